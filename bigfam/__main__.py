@@ -1,0 +1,5 @@
+"""Run as `python -m bigfam`."""
+
+from bigfam.cli.main import main
+
+main()

@@ -1,0 +1,120 @@
+"""Open, convert and simulate cohorts."""
+
+import os
+from collections.abc import Mapping
+from typing import Unpack
+
+import xarray as xr
+
+from bigfam.api.shared import Genotypes, session_for
+from bigfam.io.lazy import to_dataset
+from bigfam.options import File, ResourceOptions
+from bigfam.simulation.design import Design, People, draw_people
+from bigfam.simulation.gaussian import gaussian_cohort
+from bigfam.simulation.genotypes import simulate_stream
+from bigfam.workflow.simulate import write_simulation
+
+
+def open_genotypes(genotypes: Genotypes, **options: Unpack[ResourceOptions]) -> xr.Dataset:
+    """Open a cohort as a lazy Dataset with sgkit's names.
+
+    A bed file and a bigfam store are read in place. Other formats are packed once, into
+    `work_dir` or a temporary folder.
+
+    Parameters
+    ----------
+    genotypes : a path, a PLINK prefix, a store's URL, or a list of files with the same samples.
+
+    Returns
+    -------
+    `call_genotype` (variants, samples, ploidy) and its mask, with the IDs, positions and alleles.
+    """
+    with session_for(options, ResourceOptions) as session:
+        return to_dataset(session.reader.open(genotypes))
+
+
+def convert(genotypes: Genotypes, store: File, **options: Unpack[ResourceOptions]) -> xr.Dataset:
+    """Stream a cohort into a packed Zarr store, and return that as `open_genotypes` would."""
+    with session_for(options, ResourceOptions) as session:
+        return to_dataset(session.reader.convert(genotypes, store))
+
+
+def _with_truth(ds: xr.Dataset, people: People) -> xr.Dataset:
+    return ds.assign({f"sample_true_{name}": ("samples", values) for name, values in people.truth().items()})
+
+
+def simulate(
+    n_samples: int = Design.n_samples,
+    n_variants: int = Design.n_variants,
+    *,
+    n_populations: int = Design.n_populations,
+    families: Mapping[str, int] | None = None,
+    unbalanced: bool = False,
+    fst: float = Design.fst,
+    admixed: float = 0.0,
+    missing: float = 0.0,
+    maf: tuple[float, float] = Design.maf,
+    model: str = Design.model,
+    seed: int = 0,
+    out: File | None = None,
+    **options: Unpack[ResourceOptions],
+) -> xr.Dataset:
+    """Simulate genotypes with population structure and families.
+
+    Parameters
+    ----------
+    families : how many of each kind: `sibs2`, `sibs3`, …, `trio`, `twins`, `halfsibs`, `cousins`,
+        `pedigree` (ten people in three generations). The other samples are singletons.
+    unbalanced : put every family in the first population.
+    admixed : the share of founders with up to half their ancestry from the next population.
+    missing : the share of calls that are missing.
+    maf : the range of the half-triangular ancestral frequencies.
+    model : "paper" follows its Appendix C; "fast" draws alleles independently, for biobank sizes.
+    out : a `.bed` or `.zarr` path to keep the cohort in, beside a `.truth.tsv`.
+
+    Returns
+    -------
+    As `open_genotypes`, with `sample_true_population`, `sample_true_family` and `sample_true_admixture`.
+    """
+    design = Design(
+        n_samples,
+        n_variants,
+        n_populations,
+        families or {},
+        unbalanced,
+        fst,
+        admixed,
+        missing,
+        maf,
+        model,
+        seed,
+    )
+    people = draw_people(design)
+    with session_for(options, ResourceOptions) as session:
+        if out is None:
+            cohort = session.reader.hold(
+                simulate_stream(design, people, session.runner.threads), "the simulation"
+            )
+        else:
+            cohort = session.reader.open(write_simulation(session, design, people, os.fspath(out))[0])
+    return _with_truth(to_dataset(cohort), people)
+
+
+def simulate_gaussian(
+    n_samples: int = Design.n_samples,
+    n_variants: int = 10_000,
+    *,
+    n_populations: int = 3,
+    families: Mapping[str, int] | None = None,
+    unbalanced: bool = False,
+    separation: float = 0.1,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Simulate the paper's Gaussian data, in memory, as `call_value` (variants, samples).
+
+    The noise has SD 1, and a correlation of 0.5 between siblings. Each stratum's mean at each
+    variant is normal with SD `separation`; 0.1 is comparable to an F_ST of 0.005.
+    """
+    design = Design(n_samples, n_variants, n_populations, families or {}, unbalanced, seed=seed)
+    people = draw_people(design)
+    return _with_truth(to_dataset(gaussian_cohort(design, people, separation)), people)

@@ -1,0 +1,41 @@
+"""What the public functions have in common."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
+
+import pandas as pd
+import xarray as xr
+
+from bigfam.engine.session import Session, open_session
+from bigfam.options import File, Resources, pick
+from bigfam.progress import Monitor
+
+Genotypes: TypeAlias = xr.Dataset | File | Sequence[File]
+Relatives: TypeAlias = File | pd.DataFrame | Sequence[File | pd.DataFrame] | None
+
+
+def session_for(options: Mapping[str, Any], allowed: type) -> AbstractContextManager[Session]:
+    """Open a quiet session, and refuse a misspelt option as Python would."""
+    for name in options:
+        if name not in allowed.__annotations__:
+            raise TypeError(f"unexpected keyword argument {name!r}")
+    return open_session(pick(Resources, options), Monitor())
+
+
+def with_own_labels(result: xr.Dataset, given: Genotypes) -> xr.Dataset:
+    """Give a result its input Dataset's very IDs and index, whatever their type, so that the two merge."""
+    if not isinstance(given, xr.Dataset):
+        return result
+    names = ("sample_id", "sample_family_id", "sample_paternal_id", "sample_maternal_id")
+    own = {
+        name: given[name].variable.compute() for name in names if name in given.variables and name in result
+    }
+    indexes = {
+        dim: given[dim].variable
+        for dim in ("samples", "variants")
+        if dim in given.coords and dim in result.dims
+    }
+    return (
+        result.assign(own).assign_coords(indexes).set_coords([name for name in own if name in given.coords])
+    )

@@ -1,0 +1,124 @@
+"""What every command does around its job: the work folder, the outputs, the log and the closing summary."""
+
+import shlex
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bigfam.cli.terminal import Terminal, printable
+from bigfam.engine.resources import format_memory
+from bigfam.engine.session import Session, open_session
+from bigfam.errors import BigfamError
+from bigfam.io.atomic import Outputs, check_target, outputs
+from bigfam.io.results import write_lines
+from bigfam.options import Resources, pick
+from bigfam.version import versions
+
+Lines = list[tuple[str, str]]
+
+
+@dataclass
+class Run:
+    """A job adds its files through `path`, and what it has to say to `summary`."""
+
+    session: Session
+    staged: Outputs
+    prefix: str
+    read: set[Path]
+    summary: Lines = field(default_factory=list)
+
+    def path(self, suffix: str) -> Path:
+        target = Path(self.prefix + suffix)
+        if target.resolve() in self.read:
+            raise BigfamError(
+                f"{target} is an input of this run, and would be overwritten. Choose another --out."
+            )
+        return self.staged.add(target)
+
+
+def _table(lines: Lines) -> list[str]:
+    width = max(len(name) for name, _ in lines) + 2
+    return [f"{name:<{width}}{text}" for name, text in lines]
+
+
+def _log(run: Run, given: dict[str, Any]) -> list[str]:
+    runner, monitor = run.session.runner, run.session.monitor
+    head = [
+        ("Command", shlex.join(["bigfam", *sys.argv[1:]])),
+        ("Versions", ", ".join(f"{name} {number}" for name, number in versions().items())),
+        ("Resources", f"{runner.threads} threads, {format_memory(runner.memory)}"),
+    ]
+    sections = {
+        "Options": [
+            (name, str(list(value) if isinstance(value, tuple) else value))
+            for name, value in sorted(given.items())
+        ],
+        "Summary": run.summary,
+        "Warnings": [("-", message) for message in monitor.warnings],
+        "Seconds": [(name, f"{seconds:.2f}") for name, seconds in monitor.seconds.items()],
+    }
+    return _table(head) + [
+        line for title, lines in sections.items() if lines for line in ("", title, *_table(lines))
+    ]
+
+
+def _named_files(given: dict[str, Any]) -> set[Path]:
+    keys = (
+        "inputs",
+        "model",
+        "relatives",
+        "labels",
+        "keep",
+        "remove",
+        "extract",
+        "exclude",
+        "exclude_regions",
+    )
+    values = [given.get(key) for key in keys]
+    return {
+        Path(name).resolve()
+        for v in values
+        if v
+        for name in ([v] if isinstance(v, str) else v)
+        if Path(name).exists()
+    }
+
+
+def check_prefix(prefix: str) -> None:
+    if not prefix or prefix.endswith(("/", "\\")) or Path(prefix).name in ("", ".."):
+        raise BigfamError(
+            f"--out {prefix!r} is a folder, not a prefix. Add a name, as in {Path(prefix, 'run')}."
+        )
+    check_target(prefix + ".log")
+
+
+@contextmanager
+def running(given: dict[str, Any], prefix: str | None, log: str | None = ".log") -> Iterator[Run]:
+    """Without a prefix nothing is written. The default work folder goes when the job ends well."""
+    if prefix is not None:
+        check_prefix(prefix)
+    resources = pick(Resources, given)
+    own_folder = Path(f"{prefix}.work") if prefix and resources.work_dir is None else None
+    if own_folder:
+        resources = replace(resources, work_dir=own_folder)
+    with open_session(resources, Terminal()) as session, outputs() as staged:
+        run = Run(session, staged, prefix or "", _named_files(given))
+        yield run
+        if (checkpoints := session.runner.checkpoints) and checkpoints.reused:
+            run.summary.append(("Resumed", f"{checkpoints.reused:,} passes or tiles came from checkpoints"))
+        if prefix and log:
+            write_lines(run.path(log), _log(run, given))
+    if own_folder:
+        for name in ("checkpoints", "packed"):
+            shutil.rmtree(own_folder / name, ignore_errors=True)
+        with suppress(OSError):  # it is absent, or holds something of the user's
+            own_folder.rmdir()
+    written = [("Wrote" * (at == 0), str(path)) for at, path in enumerate(staged.pending)]
+    if run.summary or written:
+        click.echo(printable("\n".join(_table(run.summary + written))))

@@ -1,0 +1,185 @@
+"""A cohort inside the engine: who, which variants, and where the calls are read from.
+
+This is what a Dataset holds, without xarray, whose import would be a fifth of a typical run.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from bigfam.errors import BigfamError
+
+_AMBIGUOUS = -2
+
+
+def text_array(values: Iterable[Any]) -> np.ndarray:
+    """Return a flat object array of `str`, whatever kind of string came in."""
+    items = values.ravel().tolist() if isinstance(values, np.ndarray) else values
+    texts = [v if type(v) is str else v.decode() if isinstance(v, bytes) else str(v) for v in items]
+    return np.array(texts, dtype=object)
+
+
+def encode(labels: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """Return a number for each label, and the distinct labels in order of first appearance."""
+    numbers: dict[Any, int] = {}
+    codes = [numbers.setdefault(label, len(numbers)) for label in labels]
+    return np.array(codes, dtype=np.int64), list(numbers)
+
+
+def contig_key(name: str) -> str:
+    """Return the spelling under which `chr1`, `Chr01` and `1` are one contig."""
+    key = name.upper().removeprefix("CHR")
+    return str(int(key)) if key.isascii() and key.isdigit() else "MT" if key == "M" else key
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Sample IDs and, where the input has them, family IDs and parents ("0" is none)."""
+
+    iid: np.ndarray
+    fid: np.ndarray | None = None
+    father: np.ndarray | None = None
+    mother: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.iid)
+
+    def take(self, index: np.ndarray) -> Self:
+        columns = (getattr(self, column.name) for column in fields(self))
+        return type(self)(*(column if column is None else column[index] for column in columns))
+
+    @property
+    def fid_or_iid(self) -> np.ndarray:
+        """The first column for tools that need two; plink's `--double-id` convention."""
+        return self.iid if self.fid is None else self.fid
+
+    def name(self, index: int) -> str:
+        return self.iid[index] if self.fid is None else f"{self.fid[index]} {self.iid[index]}"
+
+    def sorted_order(self) -> np.ndarray:
+        """Indexes by ID. Ties are broken this way so that the input's order does not matter."""
+        keys = list(zip(self.iid, self.fid_or_iid, strict=True))
+        return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.int64)
+
+    def check_distinct(self, origin: str) -> None:
+        if len(set(self.iid)) == len(self):
+            return
+        (fid, iid), count = Counter(zip(self.fid_or_iid, self.iid, strict=True)).most_common(1)[0]
+        if count > 1:
+            name = iid if self.fid is None else f"{fid} {iid}"
+            raise BigfamError(
+                f"{origin}: sample {name!r} appears {count} times. Give each sample its own ID."
+            )
+
+    @cached_property
+    def _by_iid(self) -> dict[str, int]:
+        found: dict[str, int] = {}
+        for index, iid in enumerate(self.iid):
+            found[iid] = _AMBIGUOUS if iid in found else index
+        return found
+
+    @cached_property
+    def _by_both(self) -> dict[tuple[str, str], int]:
+        return {key: index for index, key in enumerate(zip(self.fid_or_iid, self.iid, strict=True))}
+
+    def find(self, fid: str | None, iid: str, origin: str) -> int:
+        """Return a sample's index, or -1.
+
+        Family IDs must agree where both sides have a real one. "0" and a copy of the sample ID
+        are what tools write when they have none.
+        """
+        index = self._by_iid.get(iid, -1)
+        if index == _AMBIGUOUS:
+            index = -1 if fid is None else self._by_both.get((fid, iid), -1)
+            if index < 0 and fid in (None, "0", iid):
+                raise BigfamError(
+                    f"{origin}: {iid!r} is the ID of samples in several families. Give family IDs as well."
+                )
+        elif index < 0:
+            return self._by_iid.get(f"{fid}_{iid}", -1) if self.fid is None and fid is not None else -1
+        elif self.fid is not None and fid not in (None, "0", iid) and self.fid[index] not in (fid, "0", iid):
+            return -1
+        return index
+
+
+@dataclass(frozen=True)
+class Variants:
+    """Variants by contig name, position, ID and alleles. Calls count `alt`."""
+
+    contig: np.ndarray
+    position: np.ndarray
+    id: np.ndarray
+    ref: np.ndarray
+    alt: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    @classmethod
+    def of(cls, records: Sequence[Sequence[Any]]) -> Self:
+        """Build from (contig, position, ID, ref, alt) records."""
+        contig, position, name, ref, alt = zip(*records, strict=True) if records else [()] * 5
+        shared: dict[str, str] = {}  # one object for each of the few contigs and alleles
+        contigs, refs, alts = (text_array([shared.setdefault(t, t) for t in c]) for c in (contig, ref, alt))
+        return cls(contigs, np.array(position, dtype=np.int64), text_array(name), refs, alts)
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, c.name) for part in parts]) for c in fields(cls)))
+
+    def take(self, index: np.ndarray | slice) -> Self:
+        return type(self)(*(getattr(self, column.name)[index] for column in fields(self)))
+
+    @cached_property
+    def contig_codes(self) -> tuple[np.ndarray, list[str]]:
+        """A number for each variant's contig, and the `contig_key` of each number."""
+        codes, names = encode(self.contig)
+        merged, keys = encode([contig_key(name) for name in names])
+        return merged[codes], keys
+
+    def genome_order(self) -> np.ndarray:
+        """Indexes by contig and position, whatever the order of the file."""
+        codes, keys = self.contig_codes
+        ordered = sorted(range(len(keys)), key=lambda c: (not keys[c].isdigit(), len(keys[c]), keys[c]))
+        return np.lexsort((self.position, np.argsort(ordered)[codes]))
+
+
+class Source(Protocol):
+    """Packed calls that any worker can read. Its fields identify its content for checkpoints."""
+
+    @property
+    def n_samples(self) -> int: ...
+
+    def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """Return bytes `start` to `stop` of the given rows, C-contiguous."""
+
+
+@dataclass(frozen=True)
+class RealValues:
+    """A real (variants, samples) array in place of calls. Whitened values are used unscaled."""
+
+    array: Any
+    whitened: bool
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """`origin` names the input in messages; `notes` counts what reading it changed."""
+
+    origin: str
+    samples: Samples
+    variants: Variants
+    source: Source | RealValues
+    notes: dict[str, int] = field(default_factory=dict)
+
+    def packed(self, purpose: str) -> Source:
+        if isinstance(self.source, RealValues):
+            raise BigfamError(f"{self.origin} holds real values, and {purpose} needs genotype calls.")
+        return self.source
+
+    def renamed(self, origin: str) -> Self:
+        return replace(self, origin=origin)

@@ -1,0 +1,1 @@
+"""Dask: blocks, reductions, solvers, the memory plan and checkpoints."""

@@ -1,0 +1,70 @@
+"""A selection of packed calls, read block by block inside a task."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bigfam.cohort import Source
+from bigfam.engine.checkpoints import Result
+from bigfam.engine.runner import Runner
+from bigfam.kernels import counts
+from bigfam.kernels.layout import BLOCK, empty_block, row_bytes
+from bigfam.kernels.select import copy_runs, runs_of
+
+_PIECE_BYTES = 2**19
+
+
+@dataclass(frozen=True)
+class Calls:
+    """Some `rows` of a source, for the samples in `runs` of (start, length), which ascend."""
+
+    source: Source
+    rows: np.ndarray
+    runs: np.ndarray
+
+    @classmethod
+    def of(cls, source: Source, rows: np.ndarray, samples: np.ndarray) -> Self:
+        return cls(source, rows, runs_of(samples))
+
+    @property
+    def n_variants(self) -> int:
+        return len(self.rows)
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.runs[:, 1].sum())
+
+    def variants(self, which: slice | np.ndarray) -> Self:
+        return replace(self, rows=self.rows[which])
+
+    def samples(self, which: slice | np.ndarray) -> Self:
+        starts, lengths = self.runs.T
+        index = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        return replace(self, runs=runs_of(index[which]))
+
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield each block with its place among the variants. The array is reused for the next one."""
+        start, stop = int(self.runs[0, 0]) // 4, row_bytes(int(self.runs[-1].sum()))
+        runs = self.runs - [4 * start, 0]
+        block, step = empty_block(self.n_samples), max(_PIECE_BYTES // (stop - start), 1)
+        for first in range(0, self.n_variants, BLOCK):
+            rows = self.rows[first : first + BLOCK]
+            for at in range(0, len(rows), step):  # in pieces that stay in the cache
+                copy_runs(self.source.read(rows[at : at + step], start, stop), runs, block[at:])
+            block[len(rows) :] = 0
+            yield slice(first, first + len(rows)), block
+
+
+def _count(span: slice, calls: Calls) -> Result:
+    missing, by_variant = np.zeros(calls.n_samples, dtype=np.int64), []
+    for place, block in calls.variants(span).blocks():
+        by_variant.append(counts.count_codes(block, place.stop - place.start, len(missing)))
+        counts.count_missing(block, missing)
+    return missing, np.concatenate(by_variant)
+
+
+def count_calls(runner: Runner, calls: Calls) -> Result:
+    """Return each sample's missing calls, and each variant's number of every code (variants, 4)."""
+    return runner.over_variants("counting calls", _count, calls)

@@ -1,0 +1,92 @@
+"""Where the noise ends: the edge of the spectrum's bulk, a Tracy–Widom test, and shrinkage.
+
+Both solvers describe a spectrum as nodes with weights: all the eigenvalues with weight 1, or
+the Gauss quadrature that a Krylov space gives. Everything here works from that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+LEVEL = 0.01
+# The Tracy–Widom law for real data as a shifted gamma law with the same first three moments.
+_TW_MEAN, _TW_VARIANCE, _TW_SKEWNESS = -1.2065335745820, 1.607781034581, 0.29346452408
+_SHAPE = 4 / _TW_SKEWNESS**2
+_SCALE = (_TW_VARIANCE / _SHAPE) ** 0.5
+_CRITICAL = 2.0234  # exceeded with probability LEVEL
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The bulk (`nodes`, with `weights` that sum to 1), its upper `edge`, and the `scale` of chance there."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    edge: float
+    scale: float
+
+    @property
+    def threshold(self) -> float:
+        """The eigenvalue that noise exceeds with probability `LEVEL`."""
+        return self.edge + _CRITICAL * self.scale
+
+    def p_values(self, eigenvalues: np.ndarray) -> np.ndarray:
+        from scipy.special import gammaincc
+
+        statistic = (eigenvalues - self.edge) / self.scale
+        return gammaincc(_SHAPE, np.maximum((statistic - _TW_MEAN) / _SCALE + _SHAPE, 0))
+
+    def shrinkage(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """Return the share of its place that a new sample's plain score reaches; NaN inside the noise.
+
+        It is 1 / mean(λ / (λ − λⱼ)) over the bulk. For a Marchenko–Pastur bulk this equals the
+        factor of Lee, Zou and Wright (2010); unlike that, it also holds under residual LD.
+        """
+        above = eigenvalues > self.threshold
+        ratios = eigenvalues[above, None] / (eigenvalues[above, None] - self.nodes)
+        factors = np.full(len(eigenvalues), np.nan)
+        factors[above] = 1 / (ratios @ self.weights)
+        return factors
+
+
+def _fit_bulk(nodes: np.ndarray, weights: np.ndarray, probes: int | None) -> Noise:
+    """Fit the edge to the first four moments.
+
+    The recurrence coefficients α and β of a density's orthogonal polynomials tend to its centre
+    and a quarter of its width, so α + 2β is its edge. For Marchenko–Pastur that is exact from
+    the second step, and the second step also feels the longer tail that LD gives.
+    """
+    count, shares = weights.sum(), weights / weights.sum()
+    mean = shares @ nodes
+    floor = max(1e-9 * abs(mean), 1e-30)
+    spread = max(np.sqrt(shares @ (nodes - mean) ** 2), floor)
+    z = (nodes - mean) / spread
+    skewness, kurtosis = shares @ z**3, shares @ z**4
+    ratio = spread / max(mean, floor)  # sqrt(samples / effective variants)
+    edge = mean + spread * max(2 + ratio, skewness + 2 * np.sqrt(max(kurtosis - skewness**2 - 1, 0)))
+    scale = spread * (1 + ratio) ** (4 / 3) / count ** (2 / 3)
+    if probes:  # the moments are then estimates
+        scale = np.hypot(scale, 1.5 * spread / np.sqrt(probes * count))
+    return Noise(nodes, shares, float(edge), float(scale))
+
+
+def measure_noise(nodes: np.ndarray, weights: np.ndarray, probes: int | None = None) -> Noise:
+    """Separate the bulk from what stands above it. `probes` is the quadrature's number of random vectors."""
+    order = np.argsort(nodes)
+    nodes, weights = nodes[order], weights[order]
+    # Start with too much set aside, and let back in what the bulk explains, until nothing changes.
+    above = np.cumsum(weights[::-1])[::-1]
+    inside = above > min(weights.sum() / 10, 100)
+    inside[: min(3, len(nodes))] = True
+    for _ in range(100):
+        noise = _fit_bulk(nodes[inside], weights[inside], probes)
+        # Centring and duplicates leave eigenvalues of zero, far below a narrow bulk and no part of it.
+        mean = noise.weights @ noise.nodes
+        lowest = mean - 1.25 * (noise.edge - mean)
+        settled = (nodes <= noise.threshold) & (
+            (nodes >= lowest) | (weights[nodes < lowest].sum() > weights.sum() / 10)
+        )
+        if np.array_equal(settled, inside) or settled.sum() < 3:
+            break
+        inside = settled
+    return noise

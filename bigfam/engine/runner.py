@@ -1,0 +1,162 @@
+"""Build Dask graphs of block tasks, and run them on local threads or on a cluster."""
+
+import secrets
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import dask.local
+import numpy as np
+
+from bigfam.engine.checkpoints import Checkpoints, Result, fingerprint
+from bigfam.kernels.layout import BLOCK
+from bigfam.progress import Monitor
+
+_SPAN_CALLS = 2**30
+_SPANS_PER_SLOT = 8
+
+
+@dataclass(frozen=True)
+class _Constant:
+    """Hides a value from Dask, which would search it for tasks."""
+
+    value: Any
+
+    def __call__(self) -> Any:
+        return self.value
+
+
+def _call(function: Callable[..., Result], part: Any, shared: tuple[Any, ...]) -> Result:
+    return function(part, *shared)
+
+
+def _combine(left: Result, right: Result) -> Result:
+    return left[0] + right[0], *(np.concatenate(both) for both in zip(left[1:], right[1:], strict=True))
+
+
+def _discard(_: Result) -> None:
+    return None
+
+
+@dataclass
+class Runner:
+    """`threads` and `memory` are this process's; `slots` is how many tasks run at once anywhere."""
+
+    threads: int
+    memory: int
+    monitor: Monitor
+    checkpoints: Checkpoints | None = None
+    client: Any = None
+
+    @property
+    def slots(self) -> int:
+        return max(sum(self.client.nthreads().values()), 1) if self.client else self.threads
+
+    def spans(self, n_variants: int, n_samples: int) -> list[slice]:
+        """Cut variants into whole blocks: one to eight spans a slot, so that the graph stays small."""
+        n_blocks, slots = -(-n_variants // BLOCK), self.slots
+        each = int(np.clip(n_variants * n_samples // (_SPAN_CALLS * slots), 1, _SPANS_PER_SLOT))
+        edges = np.linspace(0, n_blocks, min(each * slots, n_blocks) + 1).astype(int) * BLOCK
+        return [slice(a, min(b, n_variants)) for a, b in pairwise(edges.tolist())]
+
+    def _graph(
+        self, function: Callable[..., Result], parts: Sequence[Any], shared: Any
+    ) -> tuple[dict, list[Any]]:
+        token = secrets.token_hex(8)
+        common, name = f"shared-{token}", f"{function.__name__.strip('_')}-{token}"
+        graph: dict[Any, Any] = {
+            (name, i): (partial(_call, function, part), common) for i, part in enumerate(parts)
+        }
+        leaves = list(graph)
+        graph[common] = (_Constant(shared),)
+        return graph, leaves
+
+    def _run(self, graph: dict, leaves: list[Any], root: Any, on_leaf: Callable[[int, Any], None]) -> Any:
+        """Run a graph. With a `root`, return its value; without, hand over each leaf's as it arrives."""
+        numbers = {key: number for number, key in enumerate(leaves)}
+        if self.client:
+            from distributed import as_completed
+
+            futures = self.client.get(
+                graph, leaves + ([root] if root and root not in numbers else []), sync=False
+            )
+            final, waiting = futures[-1] if root else None, as_completed(futures[: len(leaves)])
+            del futures  # a leaf that nothing refers to is freed on its worker
+            for future in waiting:
+                on_leaf(numbers[future.key], None if root else future.result())
+            return final.result() if final else None
+
+        def finished(key: Any, result: Any, *_: Any) -> None:
+            if key in numbers:
+                on_leaf(numbers[key], result)
+
+        ends = {} if root else {(f"done-{key[0]}", key[1]): (_discard, key) for key in leaves}
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            callbacks = [(None, None, None, finished, None)]
+            return dask.local.get_async(
+                pool.submit, self.threads, graph | ends, root or list(ends), callbacks=callbacks
+            )
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def over_variants(self, label: str, function: Callable[..., Result], matrix: Any, *shared: Any) -> Result:
+        """Make one pass: call `function(span, matrix, *shared)` on spans of variants, and reduce as a tree.
+
+        The first array of the results is summed; the others are laid end to end.
+        """
+        key = fingerprint(function, matrix, shared) if self.checkpoints else ""
+        if self.checkpoints and (stored := self.checkpoints.load(key)):
+            return stored
+        spans = self.spans(matrix.n_variants, matrix.n_samples)
+        graph, leaves = self._graph(function, spans, (matrix, *shared))
+        level = leaves
+        while len(level) > 1:
+            sums = [(f"sum-{leaves[0][0]}", len(graph) + at) for at in range(len(level) // 2)]
+            graph |= {name: (_combine, *level[2 * at : 2 * at + 2]) for at, name in enumerate(sums)}
+            level = sums + level[2 * len(sums) :]
+        with self.monitor.bar(label, matrix.n_variants, "variants") as advance:
+            result = self._run(
+                graph, leaves, level[0], lambda at, _: advance(spans[at].stop - spans[at].start)
+            )
+        if self.checkpoints:
+            self.checkpoints.save(key, result)
+        return result
+
+    def each(
+        self,
+        label: str,
+        function: Callable[..., Result],
+        parts: Sequence[Any],
+        shared: tuple[Any, ...],
+        take: Callable[[Any, Result], None],
+        unit: str = "tiles",
+    ) -> None:
+        """Call `function(part, *shared)` for every part, and `take(part, result)` here, in any order."""
+        base = fingerprint(function, shared) if self.checkpoints else ""
+        with self.monitor.bar(label, len(parts), unit) as advance:
+            todo = []
+            for part in parts:
+                if self.checkpoints and (stored := self.checkpoints.load(fingerprint(base, part))):
+                    take(part, stored)
+                    advance(1)
+                else:
+                    todo.append(part)
+
+            def finished(at: int, result: Result) -> None:
+                if self.checkpoints:
+                    self.checkpoints.save(fingerprint(base, todo[at]), result)
+                take(todo[at], result)
+                advance(1)
+
+            if todo:
+                self._run(*self._graph(function, todo, shared), None, finished)
+
+
+def triangle(n_samples: int, size: int) -> list[tuple[slice, slice]]:
+    """Cut the lower triangle of the sample pairs into tiles; the half-size diagonal ones come last."""
+    cuts = [slice(first, min(first + size, n_samples)) for first in range(0, n_samples, size)]
+    return [(a, b) for at, a in enumerate(cuts) for b in cuts[:at]] + [(a, a) for a in cuts]

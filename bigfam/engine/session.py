@@ -1,0 +1,84 @@
+"""Turn resource options into a runner and a reader, and clean up after them."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from bigfam.engine import resources
+from bigfam.engine.checkpoints import Checkpoints
+from bigfam.engine.runner import Runner
+from bigfam.errors import BigfamError
+from bigfam.io.inputs import Reader
+from bigfam.options import Resources
+from bigfam.progress import Monitor
+
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Session:
+    runner: Runner
+    reader: Reader
+
+    @property
+    def monitor(self) -> Monitor:
+        return self.runner.monitor
+
+
+def _client(address: str | None, stack: ExitStack, monitor: Monitor) -> Any:
+    if address is None and "distributed" not in sys.modules:
+        return None
+    import distributed
+
+    if address is None:
+        try:
+            client = distributed.default_client()
+        except ValueError:
+            return None
+    else:
+        try:
+            client = stack.enter_context(
+                distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            )
+        except (OSError, ValueError) as error:
+            raise BigfamError(
+                f"No Dask scheduler answers at {address} ({error}). Check the address."
+            ) from None
+    try:
+        with monitor.bar("waiting for a worker", None, "workers"):
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        raise BigfamError(
+            "The Dask cluster has had no worker for ten minutes. Start one, and run again."
+        ) from None
+    # Each pass sends its columns in the graph on purpose: scattered data would die with a worker.
+    stack.enter_context(warnings.catch_warnings())
+    warnings.filterwarnings("ignore", "Sending large graph")
+    return client
+
+
+@contextmanager
+def open_session(options: Resources, monitor: Monitor) -> Iterator[Session]:
+    """Checkpoints outlive a run that fails, and go when one ends well."""
+    threads = resources.allowed_threads() if options.threads is None else options.threads
+    memory = resources.allowed_memory() if options.memory is None else resources.parse_memory(options.memory)
+    folder = None if options.work_dir is None else Path(options.work_dir)
+    checkpoints = Checkpoints(folder / "checkpoints") if folder else None
+    with ExitStack() as stack:
+        # Dask owns the threads; idle BLAS threads would spin beside its tasks.
+        stack.enter_context(threadpool_limits(1))
+        runner = Runner(threads, memory, monitor, checkpoints, _client(options.scheduler, stack, monitor))
+        yield Session(
+            runner, Reader(monitor, threads, folder and folder / "packed", options.hard_call_threshold)
+        )
+    if checkpoints:
+        checkpoints.clear()
+        with suppress(OSError):
+            checkpoints.folder.rmdir()

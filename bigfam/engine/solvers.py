@@ -1,0 +1,106 @@
+"""Leading eigenpairs of a symmetric matrix, dense or known only by its products."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigfam.engine.noise import Noise, measure_noise
+from bigfam.kernels.layout import LANES, round_up
+
+# A component has converged when residual / gap, a bound on its angle to the truth, is below this.
+TOLERANCE = 1e-3
+MAX_PASSES = 60
+# Before a component is declared noise, the passes must suffice to find one this far above the edge.
+_FAINTEST = 0.05
+_QUADRATURE_BLOCKS = 4
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Eigenvalues from the largest, their vectors as columns, and which of them reached the tolerance."""
+
+    values: np.ndarray
+    vectors: np.ndarray
+    noise: Noise
+    converged: np.ndarray
+
+
+def block_width(n_components: int) -> int:
+    """Return the number of columns in a pass: some to spare, and a whole number of vector registers."""
+    return round_up(n_components + 4, LANES)
+
+
+def solve_dense(matrix: np.ndarray) -> Solution:
+    """Return every eigenpair."""
+    values, vectors = np.linalg.eigh(matrix)
+    noise = measure_noise(values, np.ones(len(values)))
+    return Solution(values[::-1], vectors[:, ::-1], noise, np.ones(len(values), dtype=bool))
+
+
+def _orthonormal(block: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis: by Cholesky, which is much faster, unless the block is ill-conditioned."""
+    gram = (block.T @ block).astype(np.float64)
+    lengths = np.sqrt(np.diag(gram))
+    if lengths.all() and np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] > 1e-4:
+        return block @ np.linalg.inv(np.linalg.cholesky(gram)).T.astype(block.dtype)
+    return np.linalg.qr(block)[0]
+
+
+def solve_krylov(
+    apply: Callable[[np.ndarray], np.ndarray],
+    size: int,
+    k: int,
+    max_blocks: int,
+    seed: int,
+    exact: bool = False,
+) -> Solution:
+    """Find the `k` largest eigenpairs by block Lanczos from a random start, with thick restarts.
+
+    It stops on measured residuals, and does not wait for components inside the noise. With
+    `exact` it works in double precision and waits for all, for products that are cheap.
+    """
+    dtype, tolerance, max_passes = (np.float64, 1e-6, 3000) if exact else (np.float32, TOLERANCE, MAX_PASSES)
+    width = min(block_width(k), size)
+    room = min(max(max_blocks, _QUADRATURE_BLOCKS) * width, size)
+    basis, projected = np.empty((room, size), dtype=dtype), np.zeros((room, room))
+    block = _orthonormal(
+        _orthonormal(np.random.default_rng(seed).standard_normal((size, width), dtype=dtype))
+    )
+    patience = np.log(3 * np.sqrt(size / width)) / (2 * np.sqrt(_FAINTEST))
+    used, restarted = 0, False
+    for passes in range(1, max_passes + 1):
+        new = slice(used, used + block.shape[1])
+        basis[new], used = block.T, new.stop
+        rest = apply(block).astype(dtype, copy=False)
+        overlap = basis[:used] @ rest
+        rest -= basis[:used].T @ overlap
+        projected[:used, new] = overlap
+        values, vectors = np.linalg.eigh(projected[:used, :used], UPLO="U")
+        values, vectors = values[::-1], vectors[:, ::-1]
+        if used == size:
+            noise, converged = measure_noise(values, np.ones(size)), np.ones(k, dtype=bool)
+            break
+        if not restarted:
+            noise = measure_noise(values, (vectors[:width] ** 2).sum(axis=0) * size / width, width)
+        ends = vectors[new, :k]
+        residual = np.sqrt(np.abs(np.einsum("ik,ij,jk->k", ends, (rest.T @ rest).astype(np.float64), ends)))
+        # What is left of a residual lies beyond the block, so the gap that matters reaches there.
+        gap = np.maximum(values[:k] - values[min(width, used - 1)], 0.02 * np.abs(values[:k]))
+        converged = residual <= tolerance * gap + np.finfo(dtype).eps * 10 * values[0]
+        given_up = (values[:k] <= noise.threshold) & (not exact and passes >= patience)
+        if passes == max_passes or (passes >= _QUADRATURE_BLOCKS and (converged | given_up).all()):
+            break
+        block = _orthonormal(rest)[:, : size - used]
+        del rest
+        for _ in range(2):
+            block -= basis[:used].T @ (basis[:used] @ block)
+            block = _orthonormal(block)
+        if used + block.shape[1] > room:
+            keep = max(room // 2, width + 1)
+            for first in range(0, size, 2**15):  # in strips, to need no second basis
+                strip = slice(first, first + 2**15)
+                basis[:keep, strip] = vectors[:, :keep].T.astype(dtype) @ basis[:used, strip]
+            projected[:keep, :keep], used, restarted = np.diag(values[:keep]), keep, True
+    leading = (basis[:used].T @ vectors[:, :k].astype(dtype)).astype(np.float64)
+    return Solution(values[:k], leading, noise, converged)

@@ -1,0 +1,1 @@
+"""The paper's criteria: SWISS, RSE, the instability index and individual scree curves."""

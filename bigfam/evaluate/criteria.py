@@ -1,0 +1,68 @@
+"""Criteria for scores whose samples have known populations."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bigfam.cohort import encode
+from bigfam.errors import BigfamError
+
+
+def _strata(scores: ArrayLike, labels: ArrayLike, n_components: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    values, (codes, names) = np.asarray(scores, dtype=float), encode(np.asarray(labels).tolist())
+    if values.ndim != 2 or len(values) != len(codes) or not 1 <= n_components <= values.shape[1]:
+        raise BigfamError(
+            f"The scores have shape {values.shape}. They need a row for each of the {len(codes):,} labels, "
+            f"and at least n_components = {n_components} columns."
+        )
+    scored = ~np.isnan(values).any(axis=1)
+    strata = [np.flatnonzero((codes == code) & scored) for code in range(len(names))]
+    return values[:, :n_components], [members for members in strata if len(members)]
+
+
+def swiss(scores: ArrayLike, labels: ArrayLike, *, n_components: int = 5) -> float:
+    """Return the standardised within-class sum of squares; smaller separates populations better.
+
+    Parameters
+    ----------
+    scores : (samples, components). Rows with NaN are left out.
+    labels : (samples,), each sample's population.
+    n_components : the mean is over this many leading components.
+
+    Notes
+    -----
+    For one component it is Σₖ Σⱼ (vⱼ − v̄ₖ)² / Σⱼ (vⱼ − v̄)², or 1 − R² of the labels.
+    """
+    values, strata = _strata(scores, labels, n_components)
+    within = sum(len(members) * values[members].var(axis=0) for members in strata)
+    everyone = values[np.concatenate(strata)]
+    return float(np.mean(within / (len(everyone) * everyone.var(axis=0))))
+
+
+def rse(scores: ArrayLike, labels: ArrayLike, related: ArrayLike, *, n_components: int = 5) -> float:
+    """Return the relateds' square error: near 1 if relatives lie as their population's others do.
+
+    Parameters
+    ----------
+    scores, labels, n_components : as for `swiss`.
+    related : (samples,) of bool: family members, or for pcair its related set.
+
+    Notes
+    -----
+    For one component it is √(Σₖ Fₖ / Σₖ Sₖ), where Fₖ and Sₖ are the mean squares (divisor
+    count − 1) of stratum k's relatives and of its others about the others' mean. A stratum
+    needs two others to count at all, and two relatives to count in the numerator. NaN if none has both.
+    """
+    values, strata = _strata(scores, labels, n_components)
+    mask = np.asarray(related, dtype=bool)
+    if mask.shape != values.shape[:1]:
+        raise BigfamError(
+            f"related has shape {mask.shape}. Give one flag for each of the {len(values):,} samples."
+        )
+    theirs, others = [], []
+    for members in strata:
+        inside, outside = values[members[mask[members]]], values[members[~mask[members]]]
+        if len(outside) > 1:
+            others.append(outside.var(axis=0, ddof=1))
+            if len(inside) > 1:
+                theirs.append(((inside - outside.mean(axis=0)) ** 2).sum(axis=0) / (len(inside) - 1))
+    return float(np.sqrt(sum(theirs) / sum(others)).mean()) if theirs else float("nan")

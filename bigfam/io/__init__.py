@@ -1,0 +1,1 @@
+"""Files, stores and Datasets, in and out: one module for each format."""

@@ -1,0 +1,85 @@
+"""Write aside, then rename, so that a failed run leaves earlier results whole."""
+
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bigfam.errors import BigfamError
+
+FORMAT_KEY = "bigfam_format"
+
+
+def stored_kind(path: str | Path) -> str | None:
+    """Return the kind of bigfam store in a local folder, or None."""
+    try:
+        return json.loads(Path(path, ".zattrs").read_text(encoding="utf-8")).get(FORMAT_KEY)
+    except (OSError, ValueError, AttributeError):
+        return None
+
+
+def check_target(path: str | Path) -> None:
+    """Refuse, before any work, a target that cannot be written or must not be replaced."""
+    if "://" in str(path):
+        raise BigfamError(f"{path}: results are written to local paths. Write there, then copy.")
+    path = Path(path)
+    if path.is_dir() and stored_kind(path) is None and any(path.iterdir()):
+        raise BigfamError(f"{path} is a folder that bigfam did not write. Choose another output name.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise BigfamError(f"Cannot create {path.parent}: {error.strerror}. Choose another folder.") from None
+    if not os.access(path.parent, os.W_OK):
+        raise BigfamError(f"Cannot write in {path.parent}. Choose another folder.")
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+class Outputs:
+    """Files and stores that appear under their names together, once all are complete."""
+
+    def __init__(self) -> None:
+        self.pending: dict[Path, Path] = {}
+
+    def add(self, target: str | Path) -> Path:
+        """Return the path to write instead of `target`."""
+        check_target(target)
+        target = Path(target)
+        self.pending[target] = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+        return self.pending[target]
+
+    def publish(self) -> None:
+        replaced = []
+        for target, aside in self.pending.items():
+            if target.is_dir() or (aside.is_dir() and target.exists()):  # no rename does this in one step
+                replaced.append(target.rename(aside.with_suffix(".old")))
+            aside.replace(target)
+        for old in replaced:
+            _remove(old)
+
+
+@contextmanager
+def outputs() -> Iterator[Outputs]:
+    """Publish what was added if the block ends well; otherwise remove it."""
+    staged = Outputs()
+    try:
+        yield staged
+        staged.publish()
+    except OSError as error:
+        if not staged.pending or error.errno is None:
+            raise
+        raise BigfamError(
+            f"Cannot write {list(staged.pending)[-1]}: {error.strerror}. Earlier results are untouched. "
+            "Free some space or choose another folder, and run again."
+        ) from None
+    finally:
+        for aside in staged.pending.values():
+            _remove(aside)

@@ -1,0 +1,68 @@
+"""Several files, one for each chromosome, as one cohort."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigfam.cohort import Cohort, Source, Variants
+from bigfam.errors import BigfamError
+from bigfam.kernels.layout import row_bytes
+
+
+@dataclass(frozen=True)
+class JoinedSource:
+    """`orders` holds, for each part whose samples are in another order, where the first part's are."""
+
+    parts: tuple[Source, ...]
+    starts: np.ndarray
+    orders: tuple[np.ndarray | None, ...]
+    n_samples: int
+
+    def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        from bigfam.kernels.select import copy_runs, runs_of
+
+        out = np.empty((len(rows), stop - start), dtype=np.uint8)
+        owner = np.searchsorted(self.starts, rows, side="right") - 1
+        for index in np.unique(owner):
+            part, order, own = (
+                self.parts[index],
+                self.orders[index],
+                rows[owner == index] - self.starts[index],
+            )
+            if order is None:
+                out[owner == index] = part.read(own, start, stop)
+            else:
+                aligned = np.empty((len(own), stop - start), dtype=np.uint8)
+                whole = part.read(own, 0, row_bytes(self.n_samples))
+                copy_runs(whole, runs_of(order[4 * start : 4 * stop]), aligned)
+                out[owner == index] = aligned
+        return out
+
+
+def _order(first: Cohort, other: Cohort) -> np.ndarray | None:
+    samples = first.samples
+    fids = [None] * len(samples) if samples.fid is None else samples.fid
+    order = np.array([other.samples.find(f, i, other.origin) for f, i in zip(fids, samples.iid, strict=True)])
+    if (order < 0).any():
+        cause = f"{other.origin} lacks sample {samples.name(int(np.argmin(order)))!r} of {first.origin}"
+    elif len(other.samples) != len(samples) or len(np.unique(order)) != len(order):
+        cause = f"{other.origin} has {len(other.samples):,} samples and {first.origin} has {len(samples):,}"
+    else:
+        return None if np.array_equal(order, np.arange(len(order))) else order
+    raise BigfamError(f"{cause}. Files that are read together must hold the same samples, in any order.")
+
+
+def join(cohorts: Sequence[Cohort]) -> Cohort:
+    """Put the variants end to end, with samples in the first file's order."""
+    first = cohorts[0]
+    source = JoinedSource(
+        tuple(cohort.packed("reading several files") for cohort in cohorts),
+        np.cumsum([0, *(len(cohort.variants) for cohort in cohorts[:-1])]),
+        (None, *(_order(first, other) for other in cohorts[1:])),
+        len(first.samples),
+    )
+    notes = sum((Counter(cohort.notes) for cohort in cohorts), Counter())
+    variants = Variants.join([cohort.variants for cohort in cohorts])
+    return Cohort(f"{first.origin} and {len(cohorts) - 1} more", first.samples, variants, source, dict(notes))

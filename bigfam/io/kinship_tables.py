@@ -1,0 +1,183 @@
+"""Other tools' tables of relatives, streamed so that an all-pairs table need not fit in memory."""
+
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from math import isnan, nan
+from pathlib import Path
+
+import numpy as np
+
+from bigfam.cohort import Samples
+from bigfam.errors import BigfamError
+from bigfam.io import lists, text
+from bigfam.pairs import Pairs
+from bigfam.progress import Monitor
+
+# Column, and its ratio to kinship. KING's Phi is the pedigree's expectation, so it is not here.
+_ESTIMATES = {"KINSHIP": 1.0, "KIN": 1.0, "PI_HAT": 0.5, "PROPIBD": 0.5}
+_NO_VALUE = {"", "NA", "N/A", "#N/A", "NAN", "-NAN", ".", "NONE", "<NA>"}
+_FIRST = ("IID1", "ID1", "SAMPLE1", "ID_1", "IID_1")
+_SECOND = ("IID2", "ID2", "SAMPLE2", "ID_2", "IID_2")
+_HEADER_STARTS = {"FID", "FID1", *_FIRST}
+
+
+@dataclass(frozen=True)
+class Listed:
+    """The pairs at or above the threshold, and each sample's number of pairs below minus the threshold."""
+
+    pairs: Pairs
+    divergent: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Columns:
+    iid: tuple[int, int]
+    fid: tuple[int, int] | None = None
+    estimate: int | None = None
+    factor: float = 1.0
+    ibs0: int | None = None
+
+    @property
+    def width(self) -> int:
+        return max(*self.iid, *(self.fid or ()), self.estimate or 0) + 1
+
+
+def _columns_of(names: list[str]) -> _Columns | None:
+    def place(*wanted: str) -> int | None:
+        return next((names.index(name) for name in wanted if name in names), None)
+
+    first, second = place(*_FIRST), place(*_SECOND)
+    if first is None or second is None:
+        return None
+    fid1, fid2, estimate = place("FID1", "FID"), place("FID2", "FID"), place(*_ESTIMATES)
+    fid = None if fid1 is None or fid2 is None else (fid1, fid2)
+    return _Columns(
+        (first, second),
+        fid,
+        estimate,
+        1.0 if estimate is None else _ESTIMATES[names[estimate]],
+        place("IBS0"),
+    )
+
+
+def _number(origin: str, line: int, cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        if cell.upper() in _NO_VALUE:
+            return nan
+        raise BigfamError(
+            f"{origin}, line {line}: {cell[:40]!r} is not a number. Write it with a decimal point, as 0.25."
+        ) from None
+
+
+def _collect(
+    origin: str,
+    rows: Iterable[text.Row],
+    columns: _Columns,
+    samples: Samples,
+    threshold: float,
+    monitor: Monitor,
+) -> Listed:
+    found, values, divergent = array("q"), array("d"), [0] * len(samples)
+    seen: dict[tuple[str | None, str], int] = {}
+    width = columns.width
+    for line, cells in rows:
+        if cells[0].lstrip("#").upper() in _HEADER_STARTS and (
+            again := _columns_of(text.header_names(cells))
+        ):
+            columns, width = again, again.width  # files were joined end to end
+            continue
+        text.check_width(origin, (line, cells), width)
+        pair = []
+        for side in (0, 1):
+            key = (cells[columns.fid[side]] if columns.fid else None, cells[columns.iid[side]])
+            if key not in seen:
+                seen[key] = samples.find(*key, origin)
+            pair.append(seen[key])
+        kinship = nan
+        if columns.estimate is not None:
+            kinship = columns.factor * _number(origin, line, cells[columns.estimate])
+            if kinship > 1.5:
+                raise BigfamError(
+                    f"{origin}, line {line}: a kinship of {kinship:g} is impossible. Check the column."
+                )
+        if min(pair) < 0 or pair[0] == pair[1] or (isnan(kinship) and columns.estimate is not None):
+            continue
+        if kinship < -abs(threshold):
+            divergent[pair[0]] += 1
+            divergent[pair[1]] += 1
+        elif not kinship < threshold:
+            ibs0 = (
+                nan
+                if columns.ibs0 is None or columns.ibs0 >= len(cells)
+                else _number(origin, line, cells[columns.ibs0])
+            )
+            found.extend(pair)
+            values.extend((kinship, ibs0))
+    unknown = [iid if fid is None else f"{fid} {iid}" for (fid, iid), index in seen.items() if index < 0]
+    lists.report_unknown(origin, unknown, len(seen) - len(unknown), "samples", monitor)
+    kinships, ibs0s = np.array(values).reshape(-1, 2).T
+    ibs0s = ibs0s if not (ibs0s > 1).any() else np.full(len(ibs0s), nan)  # counts, not shares
+    return Listed(Pairs.of(np.array(found).reshape(-1, 2), kinship=kinships, ibs0=ibs0s), np.array(divergent))
+
+
+def from_rows(
+    origin: str, rows: Iterator[text.Row], samples: Samples, threshold: float, monitor: Monitor
+) -> Listed | None:
+    """Read a table of pairs. Returns None if it is a table of samples and their families instead."""
+    rows, headed = text.skip_title(rows, lambda cells: _columns_of(text.header_names(cells)) is not None)
+    if headed:
+        names = text.header_names(next(rows)[1])
+        columns = _columns_of(names)
+        assert columns is not None
+        if columns.estimate is None and len(names) > (4 if columns.fid else 2):
+            raise BigfamError(
+                f"{origin} has no Kinship, PI_HAT or PropIBD column. Name the estimate so, or keep only "
+                "the ID columns to count every pair as related."
+            )
+        return _collect(origin, rows, columns, samples, threshold, monitor)
+    head = list(islice(rows, 1000))
+    if any(set(text.header_names(cells)) & set(lists.IID_NAMES) for _, cells in head[:6]):
+        return None
+    width, known = len(head[-1][1]) if head else 2, set(samples.iid)
+    # Three columns are FID, IID and family, unless they start with two samples: then the third is unexplained.
+    two_samples = any(len(set(cells[:2]) & known) == 2 for _, cells in head)
+    if width not in (2, 3, 4) or (width == 3 and two_samples):
+        raise BigfamError(
+            f"{origin} has no header that bigfam knows. Give a KING, plink or UK Biobank table, or name the "
+            "columns ID1, ID2 and Kinship (pairs) or IID and family (families)."
+        )
+    named = sum(cells[-1] in known for _, cells in head)
+    if width == 3 or (head and width == 2 and named == 0):
+        return None
+    if width == 2 and (named < len(head) / 2 or any(len(set(cells)) == 1 < len(cells) for _, cells in head)):
+        raise BigfamError(
+            f"{origin} could list pairs or families: only some of its second column are other samples. "
+            "Add the header 'ID1 ID2' or 'IID family'."
+        )
+    rows, _ = text.skip_title(chain(head, rows), lambda cells: len(cells) == width or cells[0] in known)
+    columns = _Columns((0, 1)) if width == 2 else _Columns((1, 3), (0, 2))
+    return _collect(origin, rows, columns, samples, threshold, monitor)
+
+
+def read_relatives(
+    path: str | Path, samples: Samples, threshold: float, monitor: Monitor
+) -> Listed | np.ndarray:
+    """Read a table of pairs, or return each sample's family label from a table of those."""
+    listed = from_rows(str(path), text.read_rows(path, 2), samples, threshold, monitor)
+    return lists.read_labels(path, samples, monitor, lists.FAMILY_NAMES) if listed is None else listed
+
+
+def with_companions(paths: list[Path]) -> list[Path]:
+    """KING puts pairs within a family in .kin and the others in .kin0; naming one means both."""
+    found = list(paths)
+    for path in paths:
+        other = {".kin": ".kin0", ".kin0": ".kin"}.get(path.suffix)
+        if other and path.with_suffix(other).exists() and path.exists():
+            kin0 = path.with_suffix(".kin0")
+            if not next(text.read_lines(kin0), (0, ""))[1].startswith("#"):  # plink2's stands alone
+                found.append(path.with_suffix(other))
+    return list({path.resolve(): path for path in found}.values())

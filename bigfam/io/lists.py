@@ -1,0 +1,158 @@
+"""Users' lists: samples, variants, regions, and a label for each sample."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from bigfam.cohort import Samples, Variants, contig_key
+from bigfam.errors import BigfamError
+from bigfam.io import text
+from bigfam.progress import Monitor
+
+IID_NAMES = ("IID", "ID", "SAMPLE", "SAMPLE_ID", "SAMPLEID", "SAMPLE.ID", "INDIVIDUAL_ID")
+FAMILY_NAMES = ("FAMILY", "FAMILY_ID", "FAMILYID", "FAMID", "FAM", "FID")
+_LABEL_NAMES = ("LABEL", "POP", "POPULATION", "GROUP", "ANCESTRY")
+
+
+def report_unknown(origin: str, unknown: list[str], n_found: int, what: str, monitor: Monitor) -> None:
+    """Warn of names that the cohort lacks, and refuse a file in which none matches."""
+    if unknown and not n_found:
+        raise BigfamError(
+            f"{origin}: none of its {what} is in the cohort (the first is {unknown[0][:60]!r}). "
+            "Check that the two use the same IDs."
+        )
+    if unknown:
+        monitor.warn(
+            f"{origin}: {len(unknown):,} of its {what} are not in the cohort, such as {unknown[0][:60]!r}."
+        )
+
+
+def _column(names: list[str], wanted: tuple[str, ...]) -> int | None:
+    return next((names.index(name) for name in wanted if name in names), None)
+
+
+def _sample_rows(
+    path: str | Path, samples: Samples, values: tuple[str, ...] | None, monitor: Monitor
+) -> Iterator[tuple[int, str]]:
+    """Yield each listed sample's index and, if `values` names possible columns, its value."""
+    origin, extra = str(path), int(values is not None)
+
+    def is_header(cells: list[str]) -> bool:
+        at = _column(text.header_names(cells), IID_NAMES)
+        return at is not None and cells[at] not in samples.iid and not cells[0] == "#"
+
+    rows, headed = text.skip_title(text.read_rows(path, 1 + extra), is_header)
+    if headed:
+        names = text.header_names(next(rows)[1])
+        iid, fid = _column(names, IID_NAMES) or 0, _column(names, ("FID",))
+        value = _column(names, values or ())
+        others = [at for at in range(len(names)) if at not in (iid, fid)]
+        if values and (value is None or value == fid) and len(others) == 1:
+            value = others[0]
+        if values and value is None:
+            raise BigfamError(f"{path}: cannot tell which column to use. Name it {values[0].lower()}.")
+        if value == fid:
+            fid = None
+    else:
+        head = [row for _, row in zip(range(20), rows, strict=False)]
+        rows = chain(head, rows)
+        paired = len(head[-1][1]) > 1 + extra if head else False
+        fid, iid, value = (0, 1, 2) if paired else (None, 0, 1)
+        # A short first line is a title.
+        rows, _ = text.skip_title(
+            rows, lambda cells: len(cells) == len(head[-1][1]) or cells[0] in samples.iid
+        )
+    unknown, n_found = [], 0
+    for row in text.limited(rows, text.MAX_SAMPLES, path, "samples"):
+        cells = row[1]
+        if not headed and not extra:  # as in plink2, each line has one ID or two
+            fid, iid = (0, 1) if len(cells) > 1 else (None, 0)
+        text.check_width(path, row, max(iid, fid or 0) + 1)
+        index = samples.find(None if fid is None else cells[fid], cells[iid], origin)
+        if index < 0:
+            unknown.append(" ".join(cells[at] for at in (fid, iid) if at is not None))
+            continue
+        n_found += 1
+        yield index, cells[value] if extra and value is not None and value < len(cells) else ""
+    report_unknown(origin, unknown, n_found, "samples", monitor)
+
+
+def read_sample_list(path: str | Path, samples: Samples, monitor: Monitor) -> np.ndarray:
+    """Return a mask of the samples listed, one a line, as IID or as FID and IID."""
+    mask = np.zeros(len(samples), dtype=bool)
+    mask[[index for index, _ in _sample_rows(path, samples, None, monitor)]] = True
+    return mask
+
+
+def read_labels(
+    path: str | Path, samples: Samples, monitor: Monitor, columns: tuple[str, ...] = _LABEL_NAMES
+) -> np.ndarray:
+    """Return each sample's label, "" where the file gives none."""
+    labels = np.full(len(samples), "", dtype=object)
+    for index, label in _sample_rows(path, samples, columns, monitor):
+        if labels[index] not in ("", label):
+            raise BigfamError(
+                f"{path}: sample {samples.name(index)!r} has both {labels[index]!r} and {label!r}. Keep one."
+            )
+        labels[index] = label
+    if not any(labels):
+        raise BigfamError(f"{path} gives no sample a value. It needs a column of IDs and a column of values.")
+    return labels
+
+
+def read_variant_list(path: str | Path, variants: Variants, monitor: Monitor) -> np.ndarray:
+    """Return a mask of the variants whose ID is listed. As in plink, every word of a line is an ID."""
+    known = set(variants.id) - {"."}
+    listed, unknown, n_unknown = set(), [], 0
+    for _, line in text.read_lines(path):
+        words = line.split()
+        found = known.intersection(words) or known.intersection(re.split(r'[\s,;"]+', line))
+        listed |= found
+        if not found:
+            n_unknown += 1
+            if n_unknown <= 2 * len(variants) + 10**6:  # a longer list need not be held to be reported
+                unknown.append(words[0])
+    report_unknown(str(path), unknown, len(listed), "variant IDs", monitor)
+    return np.fromiter((name in listed for name in variants.id), dtype=bool, count=len(variants))
+
+
+def _is_region(cells: list[str]) -> bool:
+    return len(cells) >= 3 and text.whole_number(cells[1]) is not None
+
+
+def region_lines(path: str | Path) -> list[tuple[str, int, int]]:
+    """Read a BED file: contig, 0-based start, exclusive end."""
+    rows = (row for row in text.read_rows(path, 3) if not row[1][0].startswith(("#", "track", "browser")))
+    regions = []
+    for row in text.skip_title(rows, _is_region)[0]:
+        text.check_width(path, row, 3)
+        start, end = (text.position_at(path, row[0], cell) for cell in row[1][1:3])
+        if end < start:
+            raise BigfamError(f"{path}, line {row[0]}: the region ends before it starts. Swap the two.")
+        regions.append((row[1][0], start, end))
+    return regions
+
+
+def read_regions(path: str | Path, variants: Variants, monitor: Monitor) -> np.ndarray:
+    """Return a mask of the variants inside a BED file's regions."""
+    codes, keys = variants.contig_codes
+    numbers = {key: code for code, key in enumerate(keys)}
+    order = np.lexsort((variants.position, codes))
+    positions, starts = variants.position[order], np.searchsorted(codes[order], np.arange(len(keys) + 1))
+    mask, regions = np.zeros(len(variants), dtype=bool), region_lines(path)
+    known = [
+        (numbers[key], start, end) for name, start, end in regions if (key := contig_key(name)) in numbers
+    ]
+    for code, start, end in known:
+        a, b = starts[code] + np.searchsorted(
+            positions[starts[code] : starts[code + 1]], [start, end], side="right"
+        )
+        mask[order[a:b]] = True
+    if regions and not known:
+        monitor.warn(
+            f"{path} names none of the cohort's contigs (it has {regions[0][0]!r}), so it excludes nothing."
+        )
+    return mask

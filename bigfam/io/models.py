@@ -1,0 +1,20 @@
+"""The model store."""
+
+from pathlib import Path
+
+from bigfam.io import zarrs
+from bigfam.model import Model
+
+SUFFIX = ".model.zarr"
+
+
+def write_model(path: Path, model: Model) -> None:
+    zarrs.write_store(path, "model", {"summary": model.summary}, model.arrays)
+
+
+def read_model(location: str) -> Model:
+    """Open a model by its path, its URL or the prefix of its run."""
+    if zarrs.kind_of(location) is None and zarrs.kind_of(location + SUFFIX):
+        location += SUFFIX
+    stored = zarrs.Stored(location, "model")
+    return Model(stored.load(), stored.attributes["summary"])

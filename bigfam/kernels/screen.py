@@ -1,0 +1,137 @@
+"""Dismiss pairs whose dot product, on a growing sample of variants, is too small for relatives.
+
+`bigfam.relatives.screen` derives the bound. The planes have no missing calls.
+"""
+
+import numpy as np
+
+from bigfam.kernels.instructions import count_bits
+from bigfam.kernels.jit import kernel, lowest_one, vector_code
+from bigfam.kernels.layout import LANES
+from bigfam.kernels.planes import STEP
+from bigfam.kernels.vector import F32, I16, Memory, Value
+
+LOOK = 1024  # variants between two looks at the evidence
+# Rows of a panel's float32 traits, (panels, traits, 16). Two more follow for each look.
+SQUARES, HETS, CALLED, APART, ALIKE, FIRST_LOOK = range(6)
+_ROWS = 8
+_LOOK_WORDS = LOOK // 32
+_CACHED_PANELS = 16
+
+
+@vector_code
+def _prepare(rows: Memory, row: Value, columns: Memory, column: Value, slope: Memory, state: Memory) -> None:
+    """Store, for each pair, the mean product that the threshold asks for, its noise, and a zero count."""
+    for r in range(_ROWS):
+        own = [rows.spread(row + (trait * LANES + r)) for trait in range(FIRST_LOOK)]
+        other = [columns[column + trait * LANES] for trait in range(FIRST_LOOK)]
+        squares = own[SQUARES] + other[SQUARES]
+        complete = (squares - own[HETS].minimum(other[HETS]) * slope.spread(0)) * 0.5
+        shared = (own[CALLED] + other[CALLED] - 1.0).maximum(0.0)
+        alike = (complete / (squares * 0.5 + 1e-12)).maximum(0.0).minimum(1.0)
+        apart = own[APART] * other[APART]
+        state[3 * r * LANES] = complete.minimum(complete * shared)
+        state[(3 * r + 1) * LANES] = (apart + (own[ALIKE] * other[ALIKE] - apart).maximum(0.0) * alike).sqrt()
+        state[(3 * r + 2) * LANES] = squares.like(0.0)
+
+
+@vector_code
+def _advance(rows: Memory, row: Value, columns: Memory, column: Value, state: Memory) -> None:
+    """Add one look's worth of Σ xᵢ² − Σ xᵢxⱼ, for x = g − 1."""
+
+    def masks(word: Value) -> list[list[Value]]:
+        other = [columns[column + word * STEP + plane * LANES] for plane in (0, 1)]
+        found = []
+        for r in range(_ROWS):
+            low, high = rows.spread(row + word * STEP + r), rows.spread(row + word * STEP + (LANES + r))
+            found.append([plane.choose_bits(~high, low) for plane in other])
+        return found
+
+    for r, total in enumerate(count_bits(rows.builder, _LOOK_WORDS, _ROWS, masks)):
+        state[(3 * r + 2) * LANES] = state[(3 * r + 2) * LANES] + total.to(F32)
+
+
+@vector_code
+def _judge(
+    rows: Memory,
+    row: Value,
+    columns: Memory,
+    column: Value,
+    looks: Memory,
+    look: Value,
+    state: Memory,
+    alive: Memory,
+) -> Value:
+    """Clear the flags of the pairs that fall short; return 0 if none is left."""
+    at = (look * 2 + FIRST_LOOK) * LANES
+    size, margin = looks.spread(look * 2), looks.spread(look * 2 + 1)
+    left = look.like(0).to(I16)
+    for r in range(_ROWS):
+        needed, noise, count = (state[(3 * r + part) * LANES] for part in range(3))
+        product = rows.spread(row + at + r) - columns[column + at + LANES] - count
+        flags = (needed * size - noise * margin <= product).view(I16) & alive.scalar(r)
+        alive[r] = flags
+        left = left | flags
+    return left
+
+
+@kernel
+def _screen(
+    rows: np.ndarray,
+    row_traits: np.ndarray,
+    columns: np.ndarray,
+    traits: np.ndarray,
+    lower: bool,
+    slope: np.ndarray,
+    looks: np.ndarray,
+    state: np.ndarray,
+    alive: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    panel, size = rows.shape[1] * STEP, traits.shape[1] * LANES
+    found = 0
+    for first in range(0, columns.shape[0], _CACHED_PANELS):
+        for row in range(first if lower else 0, rows.shape[0]):
+            for column in range(first, min(first + _CACHED_PANELS, row + 1 if lower else columns.shape[0])):
+                for lane in range(0, LANES, _ROWS):
+                    for r in range(_ROWS):
+                        alive[r] = (1 << (lane + r)) - 1 if lower and row == column else 0xFFFF
+                    _prepare(row_traits, row * size + lane, traits, column * size, slope, state)
+                    left, look = 1, 0
+                    while left and look < looks.shape[0]:
+                        at = look * _LOOK_WORDS * STEP
+                        _advance(rows, row * panel + at + lane, columns, column * panel + at, state)
+                        left = _judge(
+                            row_traits, row * size + lane, traits, column * size, looks, look, state, alive
+                        )
+                        look += 1
+                    for r in range(_ROWS if left else 0):
+                        flags = np.int64(alive[r])
+                        while flags:
+                            if found == out.shape[0]:
+                                return -1
+                            out[found, 0] = row * LANES + lane + r
+                            out[found, 1] = column * LANES + lowest_one(flags)
+                            found += 1
+                            flags &= flags - 1
+    return found
+
+
+def screen(
+    rows: tuple[np.ndarray, np.ndarray],
+    columns: tuple[np.ndarray, np.ndarray],
+    threshold: float,
+    margin: float,
+    limit: int,
+) -> np.ndarray | None:
+    """Return the (pairs, 2) slots that survive, or None if there are more than `limit`.
+
+    Each side is its planes and its traits. `margin` is in standard deviations.
+    """
+    sizes = LOOK * np.arange(1, rows[0].shape[1] // _LOOK_WORDS + 1)
+    looks = np.column_stack([sizes, margin * np.sqrt(sizes)]).astype(np.float32)
+    slope = np.array([2 - 4 * threshold], dtype=np.float32)
+    state, alive = np.zeros((_ROWS, 3, LANES), dtype=np.float32), np.zeros(_ROWS, dtype=np.uint16)
+    out = np.empty((limit, 2), dtype=np.int32)
+    found = _screen(*rows, *columns, rows is columns, slope, looks, state, alive, out)
+    return None if found < 0 else out[:found].astype(np.int64)

@@ -1,0 +1,36 @@
+"""What a run tells its caller: progress, time per stage and warnings."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from bigfam.errors import BigfamWarning
+
+
+class Monitor:
+    """Records a run quietly. The command line overrides `bar` and `show_warning`."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self.warnings: list[str] = []
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Time a stage of the run."""
+        start = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+
+    @contextmanager
+    def bar(self, label: str, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
+        """Yield a function to call with each amount of work done."""
+        yield lambda amount: None
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.show_warning(message)
+
+    def show_warning(self, message: str) -> None:
+        warnings.warn(message, BigfamWarning, stacklevel=3)

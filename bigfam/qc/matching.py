@@ -1,0 +1,129 @@
+"""Find a model's variants in another cohort. The calls play no part, so no sample affects another."""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigfam.cohort import Variants
+from bigfam.errors import BigfamError
+
+MIN_OVERLAP = 0.1
+_COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
+_UNKNOWN = ("0", ".", "")
+SAME, SWAPPED, FLIPPED, BOTH = "as they are", "alleles swapped", "strand flipped", "flipped and swapped"
+AMBIGUOUS, MISMATCHED, ABSENT = "ambiguous in strand", "with other alleles", "absent"
+
+
+@dataclass(frozen=True)
+class Match:
+    """The model's variants `own` are the cohort's `rows`, which ascend; `swapped` ones count the other allele."""
+
+    by: str
+    own: np.ndarray
+    rows: np.ndarray
+    swapped: np.ndarray
+    counts: dict[str, int]
+
+
+def _relation(ref: str, alt: str, new_ref: str, new_alt: str) -> str | None:
+    ref, alt, new_ref, new_alt = ref.upper(), alt.upper(), new_ref.upper(), new_alt.upper()
+    if (ref, alt) == (new_ref, new_alt):
+        return SAME
+    # A batch in which a variant does not vary may leave one allele unnamed.
+    for outcome, a, b in ((SAME, ref, alt), (SWAPPED, alt, ref)):
+        if (new_ref == a and (new_alt == b or new_alt in _UNKNOWN)) or (new_alt == b and new_ref in _UNKNOWN):
+            return outcome
+    turned = (_COMPLEMENT.get(new_ref), _COMPLEMENT.get(new_alt))
+    return FLIPPED if turned == (ref, alt) else BOTH if turned == (alt, ref) else None
+
+
+def _match(
+    by: str, model: Variants, keys: Sequence[Hashable], new: Variants, places: dict[Hashable, list[int]]
+) -> Match:
+    rows, outcomes, taken = np.full(len(model), -1), np.full(len(model), ABSENT, dtype=object), set()
+    refs, alts, ids = new.ref.tolist(), new.alt.tolist(), new.id.tolist()
+    for own, (key, name, ref, alt) in enumerate(zip(keys, model.id, model.ref, model.alt, strict=True)):
+        candidates = places.get(key, ())
+        if len(candidates) > 1:  # several records of one site or ID: the one that agrees most comes first
+            candidates = sorted(
+                candidates[:100],
+                key=lambda r: (ids[r] != name, new.position[r] != model.position[own], alts[r] != alt),
+            )
+        for row in candidates:
+            outcome = (
+                SAME if refs[row] == ref and alts[row] == alt else _relation(ref, alt, refs[row], alts[row])
+            )
+            outcomes[own] = outcome or MISMATCHED
+            if outcome and row not in taken:
+                rows[own] = row
+                taken.add(row)
+                break
+            outcomes[own] = MISMATCHED
+    if (outcomes == FLIPPED).any() or (outcomes == BOTH).any():
+        # The strand of A/T and C/G variants cannot be seen, and here the strands are known to differ.
+        blind = np.array(
+            [_COMPLEMENT.get(r.upper()) == a.upper() for r, a in zip(model.ref, model.alt, strict=True)]
+        )
+        outcomes[blind & (rows >= 0)], rows[blind] = AMBIGUOUS, -1
+    found = np.flatnonzero(rows >= 0)
+    found = found[np.argsort(rows[found])]
+    swapped = (outcomes[found] == SWAPPED) | (outcomes[found] == BOTH)
+    return Match(by, found, rows[found], swapped, dict(Counter(outcomes.tolist()).most_common()))
+
+
+def _by_position(model: Variants, new: Variants) -> Match:
+    def sites(variants: Variants, rows: np.ndarray) -> list[tuple[str, int]]:
+        codes, keys = variants.contig_codes
+        return list(
+            zip(np.array(keys, dtype=object)[codes[rows]], variants.position[rows].tolist(), strict=True)
+        )
+
+    near = np.flatnonzero(np.isin(new.position, model.position) & (new.position > 0))
+    places: dict[Hashable, list[int]] = defaultdict(list)
+    for site, row in zip(sites(new, near), near.tolist(), strict=True):
+        places[site].append(row)
+    return _match("position", model, sites(model, np.arange(len(model))), new, places)
+
+
+def _by_id(model: Variants, new: Variants) -> Match:
+    wanted = set(model.id) - {".", ""}
+    places: dict[Hashable, list[int]] = defaultdict(list)
+    for row, name in enumerate(new.id):
+        if name in wanted:
+            places[name].append(row)
+    return _match("ID", model, model.id.tolist(), new, places)
+
+
+def _likely_cause(model: Variants, new: Variants, best: Match) -> str:
+    if best.counts.get(MISMATCHED, 0) + best.counts.get(AMBIGUOUS, 0) > len(best.own):
+        return "The sites agree but their alleles do not: one side may use placeholders, or 1/2 coding."
+    if set(model.contig_codes[1]).isdisjoint(new.contig_codes[1]):
+        return f"The contigs have other names ({model.contig[0]!r} in the model, {new.contig[0]!r} here), as do the IDs."
+    if len(new) < MIN_OVERLAP * len(model) or len(new.contig_codes[1]) < len(model.contig_codes[1]) / 4:
+        return "The input covers little of the genome: give the files of all chromosomes together."
+    return "The genome builds and variant IDs, or the genotyping arrays, probably differ. Lift over, or fit on shared variants."
+
+
+def match_variants(model: Variants, new: Variants, origin: str) -> Match:
+    """Match by position and alleles, or by ID and alleles where that finds more or shows the positions false."""
+    columns = ("contig", "position", "id", "ref", "alt")
+    if all(np.array_equal(getattr(model, name), getattr(new, name)) for name in columns):
+        rows = np.arange(len(model))
+        return Match("position", rows, rows, np.zeros(len(rows), dtype=bool), {SAME: len(rows)})
+    best = _by_position(model, new)
+    if len(best.own) < len(model) or not np.array_equal(model.id[best.own], new.id[best.rows]):
+        by_id = _by_id(model, new)
+        # Placeholder positions match each other by accident; the IDs then point elsewhere.
+        _, a, b = np.intersect1d(best.own, by_id.own, return_indices=True)
+        if len(by_id.own) > len(best.own) or np.count_nonzero(best.rows[a] != by_id.rows[b]) > 0.05 * len(
+            best.own
+        ):
+            best = by_id
+    if len(best.own) < MIN_OVERLAP * len(model):
+        raise BigfamError(
+            f"{origin} has only {len(best.own):,} of the model's {len(model):,} variants, and {MIN_OVERLAP:.0%} "
+            f"are needed. {_likely_cause(model, new, best)}"
+        )
+    return best

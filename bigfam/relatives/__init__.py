@@ -1,0 +1,1 @@
+"""Who is related: KING, the correlation screen, pedigrees, families and unrelated sets."""

@@ -1,0 +1,101 @@
+"""Families and unrelated sets from related pairs, in time nearly linear in the pairs."""
+
+import heapq
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bigfam.cohort import Samples
+from bigfam.pairs import Pairs
+
+
+@dataclass(frozen=True)
+class Families:
+    """`number` is 0 for a singleton, and counts families from 1 in order of appearance."""
+
+    number: np.ndarray
+    split_sizes: tuple[int, ...] = ()
+
+
+def groups_of(number: np.ndarray) -> list[np.ndarray]:
+    """Return one (families, size) array of samples for each family size."""
+    members = np.flatnonzero(number)
+    members = members[np.argsort(number[members], kind="stable")]
+    sizes = np.bincount(number)[number[members]]
+    return [members[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
+
+
+def family_sizes(number: np.ndarray) -> np.ndarray:
+    """Return the size of each sample's family, 1 for a singleton."""
+    return np.where(number > 0, np.bincount(number)[number], 1)
+
+
+def _numbered(labels: np.ndarray) -> np.ndarray:
+    _, first, codes, sizes = np.unique(labels, return_index=True, return_inverse=True, return_counts=True)
+    number, order = np.zeros(len(first), dtype=np.int64), np.argsort(first)
+    number[order] = np.cumsum(sizes[order] > 1) * (sizes[order] > 1)
+    return number[codes]
+
+
+def _graph(pairs: Pairs, n_samples: int) -> sparse.csr_array:
+    """Return the adjacency matrix, both ways."""
+    ends = np.concatenate([pairs.index, pairs.index[:, ::-1]]).T
+    return sparse.csr_array((np.ones(ends.shape[1], dtype=bool), tuple(ends)), shape=(n_samples, n_samples))
+
+
+def _id_ranks(samples: Samples) -> np.ndarray:
+    return np.argsort(samples.sorted_order())
+
+
+def unrelated_set(pairs: Pairs, samples: Samples, divergent: np.ndarray | None = None) -> np.ndarray:
+    """Return a mask of samples without a related pair, chosen as by Conomos et al. (2015).
+
+    The sample with the most remaining relatives leaves, again and again. Ties go to the fewest
+    ancestry-divergent pairs, the smallest sum of kinships, and the first ID.
+    """
+    n = len(samples)
+    graph, stays = _graph(pairs, n), np.ones(n, dtype=bool)
+    degree = np.diff(graph.indptr)
+    # Rounded, so that the order of the additions cannot break a tie.
+    total = np.bincount(pairs.index.ravel(), np.nan_to_num(pairs.kinship).repeat(2), n).round(9)
+    order = np.lexsort((_id_ranks(samples), total, np.zeros(n) if divergent is None else divergent))
+    queue = [(-count, rank) for rank, count in enumerate(degree[order].tolist()) if count]
+    heapq.heapify(queue)
+    while queue:
+        count, rank = heapq.heappop(queue)
+        sample = order[rank]
+        if degree[sample] == -count:
+            stays[sample] = False
+            degree[graph.indices[graph.indptr[sample] : graph.indptr[sample + 1]]] -= 1
+        elif degree[sample]:  # it has lost relatives since it joined the queue
+            heapq.heappush(queue, (-int(degree[sample]), rank))
+    return stays
+
+
+def _split(pairs: Pairs, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """Return the samples outside a maximal unrelated subset, and each one's closest relative in it."""
+    graph, ranks, centre = _graph(pairs, len(samples)), _id_ranks(samples), unrelated_set(pairs, samples)
+    for sample in sorted(np.flatnonzero(~centre), key=ranks.__getitem__):
+        centre[sample] = not centre[graph.indices[graph.indptr[sample] : graph.indptr[sample + 1]]].any()
+    member, anchor = np.concatenate([pairs.index, pairs.index[:, ::-1]]).T
+    order = np.lexsort((ranks[anchor], -np.tile(np.nan_to_num(pairs.kinship), 2), member))
+    order = order[centre[anchor[order]]]
+    members, first = np.unique(member[order], return_index=True)
+    return members, anchor[order][first]
+
+
+def form_families(pairs: Pairs, samples: Samples, max_size: int | None) -> Families:
+    """Return the connected components. One above `max_size` is split, or its average would erase ancestry."""
+    from scipy.sparse.csgraph import connected_components
+
+    n = len(samples)
+    labels = connected_components(_graph(pairs, n), directed=False)[1].astype(np.int64)
+    sizes = np.bincount(labels)
+    oversize = sizes > (max_size or n)
+    if oversize.any():
+        inside = oversize[labels]
+        labels[inside] = n + np.flatnonzero(inside)
+        members, anchors = _split(pairs.take(inside[pairs.index[:, 0]]), samples)
+        labels[members] = labels[anchors]
+    return Families(_numbered(labels), tuple(sorted(sizes[oversize].tolist(), reverse=True)))

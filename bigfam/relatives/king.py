@@ -1,0 +1,136 @@
+"""KING-robust kinship. Tiles of sample pairs nominate candidates; one last pass counts those exactly."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigfam.engine.calls import Calls
+from bigfam.engine.checkpoints import Result
+from bigfam.engine.matrix import PackedMatrix
+from bigfam.engine.plan import Plan
+from bigfam.engine.runner import Runner, triangle
+from bigfam.kernels import king, planes
+from bigfam.kernels.layout import BLOCK
+from bigfam.pairs import Pairs
+from bigfam.relatives import screen
+
+Tile = tuple[slice, slice]
+
+# Below this many pair-variants, about a second of one core, every pair is counted.
+_SMALL = 2e11
+_BLOCKS_AT_ONCE = 16
+_TILE, _SCREEN_TILE = 2048, 16384
+_NOISE = 0.7
+
+
+@dataclass(frozen=True)
+class Kinship:
+    """`divergent` is each sample's number of pairs below minus the threshold, if every pair was counted."""
+
+    pairs: Pairs
+    divergent: np.ndarray | None
+
+
+def _samples_of(tile: Tile, slots: np.ndarray) -> np.ndarray:
+    """Turn (pairs, 2) slots of a tile into samples, leaving out padding and each sample with itself."""
+    pairs = planes.swap_order(slots) + [tile[0].start, tile[1].start]
+    return pairs[(pairs < [tile[0].stop, tile[1].stop]).all(axis=1) & (pairs[:, 0] != pairs[:, 1])]
+
+
+def _count_tile(tile: Tile, calls: Calls, threshold: float) -> Result:
+    """Return a tile's related pairs, and the number of divergent pairs of each row and column."""
+    diagonal = tile[0] == tile[1]
+    sides = [calls.samples(side) for side in tile[: 2 - diagonal]]
+    turned = [planes.empty_planes(side.n_samples, _BLOCKS_AT_ONCE) for side in sides]
+    counts = king.empty_counts(turned[0], turned[-1])
+    for blocks in zip(*(side.blocks() for side in sides), strict=True):
+        span = blocks[0][0]
+        place = span.start // BLOCK % _BLOCKS_AT_ONCE
+        for (_, block), into in zip(blocks, turned, strict=True):
+            planes.transpose(block, into, place)
+        if place == _BLOCKS_AT_ONCE - 1 or span.stop == calls.n_variants:
+            king.add_counts(turned[0], turned[-1], (place + 1) * planes.BLOCK_WORDS, diagonal, counts)
+    flags = np.empty((len(counts), counts.shape[1] * counts.shape[3]), dtype=np.int8)
+    king.classify(counts, threshold, flags)
+    del counts
+    flags = np.tril(flags, -1) if diagonal else flags
+    real = [planes.swap_order(np.arange(side.stop - side.start)) for side in tile]
+    apart = flags[real[0]][:, real[1]] < 0
+    return _samples_of(tile, np.argwhere(flags > 0)), apart.sum(axis=1), apart.sum(axis=0)
+
+
+def _screen_tile(tile: Tile, calls: Calls, threshold: float, design: screen.Design) -> Result:
+    slots = screen.survivors(tile, design, threshold)
+    if slots is not None:
+        return (_samples_of(tile, slots),)
+    # The screen could not dismiss enough, as with very low call rates: count the whole tile.
+    rows, columns = (
+        [slice(at, min(at + _TILE // 2, s.stop)) for at in range(s.start, s.stop, _TILE // 2)] for s in tile
+    )
+    smaller = [(a, b) for a in rows for b in columns if a.start >= b.start]
+    return (np.concatenate([_count_tile(part, calls, threshold)[0] for part in smaller]),)
+
+
+def _pair_counts(span: slice, calls: Calls, samples: np.ndarray, pairs: np.ndarray) -> Result:
+    counts, turned = np.zeros((len(pairs), 5), dtype=np.int32), planes.empty_planes(calls.n_samples)
+    for place, block in calls.variants(span).blocks():
+        planes.transpose(block, turned)
+        king.add_pair_counts(turned, place.stop - place.start, samples, pairs, counts)
+    return (counts,)
+
+
+def measure_pairs(runner: Runner, calls: Calls, index: np.ndarray) -> Pairs:
+    """Return KING-robust, from all variants, for (pairs, 2) samples."""
+    index = Pairs.of(index).index
+    if not len(index):
+        return Pairs.of()
+    samples, places = np.unique(index, return_inverse=True)
+    counts = runner.over_variants("exact kinship", _pair_counts, calls, samples, places.reshape(-1, 2))[0]
+    shared = counts.sum(axis=1) - counts[:, king.OPPOSITE]
+    ibs0, hethet = (counts[:, column] / np.maximum(shared, 1) for column in (king.OPPOSITE, king.HET_HET))
+    return Pairs(index, king.kinship(counts), ibs0, hethet, shared.astype(float))
+
+
+def _warn_of_chance(runner: Runner, matrix: PackedMatrix, threshold: float) -> None:
+    n, spread = matrix.n_samples, _NOISE / math.sqrt(matrix.n_variants * screen.efficiency(matrix.mean))
+    expected = n * (n - 1) / 4 * math.erfc(threshold / spread / math.sqrt(2))
+    if expected >= 1:
+        runner.monitor.warn(
+            f"With {matrix.n_variants:,} variants, kinship has a noise of about {spread:.3f}, so up to "
+            f"{expected:,.0f} unrelated pairs may pass {threshold:g} by chance. Use more variants, or raise "
+            "--min-kinship."
+        )
+
+
+def _design(runner: Runner, matrix: PackedMatrix, threshold: float) -> screen.Design | None:
+    small = matrix.n_samples**2 / 2 * matrix.n_variants < _SMALL
+    return None if small else screen.design_screen(runner, matrix, threshold)
+
+
+def find_kinship(
+    runner: Runner, plan: Plan, matrix: PackedMatrix, threshold: float, exhaustive: bool
+) -> Kinship:
+    """Return the pairs with a kinship of at least `threshold`."""
+    _warn_of_chance(runner, matrix, threshold)
+    calls, n = matrix.calls, matrix.n_samples
+    design = None if exhaustive else _design(runner, matrix, threshold)
+    found, divergent, total = [], np.zeros(n, dtype=np.int64), 0
+
+    def take(tile: Tile, result: Result) -> None:
+        nonlocal total
+        found.append(result[0])
+        plan.check_pairs(total := total + len(result[0]))
+        for side, counts in zip(tile, result[1:], strict=False):
+            divergent[side] += counts
+
+    if design is None:
+        size = plan.tile(n, _TILE, 24, 2 * _BLOCKS_AT_ONCE * BLOCK / 4)
+        runner.each("kinship, all pairs", _count_tile, triangle(n, size), (calls, threshold), take)
+    else:
+        size = plan.tile(
+            n, _SCREEN_TILE, 0.1, 2 * design.calls.n_variants / 4 + 1000, taken=30e6 * plan.tasks
+        )
+        runner.each("kinship screen", _screen_tile, triangle(n, size), (calls, threshold, design), take)
+    pairs = measure_pairs(runner, calls, np.concatenate(found))
+    return Kinship(pairs.take(pairs.kinship >= threshold), divergent if design is None else None)

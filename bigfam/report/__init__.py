@@ -1,0 +1,1 @@
+"""What a run says about itself: the summary, the figures and the page."""

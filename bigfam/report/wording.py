@@ -1,0 +1,107 @@
+"""A run's counts in words, for the terminal, the log and the page alike."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bigfam.model import RELATED, UNRELATED, Model
+
+Lines = list[tuple[str, str]]
+
+
+def counted(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+
+
+def component_range(count: int) -> str:
+    return "PC1" if count == 1 else f"PC1 to PC{count}"
+
+
+def note_lines(notes: Mapping[str, int]) -> Lines:
+    return [("Calls" * (at == 0), f"{count:,} {note}") for at, (note, count) in enumerate(notes.items())]
+
+
+def error_lines(error: float | None) -> Lines:
+    return (
+        []
+        if error is None
+        else [("Whitening", f"largest error in the family block of the covariance {error:.2g}")]
+    )
+
+
+def study_lines(summary: Mapping[str, Any]) -> Lines:
+    """Describe the samples, the variants, the pairs and the families."""
+    total, kept, fitted = summary["n_input_samples"], summary["n_samples"], summary["n_fitted"]
+    left_out = counted(
+        {
+            "left out by --keep or --remove": total - kept,
+            "with too many missing calls (--mind)": kept - fitted,
+        }
+    )
+    pairs, families = sum(summary["pairs"].values()), summary["n_families"]
+    by_degree = {
+        name + " degree" * (name in ("first", "second", "third")): n for name, n in summary["pairs"].items()
+    }
+    return [
+        ("Samples", f"{fitted:,} of {total:,} used" + f"; {left_out}" * bool(left_out)),
+        ("Variants", f"{summary['n_variants']:,} of {summary['n_input_variants']:,} used"),
+        *(("", f"{count:,} {reason}") for reason, count in summary["dropped"].items()),
+        *note_lines(summary["notes"]),
+        (
+            "Relatives",
+            f"{pairs:,} pairs (from {', '.join(summary['relatives'])})"
+            + f": {counted(by_degree)}" * bool(pairs),
+        ),
+        (
+            "Families",
+            f"{families:,}"
+            + f", the largest of {summary['largest_family']:,}" * bool(families)
+            + f"; {summary['n_singletons']:,} singletons",
+        ),
+    ]
+
+
+def verdict(model: Model) -> str:
+    """Say how many components stand above the noise."""
+    above, k = model.summary["n_above_noise"], len(model["component_eigenvalue"])
+    if above == k:
+        return f"all {k} stand above the noise; raise -k to see where they end"
+    if above == 0:
+        return f"none of {k} stands above the noise"
+    return f"{above} of {k} stand{'s' * (above == 1)} above the noise ({component_range(above)})"
+
+
+def shrinkage(model: Model) -> str:
+    factors = model["component_shrinkage"]
+    known = factors[~np.isnan(factors)]
+    if not len(known):
+        return "not corrected: every component is inside the noise"
+    rest = f"; from PC{len(known) + 1} on they are inside the noise, and stay shrunk" * (
+        len(known) < len(factors)
+    )
+    return f"corrected for {component_range(len(known))} (plain scores reach {known.min():.0%} to {known.max():.0%}){rest}"
+
+
+def fit_lines(model: Model) -> Lines:
+    summary, roles = model.summary, model["sample_role"]
+    passes = f", {summary['passes']} passes" * bool(summary["passes"])
+    lines = [
+        *study_lines(summary),
+        ("Method", f"{summary['options']['method']}, {summary['solver']} solver{passes}"),
+    ]
+    if summary["options"]["method"] == "pcair":
+        lines.append(
+            (
+                "",
+                f"{np.count_nonzero(roles == UNRELATED):,} unrelated, {np.count_nonzero(roles == RELATED):,} related",
+            )
+        )
+    lines += [*error_lines(summary["whitening_error"]), ("Components", verdict(model))]
+    if not model["component_converged"][summary["n_above_noise"] :].all():
+        lines.append(("", "those inside the noise were not iterated to convergence"))
+    if "variant_loading" not in model:
+        lines.append(
+            ("Model", "a fit from a saved covariance has no loadings, so it cannot score new samples")
+        )
+    return lines

@@ -1,0 +1,1 @@
+"""Seeded cohorts with known populations and families."""

@@ -1,0 +1,1 @@
+"""Whole jobs, from input to result. The Python functions and the commands are thin layers over these."""

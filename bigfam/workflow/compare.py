@@ -1,0 +1,140 @@
+"""Every method on one cohort, judged by the paper's criteria: the job of `bigfam compare`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import nan
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bigfam.cohort import text_array
+from bigfam.engine.gram import StoredGram
+from bigfam.engine.plan import Plan
+from bigfam.engine.session import Session
+from bigfam.errors import BigfamError
+from bigfam.evaluate import criteria
+from bigfam.evaluate.instability import Singletons, instability
+from bigfam.io.inputs import Input
+from bigfam.io.lists import read_labels
+from bigfam.methods.table import METHODS
+from bigfam.options import Fitting
+from bigfam.qc.diagnostics import LIMITS, family_shares
+from bigfam.relatives.families import groups_of, unrelated_set
+from bigfam.workflow.decompose import decompose
+from bigfam.workflow.saved import open_either
+from bigfam.workflow.study import Study
+
+# The whole covariance is shared, and the singletons' is decomposed, up to this many samples.
+STORED_SAMPLES = 6000
+_COPIES = 12
+
+
+@dataclass
+class Row:
+    """One method's criteria, each a mean over the components; NaN where it does not apply."""
+
+    method: str
+    instability: float = nan
+    family_share: float = nan
+    swiss: float = nan
+    rse: float = nan
+    r_squared: float = nan
+    note: str = ""
+    instability_by_component: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+
+def _budget(k: int, plan: Plan) -> bool:
+    store = plan.n_samples <= STORED_SAMPLES and plan.fits(plan.stored(_COPIES) + plan.randomized(k))
+    plan.require(plan.randomized(k), "The comparison")
+    return store
+
+
+def _row(study: Study, options: Fitting, labels: np.ndarray | None) -> Row:
+    if METHODS[options.method].needs_whole_covariance and not study.store:
+        return Row(options.method, note="needs the whole covariance; ms stands for it")
+    try:
+        result = decompose(study, options, with_loadings=False)
+    except BigfamError as error:
+        return Row(options.method, note=str(error))
+    scores, k = result.scores[:, : options.n_components], options.n_components
+    row = Row(options.method, family_share=float(family_shares(scores, study.families.number)[0].max()))
+    if labels is not None:
+        related = result.family > 0 if result.unrelated is None else ~result.unrelated
+        known = labels != ""
+        row.swiss = criteria.swiss(scores[known], labels[known], n_components=k)
+        row.rse = criteria.rse(scores[known], labels[known], related[known], n_components=k)
+        row.r_squared = k * (1 - row.swiss)
+    return row
+
+
+def _rows(study: Study, options: Fitting, labels: np.ndarray | None) -> list[Row]:
+    k, monitor = options.n_components, study.session.monitor
+    rows = [_row(study, replace(options, method=name), labels) for name in METHODS]
+    if all(row.note for row in rows):
+        raise BigfamError(rows[-1].note)
+    gram, family = study.gram(), study.families.number
+    if isinstance(gram, StoredGram) and family.any() and np.count_nonzero(family == 0) > k + 1:
+        unrelated = unrelated_set(study.relatives.pairs, study.fitted_samples, study.relatives.divergent)
+        with monitor.stage("instability"):
+            with threadpool_limits(study.session.runner.threads):
+                singletons = Singletons(gram.values, gram.covariance(), np.flatnonzero(family == 0), k)
+            families = [members for group in groups_of(family) for members in group]
+            with monitor.bar("instability", len(families), "families") as advance:
+                found = instability(
+                    singletons, families, unrelated, [r.method for r in rows if not r.note], advance
+                )
+        for row in rows:
+            if row.method in found:
+                row.instability_by_component, row.instability = (
+                    found[row.method],
+                    float(found[row.method].mean()),
+                )
+    return rows
+
+
+def _advice(rows: list[Row], related: bool) -> str:
+    """Say which method suits the cohort. The default is kept unless another is clearly better."""
+    if not related:
+        return "No relatives were found, so every method gives the same scores. Keep the default, fa."
+    ran = [row for row in rows if not row.note and row.method != "naive"]
+    if not ran:
+        return "No family-robust method can give this many components. Lower -k."
+    sound = [row for row in ran if row.family_share <= LIMITS["family"]] or ran
+    for name, reason in (("swiss", "separates the populations best"), ("instability", "is the most stable")):
+        if not any(np.isnan(getattr(row, name)) for row in sound):
+            break
+    else:
+        name, reason = "family_share", "gives single families the least weight"
+    best = min(sound, key=lambda row: getattr(row, name))
+    default = next((row for row in sound if row.method == "fa"), None)
+    if default and default is not best and getattr(default, name) <= 1.1 * getattr(best, name):
+        return f"Use fa, the default: it is within 10% of {best.method}, which {reason}."
+    among = "of the methods in which no family dominates a component" if len(sound) < len(ran) else "here"
+    return f"Use {best.method}: it {reason} {among}."
+
+
+def _labels(study: Study, labels: Any) -> np.ndarray | None:
+    """Return each fitted sample's population, or "", from a file or from one label for each input sample."""
+    if labels is None:
+        return None
+    everyone = study.genotypes.cohort.samples if study.genotypes else study.samples
+    if isinstance(labels, str | os.PathLike):
+        labels = read_labels(os.fspath(labels), everyone, study.session.monitor)
+    if len(labels) != len(everyone):
+        raise BigfamError(
+            f"There are {len(labels):,} labels for {len(everyone):,} samples. Give one for each."
+        )
+    texts = text_array(np.asarray(labels))
+    return (texts[study.genotypes.selection.kept] if study.genotypes else texts)[study.fitted]
+
+
+def compare(
+    session: Session, given: Input, relatives: Any, options: Mapping[str, Any], fitting: Fitting, labels: Any
+) -> tuple[Study, list[Row], str]:
+    """Return the study, a row for each method, and the advice."""
+    study = open_either(session, given, relatives, options, partial(_budget, fitting.n_components))
+    rows = _rows(study, fitting, _labels(study, labels))
+    return study, rows, _advice(rows, bool(len(study.relatives.pairs)))

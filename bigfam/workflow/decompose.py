@@ -1,0 +1,201 @@
+"""Run one method on a study: its transform, a solver, scores and loadings."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bigfam.engine import solvers
+from bigfam.engine.calls import count_calls
+from bigfam.engine.gram import Gram, StoredGram, StreamedGram, centre
+from bigfam.engine.matrix import Matrix, PackedMatrix
+from bigfam.engine.plan import EXACT_SAMPLES, Plan
+from bigfam.errors import BigfamError
+from bigfam.methods.base import Structure, Transform
+from bigfam.methods.table import METHODS, Method
+from bigfam.options import Fitting
+from bigfam.qc.filters import variant_sums
+from bigfam.relatives.families import form_families, groups_of, unrelated_set
+from bigfam.workflow.study import Study
+
+CPW_WARNING = 0.02
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """One method's result for the fitted samples. `scores` has all components if the solver was dense.
+
+    `unrelated` is pcair's set. A new sample's plain score is xᵀ·`loadings`, for x scaled as `matrix` is.
+    """
+
+    scores: np.ndarray
+    solution: solvers.Solution
+    family: np.ndarray
+    unrelated: np.ndarray | None
+    matrix: Matrix | None
+    loadings: np.ndarray | None
+    n_columns: int
+    passes: int
+    error: float | None
+
+
+def fit_budget(options: Fitting, plan: Plan) -> bool:
+    """Check the memory, and say whether the exact solver is used: when it must be, or is small and fits."""
+    k, dense = options.n_components, METHODS[options.method].needs_whole_covariance
+    if dense and options.solver == "randomized":
+        raise BigfamError(f"{options.method} needs the whole covariance. Use --solver exact, or --method ms.")
+    if dense or options.solver == "exact":
+        plan.require(
+            plan.exact(k, dense),
+            "The exact solver",
+            ", or use " + ("--method ms" if dense else "--solver randomized"),
+        )
+        return True
+    if options.solver == "auto" and plan.n_samples <= EXACT_SAMPLES and plan.fits(plan.exact(k)):
+        return True
+    plan.require(plan.randomized(k), "The randomized solver", ", or fewer --threads")
+    return False
+
+
+def _pcair_scaling(study: Study, unrelated: np.ndarray) -> Matrix | None:
+    """GENESIS divides by √(2q(1 − q)), with q from the unrelated set; what is constant there is left out."""
+    matrix = study.genotypes and study.genotypes.selection.matrix
+    if not isinstance(matrix, PackedMatrix):
+        study.session.monitor.warn(
+            "pcair keeps the scaling of the saved covariance or real values, instead of taking allele "
+            "frequencies from the unrelated set, so its scores differ slightly from GENESIS's."
+        )
+        return None
+    _, mean, _ = variant_sums(count_calls(study.session.runner, matrix.calls.samples(unrelated))[1])
+    variance = mean * (1 - mean / 2)
+    return PackedMatrix(
+        matrix.calls, mean, np.where(variance > 0, 1 / np.sqrt(np.maximum(variance, 1e-300)), 0)
+    )
+
+
+def structure_of(gram: Gram, family: np.ndarray, unrelated: np.ndarray | None) -> Structure:
+    groups = groups_of(family)
+    blocks = cache(lambda: gram.blocks(groups))
+
+    def covariance_blocks() -> list[np.ndarray]:
+        return [
+            centre(b, gram.means[g], gram.means[g], gram.n_variants)
+            for b, g in zip(blocks(), groups, strict=True)
+        ]
+
+    def covariance() -> np.ndarray:
+        assert isinstance(gram, StoredGram)
+        return gram.covariance()
+
+    return Structure(len(family), groups, unrelated, blocks, covariance_blocks, gram.median, covariance)
+
+
+def build_transform(
+    study: Study, name: str, gram: Gram, family: np.ndarray, unrelated: np.ndarray | None
+) -> Transform:
+    method, n, p = METHODS[name], len(family), gram.n_variants
+    if name == "cpw" and n >= p:
+        raise BigfamError(
+            f"cpw needs more variants than samples, and has {p:,} for {n:,}. Use --method ms, which gives "
+            "the same covariance, or keep more variants."
+        )
+    with threadpool_limits(study.session.runner.threads if method.needs_whole_covariance else 1):
+        transform = method.build(structure_of(gram, family, unrelated))
+    if transform.error and transform.error > CPW_WARNING:
+        study.session.monitor.warn(
+            f"cpw misses its target covariance by up to {transform.error:.2g}, because {n:,} samples are many "
+            f"for {p:,} variants or families are large. Use --method ms, or keep more variants."
+        )
+    return transform
+
+
+def _check_size(options: Fitting, n_columns: int, n_variants: int) -> None:
+    name, k = options.method, options.n_components
+    most = min(n_columns, n_variants) - 1
+    if k <= most:
+        return
+    what = {"sp": "singletons", "pcair": "unrelated samples", "fa": "singletons and families"}.get(
+        name, "samples"
+    )
+    limit = f"{n_columns:,} {what}" if n_columns <= n_variants else f"{n_variants:,} variants"
+    ways = [f"-k {most}"] * (most > 0)
+    if n_columns <= n_variants and what != "samples":
+        ways.append("--method fa" if name == "sp" else "--method ms")
+    raise BigfamError(
+        f"{name} cannot give {k} components from {limit}. Use {' or '.join(ways) or 'a larger cohort'}."
+    )
+
+
+def _solve(
+    study: Study, gram: Gram, method: Method, transform: Transform, options: Fitting, complete: bool
+) -> solvers.Solution:
+    matrix, k = transform.matrix, options.n_components
+    size, stored = matrix.shape[1], isinstance(gram, StoredGram)
+    if isinstance(gram, StoredGram) and (complete or len(gram.means) <= EXACT_SAMPLES):
+        dense = matrix.T @ (matrix.T @ (gram.values if method.projected else gram.covariance())).T
+        return solvers.solve_dense(
+            dense if transform.subtract is None else dense - transform.subtract.toarray()
+        )
+
+    def apply(vectors: np.ndarray) -> np.ndarray:
+        columns = matrix @ vectors
+        product = gram.times(columns)
+        if not method.projected:
+            product -= np.outer(gram.means, gram.means @ columns)
+            product *= gram.n_variants / (gram.n_variants - 1)
+        product = matrix.T @ product
+        if transform.subtract is not None:
+            product -= transform.subtract @ vectors
+        return product
+
+    return solvers.solve_krylov(
+        apply, size, k, study.plan.krylov_blocks(k, stored), options.seed, exact=stored
+    )
+
+
+def decompose(
+    study: Study, options: Fitting, with_loadings: bool = True, complete: bool = False
+) -> Decomposition:
+    """`complete` asks a stored Gram matrix for all its components, whatever its size."""
+    name, k, monitor = options.method, options.n_components, study.session.monitor
+    method, pairs, samples = METHODS[name], study.relatives.pairs, study.fitted_samples
+    with monitor.stage("families"):
+        # A singleton has no relative at all, so sp does not gain any by splitting.
+        family = (form_families(pairs, samples, None) if name == "sp" else study.families).number
+        unrelated = unrelated_set(pairs, samples, study.relatives.divergent) if name == "pcair" else None
+    matrix = study.genotypes and study.genotypes.selection.matrix
+    if unrelated is not None and (rescaled := _pcair_scaling(study, unrelated)):
+        matrix, streamed = rescaled, study.stream(rescaled)
+        with monitor.stage("covariance"):
+            gram: Gram = streamed.store() if study.store else streamed
+    else:
+        gram = study.gram(options.seed)
+    with monitor.stage("solver"):
+        transform = build_transform(study, name, gram, family, unrelated)
+        _check_size(options, transform.matrix.shape[1], gram.n_variants)
+        with threadpool_limits(study.session.runner.threads if study.store else 1):
+            solution = _solve(study, gram, method, transform, options, complete)
+        values = solution.values
+        usable = int(np.count_nonzero(values > 1e-6 * values[0]))
+        if usable < k:
+            raise BigfamError(
+                f"The samples differ in only {usable} directions, too few for {k} components. Lower -k."
+            )
+        vectors, values = solution.vectors[:, :usable], values[:usable]
+        columns, loadings = transform.matrix @ vectors, None
+        product = gram.times(columns) if isinstance(gram, StoredGram) and method.projected else None
+        if matrix and (with_loadings or (method.projected and product is None)):
+            streamed = gram if isinstance(gram, StreamedGram) else study.stream(matrix)
+            passed, loadings = streamed.times_with_loadings(columns[:, :k])
+            product = passed if product is None else product
+            if not method.projected:  # centred, as the columns of M are
+                loadings = (loadings - loadings.mean(axis=0)) * gram.n_variants / (gram.n_variants - 1)
+        scores = product / values if method.projected and product is not None else vectors
+        signs = np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(usable)])
+        loadings = None if loadings is None else loadings * (signs / values)[:k]
+    passes = gram.passes if isinstance(gram, StreamedGram) else 0
+    size = transform.matrix.shape[1]
+    return Decomposition(
+        scores * signs, solution, family, unrelated, matrix or None, loadings, size, passes, transform.error
+    )

@@ -1,0 +1,66 @@
+"""Place new samples on a model: the job of `bigfam project`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigfam.cohort import Cohort, Samples
+from bigfam.engine.calls import Calls
+from bigfam.engine.matrix import PackedMatrix
+from bigfam.engine.plan import Plan
+from bigfam.engine.scoring import Scorer
+from bigfam.engine.session import Session
+from bigfam.errors import BigfamError
+from bigfam.io import zarrs
+from bigfam.io.inputs import Input
+from bigfam.io.results import check_ids
+from bigfam.model import Model
+from bigfam.options import Filters
+from bigfam.qc.filters import listed_samples
+from bigfam.qc.matching import Match, match_variants
+
+_FEW_VARIANTS = 0.25
+
+
+@dataclass(frozen=True)
+class Projection:
+    """All that scoring needs; no call has been read yet."""
+
+    cohort: Cohort
+    samples: Samples
+    match: Match
+    scorer: Scorer
+    plan: Plan
+
+
+def prepare_projection(
+    session: Session, model: Model, given: Input, correction: bool, filters: Filters
+) -> Projection:
+    if "variant_loading" not in model:
+        raise BigfamError(
+            f"The model was fitted on the saved covariance {model.summary['input']}, so it has no loadings. "
+            "Run bigfam pca on the genotypes to score new samples."
+        )
+    monitor, loadings = session.monitor, model["variant_loading"]
+    with monitor.stage("reading"):
+        cohort = session.reader.open(given)
+        source = cohort.packed("projection")
+        check_ids(cohort.samples, cohort.origin)
+        kept = listed_samples(session.runner, cohort, filters)
+    with monitor.stage("matching"):
+        match = match_variants(zarrs.variants_from(model.arrays), cohort.variants, cohort.origin)
+    if len(match.own) < _FEW_VARIANTS * len(loadings):
+        monitor.warn(
+            f"{cohort.origin} has only {len(match.own) / len(loadings):.0%} of the model's variants, so its scores are noisy."
+        )
+    plan = Plan(session.runner, len(kept), len(loadings))
+    plan.require(plan.scoring(loadings.shape[1]), "Projection", reading=False)
+    mean, weight = model["variant_mean"][match.own], model["variant_weight"][match.own]
+    # Where alleles are swapped, g is 2 − g of the model's.
+    mean, weight = np.where(match.swapped, 2 - mean, mean), np.where(match.swapped, -weight, weight)
+    matrix = PackedMatrix(Calls.of(source, match.rows, kept), mean, weight)
+    factors = (
+        np.nan_to_num(1 / model["component_shrinkage"], nan=1.0) if correction else np.ones(loadings.shape[1])
+    )
+    scorer = Scorer.of(matrix, loadings[match.own], loadings, factors)
+    return Projection(cohort, cohort.samples.take(kept), match, scorer, plan)
