@@ -3,6 +3,7 @@
 This is what a Dataset holds, without xarray, whose import would be a fifth of a typical run.
 """
 
+import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -25,9 +26,9 @@ def text_array(values: Iterable[Any]) -> np.ndarray:
 
 def encode(labels: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, list[Any]]:
     """Return a number for each label, and the distinct labels in order of first appearance."""
-    numbers: dict[Any, int] = {}
-    codes = [numbers.setdefault(label, len(numbers)) for label in labels]
-    return np.array(codes, dtype=np.int64), list(numbers)
+    items = labels.tolist() if isinstance(labels, np.ndarray) else labels
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(items))}
+    return np.fromiter(map(numbers.__getitem__, items), dtype=np.int64, count=len(items)), list(numbers)
 
 
 def contig_key(name: str) -> str:
@@ -122,10 +123,15 @@ class Variants:
     @classmethod
     def of(cls, records: Sequence[Sequence[Any]]) -> Self:
         """Build from (contig, position, ID, ref, alt) records."""
-        contig, position, name, ref, alt = zip(*records, strict=True) if records else [()] * 5
-        shared: dict[str, str] = {}  # one object for each of the few contigs and alleles
-        contigs, refs, alts = (text_array([shared.setdefault(t, t) for t in c]) for c in (contig, ref, alt))
-        return cls(contigs, np.array(position, dtype=np.int64), text_array(name), refs, alts)
+        return cls.from_columns(*zip(*records, strict=True))
+
+    @classmethod
+    def from_columns(
+        cls, contig: Sequence[str], position: Any, name: Sequence[str], ref: Sequence[str], alt: Sequence[str]
+    ) -> Self:
+        # One object for each of the few contigs and alleles.
+        contigs, refs, alts = (np.array(list(map(sys.intern, c)), dtype=object) for c in (contig, ref, alt))
+        return cls(contigs, np.array(position, dtype=np.int64), np.array(name, dtype=object), refs, alts)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:

@@ -11,6 +11,11 @@ DEGREES = ("duplicate", "first", "second", "third", "more distant")
 DEGREE_BOUNDS = (2**-1.5, 2**-2.5, 2**-3.5, 2**-4.5)
 
 
+def degree_of(kinship: np.ndarray) -> np.ndarray:
+    """Return each kinship's place in `DEGREES`."""
+    return (kinship[:, None] < np.array(DEGREE_BOUNDS)).sum(axis=1)
+
+
 @dataclass(frozen=True)
 class Pairs:
     """`index` is (pairs, 2), the later sample first as in plink2. What is not known is NaN."""
@@ -54,8 +59,9 @@ class Pairs:
 
     def by_degree(self) -> dict[str, int]:
         known = self.kinship[~np.isnan(self.kinship)]
-        degree = (known[:, None] < np.array(DEGREE_BOUNDS)).sum(axis=1)
-        counts = dict(zip(DEGREES, np.bincount(degree, minlength=len(DEGREES)).tolist(), strict=True))
+        counts = dict(
+            zip(DEGREES, np.bincount(degree_of(known), minlength=len(DEGREES)).tolist(), strict=True)
+        )
         return counts | {"of unstated degree": len(self) - len(known)}
 
 

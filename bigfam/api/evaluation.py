@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bigfam.api.shared import Genotypes, Relatives, session_for
-from bigfam.io import zarrs
+from bigfam.io.labels import sample_arrays
 from bigfam.options import CohortOptions, File, Fitting
 from bigfam.workflow import compare as comparison
 from bigfam.workflow.scree import scree_of_everyone
@@ -67,4 +67,4 @@ def individual_scree(
         "scree_component": (("curve_points",), grid),
         "sample_family_size": (("samples",), sizes),
     }
-    return xr.Dataset(zarrs.sample_arrays(samples) | arrays)
+    return xr.Dataset(sample_arrays(samples) | arrays)

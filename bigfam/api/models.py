@@ -10,9 +10,9 @@ import xarray as xr
 
 from bigfam.api.shared import Genotypes, session_for, with_own_labels
 from bigfam.engine.scoring import score_tile
-from bigfam.io import zarrs
 from bigfam.io.atomic import outputs
 from bigfam.io.fits import fit_dataset, model_of, sgkit_projection_scale
+from bigfam.io.labels import sample_arrays, samples_from
 from bigfam.io.models import read_model, write_model
 from bigfam.model import Model
 from bigfam.options import File, Filters, ResourceOptions
@@ -34,7 +34,7 @@ def save_model(fit: xr.Dataset, store: File) -> None:
 def open_model(store: File) -> xr.Dataset:
     """Read a model store as the Dataset that `pca` returns, over the model's own samples and variants."""
     model = read_model(os.fspath(store))
-    samples = zarrs.samples_from(model.arrays)
+    samples = samples_from(model.arrays)
     p = model.summary["n_variants"]
     return fit_dataset(model, samples, np.arange(len(samples)), p, np.arange(p))
 
@@ -77,7 +77,7 @@ def project(
     }
     attributes = {"matched_by": projection.match.by, "variants": projection.match.counts}
     return with_own_labels(
-        xr.Dataset(zarrs.sample_arrays(projection.samples) | arrays, attrs=attributes), genotypes
+        xr.Dataset(sample_arrays(projection.samples) | arrays, attrs=attributes), genotypes
     )
 
 

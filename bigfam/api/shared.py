@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bigfam.engine.session import Session, open_session
+from bigfam.io.labels import SAMPLE_NAMES
 from bigfam.options import File, Resources, pick
 from bigfam.progress import Monitor
 
@@ -27,9 +28,10 @@ def with_own_labels(result: xr.Dataset, given: Genotypes) -> xr.Dataset:
     """Give a result its input Dataset's very IDs and index, whatever their type, so that the two merge."""
     if not isinstance(given, xr.Dataset):
         return result
-    names = ("sample_id", "sample_family_id", "sample_paternal_id", "sample_maternal_id")
     own = {
-        name: given[name].variable.compute() for name in names if name in given.variables and name in result
+        name: given[name].variable.compute()
+        for name in SAMPLE_NAMES
+        if name in given.variables and name in result
     }
     indexes = {
         dim: given[dim].variable

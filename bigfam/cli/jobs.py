@@ -10,7 +10,8 @@ import numpy as np
 
 from bigfam.cli.run import Run, check_prefix, running
 from bigfam.errors import BigfamError
-from bigfam.io import results, zarrs
+from bigfam.io import results
+from bigfam.io.labels import samples_from
 from bigfam.io.models import SUFFIX, read_model, write_model
 from bigfam.model import Model
 from bigfam.options import Filters, Fitting, pick
@@ -22,7 +23,7 @@ _DEMO = {"sibs2": 40, "sibs3": 40, "sibs8": 3, "trio": 30, "twins": 3, "pedigree
 
 
 def _write_fit(run: Run, model: Model) -> None:
-    samples = zarrs.samples_from(model.arrays)
+    samples = samples_from(model.arrays)
     results.write_scores(run.path(".eigenvec"), run.path(".covar"), samples, model["sample_score"])
     results.write_lines(run.path(".eigenval"), (f"{value:.7g}" for value in model["component_eigenvalue"]))
     texts = [samples.fid_or_iid, samples.iid, model["sample_family"].astype(str), model["sample_role"]]

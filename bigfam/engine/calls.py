@@ -9,8 +9,9 @@ import numpy as np
 from bigfam.cohort import Source
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.runner import Runner
-from bigfam.kernels import counts
+from bigfam.kernels.counts import count_codes
 from bigfam.kernels.layout import BLOCK, empty_block, row_bytes
+from bigfam.kernels.missing import count_missing
 from bigfam.kernels.select import copy_runs, runs_of
 
 _PIECE_BYTES = 2**19
@@ -60,8 +61,8 @@ class Calls:
 def _count(span: slice, calls: Calls) -> Result:
     missing, by_variant = np.zeros(calls.n_samples, dtype=np.int64), []
     for place, block in calls.variants(span).blocks():
-        by_variant.append(counts.count_codes(block, place.stop - place.start, len(missing)))
-        counts.count_missing(block, missing)
+        by_variant.append(count_codes(block, place.stop - place.start, len(missing)))
+        count_missing(block, missing)
     return missing, np.concatenate(by_variant)
 
 

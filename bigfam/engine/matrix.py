@@ -131,10 +131,11 @@ class DenseMatrix:
     def raw_blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         for first in range(0, self.n_variants, BLOCK):
             place = slice(first, first + BLOCK)
-            values = self.array[self.rows[place], self.columns[0] : self.columns[-1] + 1]
+            rows, columns = self.rows[place], self.columns
+            values = self.array[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
             if hasattr(values, "compute"):
                 values = values.compute(scheduler="synchronous")
-            yield place, np.asarray(values, dtype=np.float64)[:, self.columns - self.columns[0]]
+            yield place, np.asarray(values, dtype=np.float64)[np.ix_(rows - rows[0], columns - columns[0])]
 
     def blocks(self) -> Iterator[np.ndarray]:
         for place, values in self.raw_blocks():

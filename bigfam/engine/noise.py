@@ -4,6 +4,7 @@ Both solvers describe a spectrum as nodes with weights: all the eigenvalues with
 the Gauss quadrature that a Krylov space gives. Everything here works from that.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,10 +32,10 @@ class Noise:
         return self.edge + _CRITICAL * self.scale
 
     def p_values(self, eigenvalues: np.ndarray) -> np.ndarray:
-        from scipy.special import gammaincc
-
-        statistic = (eigenvalues - self.edge) / self.scale
-        return gammaincc(_SHAPE, np.maximum((statistic - _TW_MEAN) / _SCALE + _SHAPE, 0))
+        """Return the chance that noise gives each eigenvalue, by Wilson and Hilferty's form of the gamma law."""
+        gamma = ((eigenvalues - self.edge) / self.scale - _TW_MEAN) / _SCALE + _SHAPE
+        normal = (np.cbrt(gamma / _SHAPE) - 1 + 1 / (9 * _SHAPE)) * 3 * _SHAPE**0.5
+        return np.array([math.erfc(z / 2**0.5) / 2 for z in normal])
 
     def shrinkage(self, eigenvalues: np.ndarray) -> np.ndarray:
         """Return the share of its place that a new sample's plain score reaches; NaN inside the noise.

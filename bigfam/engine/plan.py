@@ -13,8 +13,8 @@ from bigfam.errors import BigfamError
 from bigfam.kernels.layout import BLOCK, GROUP, round_up
 
 EXACT_SAMPLES = 2000
-# Compiled code, libraries that are imported late, and what the allocator holds on to.
-_FIXED = 190e6
+# The compiler on a first run, libraries that are imported late, and what the allocator holds on to.
+_FIXED = 200e6
 _PER_THREAD = 8e6
 _PER_SAMPLE = 350
 _PER_VARIANT = 200

@@ -12,7 +12,7 @@ from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
 from bigfam.engine.runner import Runner
-from bigfam.kernels import counts, products
+from bigfam.kernels import missing, products
 from bigfam.kernels.layout import GROUP, LANES, round_up
 
 _CALLS_PER_COMPONENT = 10
@@ -65,7 +65,7 @@ def score_tile(samples: slice, scorer: Scorer) -> Result:
             )
         outer = np.ones((len(loadings), lost.shape[1]))
         np.multiply(loadings[:, rows], loadings[:, columns], out=outer[:, : len(rows)])
-        counts.add_where_missing(block, outer, lost)
+        missing.add_by_sample(block, outer, lost)
     plain, called = np.hstack(sums)[:n, :k], matrix.n_variants - lost[:, -1]
     present, scores = scorer.loadings.T @ scorer.loadings + 1e-12 * np.eye(k), np.full((n, k), np.nan)
     enough = np.flatnonzero(called >= min(_CALLS_PER_COMPONENT * k, scorer.n_model_variants / 2))

@@ -14,13 +14,15 @@ _CHUNK_ELEMENTS = 2**20
 
 def write_covariance(path: Path, labels: Model, size: int, rows_of: Callable[[slice], np.ndarray]) -> None:
     """Write M a strip at a time, from `rows_of`."""
-    group = zarrs.write_store(path, "covariance", {"summary": labels.summary}, labels.arrays)
+    zarrs.write_store(path, "covariance", {"summary": labels.summary}, labels.arrays)
     height = min(max(_CHUNK_ELEMENTS // size, 1), size)
-    array = zarrs.create_array(
-        group, "covariance", ("fitted", "fitted_again"), (size, size), (height, size), np.float64
+    zarrs.describe_array(
+        path / "covariance", ("fitted", "fitted_again"), (size, size), (height, size), np.float64
     )
     for first in range(0, size, height):
-        array[first : first + height] = rows_of(slice(first, first + height))
+        zarrs.write_strip(
+            path / "covariance", first // height, rows_of(slice(first, first + height)), (height, size)
+        )
 
 
 def read_labels(location: str) -> Model:
@@ -30,9 +32,4 @@ def read_labels(location: str) -> Model:
 
 
 def read_matrix(location: str) -> np.ndarray:
-    array = zarrs.Stored(location, "covariance").array("covariance")
-    values, height = np.empty(array.shape), array.chunks[0]
-    with zarrs.reading(location):
-        for first in range(0, len(values), height):
-            values[first : first + height] = array[first : first + height]
-    return values
+    return zarrs.Stored(location, "covariance").array("covariance")[:]

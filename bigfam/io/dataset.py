@@ -1,4 +1,4 @@
-"""Read sgkit Datasets and VCF Zarr stores, in any chunking."""
+"""Read sgkit Datasets and VCF Zarr stores, in any chunking. The only module that imports zarr."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -12,15 +12,12 @@ import xarray as xr
 from bigfam.cohort import Cohort, RealValues, Samples, Variants, text_array
 from bigfam.errors import BigfamError
 from bigfam.io import stream, zarrs
+from bigfam.io.labels import SAMPLE_NAMES, VARIANT_NAMES
 from bigfam.io.lazy import packed_behind
 from bigfam.kernels.layout import pack, row_bytes
 from bigfam.kernels.select import copy_runs
 
 _CALLS = ("call_genotype", "call_dosage", "call_DS", "call_whitened", "call_value")
-_LABELS = (
-    *("sample_id", "sample_family_id", "sample_paternal_id", "sample_maternal_id"),
-    *("contig_id", "variant_contig", "variant_position", "variant_id", "variant_allele"),
-)
 _PIECE_CALLS = 2**23
 _SLAB_CALLS = 2**26
 
@@ -35,11 +32,11 @@ def open_vcf_zarr(location: str) -> xr.Dataset:
         )
     variables = {}
     with zarrs.reading(location):
-        group: Any = zarr.open_group(zarrs.store_at(location), mode="r")
-        for name in (name for name in (*_CALLS, *_LABELS) if name in group):
+        group: Any = zarr.open_group(location.removeprefix("file://"), mode="r")
+        for name in (name for name in (*_CALLS, *SAMPLE_NAMES, *VARIANT_NAMES) if name in group):
             zarrs.refuse_pickles(location, name)
             array = group[name]
-            dims = array.attrs.get("_ARRAY_DIMENSIONS") or array.metadata.dimension_names
+            dims = array.attrs.get(zarrs.DIMENSIONS_KEY) or array.metadata.dimension_names
             lazy = name in _CALLS and array.size
             variables[name] = (
                 dims,
@@ -60,7 +57,7 @@ def _samples(ds: xr.Dataset, origin: str) -> Samples:
     # sgkit.read_plink leaves absent parents and families as "" or as a missing value.
     fid, father, mother = (
         None if ids is None else np.where(np.isin(ids, ["", "None", "nan", "<NA>"]), "0", ids)
-        for ids in (_texts(ds, name) for name in _LABELS[1:4])
+        for ids in (_texts(ds, name) for name in SAMPLE_NAMES[1:])
     )
     samples = Samples(iid, fid, father, mother)
     samples.check_distinct(origin)

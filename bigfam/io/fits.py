@@ -5,7 +5,7 @@ import xarray as xr
 
 from bigfam.cohort import Samples, text_array
 from bigfam.errors import BigfamError
-from bigfam.io import zarrs
+from bigfam.io.labels import sample_arrays
 from bigfam.model import EXCLUDED, Arrays, Model
 from bigfam.pairs import positions_of
 
@@ -44,7 +44,7 @@ def fit_dataset(
             out[name] = (dims, _spread(values, kept, len(everyone)))
         else:
             out[name] = (dims, kept[values] if name in _SAMPLE_INDEXES else values)
-    out |= zarrs.sample_arrays(everyone)
+    out |= sample_arrays(everyone)
     out["sample_pca_explained_variance"] = (("components",), variance)
     total = _SGKIT_SCALE**2 * model.summary["total_variance"]
     out["sample_pca_explained_variance_ratio"] = (("components",), variance / total)

@@ -9,6 +9,7 @@ import numpy as np
 from bigfam.cohort import Cohort, Source, Variants
 from bigfam.errors import BigfamError
 from bigfam.kernels.layout import row_bytes
+from bigfam.kernels.select import copy_runs, runs_of
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,6 @@ class JoinedSource:
     n_samples: int
 
     def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-        from bigfam.kernels.select import copy_runs, runs_of
-
         out = np.empty((len(rows), stop - start), dtype=np.uint8)
         owner = np.searchsorted(self.starts, rows, side="right") - 1
         for index in np.unique(owner):

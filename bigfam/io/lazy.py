@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bigfam.cohort import Cohort, RealValues, Source
-from bigfam.io import zarrs
+from bigfam.io.labels import sample_arrays, variant_arrays
 from bigfam.kernels.layout import BLOCK, row_bytes, unpack
 
 _ALLELES = np.array([[0, 0], [0, 1], [1, 1], [-1, -1]], dtype=np.int8)
@@ -46,7 +46,7 @@ def packed_behind(array: Any) -> PackedGenotypes | None:
 
 
 def to_dataset(cohort: Cohort) -> xr.Dataset:
-    arrays: dict[str, Any] = zarrs.sample_arrays(cohort.samples) | zarrs.variant_arrays(cohort.variants)
+    arrays: dict[str, Any] = sample_arrays(cohort.samples) | variant_arrays(cohort.variants)
     across = min(len(cohort.samples), _CHUNK_SAMPLES)
     chunks = (BLOCK * int(np.clip(_CHUNK_CALLS // (BLOCK * across), 1, 16)), across, 2)
     name = f"bigfam-calls-{secrets.token_hex(16)}"

@@ -42,7 +42,7 @@ def _sample_rows(
 
     def is_header(cells: list[str]) -> bool:
         at = _column(text.header_names(cells), IID_NAMES)
-        return at is not None and cells[at] not in samples.iid and not cells[0] == "#"
+        return at is not None and cells[at] not in samples.iid
 
     rows, headed = text.skip_title(text.read_rows(path, 1 + extra), is_header)
     if headed:
@@ -66,7 +66,8 @@ def _sample_rows(
             rows, lambda cells: len(cells) == len(head[-1][1]) or cells[0] in samples.iid
         )
     unknown, n_found = [], 0
-    for row in text.limited(rows, text.MAX_SAMPLES, path, "samples"):
+    for count, row in enumerate(rows, 1):
+        text.check_count(path, count, text.MAX_SAMPLES, "samples")
         cells = row[1]
         if not headed and not extra:  # as in plink2, each line has one ID or two
             fid, iid = (0, 1) if len(cells) > 1 else (None, 0)

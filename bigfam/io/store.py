@@ -1,7 +1,6 @@
 """The packed genotype store: Zarr format 2, with `call_packed` in uncompressed chunks.
 
-The chunks are read and written as plain files, which lets a task fetch only the rows and
-samples that it needs, and turns a lost chunk into an error instead of zeros.
+Each chunk is a plain matrix of bytes, so a task fetches only the rows and samples that it needs.
 """
 
 import secrets
@@ -16,6 +15,7 @@ import numpy as np
 from bigfam.cohort import Cohort, Variants
 from bigfam.errors import BigfamError
 from bigfam.io import raw, zarrs
+from bigfam.io.labels import sample_arrays, samples_from, variant_arrays, variants_from
 from bigfam.io.stream import Stream
 from bigfam.kernels.layout import BLOCK, row_bytes
 
@@ -69,33 +69,23 @@ def write_calls(
     across = -(-size // _CHUNK_WIDTH)
     width = -(-size // across)
     height = BLOCK * int(np.clip(_CHUNK_BYTES // (BLOCK * width), 1, 8))
-    pending = np.zeros((height, across * width), dtype=np.uint8)
-    (path / _CALLS).mkdir(parents=True)
-
-    def flush(index: int, n_rows: int) -> None:
-        for column in range(across):
-            chunk = np.ascontiguousarray(pending[:n_rows, column * width : (column + 1) * width])
-            (path / _CALLS / f"{index}.{column}").write_bytes(chunk.data)
-
+    pending = np.empty((height, size), dtype=np.uint8)
     parts, done = [], 0
     for variants, packed in stream.batches:
         parts.append(variants)
         while len(packed):
             at = done % height
             count = min(len(packed), height - at)
-            pending[at : at + count, :size], packed = packed[:count], packed[count:]
+            pending[at : at + count], packed = packed[:count], packed[count:]
             done += count
             if done % height == 0:
-                flush(done // height - 1, height)
+                zarrs.write_strip(path / _CALLS, done // height - 1, pending, (height, width))
         advance(len(variants))
     if done == 0:
         raise BigfamError(f"{origin} has no variants. Check that it is the right file.")
-    height = min(height, done)
     if done % height:
-        pending[done % height :] = 0
-        flush(done // height, height)
-    elif done < len(pending):
-        flush(0, done)
+        zarrs.write_strip(path / _CALLS, done // height, pending[: done % height], (min(height, done), width))
+    height = min(height, done)
     source = StoreSource(
         str(path.resolve()), secrets.token_hex(16), len(stream.samples), (height, width), owner
     )
@@ -106,19 +96,17 @@ def describe(path: Path, cohort: Cohort) -> None:
     """Add the samples, the variants and Zarr's metadata to what `write_calls` wrote."""
     source = cohort.source
     assert isinstance(source, StoreSource)
-    arrays = zarrs.sample_arrays(cohort.samples) | zarrs.variant_arrays(cohort.variants)
-    group = zarrs.write_store(path, "genotypes", {"token": source.token, "notes": cohort.notes}, arrays)
+    arrays = sample_arrays(cohort.samples) | variant_arrays(cohort.variants)
+    zarrs.write_store(path, "genotypes", {"token": source.token, "notes": cohort.notes}, arrays)
     shape = (len(cohort.variants), row_bytes(len(cohort.samples)))
-    zarrs.create_array(group, _CALLS, ("variants", "packed_samples"), shape, source.chunks, np.uint8)
+    zarrs.describe_array(path / _CALLS, ("variants", "packed_samples"), shape, source.chunks, np.uint8)
 
 
 def open_store(location: str) -> Cohort:
     stored = zarrs.Stored(location, "genotypes")
     arrays, calls = stored.load(), stored.array(_CALLS)
-    samples, variants = zarrs.samples_from(arrays), zarrs.variants_from(arrays)
-    description = zarrs.read_json(location, f"{_CALLS}/.zarray") or {}
-    if description.get("compressor") or calls.shape != (len(variants), row_bytes(len(samples))):
+    samples, variants = samples_from(arrays), variants_from(arrays)
+    if calls.description["compressor"] or calls.shape != (len(variants), row_bytes(len(samples))):
         raise BigfamError(f"{location} was rewritten by another program. Make it again with bigfam convert.")
-    place = location if "://" in location else str(Path(location).resolve())
-    source = StoreSource(place, stored.attributes["token"], len(samples), calls.chunks)
+    source = StoreSource(stored.location, calls.token, len(samples), (calls.chunks[0], calls.chunks[1]))
     return Cohort(location, samples, variants, source, stored.attributes["notes"])

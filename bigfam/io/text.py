@@ -6,7 +6,7 @@ import gzip
 import importlib
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain, islice
 from pathlib import Path
@@ -18,8 +18,9 @@ from bigfam.errors import BigfamError
 MAX_LINE = 16 * 2**20
 MAX_SAMPLES = 20_000_000
 MAX_VARIANTS = 500_000_000
-_CHUNK = 2**20
+_CHUNK = 2**17
 _PROBE = 50
+_COMMENTS = ("##", "sep=")
 _TITLE_LINES = 5
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -101,20 +102,27 @@ def read_text(path: str | Path) -> Iterator[str]:
         yield text if text.isascii() and "\x1a" not in text else _INVISIBLE.sub("", text)
 
 
-def read_lines(path: str | Path) -> Iterator[tuple[int, str]]:
-    """Yield the lines that hold more than separators, with their numbers."""
-    number, rest = 0, ""
+def _batches(path: str | Path) -> Iterator[tuple[int, str]]:
+    """Yield whole lines in batches, each with the number of its first line."""
+    number, rest = 1, ""
     for text in chain(read_text(path), ["\n"]):
-        *lines, rest = (rest + text).split("\n")
+        lines, newline, rest = (rest + text).rpartition("\n")
         if len(rest) > MAX_LINE:
             raise BigfamError(
-                f"{path}, line {number + len(lines) + 1} is longer than {MAX_LINE >> 20} MiB. "
-                "Check that it is the right file."
+                f"{path}, line {number} is longer than {MAX_LINE >> 20} MiB. Check that it is the right file."
             )
-        for line in lines:
-            number += 1
-            if line.strip(' \t,;"\xa0'):
-                yield number, line
+        if newline:
+            yield number, lines
+            number += lines.count("\n") + 1
+
+
+def _filled(first: int, lines: str) -> Iterator[tuple[int, str]]:
+    return (entry for entry in enumerate(lines.split("\n"), first) if entry[1].strip(' \t,;"\xa0'))
+
+
+def read_lines(path: str | Path) -> Iterator[tuple[int, str]]:
+    """Yield the lines that hold more than separators, with their numbers."""
+    return chain.from_iterable(_filled(*batch) for batch in _batches(path))
 
 
 def _splitter(separator: str | None) -> Callable[[str], list[str]]:
@@ -135,26 +143,61 @@ def _splitter(separator: str | None) -> Callable[[str], list[str]]:
     return split
 
 
-def read_rows(path: str | Path, columns: int) -> Iterator[Row]:
-    """Yield (line number, fields), leaving out blank lines and `##` comments.
+def _separator(path: str | Path, columns: int) -> str | None:
+    """Choose the first of tab, comma and semicolon that gives the early lines, a title aside, enough fields.
 
-    The separator is the first of tab, comma and semicolon that gives the early lines (a title
-    aside) at least `columns` fields, and at least two; failing those, any run of blanks.
+    That is `columns`, and at least two. None stands for any run of blanks.
     """
-    lines = (entry for entry in read_lines(path) if not entry[1].startswith(("##", "sep=")))
-    probe = list(islice(lines, _PROBE))
+    probe = list(islice((line for _, line in read_lines(path) if not line.startswith(_COMMENTS)), _PROBE))
     judged = probe[min(_TITLE_LINES, len(probe) // 2) :]
-    split = _splitter(None)
     for separator in "\t,;":
-        candidate = _splitter(separator)
-        found = [candidate(line) for _, line in judged]
-        if sum(len(row) >= max(columns, 2) for row in found) > len(found) / 2 or (
-            columns == 1 and all(line.rstrip().endswith(separator) for _, line in judged)
+        wide = sum(len(cells) >= max(columns, 2) for cells in map(_splitter(separator), judged))
+        if wide > len(judged) / 2 or (
+            columns == 1 and all(line.rstrip().endswith(separator) for line in judged)
         ):
-            split = candidate
-            break
-    for number, line in chain(probe, lines):
-        yield number, split(line)
+            return separator
+    return None
+
+
+def read_rows(path: str | Path, columns: int) -> Iterator[Row]:
+    """Yield (line number, fields), leaving out blank lines and comments, for a table of at least `columns`."""
+    split = _splitter(_separator(path, columns))
+    return ((number, split(line)) for number, line in read_lines(path) if not line.startswith(_COMMENTS))
+
+
+def _regular_cells(lines: str, separator: str | None, width: int) -> list[str] | None:
+    """Split a batch in one go, with a mark after each line, if every line has `width` plain fields."""
+    if separator not in ("\t", None) or '"' in lines or "#" in lines:
+        return None
+    if separator and (" " in lines or "\t\t" in lines or "\n\t" in lines or not lines.isascii()):
+        return None
+    cells, count = (lines + "\n").replace("\n", " \0 ").split(), lines.count("\n") + 1
+    return (
+        cells
+        if len(cells) == count * (width + 1) and cells[width :: width + 1].count("\0") == count
+        else None
+    )
+
+
+def read_columns(
+    path: str | Path, columns: int, first: Row, places: list[int]
+) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
+    """Yield line numbers and the columns at `places`, in batches, from the row `first` of `read_rows` on."""
+    separator, width, needed = _separator(path, columns), len(first[1]), max(*places, columns - 1) + 1
+    check_width(path, first, needed)
+    split = _splitter(separator)
+    for number, lines in _batches(path):
+        if number >= first[0] and (cells := _regular_cells(lines, separator, width)):
+            yield range(number, number + len(cells) // (width + 1)), [cells[at :: width + 1] for at in places]
+            continue
+        rows = [
+            (n, split(line))
+            for n, line in _filled(number, lines)
+            if n >= first[0] and not line.startswith(_COMMENTS)
+        ]
+        for row in rows:
+            check_width(path, row, needed)
+        yield [n for n, _ in rows], [[row[at] for _, row in rows] for at in places]
 
 
 def skip_title(rows: Iterator[Row], starts: Callable[[list[str]], bool]) -> tuple[Iterator[Row], bool]:
@@ -179,10 +222,8 @@ def check_width(path: str | Path, row: Row, columns: int) -> None:
         )
 
 
-def limited(rows: Iterator[Row], most: int, path: str | Path, what: str) -> Iterator[Row]:
-    """Pass rows on, and refuse a file with more than `most`."""
-    yield from islice(rows, most)
-    if next(rows, None) is not None:
+def check_count(path: str | Path, count: int, most: int, what: str) -> None:
+    if count > most:
         raise BigfamError(
             f"{path} lists more than {most:,} {what}, the most that bigfam takes. Use a subset."
         )

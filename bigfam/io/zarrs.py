@@ -1,14 +1,19 @@
-"""Zarr groups in xarray's layout. The only module that tells zarr-python 2 from 3."""
+"""bigfam's own stores: Zarr format 2 groups in xarray's layout.
+
+They are read and written here chunk by chunk, without the zarr package. That package reads a
+lost chunk as zeros, and importing it and writing a model through it takes 0.6 s.
+"""
 
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bigfam.cohort import Samples, Variants, encode, text_array
 from bigfam.errors import BigfamError
 from bigfam.io.atomic import FORMAT_KEY
 from bigfam.model import Arrays
@@ -17,8 +22,9 @@ from bigfam.version import __version__
 VERSION_KEY = "bigfam_format_version"
 # Raise a version only together with a migration from the one before, and a stored sample in the tests.
 FORMAT_VERSIONS = {"genotypes": 1, "covariance": 1, "model": 1, "whitened": 1}
-_SAMPLE_NAMES = ("sample_id", "sample_family_id", "sample_paternal_id", "sample_maternal_id")
-_CHUNK_ELEMENTS = 2**21
+DIMENSIONS_KEY = "_ARRAY_DIMENSIONS"
+_CHUNK_ELEMENTS = 2**20
+_TEXT_CODECS = {"filters": [{"id": "vlen-utf8"}], "compressor": {"id": "zstd", "level": 1}}
 
 
 def file_system(location: str) -> tuple[Any, str]:
@@ -31,17 +37,34 @@ def file_system(location: str) -> tuple[Any, str]:
         raise BigfamError(f"Cannot open {location}: {error}. Install fsspec's package for it.") from None
 
 
+def _read_file(location: str, name: str) -> bytes:
+    if "://" not in location:
+        return Path(location, name).read_bytes()
+    system, path = file_system(location)
+    return system.cat_file(f"{path.rstrip('/')}/{name}")
+
+
+@contextmanager
+def reading(location: str) -> Iterator[None]:
+    """Report whatever goes wrong inside a store or its codecs as damage."""
+    try:
+        yield
+    except (BigfamError, MemoryError):
+        raise
+    except Exception as error:
+        raise BigfamError(
+            f"{location} is damaged, incomplete or out of reach ({type(error).__name__}: {error}). "
+            "Copy or make it again."
+        ) from None
+
+
 def read_json(location: str, name: str) -> dict[str, Any] | None:
     """Return one of a store's metadata files, or None if it has none of that name."""
-    try:
-        if "://" not in location:
-            return json.loads(Path(location, name).read_bytes())
-        system, path = file_system(location)
-        return json.loads(system.cat_file(f"{path}/{name}"))
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except json.JSONDecodeError:
-        raise BigfamError(f"{location} is damaged: {name} is not JSON. Copy the store again.") from None
+    with reading(location):
+        try:
+            return dict(json.loads(_read_file(location, name)))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
 
 def kind_of(location: str) -> str | None:
@@ -51,90 +74,125 @@ def kind_of(location: str) -> str | None:
     return "foreign" if read_json(location, ".zgroup") or read_json(location, "zarr.json") else None
 
 
-def store_at(location: str) -> Any:
-    """Return what zarr and xarray open for a path or URL."""
-    if "://" not in location:
-        return str(Path(location).resolve())
-    system, path = file_system(location)
-    return path if "local" in system.protocol else location
-
-
-def _is_zarr_3() -> bool:
-    import zarr
-
-    return int(zarr.__version__.split(".")[0]) >= 3
-
-
-def create_group(path: Path, kind: str, attributes: Mapping[str, Any]) -> Any:
-    """Start a Zarr format 2 group that carries its kind and format version."""
-    import zarr
-
-    options: dict[str, Any] = {"zarr_format": 2} if _is_zarr_3() else {}
-    group = zarr.open_group(str(path), mode="a", **options)
-    marks = {FORMAT_KEY: kind, VERSION_KEY: FORMAT_VERSIONS[kind], "bigfam_version": __version__}
-    group.attrs.put({**attributes, **marks})
-    return group
-
-
-def create_array(
-    group: Any, name: str, dims: tuple[str, ...], shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any
-) -> Any:
-    """Create an array. Only text is compressed: calls and scores hardly shrink."""
+def _codecs(description: Mapping[str, Any]) -> list[Any]:
+    """Return an array's codecs, in the order of encoding."""
+    settings = [*(description.get("filters") or []), *filter(None, [description.get("compressor")])]
+    if not settings:
+        return []
+    if any(codec["id"] == "pickle" for codec in settings):
+        raise TypeError("an array is stored as a pickle, which could run code")
     import numcodecs
 
-    is_text = np.dtype(dtype) == object
-    codec = numcodecs.Zstd(1) if is_text else None
-    # With a fill value, xarray would read that value as missing.
-    shared = {"shape": shape, "chunks": tuple(max(size, 1) for size in chunks), "fill_value": None}
-    labels = {"_ARRAY_DIMENSIONS": list(dims)}
-    if _is_zarr_3():
-        kind, every_chunk = str if is_text else dtype, {"write_empty_chunks": True}
-        return group.create_array(
-            name, dtype=kind, compressors=codec, attributes=labels, config=every_chunk, **shared
-        )
-    extra = {"object_codec": numcodecs.VLenUTF8()} if is_text else {}
-    array = group.create_dataset(name, dtype=dtype, compressor=codec, **shared, **extra)
-    array.attrs.put(labels)
-    return array
-
-
-def write_arrays(group: Any, arrays: Arrays) -> None:
-    for name, (dims, values) in arrays.items():
-        pieces = max(-(-values.size // _CHUNK_ELEMENTS), 1)
-        chunks = (-(-len(values) // pieces), *values.shape[1:])
-        array = create_array(group, name, dims, values.shape, chunks, values.dtype)
-        for first in range(0, len(values) if values.size else 0, max(chunks[0], 1)):
-            array[first : first + chunks[0]] = values[first : first + chunks[0]]
-
-
-@contextmanager
-def reading(location: str) -> Iterator[None]:
-    """Report whatever goes wrong inside zarr or its codecs as a damaged store."""
-    try:
-        yield
-    except (BigfamError, MemoryError):
-        raise
-    except Exception as error:
-        raise BigfamError(
-            f"{location} is damaged or incomplete ({type(error).__name__}: {error}). Copy or make it again."
-        ) from None
+    return [numcodecs.get_codec(dict(codec)) for codec in settings]
 
 
 def refuse_pickles(location: str, name: str) -> None:
-    """Decoding a pickle runs code, and stores get passed around."""
-    description = read_json(location, f"{name}/.zarray") or {}
-    codecs = [*(description.get("filters") or []), description.get("compressor") or {}]
-    if any(codec.get("id") == "pickle" for codec in codecs):
-        raise BigfamError(f"{location}: {name} is stored as a pickle, which is unsafe. Save it as text.")
+    with reading(location):
+        _codecs(read_json(location, f"{name}/.zarray") or {})
+
+
+def _write_json(path: Path, content: Mapping[str, Any]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(content, indent=1, allow_nan=False), encoding="ascii")
+
+
+def describe_array(
+    path: Path, dims: tuple[str, ...], shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any
+) -> None:
+    """Write an array's metadata. Only text is compressed: calls and scores hardly shrink."""
+    codecs = _TEXT_CODECS if np.dtype(dtype) == object else {"filters": None, "compressor": None}
+    layout = {"shape": list(map(int, shape)), "chunks": [max(int(size), 1) for size in chunks], "order": "C"}
+    # With a fill value, xarray would read that value as missing.
+    _write_json(
+        path / ".zarray",
+        {"zarr_format": 2, "dtype": np.dtype(dtype).str, "fill_value": None} | layout | codecs,
+    )
+    _write_json(path / ".zattrs", {DIMENSIONS_KEY: list(dims)})
+
+
+def write_strip(path: Path, number: int, values: np.ndarray, chunks: tuple[int, ...]) -> None:
+    """Write the chunks of one strip of rows, of an array with one or two dimensions."""
+    path.mkdir(parents=True, exist_ok=True)
+    is_text = values.dtype == object
+    pieces = {f"{number}": values}
+    if values.ndim == 2:
+        starts = enumerate(range(0, values.shape[1], chunks[1]))
+        pieces = {f"{number}.{at}": values[:, first : first + chunks[1]] for at, first in starts}
+    for name, piece in pieces.items():
+        chunk: Any = np.full(chunks, "" if is_text else 0, dtype=values.dtype)
+        chunk[tuple(map(slice, piece.shape))] = piece
+        for codec in _codecs(_TEXT_CODECS) if is_text else []:
+            chunk = codec.encode(chunk)
+        (path / name).write_bytes(chunk)
+
+
+def write_store(path: Path, kind: str, attributes: Mapping[str, Any], arrays: Arrays) -> None:
+    """Write a group with its kind and format version. It lists `arrays`, so that a lost one is noticed."""
+    marks = {FORMAT_KEY: kind, VERSION_KEY: FORMAT_VERSIONS[kind], "bigfam_version": __version__}
+    _write_json(path / ".zgroup", {"zarr_format": 2})
+    _write_json(path / ".zattrs", marks | {**attributes, "arrays": list(arrays)})
+    for name, (dims, values) in arrays.items():
+        height = max(-(-len(values) // (values.size // _CHUNK_ELEMENTS + 1)), 1)
+        describe_array(path / name, dims, values.shape, (height, *values.shape[1:]), values.dtype)
+        for first in range(0, len(values), height):
+            write_strip(
+                path / name, first // height, values[first : first + height], (height, *values.shape[1:])
+            )
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array that is read when it is sliced. `token` tells checkpoints which store it is."""
+
+    location: str
+    name: str
+    description: dict[str, Any]
+    token: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.description["shape"])
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return tuple(self.description["chunks"])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.description["dtype"])
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def _chunk(self, numbers: tuple[int, ...]) -> np.ndarray:
+        name = self.description.get("dimension_separator", ".").join(map(str, numbers))
+        data: Any = _read_file(self.location, f"{self.name}/{name}")
+        for codec in reversed(_codecs(self.description)):
+            data = codec.decode(data)
+        flat = data if self.dtype == object else np.frombuffer(data, dtype=self.dtype)
+        return flat.reshape(self.chunks, order=self.description["order"])
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        """Index each axis with a slice or a number."""
+        key = key if isinstance(key, tuple) else (key,)
+        key = (*key, *[slice(None)] * (self.ndim - len(key)))
+        wanted = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        axes = [divmod(index.reshape(-1), size) for index, size in zip(wanted, self.chunks, strict=True)]
+        out = np.empty([index.size for index in wanted], dtype=self.dtype)
+        with reading(self.location):
+            for numbers in product(*(np.unique(chunk).tolist() for chunk, _ in axes)):
+                masks = [chunk == number for (chunk, _), number in zip(axes, numbers, strict=True)]
+                inside = (offset[mask] for (_, offset), mask in zip(axes, masks, strict=True))
+                out[np.ix_(*masks)] = self._chunk(numbers)[np.ix_(*inside)]
+        return out.reshape([size for index in wanted for size in index.shape])
 
 
 class Stored:
     """One of bigfam's stores, open for reading."""
 
     def __init__(self, location: str, kind: str) -> None:
-        import zarr
-
-        self.location = location
+        self.location = location if "://" in location else str(Path(location).resolve())
         self.attributes = read_json(location, ".zattrs") or {}
         if self.attributes.get(FORMAT_KEY) != kind:
             raise BigfamError(f"{location} is not a bigfam {kind} store. Check the path.")
@@ -143,64 +201,19 @@ class Stored:
                 f"{location} has format version {self.attributes.get(VERSION_KEY)}, and this release reads "
                 f"version {FORMAT_VERSIONS[kind]}. Upgrade bigfam."
             )
-        with reading(location):
-            self.group: Any = zarr.open_group(store_at(location), mode="r")
 
-    def array(self, name: str) -> Any:
-        """Return a lazy array. Zarr would read a lost chunk as zeros, so they are counted first."""
-        refuse_pickles(self.location, name)
+    def _metadata(self, name: str) -> dict[str, Any]:
         with reading(self.location):
-            array = self.group[name]
-            if array.size and array.nchunks_initialized != array.nchunks:
-                raise LookupError(f"chunks of {name} are missing")
-        return array
+            return json.loads(_read_file(self.location, name))
 
-    def load(self, leave: tuple[str, ...] = ()) -> Arrays:
-        """Read every array that the store lists, except those in `leave`."""
-        arrays: Arrays = {}
-        with reading(self.location):
-            for name in self.attributes["arrays"]:
-                if name not in leave:
-                    array = self.array(name)
-                    values = array[...]
-                    if values.dtype.kind in "OTU":
-                        values = text_array(values).reshape(values.shape)
-                    arrays[name] = (tuple(array.attrs["_ARRAY_DIMENSIONS"]), values)
-        return arrays
+    def array(self, name: str) -> StoredArray:
+        return StoredArray(
+            self.location, name, self._metadata(f"{name}/.zarray"), self.attributes.get("token", "")
+        )
 
-
-def write_store(path: Path, kind: str, attributes: Mapping[str, Any], arrays: Arrays) -> Any:
-    """Write arrays as a store that lists them, so that a lost one is noticed. Returns the group."""
-    group = create_group(path, kind, {**attributes, "arrays": list(arrays)})
-    write_arrays(group, arrays)
-    return group
-
-
-def sample_arrays(samples: Samples) -> Arrays:
-    columns = (samples.iid, samples.fid, samples.father, samples.mother)
-    return {n: (("samples",), c) for n, c in zip(_SAMPLE_NAMES, columns, strict=True) if c is not None}
-
-
-def samples_from(arrays: Arrays) -> Samples:
-    return Samples(
-        arrays["sample_id"][1], *(arrays[n][1] if n in arrays else None for n in _SAMPLE_NAMES[1:])
-    )
-
-
-def variant_arrays(variants: Variants) -> Arrays:
-    codes, names = encode(variants.contig)
-    return {
-        "contig_id": (("contigs",), text_array(names)),
-        "variant_contig": (("variants",), codes.astype(np.int32)),
-        "variant_position": (("variants",), variants.position),
-        "variant_id": (("variants",), variants.id),
-        "variant_allele": (("variants", "alleles"), np.column_stack([variants.ref, variants.alt])),
-    }
-
-
-def variants_from(arrays: Arrays) -> Variants:
-    names, contig, position, ids, alleles = (
-        arrays[name][1]
-        for name in ("contig_id", "variant_contig", "variant_position", "variant_id", "variant_allele")
-    )
-    return Variants(names[contig], position, ids, alleles[:, 0], alleles[:, 1])
+    def load(self) -> Arrays:
+        """Read every array that the store lists."""
+        return {
+            name: (tuple(self._metadata(f"{name}/.zattrs")[DIMENSIONS_KEY]), self.array(name)[:])
+            for name in self.attributes["arrays"]
+        }

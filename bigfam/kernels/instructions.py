@@ -1,20 +1,18 @@
 """The operations that depend on the instruction set, each beside its portable twin.
 
 All are integer arithmetic, so every instruction set gives the same bits. The choice follows
-Numba's target, which `NUMBA_CPU_NAME` and `NUMBA_CPU_FEATURES` can restrict.
+`target`, which `NUMBA_CPU_NAME` and `NUMBA_CPU_FEATURES` can restrict.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba.core import codegen, config
 
 from bigfam.kernels.layout import LANES
+from bigfam.kernels.target import FEATURES
 from bigfam.kernels.vector import I8, I16, I32, Memory, Total, Value, repeat
 
-_TARGET = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-FEATURES = frozenset(name[1:] for name in _TARGET.split(",") if name.startswith("+"))
 _WIDE = "avx512bw" in FEATURES
 _VNNI = "avx512vnni" in FEATURES if _WIDE else "avxvnni" in FEATURES
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from bigfam.kernels.counts import count_ones
 from bigfam.kernels.instructions import count_bits
-from bigfam.kernels.jit import count_ones, kernel, vector_code
+from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import BLOCK, LANES, aligned_zeros
 from bigfam.kernels.planes import BLOCK_WORDS, STEP, swap_order
 from bigfam.kernels.vector import Memory, Value

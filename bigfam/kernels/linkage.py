@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bigfam.kernels.counts import EVEN_BITS
-from bigfam.kernels.jit import count_ones, kernel
+from bigfam.kernels.counts import EVEN_BITS, count_ones
+from bigfam.kernels.jit import kernel
 from bigfam.kernels.layout import GROUP, HOM_ALT, HOM_REF, MISSING, aligned_zeros, pack, round_up
 
 _HOM, _SIGN, _CALLED = range(3)

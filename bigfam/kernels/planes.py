@@ -12,6 +12,7 @@ from bigfam.kernels.layout import BLOCK, GROUP, LANES, aligned_zeros, round_up
 from bigfam.kernels.vector import F32, I1, I16, Memory, Total, Value, fold, repeat
 
 BLOCK_WORDS = BLOCK // 32
+_STRIP = 128  # words of a row at a time
 STEP = 2 * LANES  # elements from one word of a panel to the next
 
 
@@ -31,6 +32,8 @@ def _transpose_square(
 ) -> None:
     """Transpose sixteen 32 × 32 bit matrices at once, by swapping ever smaller corners."""
     rows = [words[at + stride * row] for row in range(32)]
+    for row in range(32, 64):
+        words.prefetch(at + stride * row)
     for size, mask in ((16, 0xFFFF), (8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
         for upper in (row for row in range(32) if not row & size):
             change = ((rows[upper] >> size) ^ rows[upper + size]) & mask
@@ -42,10 +45,11 @@ def _transpose_square(
 @kernel
 def _transpose(words: np.ndarray, planes: np.ndarray, first_word: int) -> None:
     stride, panel = words.shape[1], planes.shape[1] * STEP
-    for first in range(0, stride, LANES):
+    for strip in range(0, stride, _STRIP):
         for word in range(BLOCK_WORDS):
-            to = first * panel + (first_word + word) * STEP
-            _transpose_square(words, 32 * word * stride + first, stride, planes, to, panel)
+            for first in range(strip, min(strip + _STRIP, stride), LANES):
+                to = first * panel + (first_word + word) * STEP
+                _transpose_square(words, 32 * word * stride + first, stride, planes, to, panel)
 
 
 def transpose(block: np.ndarray, planes: np.ndarray, place: int = 0) -> None:

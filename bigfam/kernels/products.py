@@ -9,13 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigfam.kernels.counts import (
-    STRIP_WORDS,
-    add_lanes,
-    add_where_missing,
-    list_missing,
-    strip_list,
-)
+from bigfam.kernels import missing
 from bigfam.kernels.instructions import TILE_ROWS, multiply_tile
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import BLOCK, GROUP, LANES, aligned_zeros, round_up
@@ -23,8 +17,9 @@ from bigfam.kernels.vector import F64, I8, Memory, Value, repeat
 
 _LARGEST = 127 * 256 + 127
 _FIELDS = 0x03030303
-_STRIP = 2 * STRIP_WORDS  # in 32-bit words
+_STRIP = 128  # 32-bit words of a row at a time
 _QUADS = BLOCK // 4
+_FETCHED = BLOCK * TILE_ROWS // GROUP
 
 
 def _round(columns: np.ndarray, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -75,6 +70,7 @@ def _joined(limbs: list[Value]) -> Value:
 def _unpack_rows(words: Memory, at: Value, stride: Value, groups: Value, scratch: Memory) -> None:
     with repeat(words.builder, groups) as group:
         for row in range(TILE_ROWS):
+            words.prefetch(at + stride * (row + TILE_ROWS) + group * LANES)
             alleles = _reference_alleles(words[at + stride * row + group * LANES])
             for field in range(4):
                 scratch[group * 64 + (row * 4 * _STRIP + field * LANES)] = (alleles >> 2 * field) & _FIELDS
@@ -99,15 +95,6 @@ def _times(
             _rows_tile(scratch, limbs, first * 4 * 2 * LANES, groups, out, variant * LANES)
 
 
-@kernel
-def _sum_over_missing(words: np.ndarray, whole: np.ndarray, out: np.ndarray, found: np.ndarray) -> None:
-    for first in range(0, words.shape[1], STRIP_WORDS):
-        last = min(first + STRIP_WORDS, words.shape[1])
-        for variant in range(out.shape[0]):
-            for entry in range(list_missing(words, variant, first, last, found)):
-                add_lanes(out, variant * LANES, whole, found[entry] * LANES)
-
-
 def times(block: np.ndarray, mean: np.ndarray, weight: np.ndarray, operand: Operand) -> np.ndarray:
     """Return X·V, shape (variants, width), where X = (g − mean)·weight and 0 where missing."""
     count = len(mean)
@@ -115,7 +102,7 @@ def times(block: np.ndarray, mean: np.ndarray, weight: np.ndarray, operand: Oper
     _times(
         block.view(np.int32), count, operand.limbs, product, aligned_zeros((TILE_ROWS, 4 * _STRIP), np.int32)
     )
-    _sum_over_missing(block.view(np.int64), operand.whole, missed, strip_list())
+    missing.add_by_variant(block, operand.whole, missed)
     centred = (2 - mean)[:, None] * operand.sums - product[:count] + (mean - 1)[:, None] * missed
     return (centred * weight[:, None] * operand.unit)[:, : operand.width]
 
@@ -134,12 +121,22 @@ def _unpack_columns(words: Memory, at: Value, stride: Value, scratch: Memory) ->
 
 @vector_code
 def _columns_tile(scratch: Memory, start: Value, limbs: Memory, line: Memory, out: Memory, at: Value) -> None:
+    for row in range(TILE_ROWS):
+        for half in (0, 8):
+            out.prefetch(at + row * LANES * LANES + half)
     tile = multiply_tile(
         lambda row, step: scratch.spread(step * LANES + start + row), limbs, 0, _QUADS // 64, I8
     )
     for row, sums in enumerate(tile):
         place = at + row * LANES * LANES
         out[place] = out[place] + (line[0] - _joined(sums) * line[LANES])
+
+
+@vector_code
+def _fetch_next(words: Memory, at: Value, stride: Value) -> None:
+    """Fetch a share of the next group's rows behind each tile's arithmetic."""
+    for row in range(_FETCHED):
+        words.prefetch(at + stride * row)
 
 
 @kernel
@@ -150,6 +147,11 @@ def _transposed_times(
         _unpack_columns(words, first, words.shape[1], scratch)
         for place in range(LANES):
             for word in range(0, LANES, TILE_ROWS):
+                _fetch_next(
+                    words,
+                    (2 * place + word // TILE_ROWS) * _FETCHED * words.shape[1] + first + LANES,
+                    words.shape[1],
+                )
                 sample = (first + word) * LANES + place
                 _columns_tile(scratch, place * (_QUADS + 1) * LANES + word, limbs, line, out, sample * LANES)
 
@@ -170,4 +172,4 @@ def add_transposed_times(
     # One spare row for each of the sixteen places keeps them out of each other's cache sets.
     scratch = aligned_zeros((LANES, _QUADS + 1, LANES), np.int32)
     _transposed_times(block.view(np.int32), limbs, line, out, scratch)
-    add_where_missing(block, (mean - 1)[:, None] * rounded, out)
+    missing.add_by_sample(block, (mean - 1)[:, None] * rounded, out)

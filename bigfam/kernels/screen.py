@@ -5,8 +5,9 @@
 
 import numpy as np
 
+from bigfam.kernels.counts import lowest_one
 from bigfam.kernels.instructions import count_bits
-from bigfam.kernels.jit import kernel, lowest_one, vector_code
+from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import LANES
 from bigfam.kernels.planes import STEP
 from bigfam.kernels.vector import F32, I16, Memory, Value

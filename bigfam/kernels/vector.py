@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 from llvmlite import ir
-from numba.core import cgutils
 
 from bigfam.kernels.layout import LANES
 
@@ -23,6 +22,13 @@ def _operator(on_integers: str, on_floats: str = "") -> Callable[["Value", Any],
         return Value(self.builder, getattr(self.builder, method)(self.raw, self.like(other).raw))
 
     return apply
+
+
+def _call(builder: Any, name: str, returns: Any, arguments: list[Any]) -> Any:
+    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
+    return builder.call(
+        builder.module.globals.get(name) or ir.Function(builder.module, signature, name), arguments
+    )
 
 
 class Value:
@@ -103,9 +109,7 @@ class Value:
     def call(self, name: str, *others: "Value", returns: Any = None) -> "Value":
         """Call an LLVM intrinsic with this value as its first argument."""
         arguments = [value.raw for value in (self, *others)]
-        signature = ir.FunctionType(returns or self.raw.type, [a.type for a in arguments])
-        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
-        return Value(self.builder, self.builder.call(function, arguments))
+        return Value(self.builder, _call(self.builder, name, returns or self.raw.type, arguments))
 
     def count_ones(self) -> "Value":
         return self.call(f"llvm.ctpop.{f'v{self.lanes}' if self.lanes else ''}i{self.element.width}")
@@ -148,6 +152,15 @@ class Memory:
     def __setitem__(self, index: Value | int, value: Value) -> None:
         self.builder.store(value.raw, self._address(index, value.raw.type), align=1)
 
+    def prefetch(self, index: Value | int) -> None:
+        """Start loading a cache line into the second-level cache. The index may be out of bounds."""
+        _call(
+            self.builder,
+            "llvm.prefetch.p0",
+            ir.VoidType(),
+            [self._address(index, I8), I32(0), I32(2), I32(1)],
+        )
+
     def scalar(self, index: Value | int) -> Value:
         return Value(self.builder, self.builder.load(self._address(index, self.element)))
 
@@ -160,7 +173,9 @@ class Total:
 
     def __init__(self, builder: Any, element: Any = I32, lanes: int = LANES) -> None:
         self.builder = builder
-        self.slot = cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(element, lanes), None))
+        with builder.goto_entry_block():
+            self.slot = builder.alloca(ir.VectorType(element, lanes))
+        builder.store(ir.Constant(ir.VectorType(element, lanes), None), self.slot)
 
     def get(self) -> Value:
         return Value(self.builder, self.builder.load(self.slot))
@@ -175,5 +190,7 @@ class Total:
 @contextmanager
 def repeat(builder: Any, count: Value | int) -> Iterator[Value]:
     """Emit a run-time loop, and yield its index."""
+    from numba.core import cgutils
+
     with cgutils.for_range(builder, count.raw if isinstance(count, Value) else I64(count)) as loop:
         yield Value(builder, loop.index)

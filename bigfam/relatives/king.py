@@ -34,7 +34,7 @@ class Kinship:
 
 def _samples_of(tile: Tile, slots: np.ndarray) -> np.ndarray:
     """Turn (pairs, 2) slots of a tile into samples, leaving out padding and each sample with itself."""
-    pairs = planes.swap_order(slots) + [tile[0].start, tile[1].start]
+    pairs = planes.swap_order(slots) + np.array([tile[0].start, tile[1].start])
     return pairs[(pairs < [tile[0].stop, tile[1].stop]).all(axis=1) & (pairs[:, 0] != pairs[:, 1])]
 
 

@@ -16,7 +16,7 @@ from bigfam.engine.calls import Calls
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.runner import Runner
-from bigfam.kernels import counts, planes
+from bigfam.kernels import missing, planes
 from bigfam.kernels import screen as kernel
 from bigfam.kernels.layout import BLOCK, CODES, COPIES, LANES
 from bigfam.kernels.screen import LOOK
@@ -92,7 +92,7 @@ def _side(samples: slice, design: Design) -> tuple[np.ndarray, np.ndarray]:
     running, x = np.zeros((2, slots)), COPIES - 1.0
     for place, block in calls.blocks():
         number, centre = place.start // BLOCK, design.mean[place, None] - 1
-        counts.fill_missing(block, CODES[np.rint(design.mean[place]).astype(int)])
+        missing.fill_missing(block, CODES[np.rint(design.mean[place]).astype(int)])
         planes.transpose(block, turned, number)
         for table, out in zip((x**2 - centre * x + centre**2, centre * x), running, strict=True):
             planes.add_sums(turned, number, planes.code_table(table), out)

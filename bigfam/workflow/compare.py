@@ -30,6 +30,12 @@ from bigfam.workflow.study import Study
 # The whole covariance is shared, and the singletons' is decomposed, up to this many samples.
 STORED_SAMPLES = 6000
 _COPIES = 12
+# The advice follows the first criterion that every candidate has.
+_REASONS = {
+    "swiss": "separates the populations best",
+    "instability": "is the most stable",
+    "family_share": "gives single families the least weight",
+}
 
 
 @dataclass
@@ -103,11 +109,8 @@ def _advice(rows: list[Row], related: bool) -> str:
     if not ran:
         return "No family-robust method can give this many components. Lower -k."
     sound = [row for row in ran if row.family_share <= LIMITS["family"]] or ran
-    for name, reason in (("swiss", "separates the populations best"), ("instability", "is the most stable")):
-        if not any(np.isnan(getattr(row, name)) for row in sound):
-            break
-    else:
-        name, reason = "family_share", "gives single families the least weight"
+    name = next(name for name in _REASONS if not any(np.isnan(getattr(row, name)) for row in sound))
+    reason = _REASONS[name]
     best = min(sound, key=lambda row: getattr(row, name))
     default = next((row for row in sound if row.method == "fa"), None)
     if default and default is not best and getattr(default, name) <= 1.1 * getattr(best, name):

@@ -16,7 +16,7 @@ from bigfam.methods.base import Structure, Transform
 from bigfam.methods.table import METHODS, Method
 from bigfam.options import Fitting
 from bigfam.qc.filters import variant_sums
-from bigfam.relatives.families import form_families, groups_of, unrelated_set
+from bigfam.relatives.families import family_sizes, form_families, groups_of, unrelated_set
 from bigfam.workflow.study import Study
 
 CPW_WARNING = 0.02
@@ -72,6 +72,29 @@ def _pcair_scaling(study: Study, unrelated: np.ndarray) -> Matrix | None:
     return PackedMatrix(
         matrix.calls, mean, np.where(variance > 0, 1 / np.sqrt(np.maximum(variance, 1e-300)), 0)
     )
+
+
+def families_for(study: Study, name: str, k: int = 0) -> np.ndarray:
+    """Return the family numbers that a method uses, and say where groups of relatives were split."""
+    pairs, samples, families = study.relatives.pairs, study.fitted_samples, study.families
+    if name == "sp":  # a singleton has no relative at all, so none is gained by splitting
+        return form_families(pairs, samples, None).number
+    reason = f"exceeded --max-family-size {study.relatedness.max_family_size}"
+    large = max(len(samples) // 10, 10)
+    few = families.number.max() + np.count_nonzero(families.number == 0) <= k
+    if (
+        name == "fa"
+        and few
+        and large < min(family_sizes(families.number).max(), study.relatedness.max_family_size)
+    ):
+        # As in a few inbred breeds: one average for each would leave nothing to decompose.
+        families, reason = form_families(pairs, samples, large), f"left too few families for {k} components"
+    if (sizes := families.split_sizes) and name not in ("pcair", "naive"):
+        study.session.monitor.warn(
+            f"Connected groups of relatives ({len(sizes)}, the largest of {sizes[0]:,}) {reason}, and were "
+            "split around unrelated members. The new families are related to each other."
+        )
+    return families.number
 
 
 def structure_of(gram: Gram, family: np.ndarray, unrelated: np.ndarray | None) -> Structure:
@@ -161,8 +184,7 @@ def decompose(
     name, k, monitor = options.method, options.n_components, study.session.monitor
     method, pairs, samples = METHODS[name], study.relatives.pairs, study.fitted_samples
     with monitor.stage("families"):
-        # A singleton has no relative at all, so sp does not gain any by splitting.
-        family = (form_families(pairs, samples, None) if name == "sp" else study.families).number
+        family = families_for(study, name, k)
         unrelated = unrelated_set(pairs, samples, study.relatives.divergent) if name == "pcair" else None
     matrix = study.genotypes and study.genotypes.selection.matrix
     if unrelated is not None and (rescaled := _pcair_scaling(study, unrelated)):

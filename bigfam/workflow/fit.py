@@ -12,10 +12,11 @@ from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.scoring import Scorer, score_all
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
-from bigfam.io import zarrs
 from bigfam.io.inputs import Input, saved_kind
+from bigfam.io.labels import sample_arrays, variant_arrays
 from bigfam.model import Arrays, Model, pair_arrays
 from bigfam.options import Fitting, as_record
+from bigfam.progress import Monitor
 from bigfam.qc.diagnostics import diagnose
 from bigfam.relatives.conflicts import find_conflicts
 from bigfam.relatives.king import measure_pairs
@@ -108,14 +109,7 @@ def _conflicts(study: Study) -> Arrays:
     return arrays | {"conflict_sample": (dims, study.fitted[index])}
 
 
-def _warn(study: Study, result: Decomposition, options: Fitting, above: np.ndarray) -> None:
-    monitor, split = study.session.monitor, study.families.split_sizes
-    if split and options.method not in ("sp", "pcair", "naive"):
-        monitor.warn(
-            f"{len(split)} connected group{'s' * (len(split) > 1)} of relatives (the largest of {split[0]:,}) exceeded "
-            f"--max-family-size {study.relatedness.max_family_size}, and so {'were' if len(split) > 1 else 'was'} "
-            "split around unrelated members. The new families are related to each other."
-        )
+def _warn_of_convergence(monitor: Monitor, result: Decomposition, above: np.ndarray) -> None:
     if (late := np.flatnonzero(above & ~result.solution.converged[: len(above)])).size:
         names = ", ".join(f"PC{at + 1}" for at in late)
         monitor.warn(
@@ -128,15 +122,12 @@ def fit(study: Study, options: Fitting) -> Model:
     result = decompose(study, options)
     noise, values = result.solution.noise, result.solution.values[:k]
     above, shrinkage = values > noise.threshold, noise.shrinkage(values)
-    _warn(study, result, options, above)
+    _warn_of_convergence(monitor, result, above)
     plain = _plain(study, result, options)
     with monitor.stage("checks"):
         variants = study.genotypes and study.genotypes.variants
         arrays = (
-            zarrs.sample_arrays(study.samples)
-            | plain
-            | scree_arrays(study, result, options)
-            | _conflicts(study)
+            sample_arrays(study.samples) | plain | scree_arrays(study, result, options) | _conflicts(study)
         )
         arrays |= pair_arrays(study.relatives.pairs.renumbered(study.fitted))
         arrays |= {
@@ -150,7 +141,7 @@ def fit(study: Study, options: Fitting) -> Model:
             "component_converged": (("components",), result.solution.converged[:k]),
         }
         if variants and result.matrix and result.loadings is not None:
-            arrays |= zarrs.variant_arrays(variants) | {
+            arrays |= variant_arrays(variants) | {
                 "variant_mean": (("variants",), result.matrix.mean),
                 "variant_weight": (("variants",), result.matrix.weight),
                 "variant_loading": (("variants", "components"), result.loadings),

@@ -11,8 +11,8 @@ from bigfam.engine.plan import Plan
 from bigfam.engine.scoring import Scorer
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
-from bigfam.io import zarrs
 from bigfam.io.inputs import Input
+from bigfam.io.labels import variants_from
 from bigfam.io.results import check_ids
 from bigfam.model import Model
 from bigfam.options import Filters
@@ -48,7 +48,7 @@ def prepare_projection(
         check_ids(cohort.samples, cohort.origin)
         kept = listed_samples(session.runner, cohort, filters)
     with monitor.stage("matching"):
-        match = match_variants(zarrs.variants_from(model.arrays), cohort.variants, cohort.origin)
+        match = match_variants(variants_from(model.arrays), cohort.variants, cohort.origin)
     if len(match.own) < _FEW_VARIANTS * len(loadings):
         monitor.warn(
             f"{cohort.origin} has only {len(match.own) / len(loadings):.0%} of the model's variants, so its scores are noisy."

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from bigfam.io import zarrs
 from bigfam.io.atomic import outputs
+from bigfam.io.labels import samples_from
 from bigfam.io.lists import read_labels
 from bigfam.model import Model
 from bigfam.options import File, check_choice
@@ -21,7 +21,7 @@ def make_report(
     labels = (
         None
         if labels_file is None
-        else read_labels(os.fspath(labels_file), zarrs.samples_from(model.arrays), monitor)
+        else read_labels(os.fspath(labels_file), samples_from(model.arrays), monitor)
     )
     with outputs() as staged:
         drawn = write_page(staged.add(f"{prefix}.html"), model, labels)

@@ -10,8 +10,9 @@ from bigfam.engine.gram import StoredGram
 from bigfam.engine.plan import Plan
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
-from bigfam.io import covariances, zarrs
+from bigfam.io import covariances
 from bigfam.io.inputs import Input, saved_kind
+from bigfam.io.labels import sample_arrays, samples_from
 from bigfam.kernels.layout import BLOCK
 from bigfam.model import Model, pair_arrays, pairs_from
 from bigfam.options import Filters, Relatedness, as_record, pick
@@ -30,7 +31,7 @@ def covariance_budget(plan: Plan) -> bool:
 def save_covariance(study: Study, path: Path) -> None:
     gram, relatives = study.gram(), study.relatives
     assert isinstance(gram, StoredGram)
-    arrays = zarrs.sample_arrays(study.samples) | pair_arrays(
+    arrays = sample_arrays(study.samples) | pair_arrays(
         Pairs.of() if relatives.king is None else relatives.king
     )
     arrays["sample_call_rate"] = (("samples",), study.call_rate)
@@ -65,7 +66,7 @@ def _open_saved(
                 f"{location} was saved with {name} = {record['options'][name]}, which cannot change without the "
                 "genotypes. Leave the filter out, or run on the cohort."
             )
-    samples, fitted, p = zarrs.samples_from(labels.arrays), labels["fitted_sample"], record["n_variants"]
+    samples, fitted, p = samples_from(labels.arrays), labels["fitted_sample"], record["n_variants"]
     sources = read_sources(relatives, samples, location, relatedness, session.monitor)
     plan = Plan(session.runner, len(fitted), 1)
     covariance_budget(plan)

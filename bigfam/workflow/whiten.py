@@ -10,7 +10,7 @@ from bigfam.engine.plan import Plan
 from bigfam.io.whitened import write_whitened
 from bigfam.kernels.layout import BLOCK
 from bigfam.methods.table import METHODS
-from bigfam.workflow.decompose import build_transform
+from bigfam.workflow.decompose import build_transform, families_for
 from bigfam.workflow.study import Study
 
 
@@ -25,7 +25,7 @@ def whiten_budget(method: str, plan: Plan) -> bool:
 def whiten(study: Study, method: str, path: Path) -> float | None:
     """Write Y = XT for the fitted samples, and return the error that cpw reached."""
     assert study.genotypes
-    gram, family, monitor = study.gram(), study.families.number, study.session.monitor
+    gram, family, monitor = study.gram(), families_for(study, method), study.session.monitor
     with monitor.stage("solver"):
         transform = build_transform(study, method, gram, family, None)
     members = np.flatnonzero(family)

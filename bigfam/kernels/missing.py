@@ -1,0 +1,109 @@
+"""Visit the missing calls, which are few."""
+
+import numpy as np
+
+from bigfam.kernels.counts import EVEN_BITS, lowest_one
+from bigfam.kernels.jit import kernel, vector_code
+from bigfam.kernels.layout import LANES
+from bigfam.kernels.vector import I8, I64, Memory, Total, Value, repeat
+
+# Samples are visited in strips of 64 words, so that what is indexed by sample stays in the cache,
+# and several rows at a time, so that few branches are mispredicted.
+STRIP_WORDS = 64
+_ROWS = 32
+
+
+@vector_code
+def _words_with_missing(words: Memory, at: Value, count: Value, ahead: Value) -> Value:
+    """Flag which of `count` words, a multiple of 8, hold a missing call."""
+    flags = Total(at.builder, I64, 1)
+    with repeat(at.builder, count >> 3) as line:
+        eight = words.load(at + line * 8, 8)
+        words.prefetch(at + line * 8 + ahead)
+        found = eight & ~(eight >> 1) & EVEN_BITS
+        some = Value(at.builder, at.builder.icmp_unsigned("!=", found.raw, found.like(0).raw))
+        flags.add((some.view(I8).to(I64, signed=False) << line * 8).view(I64, 1))
+    return flags.get().view(I64)
+
+
+@kernel
+def _list_missing(words: np.ndarray, first_row: int, last_row: int, first: int, out: np.ndarray) -> int:
+    """List (variant, sample) for the missing calls in some rows of one strip; return how many."""
+    count, stride = 0, words.shape[1]
+    for variant in range(first_row, last_row):
+        flags = _words_with_missing(
+            words, variant * stride + first, min(STRIP_WORDS, stride - first), 4 * stride
+        )
+        while flags:
+            at = first + lowest_one(flags)
+            flags &= flags - 1
+            found = words[variant, at] & ~(words[variant, at] >> 1) & EVEN_BITS
+            while found:
+                out[count, 0], out[count, 1] = variant, 32 * at + (lowest_one(found) >> 1)
+                count += 1
+                found &= found - 1
+    return count
+
+
+@vector_code
+def _add_lanes(target: Memory, to: Value, source: Memory, at: Value) -> None:
+    target[to] = target[to] + source[at].to(target.element)
+
+
+@kernel
+def _add_across(
+    words: np.ndarray, n_variants: int, values: np.ndarray, out: np.ndarray, side: int, found: np.ndarray
+) -> None:
+    """For each missing call, add the row of `values` for one of (variant, sample) to `out`'s for the other, `side`."""
+    width = out.shape[1]
+    for first in range(0, words.shape[1], STRIP_WORDS):
+        for row in range(0, n_variants, _ROWS):
+            for entry in range(_list_missing(words, row, min(row + _ROWS, n_variants), first, found)):
+                for column in range(0, width, LANES):
+                    _add_lanes(
+                        out,
+                        found[entry, side] * width + column,
+                        values,
+                        found[entry, 1 - side] * width + column,
+                    )
+
+
+def _room() -> np.ndarray:
+    return np.empty((_ROWS * 32 * STRIP_WORDS, 2), dtype=np.int32)
+
+
+def add_by_sample(block: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Add `values[v]` to `out[s]` wherever sample s has no call at variant v. The width is a multiple of 16."""
+    _add_across(block.view(np.int64), len(values), values, out, 1, _room())
+
+
+def add_by_variant(block: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Add `values[s]` to `out[v]` at the same places."""
+    _add_across(block.view(np.int64), len(out), values, out, 0, _room())
+
+
+@kernel
+def _count(words: np.ndarray, out: np.ndarray, found: np.ndarray) -> None:
+    for first in range(0, words.shape[1], STRIP_WORDS):
+        for row in range(0, words.shape[0], _ROWS):
+            for entry in range(_list_missing(words, row, row + _ROWS, first, found)):
+                out[found[entry, 1]] += 1
+
+
+def count_missing(block: np.ndarray, out: np.ndarray) -> None:
+    """Add each sample's number of missing calls to `out`."""
+    _count(block.view(np.int64), out, _room())
+
+
+@kernel
+def _fill(words: np.ndarray, codes: np.ndarray) -> None:
+    for variant in range(codes.shape[0]):
+        row, low, high = words[variant], -(codes[variant] & 1), -(codes[variant] >> 1)
+        for at in range(row.shape[0]):
+            found = row[at] & ~(row[at] >> 1) & EVEN_BITS
+            row[at] = (row[at] ^ found) | (found & low) | ((found & high) << 1)
+
+
+def fill_missing(block: np.ndarray, codes: np.ndarray) -> None:
+    """Replace each variant's missing calls by its entry in `codes`, in place."""
+    _fill(block.view(np.int64), codes.astype(np.int64))

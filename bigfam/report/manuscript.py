@@ -1,0 +1,51 @@
+"""A methods paragraph with one run's numbers, and its references."""
+
+from bigfam.methods.table import METHODS
+from bigfam.model import Model
+
+REFERENCES = {
+    "Zhou": "Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families and "
+    "unrelated individuals. Biometrics 74, 155–164.",
+    "Manichaikul": "Manichaikul A, Mychaleckyj JC, Rich SS, Daly K, Sale M, Chen W-M (2010). Robust relationship "
+    "inference in genome-wide association studies. Bioinformatics 26, 2867–2873.",
+    "Conomos": "Conomos MP, Miller MB, Thornton TA (2015). Robust inference of population structure for ancestry "
+    "prediction and correction of stratification in the presence of relatedness. Genetic Epidemiology 39, 276–293.",
+    "Patterson": "Patterson N, Price AL, Reich D (2006). Population structure and eigenanalysis. PLoS Genetics 2, e190.",
+}
+
+
+def _relatives(model: Model) -> str:
+    summary = model.summary
+    ways = {
+        "king": f"KING-robust kinship of at least {summary['options']['min_kinship']:g} (Manichaikul et al. 2010), "
+        f"computed on {summary['n_unpruned_variants']:,} unpruned variants",
+        "correlation": "a genotype correlation above 0.4",
+        "pedigree": "the recorded pedigree",
+        "fid": "family IDs",
+    }
+    if summary["relatives"] == ["none"]:
+        return "Samples were treated as unrelated."
+    sources = " and ".join(dict.fromkeys(ways.get(name, "a supplied table") for name in summary["relatives"]))
+    return (
+        f"Relatives were identified by {sources}; {sum(summary['pairs'].values()):,} pairs formed "
+        f"{summary['n_families']:,} families, leaving {summary['n_singletons']:,} singletons."
+    )
+
+
+def methods_paragraph(model: Model) -> tuple[str, list[str]]:
+    summary, options = model.summary, model.summary["options"]
+    pruned = f", pruned to r² ≤ {options['prune_r2']:g} within {options['prune_kb']:g} kb" * options["prune"]
+    cited = {"pcair": " (Conomos et al. 2015)", "naive": ""}.get(options["method"], " (Zhou et al. 2018)")
+    solver = (
+        "the exact covariance matrix" if summary["solver"] == "exact" else "a randomized block Lanczos solver"
+    )
+    text = (
+        f"Ancestry scores were computed with bigfam {summary['versions']['bigfam']} for {summary['n_fitted']:,} "
+        f"samples with a call rate of at least {100 * (1 - options['mind']):g}%, on {summary['n_variants']:,} autosomal "
+        f"variants with a minor allele frequency of at least {100 * options['maf']:g}% and a call rate of at least "
+        f"{100 * (1 - options['geno']):g}%{pruned}. {_relatives(model)} We computed {options['n_components']} "
+        f"principal components by {METHODS[options['method']].title}{cited}, using {solver}. Of these, "
+        f"{summary['n_above_noise']} exceeded the noise in a Tracy–Widom test (Patterson et al. 2006) at P < 0.01, "
+        "with the edge of the spectrum estimated from its moments."
+    )
+    return text, [reference for author, reference in REFERENCES.items() if f"({author} " in text]
