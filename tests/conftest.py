@@ -1,0 +1,34 @@
+from types import SimpleNamespace
+
+import pytest
+from helpers import read_bed, table
+from hypothesis import settings
+
+import bigfam
+
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    """301 samples in four populations, with families of several kinds and some missing calls."""
+    folder = tmp_path_factory.mktemp("cohort")
+    families = {"sibs2": 12, "sibs3": 10, "sibs5": 2, "trio": 8}
+    bigfam.simulate(
+        301, 8000, n_populations=4, fst=0.05, families=families, missing=0.01, seed=1, out=folder / "c.bed"
+    )
+    truth = table(folder / "c.truth.tsv")
+    return SimpleNamespace(
+        bed=folder / "c.bed",
+        labels=folder / "c.truth.tsv",
+        g=read_bed(folder / "c.bed"),
+        truth=truth,
+        family=truth["family"].to_numpy(),
+    )
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -1,0 +1,35 @@
+"""Save what each kernel with instruction-specific code gives for a fixed input, on the target that the environment names."""
+
+import sys
+
+import numpy as np
+
+from bigfam.kernels import gram, king, layout, planes, products, screen, target
+
+rng, n = np.random.default_rng(0), 2300
+block = layout.empty_block(n)
+calls = rng.integers(-1, 3, (512, n)).astype(np.int8)
+calls[:, :300] = 0  # the largest bytes that the products see
+block[:, : layout.row_bytes(n)] = layout.pack(calls)
+mean, weight = rng.random(512), rng.random(512)
+columns = np.column_stack([np.ones(n), rng.normal(size=(n, 15))])
+out = {
+    "times": products.times(block, mean, weight, products.Operand.of(columns)),
+    "transposed": products.empty_sums(n),
+}
+products.add_transposed_times(block, mean, weight, out["times"], out["transposed"])
+
+turned = planes.empty_planes(n)
+planes.transpose(block, turned)
+side, out["gram"] = gram.Side(400), gram.empty_tile(400, 400)
+side.fill(turned, planes.code_table(rng.normal(size=(512, 4))))
+gram.add_gram(side, side, out["gram"])
+
+few = rng.integers(-(2**31), 2**31, (4, 64, 2, 16), dtype=np.int32)
+out["king"] = king.empty_counts(few, few)
+king.add_counts(few, few, 64, False, out["king"])
+traits = np.zeros((4, screen.FIRST_LOOK + 4, 16), dtype=np.float32)
+traits[:, screen.FIRST_LOOK :: 2] = np.array([490, 1000])[:, None]
+sides = (few, traits)
+out["survivors"] = screen.screen(sides, sides, 0.0442, 4.5, 5000)
+np.savez(sys.argv[1], features=target.FEATURE_FLAGS, **out)

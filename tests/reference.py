@@ -1,0 +1,144 @@
+"""The definitions, written the slow and obvious way: dense, float64, and on X itself. Nothing here uses bigfam."""
+
+import numpy as np
+
+
+def standardise(g):
+    """g is (variants, samples) with NaN for missing."""
+    x = np.nan_to_num(g - np.nanmean(g, axis=1, keepdims=True))
+    return x / x.std(axis=1, ddof=1, keepdims=True)
+
+
+def king(g):
+    """Return the (samples, samples) kinship, and the number of variants called in both."""
+    called = (~np.isnan(g)).astype(float)
+    one = [(g == copies).astype(float) for copies in range(3)]
+    distance = sum((a - b) ** 2 * one[a].T @ one[b] for a in range(3) for b in range(3) if a != b)
+    hets = one[1].T @ called
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 0.5 - distance / (4 * np.minimum(hets, hets.T)), called.T @ called
+
+
+def r_squared(a, b):
+    both = ~np.isnan(a + b)
+    if both.sum() < 2 or a[both].std() == 0 or b[both].std() == 0:
+        return 0.0
+    return np.corrcoef(a[both], b[both])[0, 1] ** 2
+
+
+def families_of(number):
+    return [np.flatnonzero(number == family) for family in np.unique(number[number > 0])]
+
+
+def power(matrix, exponent, floor):
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors @ np.diag(np.maximum(values, floor) ** exponent) @ vectors.T
+
+
+def like(new, old):
+    return (new - new.mean(axis=0)) / new.std(axis=0) * old.std(axis=0) + old.mean(axis=0)
+
+
+def whitened(x, families):
+    y = x.copy()
+    for members in families:
+        z = (x[:, members] - x[:, members].mean(axis=0)) / x[:, members].std(axis=0)
+        y[:, members] = like(z @ power(np.corrcoef(z.T), -0.5, 0.01), x[:, members])
+    return y
+
+
+def rotated(x, families):
+    y = x.copy()
+    for members in families:
+        centre = x[:, members].mean(axis=1)
+        centre /= np.linalg.norm(centre)
+        angle = np.arccos(1 / np.sqrt(len(members)))
+        for j in members:
+            z = x[:, j] / np.linalg.norm(x[:, j])
+            rest = z - (z @ centre) * centre
+            y[:, j] = like(np.cos(angle) * centre + np.sin(angle) * rest / np.linalg.norm(rest), x[:, j])
+    return y
+
+
+def substituted(x, families, median=None):
+    m = np.cov(x.T)
+    target = m.copy()
+    for members in families:
+        target[np.ix_(members, members)] = np.median(m) if median is None else median
+    np.fill_diagonal(target, m.diagonal())
+    return target
+
+
+def covariance_preserving(x, families, median=None):
+    f = np.concatenate(families)
+    s = np.setdiff1d(np.arange(x.shape[1]), f)
+    ridge = 0.001 * np.eye(x.shape[1])
+    m, target = np.cov(x.T) + ridge, substituted(x, families, median) + ridge
+    regression = np.linalg.inv(m[np.ix_(s, s)]) @ m[np.ix_(s, f)]
+    explained = m[np.ix_(f, s)] @ regression
+    d = power(m[np.ix_(f, f)] - explained, -0.5, 1e-12) @ power(target[np.ix_(f, f)] - explained, 0.5, 0)
+    y = x.copy()
+    y[:, f] = x[:, s] @ regression @ (np.eye(len(f)) - d) + x[:, f] @ d
+    return y
+
+
+def scores(x, families, method, k, unrelated=None, median=None):
+    """Return eigenvalues and (samples, k) scores."""
+    alone = np.setdiff1d(np.arange(x.shape[1]), np.concatenate([[], *families]))
+    if method in ("naive", "sp", "pcair", "fa"):
+        basis = {"naive": x, "pcair": x[:, unrelated]}.get(method, x[:, alone])
+        if method == "fa":
+            for members in families:
+                mean = x[:, members].mean(axis=1)
+                length = np.linalg.norm(x[:, members], axis=0).mean()
+                basis = np.column_stack([basis, mean / np.linalg.norm(mean) * length])
+        u, d, _ = np.linalg.svd(basis, full_matrices=False)
+        return d[:k] ** 2 / len(x), x.T @ u[:, :k] / d[:k]
+    if method == "ms":
+        matrix = substituted(x, families, median)
+    elif method == "cpw":
+        matrix = np.cov(covariance_preserving(x, families, median).T)
+    else:
+        matrix = np.cov({"fw": whitened, "gr": rotated}[method](x, families).T)
+    values, vectors = np.linalg.eigh(matrix)
+    return values[::-1][:k], vectors[:, ::-1][:, :k]
+
+
+def genesis_scaled(g, unrelated):
+    q = np.nanmean(g[:, unrelated], axis=1, keepdims=True) / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.nan_to_num((g - 2 * q) / np.sqrt(2 * q * (1 - q)), posinf=0, neginf=0)
+
+
+def instability(x, families, method, k, unrelated):
+    """One decomposition for each family member, and one for each family."""
+    alone = np.setdiff1d(np.arange(x.shape[1]), np.concatenate(families))
+    plain = "naive" if method in ("naive", "sp", "pcair", "fa") else "ms"
+    axes, median = scores(x[:, alone], [], plain, k)[1], np.median(np.cov(x[:, alone].T))
+
+    def added(members, how):
+        chosen = np.concatenate([alone, members])
+        family = [np.arange(len(alone), len(chosen))]
+        v = scores(x[:, chosen], family, how, k, unrelated[chosen], median)[1]
+        return (v * np.sign((v[: len(alone)] * axes).sum(axis=0)))[len(alone) :]
+
+    w = np.vstack([added([j], plain) for members in families for j in members])
+    q = np.vstack([added(members, method) for members in families])
+    return ((q - w) ** 2).sum(axis=0) / (q**2).sum(axis=0)
+
+
+def overlap(a, b):
+    """The cosine of the largest angle between two subspaces."""
+    return np.linalg.svd(np.linalg.qr(a)[0].T @ np.linalg.qr(b)[0], compute_uv=False).min()
+
+
+def correlations(a, b):
+    return np.array([abs(np.corrcoef(x, y)[0, 1]) for x, y in zip(a.T, b.T, strict=True)])
+
+
+def explained(values, predictors):
+    """R² of a regression with an intercept."""
+    design = np.column_stack([np.ones(len(values)), predictors])
+    return 1 - (values - design @ np.linalg.lstsq(design, values, rcond=None)[0]).var(axis=0) / values.var(
+        axis=0
+    )

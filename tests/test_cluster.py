@@ -1,0 +1,90 @@
+"""A real scheduler and worker processes, on loopback only."""
+
+import json
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import Client
+from helpers import COMMAND, ok, refused, table, written_scores
+
+import bigfam
+from bigfam.engine import session
+
+DASK = [sys.executable, "-m", "dask"]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    with ExitStack() as stack:
+
+        def start(*arguments):
+            child = subprocess.Popen([*DASK, *arguments, *LOOPBACK], cwd=folder, stderr=subprocess.DEVNULL)
+            stack.callback(child.wait)
+            stack.callback(child.kill)
+            return child
+
+        scheduler = start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        while not (folder / "scheduler.json").exists() or not (
+            folder / "scheduler.json"
+        ).read_text().strip().endswith("}"):
+            assert scheduler.poll() is None
+            time.sleep(0.05)
+        address = json.loads((folder / "scheduler.json").read_text())["address"]
+        workers = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=60)
+        yield address, workers
+
+
+def test_a_cluster_gives_the_local_answer(cluster, cohort, here, monkeypatch):
+    address, _ = cluster
+    bigfam.convert(cohort.bed, "c.zarr")
+    local = {s: bigfam.pca("c.zarr", n_components=3, solver=s) for s in ("exact", "randomized")}
+    projected = bigfam.project(local["exact"], cohort.bed)["sample_score"].values
+    # The client may not read a call from here on. The workers are other processes, and can.
+    monkeypatch.setattr("bigfam.engine.calls.Calls.blocks", None)
+    with Client(address):
+        for solver, expected in local.items():
+            found = bigfam.pca(bigfam.open_genotypes("c.zarr"), n_components=3, solver=solver)
+            np.testing.assert_allclose(found["sample_score"], expected["sample_score"], atol=1e-8)
+        np.testing.assert_allclose(
+            bigfam.project(local["exact"], cohort.bed)["sample_score"], projected, atol=1e-12
+        )
+
+
+def test_a_worker_that_dies_changes_nothing(cluster, here):
+    address, workers = cluster
+    bigfam.simulate(6500, 16_000, families={"sibs2": 300}, model="fast", out="c.bed")
+    ok("pca", "c.bed", "--out", "local", "--no-report")
+    child = subprocess.Popen(
+        [*COMMAND, "pca", "c.bed", "--out", "far", "--no-report", "--scheduler", address],
+        stderr=subprocess.PIPE,
+    )
+    with Client(address, set_as_default=False) as client:
+        while not all(any("gram_times" in str(key) for key in keys) for keys in client.processing().values()):
+            assert child.poll() is None
+        workers[0].kill()
+        assert child.communicate()[1] == b""
+        assert (child.returncode, len(client.nthreads())) == (0, 1)
+    np.testing.assert_allclose(written_scores("far")[:, :4], written_scores("local")[:, :4], atol=1e-7)
+    assert table("far.kin0").equals(table("local.kin0"))
+
+
+def test_a_scheduler_that_is_not_there(cohort, here, monkeypatch):
+    import socket
+
+    monkeypatch.setattr(session, "_CONNECT_SECONDS", 0.5)
+    with socket.socket() as held:  # bound, so that nothing else can be listening there
+        held.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
+        assert f"No Dask scheduler answers at {address}" in refused(
+            "pca", cohort.bed, "--out", "run", "--scheduler", address
+        )
+    assert not Path("run.eigenvec").exists()

@@ -1,0 +1,96 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+from helpers import EVERYTHING, copies, ok, table
+
+import bigfam
+from bigfam.evaluate.scree import loess_weights
+from bigfam.options import METHODS
+
+
+def test_swiss_and_rse_by_hand():
+    scores = np.array([[0.0, 2, 1, 3, 10, 14, 12, 12, np.nan]]).T
+    labels, related = list("aaaabbbba"), [0, 0, 1, 1, 0, 0, 1, 1, 0]
+    assert bigfam.swiss(scores, labels, n_components=1) == pytest.approx((5 + 8) / 233.5)
+    assert bigfam.rse(scores, labels, related, n_components=1) == pytest.approx(np.sqrt((4 + 0) / (2 + 8)))
+    with pytest.raises(bigfam.BigfamError, match="n_components = 5"):
+        bigfam.swiss(scores, labels)
+
+
+def test_the_expected_table_of_the_methods():
+    """250 singletons and 83 sibships of three, four components, the mean of three seeds."""
+    tables = []
+    for seed in range(3):
+        ds = bigfam.simulate(499, 20_000, families={"sibs3": 83}, seed=seed)
+        tables.append(
+            bigfam.compare(ds, labels=ds["sample_true_population"], n_components=4, prune=False)[
+                ["swiss", "rse"]
+            ]
+        )
+    found = (sum(tables) / 3).loc[["naive", "sp", "pcair", "fw", "ms", "fa"]]
+    np.testing.assert_allclose(found["swiss"], [0.070, 0.121, 0.032, 0.056, 0.021, 0.018], rtol=0.2)
+    np.testing.assert_allclose(found["rse"], [4.13, 3.16, 1.46, 2.28, 0.98, 0.88], rtol=0.2)
+
+
+def test_instability_equals_brute_force():
+    ds = bigfam.simulate(
+        170, 2500, n_populations=3, fst=0.03, families={"sibs2": 3, "sibs3": 1, "trio": 1}, seed=3
+    )
+    found = bigfam.compare(ds, n_components=3, relatives="pedigree", **EVERYTHING)["instability_by_component"]
+    unrelated = bigfam.pca(ds, method="pcair", relatives="pedigree")["sample_role"].values == "unrelated"
+    x, families = reference.standardise(copies(ds)), reference.families_of(ds["sample_true_family"].values)
+    for method in METHODS:
+        expected = reference.instability(x, families, method, 3, unrelated)
+        np.testing.assert_allclose(found[method], expected, rtol=0.02, err_msg=method)
+
+
+def test_loess_keeps_a_parabola_and_averages_noise():
+    grid, x = np.linspace(1, 200, 7), np.arange(1, 201)
+    weights = loess_weights(200, grid, 0.3)
+    np.testing.assert_allclose(weights @ (x**2 - 5 * x), grid**2 - 5 * grid)
+    assert (weights**2).sum(axis=1).max() < 0.2
+    assert not weights[0, 61:].any()
+
+
+def test_individual_scree(cohort):
+    x = reference.standardise(cohort.g)
+    values, scores = reference.scores(x, [], "naive", 300)
+    found = bigfam.individual_scree(cohort.bed, method="naive", **EVERYTHING)
+    expected = (
+        np.log10(scores**2 * values * len(x)) @ loess_weights(300, found["scree_component"].values, 0.3).T
+    )
+    assert np.median(abs(found["sample_scree"].values - expected)) < 0.01
+    ends, size = found["sample_scree"].values[:, [0, 30, -1]], found["sample_family_size"].values
+    assert np.sign(ends[size > 1].mean(axis=0) - ends[size == 1].mean(axis=0)).tolist() == [1, -1, 1]
+
+
+def test_compare_prints_a_table_and_advice(cohort, here):
+    said = ok("compare", cohort.bed, "--labels", cohort.labels, "-k", 3, "--out", "run").out
+    rows = table("run.compare.tsv").set_index("method")
+    assert sorted(rows.index) == sorted(METHODS)
+    assert rows.notna().all(axis=None)
+    assert rows["instability"]["fa"] < rows["instability"]["sp"]
+    assert "Use fa" in said or "Use ms" in said
+    everyone = bigfam.compare(bigfam.simulate(60, 5000, families={"sibs3": 20}), relatives="fid")
+    assert "0 singletons" in everyone["note"]["sp"]
+    assert everyone["instability"].isna().all()
+    assert everyone.attrs["advice"].startswith("Use")
+
+
+def test_the_script_that_reproduces_the_paper(tmp_path):
+    script = Path(__file__).parents[1] / "scripts" / "reproduce_paper.py"
+    subprocess.run([sys.executable, script, "--small", "--out", tmp_path], check=True)
+    assert {path.stem for path in tmp_path.glob("*.png")} == {
+        "gaussian",
+        "balanced",
+        "unbalanced",
+        "cross-correlations",
+        "instability",
+        "scree",
+    }
+    rse = table(tmp_path / "balanced.tsv").groupby("method")["rse"].mean()
+    assert abs(rse["ms"] - 1) < abs(rse["sp"] - 1)

@@ -1,0 +1,299 @@
+"""Every input format, against independent readers."""
+
+import gzip
+import shutil
+
+import bgen
+import cyvcf2
+import numpy as np
+import pgenlib
+import pytest
+import zarr
+from helpers import (
+    SHARED,
+    copies,
+    dataset,
+    describe,
+    ok,
+    random_calls,
+    read_bed,
+    refused,
+    shared,
+    write_bed,
+    write_vcf,
+    written_scores,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bigfam
+
+G = random_calls(0, 700, 61, populations=3, spread=0.2)
+ZARR_3 = int(zarr.__version__.split(".")[0]) >= 3
+
+
+def write_htslib(path, mode):
+    reader = cyvcf2.VCF(write_vcf(path.with_name("plain.vcf"), G))
+    writer = cyvcf2.Writer(path, reader, mode=mode)
+    for record in reader:
+        writer.write_record(record)
+    writer.close()
+    return path
+
+
+def write_pgen(path, g=G):
+    about = describe(g)
+    with pgenlib.PgenWriter(
+        bytes(path), g.shape[1], len(g), nonref_flags=False, dosage_present=True
+    ) as writer:
+        writer.append_dosages_batch(np.nan_to_num(g, nan=-9).astype(np.float32))
+    path.with_suffix(".psam").write_text("\n".join(["#IID", *about["iid"]]))
+    sites = (f"1\t{at}\t{name}\tA\tC" for at, name in zip(about["bp_position"], about["sid"], strict=True))
+    path.with_suffix(".pvar").write_text("\n".join(["##made=here", "#CHROM\tPOS\tID\tREF\tALT", *sites]))
+    return path
+
+
+def write_bgen(path, g=G):
+    about = describe(g)
+    with bgen.BgenWriter(path, g.shape[1], about["iid"]) as writer:
+        for name, at, row in zip(about["sid"], about["bp_position"], g, strict=True):
+            writer.add_variant(
+                name,
+                name,
+                "1",
+                at,
+                ["A", "C"],
+                np.maximum(1 - abs(row[:, None] - np.arange(3)), 0),
+                bit_depth=16,
+            )
+    return path
+
+
+def write_bio2zarr(path):
+    import bio2zarr.vcf
+
+    bio2zarr.vcf.convert(
+        [write_vcf(path.with_name("plain.vcf"), G)],
+        path,
+        variants_chunk_size=130,
+        samples_chunk_size=7,
+        worker_processes=0,
+    )
+    return path
+
+
+def write_zarr_3(path):
+    if not ZARR_3:
+        pytest.skip("zarr-python 2 cannot write format 3")
+    ds = dataset(G).chunk({"variants": 99})
+    ds["variant_allele"] = ds["variant_allele"].astype(str)
+    ds.to_zarr(path, zarr_format=3, consolidated=False)
+    return path
+
+
+def write_store(path):
+    bigfam.convert(dataset(G), path)
+    return path
+
+
+WRITERS = {
+    "c.vcf": lambda path: write_vcf(path, G),
+    "c.vcf.gz": lambda path: write_htslib(path, "wz"),
+    "c.bcf": lambda path: write_htslib(path, "wb"),
+    "c.pgen": write_pgen,
+    "c.bgen": write_bgen,
+    "c.vcz": write_bio2zarr,
+    "three.zarr": write_zarr_3,
+    "c.zarr": write_store,
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_scores_of_the_bed(name, here):
+    path = WRITERS[name](here / name)
+    ds = bigfam.open_genotypes(path)
+    np.testing.assert_array_equal(copies(ds), G)
+    assert ds["variant_allele"].values[5].tolist() == ["A", "C"]
+    assert (ds["variant_position"].values[5], ds["variant_id"].values[5], ds["sample_id"].values[7]) == (
+        60_000,
+        "v5",
+        "s7",
+    )
+    ok("pca", write_bed("b.bed", G).with_suffix(""), "--out", "bed", "--no-report")
+    ok("pca", path, "--out", "other", "--no-report")
+    np.testing.assert_array_equal(written_scores("other"), written_scores("bed"))
+    assert not (here / "other.work").exists()
+
+
+@pytest.mark.parametrize("name", ["c.vcf", "c.vcf.gz", "c.bcf", "c.pgen", "c.bgen"])
+def test_a_truncated_file_is_refused(name, here):
+    path = WRITERS[name](here / name)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    assert name in refused("convert", name, "--out", "c.zarr")
+    assert not list(here.glob("*c.zarr*"))
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 99), st.integers(1, 40), st.integers(1, 13), st.data())
+def test_bed_and_store_slices(tmp_path_factory, seed, p, n, data):
+    g, folder = random_calls(seed, p, n, missing=0.3), tmp_path_factory.mktemp("bed")
+    rows, samples = data.draw(st.slices(p)), data.draw(st.slices(n))
+    for ds in (
+        bigfam.open_genotypes(write_bed(folder / "c.bed", g)),
+        bigfam.convert(folder / "c.bed", folder / "c.zarr"),
+    ):
+        np.testing.assert_array_equal(copies(ds.isel(variants=rows, samples=samples)), g[rows, samples])
+
+
+def test_a_store_of_several_chunks_each_way(tmp_path):
+    bigfam.simulate(70_001, 600, model="fast", missing=0.01, out=tmp_path / "c.bed")
+    ds = bigfam.convert(tmp_path / "c.bed", tmp_path / "c.zarr")
+    stored = zarr.open_group(tmp_path / "c.zarr", mode="r")["call_packed"]
+    assert stored.nchunks == 4
+    assert stored[:].tobytes() == (tmp_path / "c.bed").read_bytes()[3:]
+    part = {"variants": slice(505, 520), "samples": slice(34_990, 35_020)}
+    np.testing.assert_array_equal(
+        copies(ds.isel(part)), read_bed(tmp_path / "c.bed")[part["variants"], part["samples"]]
+    )
+
+
+def test_stores_open_by_url(tmp_path):
+    import fsspec
+
+    write_store(tmp_path / "c.zarr")
+    fsspec.filesystem("memory").put(str(tmp_path / "c.zarr"), "/stores/c.zarr", recursive=True)
+    for url in ("memory://stores/c.zarr", f"file://{tmp_path}/c.zarr"):
+        np.testing.assert_array_equal(copies(bigfam.open_genotypes(url)), G)
+
+
+def test_files_by_chromosome_are_aligned(here):
+    order, about = np.random.default_rng(0).permutation(61), describe(G)
+    write_bed("one.bed", G[:300])
+    second = {"iid": np.array(about["iid"])[order], "chromosome": ["chr2"] * 400}
+    write_vcf("two.vcf", G[300:, order], **second)
+    np.testing.assert_array_equal(copies(bigfam.open_genotypes(["one.bed", "two.vcf"])), G)
+    joined = bigfam.pca(["one", "two.vcf"], n_components=2, prune=False)["sample_score"]
+    np.testing.assert_allclose(
+        joined, bigfam.pca(dataset(G), n_components=2, prune=False)["sample_score"], atol=1e-9
+    )
+    write_vcf("short.vcf", G[300:, :60])
+    assert "short.vcf lacks sample 'f60 s60'" in refused("pca", "one.bed", "short.vcf", "--out", "x")
+    assert "given twice" in refused("pca", "one.bed", "one", "--out", "x")
+
+
+def test_the_rules_for_unusual_calls(here):
+    header = "##fileformat=VCFv4.3\n" + "".join(
+        f'##FORMAT=<ID={key},Number={count},Type={kind},Description="">\n'
+        for key, count, kind in (("GT", 1, "String"), ("DS", "A", "Float"), ("GP", "G", "Float"))
+    )
+    rows = [
+        "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT a b c d",
+        "1 1 . A C . . . GT 0|1 1|0 ./1 0/.",
+        "1 2 . A C . . . GT 0 1 . 0/1/1",
+        "1 3 . A C,G . . . GT 0/2 1/2 2|2 0/0",
+        "1 4 . A C . . . DS 0.1 0.89 1.95 .",
+        "1 5 . A C . . . GP 1,0,0 0.2,0.6,0.2 0,0.5,0.5 .",
+    ]
+    (here / "odd.vcf").write_text(header + "\n".join(rows).replace(" ", "\t") + "\n")
+    expected = [[1, 1, None, None], [0, 2, None, None], [1, 2, 2, 0], [0, None, 2, None], [0, 1, None, None]]
+    said = ok("convert", "odd.vcf", "--out", "odd.zarr").out
+    np.testing.assert_array_equal(copies(bigfam.open_genotypes("odd.zarr")), np.array(expected, dtype=float))
+    for note in (
+        "2 half-missing",
+        "2 haploid",
+        "1 calls of more than two",
+        "1 multi-allelic",
+        "2 dosages too uncertain",
+    ):
+        assert note in said
+
+
+def test_dosages_become_hard_calls_alike(here):
+    dosage = np.array([[0.05, 0.5, 1.08, 1.8], [2, 1.95, np.nan, 0.15]])
+    ds = dataset(dosage * 0).drop_vars("call_genotype").assign(call_dosage=(("variants", "samples"), dosage))
+    for source in (write_pgen(here / "d.pgen", dosage), write_bgen(here / "d.bgen", dosage), ds):
+        np.testing.assert_array_equal(
+            copies(bigfam.open_genotypes(source)), [[0, np.nan, 1, np.nan], [2, 2, np.nan, np.nan]]
+        )
+        np.testing.assert_array_equal(
+            copies(bigfam.open_genotypes(source, hard_call_threshold=0.25))[:, 3], [2, 0]
+        )
+
+
+def test_a_missing_extra_names_its_install_command(here, monkeypatch):
+    write_pgen(here / "c.pgen")
+    monkeypatch.setitem(__import__("sys").modules, "pgenlib", None)
+    assert "pip install '.[pgen]'" in refused("pca", "c.pgen", "--out", "x")
+
+
+def _vcf_by_hand(path):
+    """Apply the documented rules to a VCF's text."""
+    text = gzip.open(path, "rt").read() if path.suffix == ".gz" else path.read_text()  # noqa: SIM115
+    rows = []
+    for fields in (line.split("\t") for line in text.splitlines() if line and not line.startswith("#")):
+        if len(fields) < 10:
+            continue
+        keys, row = fields[8].split(":"), []
+        for cell in fields[9:]:
+            values = dict(zip(keys, cell.split(":"), strict=False))
+            alleles = values.get("GT", ".").replace("|", "/").strip("/").split("/")
+            called = "." not in alleles and len(alleles) < 3
+            row.append(sum(allele != "0" for allele in alleles) * 2 / len(alleles) if called else np.nan)
+        rows.append(row if {"GT", "DS", "GP"} & set(keys) else [None] * len(row))
+    return np.array(rows, dtype=float) if any(cell is not None for row in rows for cell in row) else None
+
+
+def _pgen_by_hard_calls(path):
+    names = next(path.parent.glob(path.stem + ".pvar*"))
+    with pgenlib.PvarReader(bytes(names)) as pvar, pgenlib.PgenReader(bytes(path), pvar=pvar) as reader:
+        alleles = np.empty((reader.get_variant_ct(), 2 * reader.get_raw_sample_ct()), dtype=np.int32)
+        reader.read_alleles_range(0, len(alleles), alleles)
+    return np.where(alleles[:, ::2] < 0, np.nan, (alleles.reshape(len(alleles), -1, 2) > 0).sum(axis=2))
+
+
+def _bgen_by_twin(path):
+    """Use the same calls in another format where there is one, and otherwise the library's own dosages."""
+    if path.name == "complex.bgen":
+        return _vcf_by_hand(path.with_suffix(".vcf"))
+    if path.name == "haplotypes.bgen":
+        return np.loadtxt(path.with_suffix(".haps"), usecols=range(6, 14)).reshape(4, 4, 2).sum(axis=2)
+    with bgen.BgenReader(path) as reader:
+        dosage = np.array([variant.alt_dosage for variant in reader])
+    return np.where(abs(dosage - dosage.round()) <= 0.1 + 1e-6, dosage.round(), np.nan)
+
+
+SAMPLES = sorted(
+    p.relative_to(SHARED)
+    for p in SHARED.glob("formats/*/*")
+    if p.name.endswith((".bed", ".pgen", ".bgen", ".vcf", ".vcf.gz", ".bcf"))
+)
+
+
+@pytest.mark.parametrize("name", SAMPLES or ["formats"], ids=str)
+def test_public_sample_files(name):
+    path = shared(name)
+    read = {".bed": read_bed, ".pgen": _pgen_by_hard_calls, ".bgen": _bgen_by_twin}.get(
+        path.suffix, _vcf_by_hand
+    )
+    expected = read(path.with_suffix(".vcf.gz") if path.suffix == ".bcf" else path)
+    if expected is None:
+        with pytest.raises(bigfam.BigfamError, match=r"has no (samples|variants|genotypes)"):
+            bigfam.open_genotypes(path)
+    else:
+        np.testing.assert_array_equal(copies(bigfam.open_genotypes(path)), expected)
+
+
+def test_one_public_cohort_in_three_formats():
+    bed, pgen, other = (
+        bigfam.open_genotypes(shared(f"formats/regenie/example.{e}")) for e in ("bed", "pgen", "bgen")
+    )
+    np.testing.assert_array_equal(copies(pgen), copies(bed))
+    swapped = other["variant_allele"].values[:, :1] != bed["variant_allele"].values[:, :1]
+    np.testing.assert_array_equal(np.where(swapped, 2 - copies(other), copies(other)), copies(bed))
+
+
+def test_a_store_that_lost_a_chunk_is_refused(here):
+    for lost in ("call_packed/0.0", "sample_id/0", "variant_position"):
+        store = write_store(here / "c.zarr")
+        (shutil.rmtree if (store / lost).is_dir() else type(store).unlink)(store / lost)
+        assert "c.zarr" in refused("pca", store, "--out", "x")

@@ -1,0 +1,200 @@
+import numpy as np
+import pytest
+import reference
+from helpers import EVERYTHING, dataset, random_calls
+
+import bigfam
+from bigfam.options import METHODS
+
+
+def expected(cohort, fit, method, k):
+    unrelated = fit["sample_role"].values == "unrelated"
+    x = (
+        reference.genesis_scaled(cohort.g, unrelated)
+        if method == "pcair"
+        else reference.standardise(cohort.g)
+    )
+    return reference.scores(x, reference.families_of(cohort.family), method, k, unrelated)
+
+
+@pytest.mark.parametrize("solver", ["exact", "randomized"])
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_matches_the_dense_reference(cohort, method, solver):
+    if (method, solver) == ("cpw", "randomized"):
+        with pytest.raises(bigfam.BigfamError, match="needs the whole covariance"):
+            bigfam.pca(cohort.bed, method=method, solver=solver)
+        return
+    fit = bigfam.pca(cohort.bed, method=method, solver=solver, **EVERYTHING)
+    k = 10 if solver == "exact" else 3
+    values, scores = expected(cohort, fit, method, k)
+    found = fit["sample_score"].values[:, :k]
+    assert fit.attrs["solver"] == solver
+    assert reference.overlap(found[:, :3], scores[:, :3]) > 0.999999
+    np.testing.assert_allclose(fit["component_eigenvalue"][:k], values, rtol=1e-4)
+    np.testing.assert_allclose(found, scores * np.sign((found * scores).sum(axis=0)), atol=1e-3)
+    assert (found[abs(found).argmax(axis=0), np.arange(k)] > 0).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_saved_covariance_gives_the_same_fit(cohort, tmp_path, method):
+    bigfam.covariance(cohort.bed, tmp_path / "m.zarr", **EVERYTHING)
+    if method == "pcair":
+        with pytest.warns(bigfam.BigfamWarning, match="keeps the scaling"):
+            fit = bigfam.pca(tmp_path / "m.zarr", method=method, n_components=3)
+    else:
+        fit = bigfam.pca(tmp_path / "m.zarr", method=method, n_components=3)
+    x, unrelated = reference.standardise(cohort.g), fit["sample_role"].values == "unrelated"
+    values, scores = reference.scores(x, reference.families_of(cohort.family), method, 3, unrelated)
+    np.testing.assert_allclose(fit["component_eigenvalue"], values, rtol=1e-4)
+    np.testing.assert_allclose(abs(fit["sample_score"]), abs(scores), atol=1e-4)
+
+
+def test_a_saved_covariance_says_what_it_cannot_do(cohort, tmp_path):
+    store = tmp_path / "m.zarr"
+    bigfam.covariance(cohort.bed, store, kinship=False)
+    for options, cause in (
+        ({}, "no kinship"),
+        ({"maf": 0.2}, "cannot change"),
+        ({"solver": "randomized"}, "exact solver"),
+    ):
+        with pytest.raises(bigfam.BigfamError, match=cause):
+            bigfam.pca(store, **options)
+    fit = bigfam.pca(store, relatives="correlation")
+    assert fit.attrs["n_families"] == 32
+    with pytest.raises(bigfam.BigfamError, match="no loadings"):
+        bigfam.project(fit, cohort.bed)
+
+
+@pytest.mark.parametrize("solver", ["exact", "randomized"])
+def test_chunks_threads_and_order_do_not_matter(cohort, solver):
+    def scores(ds, **options):
+        return bigfam.pca(ds, n_components=3, solver=solver, **options)["sample_score"].values
+
+    ds, order = dataset(cohort.g), np.random.default_rng(0).permutation(301)
+    base = scores(ds, threads=1)
+    np.testing.assert_allclose(
+        scores(ds.chunk({"variants": 777, "samples": 53, "ploidy": 1}), threads=3), base, atol=1e-7
+    )
+    np.testing.assert_allclose(scores(ds.isel(samples=order)), base[order], atol=1e-4)
+    np.testing.assert_allclose(scores(ds.isel(variants=slice(None, None, -1))), base, atol=1e-4)
+    np.testing.assert_allclose(scores(ds, seed=5), base, atol=1e-4)
+    np.testing.assert_array_equal(scores(ds, threads=1), base)
+
+
+def test_a_changed_dataset_is_not_read_from_its_file(cohort):
+    """The fast path must notice a selection, or it would silently use the wrong samples."""
+    ds, order = bigfam.open_genotypes(cohort.bed), np.arange(301)[::-1]
+    base = bigfam.pca(ds, n_components=3)["sample_score"].values
+    np.testing.assert_allclose(
+        bigfam.pca(ds.isel(samples=order), n_components=3)["sample_score"], base[order], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("solver", ["exact", "randomized"])
+@pytest.mark.parametrize("method", ["fa", "fw", "ms"])
+def test_real_values_take_the_same_methods(method, solver):
+    ds = bigfam.simulate_gaussian(150, 3000, families={"sibs2": 30}, separation=0.25)
+    fit = bigfam.pca(ds, n_components=2, method=method, solver=solver, relatives="correlation")
+    x = reference.standardise(ds["call_value"].values.astype(float))
+    values, scores = reference.scores(x, reference.families_of(ds["sample_true_family"].values), method, 2)
+    assert reference.overlap(fit["sample_score"].values, scores) > 0.99999
+    np.testing.assert_allclose(fit["component_eigenvalue"], values, rtol=1e-5)
+
+
+def test_beyond_the_dense_limit_the_solvers_agree():
+    """Here the exact solver iterates on the stored matrix, and ms takes its median from a sub-block."""
+    ds = bigfam.simulate(2300, 3000, n_populations=4, families={"sibs3": 100}, model="fast", maf=(0.01, 0.3))
+    exact, randomized = (
+        bigfam.pca(ds, n_components=5, method="ms", solver=s, relatives="fid") for s in ("exact", "auto")
+    )
+    assert exact["component_converged"].all()
+    assert randomized.attrs["solver"] == "randomized"
+    assert exact.attrs["n_above_noise"] == randomized.attrs["n_above_noise"] == 3
+    assert (
+        reference.correlations(exact["sample_score"].values, randomized["sample_score"].values)[:3].min()
+        > 0.99999
+    )
+    assert randomized["component_converged"].values.tolist() == [True] * 3 + [False] * 2
+    assert randomized.attrs["passes"] <= 12
+
+
+def test_many_components_and_tiny_cohorts():
+    for n, p, k in ((400, 2000, 30), (12, 300, 10), (200, 20, 10)):
+        g = random_calls(3, p, n, populations=min(n // 4, 31), spread=0.25)
+        fit = bigfam.pca(dataset(g), n_components=k, solver="randomized", relatives="none", **EVERYTHING)
+        values, _ = reference.scores(reference.standardise(g[np.nanstd(g, axis=1) > 0]), [], "naive", k)
+        np.testing.assert_allclose(fit["component_eigenvalue"], values, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_duplicates_and_cohorts_without_relatives_or_singletons(method):
+    for families in ({"twins": 6}, {}, {"sibs3": 30}):
+        ds = bigfam.simulate(90, 4000, n_populations=3, fst=0.15, families=families, model="fast")
+        if method == "sp" and "sibs3" in families:
+            with pytest.raises(bigfam.BigfamError, match=r"0 singletons\. Use --method fa"):
+                bigfam.pca(ds, method=method, relatives="fid")
+            continue
+        fit = bigfam.pca(ds, n_components=2, method=method, relatives="fid")
+        assert bigfam.swiss(fit["sample_score"], ds["sample_true_population"], n_components=2) < 0.15
+
+
+def test_impossible_requests_say_what_to_use(cohort):
+    with pytest.raises(bigfam.BigfamError, match=r"245 singletons and families\. Use -k 244"):
+        bigfam.pca(cohort.bed, n_components=250)
+    with pytest.raises(bigfam.BigfamError, match="more variants than samples.*ms"):
+        bigfam.pca(dataset(cohort.g[:200]), method="cpw", relatives="none")
+    with pytest.raises(bigfam.BigfamError, match="only 2 directions"):
+        bigfam.pca(dataset(np.tile(cohort.g[:, :3], 10)), relatives="none", **EVERYTHING)
+    with pytest.raises(TypeError, match="mfa"):
+        bigfam.pca(cohort.bed, mfa=0.1)
+
+
+def test_two_isolates_keep_their_ancestry():
+    """Each isolate is a ring of 240 that KING chains into one component."""
+    rng, p = np.random.default_rng(0), 10_000
+    base = rng.uniform(0.2, 0.8, p)
+
+    def founders(count, fst):
+        frequency = rng.beta(base * (1 - fst) / fst, (1 - base) * (1 - fst) / fst)
+        return rng.random((count, 2, p)) < frequency
+
+    def gamete(parent):
+        return np.where(np.cumsum(rng.random(p) < 30 / p) % 2 == rng.integers(2), *parent).astype(float)
+
+    people = [person.sum(axis=0) for _ in range(3) for person in founders(500, 0.01)]
+    for _ in range(2):
+        parents = founders(80, 0.01)
+        people += [gamete(parents[at]) + gamete(parents[at - 1]) for at in range(80) for _ in range(3)]
+    ds, isolate = dataset(np.array(people).T), np.repeat(np.eye(3)[:, 1:], [1500, 240, 240], axis=0)
+    with pytest.warns(bigfam.BigfamWarning, match="largest of 240.*split"):
+        split = bigfam.pca(ds, n_components=4, solver="randomized")
+    whole = bigfam.pca(ds, n_components=4, solver="randomized", max_family_size=1000)
+    assert reference.explained(isolate, split["sample_score"].values).min() > 0.9
+    assert reference.explained(isolate, whole["sample_score"].values).min() < 0.7
+
+
+@pytest.mark.parametrize("method", ["cpw", "fw", "gr"])
+def test_whitened_genotypes(cohort, tmp_path, method):
+    ds = bigfam.whiten(cohort.bed, tmp_path / "y.zarr", method=method, **EVERYTHING)
+    x, y, families = (
+        reference.standardise(cohort.g),
+        ds["call_whitened"].values,
+        reference.families_of(cohort.family),
+    )
+    wanted = {"cpw": reference.covariance_preserving, "fw": reference.whitened, "gr": reference.rotated}[
+        method
+    ](x, families)
+    np.testing.assert_allclose(y, wanted, atol=2e-3)
+    np.testing.assert_allclose(y[:, cohort.family == 0], x[:, cohort.family == 0], atol=1e-6)
+    if method == "cpw":
+        error = abs(np.cov(y.T) - reference.substituted(x, families))
+        inside = np.ix_(cohort.family > 0, cohort.family > 0)
+        assert ds.attrs["whitening_error"] == pytest.approx(error[inside].max(), rel=0.02)
+        assert error[cohort.family == 0].max() < 0.002
+    again = bigfam.pca(tmp_path / "y.zarr", n_components=3, relatives="none")["sample_score"].values
+    assert reference.overlap(again, reference.scores(x, families, method, 3)[1]) > 0.9999
+
+
+def test_cpw_warns_when_it_misses_its_target(cohort):
+    with pytest.warns(bigfam.BigfamWarning, match="cpw misses"):
+        bigfam.pca(dataset(cohort.g[:400], iid=cohort.truth["IID"]), method="cpw", relatives=cohort.labels)

@@ -1,0 +1,133 @@
+"""Real cohorts against the outputs of plink2, GENESIS and PCFAM."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from helpers import EVERYTHING, EVERYTHING_FLAGS, ok, shared, table, written_scores
+
+import bigfam
+
+HUMANS = ["asw_mxl/asw_mxl", "kg433_trios/kg433", "hapmap279/hapmap279"]
+
+
+@pytest.mark.parametrize("name", HUMANS)
+def test_kinship_equals_plink2(name, here):
+    bed = shared(f"{name}.bed")
+    ok("kinship", bed, "--out", "k", *EVERYTHING_FLAGS)
+    own, theirs = table("k.kin0"), table(bed.parent / "ref/plink2_king.kin0")
+    assert list(own.columns) == list(theirs.columns)
+    pd.testing.assert_frame_equal(own.iloc[:, :4], theirs.iloc[:, :4])
+    np.testing.assert_allclose(own["KINSHIP"], theirs["KINSHIP"], atol=1e-5)
+    np.testing.assert_allclose(own["NSNP"], theirs["NSNP"], atol=1)  # hapmap279 has one constant variant
+    np.testing.assert_allclose(own[["HETHET", "IBS0"]], theirs[["HETHET", "IBS0"]], atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["exact", "randomized"])
+@pytest.mark.parametrize("run", ["vignette", "allsnps"])
+def test_pcair_equals_genesis(run, solver):
+    folder = shared("asw_mxl")
+    options = EVERYTHING | ({"extract": folder / "ref/vignette_used.snps"} if run == "vignette" else {})
+    relatives = (
+        [folder / "MXL_ASW.kin0"] if run == "vignette" else [folder / "MXL_ASW.kin", folder / "MXL_ASW.kin0"]
+    )
+    fit = bigfam.pca(
+        folder / "asw_mxl", method="pcair", solver=solver, relatives=relatives, min_kinship=2**-5.5, **options
+    )
+    theirs = table(folder / f"ref/pcair_{run}.eigenvec.tsv")
+    assert fit["sample_role"].values.tolist() == [
+        {"rel": "related", "unrel": "unrelated"}[s] for s in theirs["set"]
+    ]
+    assert (theirs["set"] == "unrel").sum() == 97
+    assert (
+        reference.correlations(fit["sample_score"].values[:, :5], theirs.iloc[:, 2:7].to_numpy()).min()
+        > 0.9999
+    )
+
+
+@pytest.mark.parametrize("name", HUMANS)
+def test_pcair_with_its_own_kinship_equals_genesis(name):
+    bed = shared(f"{name}.bed")
+    fit = bigfam.pca(bed, method="pcair", min_kinship=2**-5.5, **EVERYTHING)
+    theirs = table(bed.parent / "ref/pcair_ownking.eigenvec.tsv")
+    assert (fit["sample_role"].values == "unrelated").tolist() == (theirs["set"] == "unrel").tolist()
+    assert (
+        reference.correlations(fit["sample_score"].values[:, :5], theirs.iloc[:, 2:7].to_numpy()).min()
+        > 0.9999
+    )
+
+
+@pytest.mark.parametrize(("method", "theirs"), [("fa", "familyave"), ("ms", "ms")])
+def test_close_to_pcfam(method, theirs):
+    folder = shared("kg433_trios")
+    path = folder / f"ref/pcfam_{theirs}.eigenvec.tsv"
+    fit = bigfam.pca(
+        folder / "kg433", method=method, relatives=path, extract=folder / "ref/pcfam.snps", **EVERYTHING
+    )
+    assert (
+        reference.correlations(fit["sample_score"].values[:, :5], table(path).iloc[:, 3:8].to_numpy()).min()
+        > 0.995
+    )
+
+
+@pytest.mark.parametrize("name", [*HUMANS, "salmon1481/salmon", "sheep100/sheep"])
+def test_the_default_command_runs_on_every_cohort(name, here):
+    result = ok("pca", shared(f"{name}.bed"), "--out", "run")
+    scores = written_scores("run")
+    assert scores.shape == (len(shared(f"{name}.fam").read_text().splitlines()), 10)
+    assert np.isfinite(scores).all()
+    assert ("--chr-set" in result.err) == ("sheep" in name)
+
+
+def test_sheep_keep_chromosome_24_when_told():
+    assert "not autosomal" not in bigfam.pca(shared("sheep100/sheep.bed"), chr_set=26).attrs["dropped"]
+
+
+def test_the_vcf_of_a_real_cohort_gives_its_scores():
+    bed, vcf = (bigfam.pca(shared(f"kg433_trios/kg433.{ending}")) for ending in ("bed", "vcf.gz"))
+    np.testing.assert_allclose(vcf["sample_score"], bed["sample_score"], atol=1e-5)
+
+
+def test_held_out_families_land_on_their_populations():
+    ds, people = (
+        bigfam.open_genotypes(shared("kg433_trios/kg433.bed")),
+        table(shared("kg433_trios/samples.tsv")),
+    )
+    family = bigfam.pca(ds)["sample_family"].values
+    out = (family > 0) & (family % 4 == 0)
+    fit = bigfam.pca(ds.isel(samples=~out))
+    k = fit.attrs["n_above_noise"]
+    own, new = (
+        fit["sample_score"].values[:, :k],
+        bigfam.project(fit, ds.isel(samples=out))["sample_score"].values[:, :k],
+    )
+    centres = pd.DataFrame(own).groupby(people["POP"][~out].to_numpy()).mean()
+    nearest = centres.index[np.linalg.norm(new[:, None] - centres.to_numpy(), axis=2).argmin(axis=1)]
+    assert out.sum() > 90
+    assert (nearest == people["POP"][out]).mean() > 0.95
+
+
+@pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not on PATH")
+def test_plink2_takes_the_outputs(cohort, here):
+    def plink2(*arguments):
+        done = subprocess.run(
+            ["plink2", "--bfile", cohort.bed.with_suffix(""), *arguments], capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    ok("pca", cohort.bed, "--out", "run", *EVERYTHING_FLAGS)
+    cohort.truth[["FID", "IID"]].assign(y=np.random.default_rng(0).normal(size=301)).to_csv(
+        "y.tsv", sep="\t", index=False
+    )
+    assert "10 covariates loaded" in plink2(
+        "--glm", "hide-covar", "--pheno", "y.tsv", "--covar", "run.eigenvec"
+    )
+    plink2("--make-king-table", "--king-table-subset", "run.kin0", "--out", "again")
+    np.testing.assert_allclose(table("again.kin0")["KINSHIP"], table("run.kin0")["KINSHIP"], atol=1e-5)
+    if "king-cutoff-table" in subprocess.run(["plink2", "--help"], capture_output=True, text=True).stdout:
+        plink2("--king-cutoff-table", "run.kin0", "0.177", "--out", "cut")
+        assert len(table("cut.king.cutoff.out.id")) == 12 + 20 + 8 + 8

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import reference
+from helpers import copies, ok, read_bed, refused, table
+
+import bigfam
+
+MODELS = pytest.mark.parametrize("model", ["paper", "fast"])
+
+
+@MODELS
+def test_frequencies_divergence_and_hardy_weinberg(model):
+    ds = bigfam.simulate(900, 6000, n_populations=3, fst=0.02, missing=0.03, model=model)
+    g, population = copies(ds), ds["sample_true_population"].values
+    parts = [g[:, population == name] for name in ("pop1", "pop2", "pop3")]
+    q = np.array([np.nanmean(part, axis=1) / 2 for part in parts])
+    assert [part.shape[1] for part in parts] == [300] * 3
+    assert np.isnan(g).mean() == pytest.approx(0.03, rel=0.02)
+    assert q.mean() == pytest.approx(0.38 + 0.12 * 2 / 3, abs=0.002)  # the half-triangular mean
+    sampling = 1 / 600 * (model == "fast")  # ranks give each population its frequency exactly
+    assert q.var(axis=0, ddof=1).mean() / 0.2476 == pytest.approx(0.02 + sampling, rel=0.05)
+    hets = (parts[0] == 1).sum(axis=1) / (~np.isnan(parts[0])).sum(axis=1) - 2 * q[0] * (1 - q[0])
+    assert abs(hets.mean()) < 0.002
+    assert (hets.std() < 0.01) == (model == "paper")
+
+
+def test_ancestral_frequencies_are_half_triangular():
+    q = copies(bigfam.simulate(2000, 3000, n_populations=1, fst=0)).mean(axis=1) / 2
+    np.testing.assert_allclose(
+        np.quantile(q, [0.01, 0.25, 0.5, 0.99]), 0.38 + 0.12 * np.sqrt([0.01, 0.25, 0.5, 0.99]), atol=0.004
+    )
+
+
+def test_ld_comes_in_blocks_of_twenty_with_either_sign():
+    x = reference.standardise(copies(bigfam.simulate(3000, 2000, n_populations=1)))
+    r, boundary = (x[1:] * x[:-1]).mean(axis=1), np.arange(1, 2000) % 20 == 0
+    assert abs(r[~boundary]).mean() == pytest.approx(0.162, abs=0.01)  # 0.2, less the loss from three classes
+    assert (r[~boundary] > 0).mean() == pytest.approx(0.5, abs=0.05)
+    assert abs(r[boundary]).mean() < 0.025
+
+
+@MODELS
+def test_relatives_have_their_kinship(model):
+    for kind, kinship in (("sibs2", 0.25), ("halfsibs", 0.125), ("cousins", 0.0625), ("twins", 0.5)):
+        ds = bigfam.simulate(300, 4000, n_populations=1, families={kind: 150}, model=model)
+        g, (a, b) = copies(ds), np.array(reference.families_of(ds["sample_true_family"].values)).T
+        assert np.corrcoef(reference.standardise(g).T)[a, b].mean() == pytest.approx(
+            2 * kinship, abs=0.02
+        )  # Appendix A
+        assert reference.king(g)[0][a, b].mean() == pytest.approx(kinship, abs=0.012)
+
+
+def test_trios_obey_mendel_and_meioses_recombine_thirty_times():
+    ds = bigfam.simulate(500, 30_000, n_populations=1, families={"pedigree": 50}, model="fast")
+    g, place = copies(ds), {name: at for at, name in enumerate(ds["sample_id"].values)}
+    switches = []
+    for child, father in enumerate(ds["sample_paternal_id"].values):
+        if father != "0":
+            mother = place[ds["sample_maternal_id"].values[child]]
+            assert abs(g[:, child] - g[:, place[father]]).max() == abs(g[:, child] - g[:, mother]).max() == 1
+            sibs = np.flatnonzero(ds["sample_paternal_id"].values == father)
+            if child == sibs[0]:
+                # Where only the father is heterozygous, two sibs agree exactly if they got the same haplotype.
+                same = (g[:, sibs[0]] == g[:, sibs[1]])[(g[:, place[father]] == 1) & (g[:, mother] != 1)]
+                switches.append(np.count_nonzero(np.diff(same)))
+    assert np.mean(switches) / 2 == pytest.approx(30, abs=1.5)
+
+
+def test_balance_and_admixture():
+    for unbalanced, expected in ((False, [12] * 5), (True, [60])):
+        ds = bigfam.simulate(200, 100, families={"sibs3": 20}, unbalanced=unbalanced)
+        related = ds["sample_true_population"].values[ds["sample_true_family"].values > 0]
+        assert np.unique(related, return_counts=True)[1].tolist() == expected
+    ds = bigfam.simulate(400, 8000, n_populations=2, fst=0.1, admixed=0.5, families={"trio": 40})
+    share = ds["sample_true_admixture"].values
+    ancestry = np.where(ds["sample_true_population"] == "pop1", share, 1 - share)
+    assert 0.4 < (share > 0).mean() < 0.65
+    assert reference.explained(ancestry, bigfam.pca(ds, n_components=1)["sample_score"].values) > 0.99
+
+
+def test_gaussian_pairs():
+    ds = bigfam.simulate_gaussian(200, 5000, families={"sibs2": 50}, separation=0.3)
+    r, population = np.corrcoef(ds["call_value"].values.T), ds["sample_true_population"].values
+    a, b = np.array(reference.families_of(ds["sample_true_family"].values)).T
+    assert r[a, b].mean() == pytest.approx(0.59 / 1.09, abs=0.01)
+    assert np.median(r[population[:, None] == population]) == pytest.approx(0.09 / 1.09, abs=0.01)
+
+
+def test_the_seed_alone_decides_the_cohort(here):
+    design = ["--samples", 50, "--variants", 1000, "--families", "sibs3=2,trio=1", "--missing", 0.1]
+    ok("simulate", "--out", "a", "--threads", 1, *design)
+    ok("simulate", "--out", "b.zarr", "--threads", 3, *design)
+    ok("simulate", "--out", "c", "--seed", 1, *design)
+    np.testing.assert_array_equal(copies(bigfam.open_genotypes("b.zarr")), read_bed("a.bed"))
+    assert (read_bed("a.bed") != read_bed("c.bed")).mean() > 0.5
+    assert table("a.truth.tsv").equals(table("b.truth.tsv"))
+    assert "Choose from" in refused("simulate", "--out", "x", "--families", "uncles=3")
+    assert "Add samples" in refused("simulate", "--out", "x", "--families", "sibs3=400")

@@ -1,0 +1,78 @@
+"""Stores that an earlier release wrote must open whole. Never rewrite tests/stored: add to it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+import xarray as xr
+from helpers import copies, ok, refused, table, written_scores
+
+import bigfam
+from bigfam.io.zarrs import FORMAT_VERSIONS
+
+STORED = Path(__file__).parent / "stored" / "1"
+
+
+@pytest.fixture(scope="module")
+def g():
+    return np.genfromtxt(STORED / "calls.txt", delimiter=1)
+
+
+def test_every_format_version_has_a_stored_sample():
+    for kind, version in FORMAT_VERSIONS.items():
+        assert (
+            json.loads((STORED.with_name(str(version)) / f"{kind}.zarr/.zattrs").read_text())[
+                "bigfam_format_version"
+            ]
+            == version
+        )
+
+
+def test_genotypes_of_version_1(g):
+    ds = bigfam.open_genotypes(STORED / "genotypes.zarr")
+    np.testing.assert_array_equal(copies(ds), g)
+    assert ds["sample_id"].values.tolist() == table(STORED / "fit.eigenvec")["IID"].tolist()
+
+
+def test_covariance_of_version_1(here):
+    ok("pca", STORED / "covariance.zarr", "--out", "run", "-k", 2, "--min-kinship", 0.15)
+    np.testing.assert_allclose(written_scores("run"), written_scores(STORED / "fit"), atol=1e-6)
+
+
+def test_model_of_version_1(here):
+    np.testing.assert_allclose(
+        bigfam.open_model(STORED / "model.zarr")["sample_score"], written_scores(STORED / "fit"), atol=1e-6
+    )
+    ok("project", STORED / "model.zarr", STORED / "genotypes.zarr", "--out", "new")
+    np.testing.assert_allclose(written_scores("new"), written_scores(STORED / "projected"), atol=1e-6)
+    ok("report", STORED / "model.zarr", "--out", "again")
+    assert "Use PC1" in Path("again.html").read_text()
+
+
+def test_whitened_of_version_1(g):
+    y = bigfam.open_genotypes(STORED / "whitened.zarr")["call_whitened"].values
+    family = bigfam.open_model(STORED / "model.zarr")["sample_family"].values
+    np.testing.assert_allclose(
+        y, reference.whitened(reference.standardise(g), reference.families_of(family)), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("kind", FORMAT_VERSIONS)
+def test_xarray_reads_every_store(kind, g):
+    ds = xr.open_zarr(STORED / f"{kind}.zarr", consolidated=False).compute()
+    assert ds["sample_id"].values.tolist() == table(STORED / "fit.eigenvec")["IID"].tolist()
+    if kind == "covariance":
+        np.testing.assert_allclose(ds["covariance"], np.cov(reference.standardise(g).T), atol=1e-4)
+
+
+def test_later_versions_and_pickles_are_refused(here):
+    for name, old, new, cause in (
+        (".zattrs", '"bigfam_format_version": 1', '"bigfam_format_version": 99', "Upgrade bigfam"),
+        ("sample_id/.zarray", "vlen-utf8", "pickle", "pickle"),
+    ):
+        copy = shutil.copytree(STORED / "model.zarr", here / "m.zarr", dirs_exist_ok=True)
+        (copy / name).write_text((copy / name).read_text().replace(old, new))
+        assert cause in refused("report", copy)
