@@ -9,6 +9,7 @@ from bigfam.errors import BigfamError
 METHODS = ("fa", "ms", "cpw", "pcair", "sp", "fw", "gr", "naive")
 WHITENING_METHODS = ("cpw", "fw", "gr")
 SOLVERS = ("auto", "exact", "randomized")
+SIMULATION_MODELS = ("paper", "ranked", "fast")
 
 File = str | os.PathLike[str]
 _Group = TypeVar("_Group")

@@ -34,6 +34,7 @@ def cli(*arguments):
     with (
         mock.patch.object(sys, "argv", ["bigfam", *map(str, arguments)]),
         mock.patch("signal.signal"),
+        mock.patch("gc.freeze"),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
         pytest.raises(SystemExit) as ended,
@@ -60,7 +61,9 @@ def process(*arguments, **options):
 
 def table(path):
     text = dict.fromkeys(["#FID", "FID", "#IID", "IID", "#FID1", "#IID1", "IID1", "FID2", "IID2"], str)
-    return pd.read_csv(path, sep="\t", converters=text)
+    return pd.read_csv(
+        path, sep="\t", dtype=text, keep_default_na=False, na_values={f"PC{n}": "NA" for n in range(99)}
+    )
 
 
 def written_scores(prefix):

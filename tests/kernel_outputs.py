@@ -29,7 +29,7 @@ few = rng.integers(-(2**31), 2**31, (4, 64, 2, 16), dtype=np.int32)
 out["king"] = king.empty_counts(few, few)
 king.add_counts(few, few, 64, False, out["king"])
 traits = np.zeros((4, screen.FIRST_LOOK + 4, 16), dtype=np.float32)
-traits[:, screen.FIRST_LOOK :: 2] = np.array([490, 1000])[:, None]
+traits[:, screen.FIRST_LOOK :: 2] = np.array([1010, 2040])[:, None]
 sides = (few, traits)
 out["survivors"] = screen.screen(sides, sides, 0.0442, 4.5, 5000)
 np.savez(sys.argv[1], features=target.FEATURE_FLAGS, **out)

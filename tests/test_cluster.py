@@ -69,7 +69,7 @@ def test_a_worker_that_dies_changes_nothing(cluster, here):
     )
     with Client(address, set_as_default=False) as client:
         while not all(any("gram_times" in str(key) for key in keys) for keys in client.processing().values()):
-            assert child.poll() is None
+            assert child.poll() is None, child.communicate()[1].decode()
         workers[0].kill()
         assert child.communicate()[1] == b""
         assert (child.returncode, len(client.nthreads())) == (0, 1)

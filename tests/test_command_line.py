@@ -10,9 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import COMMAND, ok, process, random_calls, refused, table, write_bed, write_vcf, written_scores
+from hypothesis import given
+from hypothesis import strategies as st
 
 import bigfam
 from bigfam.engine import resources
+from bigfam.io import results
 from bigfam.workflow import fit
 
 
@@ -146,7 +149,7 @@ def test_nothing_of_the_users_is_overwritten(cohort, here):
     assert Path("run.kin0").read_bytes() == before[Path("run.kin0")]
 
 
-@pytest.mark.parametrize("largest_file", [2_000, 300_000], ids=["in a checkpoint", "in the model"])
+@pytest.mark.parametrize("largest_file", [2_000, 150_000], ids=["early", "late"])
 def test_a_full_disk_leaves_earlier_results_whole(cohort, here, largest_file):
     ok("pca", cohort.bed, "--out", "run", "-k", 2)
     before = contents(".")
@@ -271,3 +274,14 @@ def test_the_amount_that_a_refusal_names_is_accepted(cohort, here):
     message = process("pca", cohort.bed, "--out", "run", "--memory", "100MB").stderr
     needed = message.split("Pass --memory ")[1].split(",")[0]
     assert process("pca", cohort.bed, "--out", "run", "--memory", needed).returncode == 0
+
+
+@given(
+    st.lists(st.floats(-1e50, 1e50) | st.sampled_from([np.nan, 9.9999996, 9.9999994, 1e-3, -1e5]), min_size=1)
+)
+def test_scores_are_written_to_seven_digits(values):
+    cells = [row.strip() for row in results._number_cells(np.array(values)[:, None])]
+    assert [cell == "NA" for cell in cells] == np.isnan(values).tolist()
+    np.testing.assert_allclose(
+        [float(c.replace("NA", "nan")) for c in cells], values, rtol=5.1e-7, atol=1e-90
+    )

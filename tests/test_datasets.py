@@ -24,7 +24,7 @@ def test_a_fit_merges_into_its_input_whatever_the_ids_are(kind, here):
     ds = dataset(g).assign_coords(variants=np.arange(500) * 2)
     ds["sample_id"] = ("samples", ds["sample_id"].values.astype(kind))
     (here / "gone").write_text("s4\n")
-    fit = bigfam.pca(ds, n_components=2, remove="gone", relatives="none", prune=False)
+    fit = bigfam.pca(ds, n_components=2, remove="gone", relatives="none", **EVERYTHING)
     merged = xr.merge([ds, fit], compat="no_conflicts", join="exact")
     assert merged["sample_pca_projection"].shape == (40, 2)
     assert np.isnan(merged["sample_score"].values[:, 0]).tolist() == [at == 4 for at in range(40)]

@@ -270,12 +270,17 @@ SAMPLES = sorted(
 
 
 @pytest.mark.parametrize("name", SAMPLES or ["formats"], ids=str)
-def test_public_sample_files(name):
+def test_public_sample_files(name, tmp_path):
     path = shared(name)
     read = {".bed": read_bed, ".pgen": _pgen_by_hard_calls, ".bgen": _bgen_by_twin}.get(
         path.suffix, _vcf_by_hand
     )
     expected = read(path.with_suffix(".vcf.gz") if path.suffix == ".bcf" else path)
+    if path.name == "example_3chr_zstd.bgen":
+        with pytest.raises(bigfam.BigfamError, match="holds no sample IDs"):
+            bigfam.open_genotypes(path)
+        shutil.copy(path.with_name("example_3chr.sample"), tmp_path / "c.sample")
+        path = shutil.copy(path, tmp_path / "c.bgen")
     if expected is None:
         with pytest.raises(bigfam.BigfamError, match=r"has no (samples|variants|genotypes)"):
             bigfam.open_genotypes(path)

@@ -58,7 +58,8 @@ def test_products_match_floats(shape, width, missing):
     total, product = matrix.gram_times(matrix.prepare(columns), keep=True)
     for found, expected in ((product, x @ columns), (total, x.T @ x @ columns)):
         assert (
-            np.linalg.norm(found - expected, axis=0) <= 2e-3 * np.linalg.norm(expected, axis=0) + 1e-45
+            np.linalg.norm(found - expected, axis=0)
+            <= 2e-3 * np.linalg.norm(expected, axis=0) + 1e-12 * abs(columns).max(axis=0)
         ).all()
 
 

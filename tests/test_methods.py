@@ -103,7 +103,7 @@ def test_real_values_take_the_same_methods(method, solver):
 
 def test_beyond_the_dense_limit_the_solvers_agree():
     """Here the exact solver iterates on the stored matrix, and ms takes its median from a sub-block."""
-    ds = bigfam.simulate(2300, 3000, n_populations=4, families={"sibs3": 100}, model="fast", maf=(0.01, 0.3))
+    ds = bigfam.simulate(2300, 9000, n_populations=4, families={"sibs3": 100}, model="fast", maf=(0.01, 0.3))
     exact, randomized = (
         bigfam.pca(ds, n_components=5, method="ms", solver=s, relatives="fid") for s in ("exact", "auto")
     )

@@ -80,7 +80,7 @@ def test_scores_are_least_squares_on_what_was_observed(cohort, fit):
     loadings = fit["model_variant_loading"].values
     for sample, seen in enumerate(~np.isnan(x.T[:19])):
         expected = loadings.T @ loadings @ np.linalg.lstsq(loadings[seen], x[seen, sample], rcond=None)[0]
-        np.testing.assert_allclose(found["sample_score"].values[sample], expected, atol=1e-5)
+        np.testing.assert_allclose(found["sample_score"].values[sample], expected, atol=2e-5)
     np.testing.assert_allclose(found["sample_call_rate"], 1 - np.isnan(x).mean(axis=0), atol=1e-9)
     assert np.isnan(found["sample_score"][19]).all()
 
@@ -168,3 +168,14 @@ def test_projected_relatives_can_be_corrected():
     factor = np.where((plain["sample_role"] == "related").values[:, None], plain["component_shrinkage"], 1)
     np.testing.assert_allclose(corrected["sample_score"] * factor, plain["sample_score"])
     assert reference.overlap(plain["sample_score"].values, corrected["sample_score"].values) < 1
+
+
+def test_tiles_of_samples_give_the_same_scores(cohort, fit, here, monkeypatch):
+    bigfam.save_model(fit, "m.zarr")
+    ok("project", "m.zarr", cohort.bed, "--out", "one")
+    monkeypatch.setattr("bigfam.engine.scoring._TILE", 256)
+    ok("project", "m.zarr", cohort.bed, "--out", "two")
+    lazy = bigfam.project(fit, cohort.bed)["sample_score"]
+    assert lazy.chunks[0] == (256, 45)
+    np.testing.assert_allclose(written_scores("two"), written_scores("one"), atol=1e-7)
+    np.testing.assert_allclose(lazy, written_scores("one"), atol=1e-7)

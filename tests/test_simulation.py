@@ -5,7 +5,7 @@ from helpers import copies, ok, read_bed, refused, table
 
 import bigfam
 
-MODELS = pytest.mark.parametrize("model", ["paper", "fast"])
+MODELS = pytest.mark.parametrize("model", ["paper", "ranked", "fast"])
 
 
 @MODELS
@@ -17,15 +17,15 @@ def test_frequencies_divergence_and_hardy_weinberg(model):
     assert [part.shape[1] for part in parts] == [300] * 3
     assert np.isnan(g).mean() == pytest.approx(0.03, rel=0.02)
     assert q.mean() == pytest.approx(0.38 + 0.12 * 2 / 3, abs=0.002)  # the half-triangular mean
-    sampling = 1 / 600 * (model == "fast")  # ranks give each population its frequency exactly
+    sampling = 1 / 600 * (model != "ranked")  # ranks give each population its frequency exactly
     assert q.var(axis=0, ddof=1).mean() / 0.2476 == pytest.approx(0.02 + sampling, rel=0.05)
     hets = (parts[0] == 1).sum(axis=1) / (~np.isnan(parts[0])).sum(axis=1) - 2 * q[0] * (1 - q[0])
     assert abs(hets.mean()) < 0.002
-    assert (hets.std() < 0.01) == (model == "paper")
+    assert (hets.std() < 0.01) == (model == "ranked")
 
 
 def test_ancestral_frequencies_are_half_triangular():
-    q = copies(bigfam.simulate(2000, 3000, n_populations=1, fst=0)).mean(axis=1) / 2
+    q = copies(bigfam.simulate(2000, 3000, n_populations=1, fst=0, model="ranked")).mean(axis=1) / 2
     np.testing.assert_allclose(
         np.quantile(q, [0.01, 0.25, 0.5, 0.99]), 0.38 + 0.12 * np.sqrt([0.01, 0.25, 0.5, 0.99]), atol=0.004
     )

@@ -69,7 +69,8 @@ def simulate(
     admixed : the share of founders with up to half their ancestry from the next population.
     missing : the share of calls that are missing.
     maf : the range of the half-triangular ancestral frequencies.
-    model : "paper" follows its Appendix C; "fast" draws alleles independently, for biobank sizes.
+    model : "paper" follows its Appendix C, with ranks in the whole population; "ranked" takes them
+        among the simulated founders; "fast" draws alleles independently, for biobank sizes.
     out : a `.bed` or `.zarr` path to keep the cohort in, beside a `.truth.tsv`.
 
     Returns

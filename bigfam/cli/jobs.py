@@ -81,7 +81,7 @@ def demo(given: Given) -> None:
     prefix = given["out"]
     check_prefix(prefix)
     families = [f"{kind}={count}" for kind, count in _DEMO.items()]
-    design = {"n_samples": 1200, "n_populations": 4, "fst": 0.004, "missing": 0.002, "families": families}
+    design = {"n_samples": 1200, "n_populations": 4, "fst": 0.003, "missing": 0.002, "families": families}
     simulate(given | design | {"out": f"{prefix}.cohort"})
     click.echo()
     cohort = {"inputs": (f"{prefix}.cohort.bed",), "labels": f"{prefix}.cohort.truth.tsv"}

@@ -1,6 +1,7 @@
 """The commands and their flags. Nothing heavy is imported until one runs, so that --help is instant."""
 
 import errno
+import gc
 import os
 import signal
 import sys
@@ -11,13 +12,18 @@ import click
 
 from bigfam.cli import flags
 from bigfam.errors import BigfamError
-from bigfam.options import METHODS, SOLVERS, WHITENING_METHODS, Fitting
+from bigfam.options import METHODS, SIMULATION_MODELS, SOLVERS, WHITENING_METHODS, Fitting
 from bigfam.version import __version__
 
 
 def _run(given: dict[str, Any]) -> None:
-    name = click.get_current_context().command.name
-    getattr(import_module("bigfam.cli.jobs"), str(name))(given)
+    gc.disable()  # importing makes much to scan and nothing to free
+    try:
+        jobs = import_module("bigfam.cli.jobs")
+    finally:
+        gc.freeze()
+        gc.enable()
+    getattr(jobs, str(click.get_current_context().command.name))(given)
 
 
 @click.group(
@@ -118,7 +124,12 @@ def convert(**given: Any) -> None:
 @click.option("--admixed", default=0.0, help="Share of founders with ancestry from two populations.")
 @click.option("--missing", default=0.0, help="Share of missing calls.")
 @click.option("--maf-range", "maf", nargs=2, type=float, default=(0.38, 0.5), help="Ancestral frequencies.")
-@click.option("--model", type=click.Choice(["paper", "fast"]), default="paper", help="fast has no LD.")
+@click.option(
+    "--model",
+    type=click.Choice(SIMULATION_MODELS),
+    default="paper",
+    help="ranked fixes the founders' frequencies exactly; fast has no LD.",
+)
 @flags.together(flags.seed, flags.threads)
 def simulate(**given: Any) -> None:
     """Simulate a cohort with known populations and families."""
@@ -182,4 +193,5 @@ def main() -> None:
     sys.stderr.flush()
     if status == 130:
         os._exit(status)  # without waiting for running tasks, which write nothing
+    gc.freeze()  # spares the interpreter a last scan of everything
     sys.exit(status)

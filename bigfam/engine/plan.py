@@ -61,11 +61,12 @@ class Plan:
         return self.n_samples * max(passing, pruning) + 40e6 * self.tasks
 
     def scoring_per_sample(self, k: int) -> float:
-        return self.row + 8 * (2 * block_width(k) + k * (k + 1) / 2 + 16 + 2 * k)
+        sums = 8 * (block_width(k) + k * (k + 1) / 2 + 16)
+        return self.tasks * (self.row + 2 * sums) + self.partial_sums * sums
 
     def scoring(self, k: int) -> float:
-        smallest = GROUP * self.scoring_per_sample(k) + 2048 * 24 * k * k
-        return 16 * k * (self.n_samples + 2 * self.n_variants) + self.tasks * smallest
+        smallest = GROUP * self.scoring_per_sample(k) + self.tasks * 2048 * 24 * k * k
+        return 16 * k * (self.n_samples + 2 * self.n_variants) + smallest
 
     def randomized(self, k: int, blocks: int = _MIN_BLOCKS) -> float:
         column = 8 * block_width(k)

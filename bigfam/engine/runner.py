@@ -83,7 +83,10 @@ class Runner:
             futures = self.client.get(
                 graph, leaves + ([root] if root and root not in numbers else []), sync=False
             )
-            final, waiting = futures[-1] if root else None, as_completed(futures[: len(leaves)])
+            final, waiting = (
+                futures[-1] if root else None,
+                as_completed(futures[: len(leaves)], self.client.loop),
+            )
             del futures  # a leaf that nothing refers to is freed on its worker
             for future in waiting:
                 on_leaf(numbers[future.key], None if root else future.result())

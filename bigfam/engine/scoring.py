@@ -1,9 +1,9 @@
 """Score samples on given loadings, by least squares on the variants that each has.
 
-Tasks divide the samples, so a task's memory depends neither on their number nor on the variants'.
+A task holds one tile of samples, so its memory does not grow with the cohort.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
 from bigfam.engine.runner import Runner
 from bigfam.kernels import missing, products
-from bigfam.kernels.layout import GROUP, LANES, round_up
+from bigfam.kernels.layout import GROUP, LANES, aligned_zeros, round_up
 
 _CALLS_PER_COMPONENT = 10
 _TILE = 32768
@@ -43,48 +43,68 @@ class Scorer:
         whole = loadings.T @ loadings / np.outer(length, length)
         return cls(matrix, present / length, whole, length * correction, len(loadings))
 
+    @property
+    def n_samples(self) -> int:
+        return self.matrix.n_samples
+
+    @property
+    def n_variants(self) -> int:
+        return self.matrix.n_variants
+
     def tiles(self, plan: Plan) -> list[slice]:
-        n = self.matrix.n_samples
-        each = plan.scoring_per_sample(len(self.scale)) * plan.tasks
+        n, each = self.n_samples, plan.scoring_per_sample(len(self.scale))
         size = int(np.clip(0.7 * plan.spare / each // GROUP * GROUP, GROUP, _TILE))
-        size = min(size, round_up(-(-n // plan.slots), GROUP))
         return [slice(first, min(first + size, n)) for first in range(0, n, size)]
 
 
-def score_tile(samples: slice, scorer: Scorer) -> Result:
-    """Return scores, NaN where a sample has too few calls, and the share of the model's variants called."""
-    matrix, k = scorer.matrix.samples(samples), len(scorer.scale)
+def _sums(span: slice, scorer: Scorer) -> Result:
+    """Return, for each sample, Lᵀx; then over its missing calls the lower triangle of Σllᵀ, and last their number."""
+    matrix, k = scorer.matrix.variants(span), len(scorer.scale)
     n, (rows, columns) = matrix.n_samples, np.tril_indices(k)
     sums = [products.empty_sums(n) for _ in range(0, k, LANES)]
-    lost = np.zeros((n, round_up(len(rows) + 1, LANES)))  # the lower triangle of Σllᵀ, then a count
+    lost = aligned_zeros((n, round_up(len(rows) + 1, LANES)), np.float32)
     for place, block in matrix.calls.blocks():
-        loadings = scorer.loadings[place]
+        loadings, mean, weight = scorer.loadings[span][place], matrix.mean[place], matrix.weight[place]
         for at, out in zip(range(0, k, LANES), sums, strict=True):
-            products.add_transposed_times(
-                block, matrix.mean[place], matrix.weight[place], loadings[:, at : at + LANES], out
-            )
-        outer = np.ones((len(loadings), lost.shape[1]))
-        np.multiply(loadings[:, rows], loadings[:, columns], out=outer[:, : len(rows)])
+            products.add_transposed_times(block, mean, weight, loadings[:, at : at + LANES], out)
+        single, outer = (
+            loadings.T.astype(np.float32, order="C"),
+            np.ones((len(mean), lost.shape[1]), np.float32),
+        )
+        outer[:, : len(rows)] = (single[rows] * single[columns]).T
         missing.add_by_sample(block, outer, lost)
-    plain, called = np.hstack(sums)[:n, :k], matrix.n_variants - lost[:, -1]
-    present, scores = scorer.loadings.T @ scorer.loadings + 1e-12 * np.eye(k), np.full((n, k), np.nan)
+    return (np.hstack([np.hstack(sums)[:n, :k], lost[:, : len(rows) + 1]]),)
+
+
+def _solve(sums: np.ndarray, scorer: Scorer) -> Result:
+    """Return scores, NaN where a sample has too few calls, and the share of the model's variants called."""
+    k, called = len(scorer.scale), scorer.n_variants - sums[:, -1]
+    present, scores = scorer.loadings.T @ scorer.loadings + 1e-12 * np.eye(k), np.full((len(sums), k), np.nan)
     enough = np.flatnonzero(called >= min(_CALLS_PER_COMPONENT * k, scorer.n_model_variants / 2))
-    where = np.empty((k, k), dtype=int)
-    where[rows, columns] = where[columns, rows] = np.arange(len(rows))
+    where, (rows, columns) = np.empty((k, k), dtype=int), np.tril_indices(k)
+    where[rows, columns] = where[columns, rows] = k + np.arange(len(rows))
     for first in range(0, len(enough), _SOLVED_AT_ONCE):
         some = enough[first : first + _SOLVED_AT_ONCE]
+        own = sums[some]
         scores[some] = (
-            np.linalg.solve(present - lost[some][:, where], plain[some, :, None])[:, :, 0] @ scorer.whole
+            np.linalg.solve(present - own.take(where, axis=1), own[:, :k, None])[:, :, 0] @ scorer.whole
         )
     return scores * scorer.scale, called / scorer.n_model_variants
 
 
+def score_tile(samples: slice, scorer: Scorer) -> Result:
+    return _solve(_sums(slice(None), replace(scorer, matrix=scorer.matrix.samples(samples)))[0], scorer)
+
+
 def score_all(runner: Runner, plan: Plan, scorer: Scorer) -> Result:
-    n = scorer.matrix.n_samples
-    scores, call_rate = np.empty((n, len(scorer.scale))), np.empty(n)
+    """Tasks divide the samples; or the variants, if one tile holds every sample."""
+    tiles = scorer.tiles(plan)
+    if len(tiles) == 1:
+        return _solve(runner.over_variants("scoring", _sums, scorer)[0], scorer)
+    scores, call_rate = np.empty((scorer.n_samples, len(scorer.scale))), np.empty(scorer.n_samples)
 
     def take(samples: slice, result: Result) -> None:
         scores[samples], call_rate[samples] = result
 
-    runner.each("scoring", score_tile, scorer.tiles(plan), (scorer,), take, "batches")
+    runner.each("scoring", score_tile, tiles, (scorer,), take, "batches")
     return scores, call_rate

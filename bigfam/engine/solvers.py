@@ -53,12 +53,14 @@ def solve_krylov(
     k: int,
     max_blocks: int,
     seed: int,
-    exact: bool = False,
+    *,
+    exact: bool,
+    cheap: bool,
 ) -> Solution:
     """Find the `k` largest eigenpairs by block Lanczos from a random start, with thick restarts.
 
-    It stops on measured residuals, and does not wait for components inside the noise. With
-    `exact` it works in double precision and waits for all, for products that are cheap.
+    It stops on measured residuals, and waits for components inside the noise only if products are
+    `cheap`. `exact` products allow double precision and a far tighter tolerance.
     """
     dtype, tolerance, max_passes = (np.float64, 1e-6, 3000) if exact else (np.float32, TOLERANCE, MAX_PASSES)
     width = min(block_width(k), size)
@@ -88,7 +90,7 @@ def solve_krylov(
         # What is left of a residual lies beyond the block, so the gap that matters reaches there.
         gap = np.maximum(values[:k] - values[min(width, used - 1)], 0.02 * np.abs(values[:k]))
         converged = residual <= tolerance * gap + np.finfo(dtype).eps * 10 * values[0]
-        given_up = (values[:k] <= noise.threshold) & (not exact and passes >= patience)
+        given_up = (values[:k] <= noise.threshold) & (not cheap and passes >= patience)
         if passes == max_passes or (passes >= _QUADRATURE_BLOCKS and (converged | given_up).all()):
             break
         block = _orthonormal(rest)[:, : size - used]

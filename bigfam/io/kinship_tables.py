@@ -1,10 +1,11 @@
 """Other tools' tables of relatives, streamed so that an all-pairs table need not fit in memory."""
 
 from array import array
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
-from math import isnan, nan
+from math import nan
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,8 @@ _NO_VALUE = {"", "NA", "N/A", "#N/A", "NAN", "-NAN", ".", "NONE", "<NA>"}
 _FIRST = ("IID1", "ID1", "SAMPLE1", "ID_1", "IID_1")
 _SECOND = ("IID2", "ID2", "SAMPLE2", "ID_2", "IID_2")
 _HEADER_STARTS = {"FID", "FID1", *_FIRST}
+
+Name = tuple[str | None, str]
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,30 @@ def _number(origin: str, line: int, cell: str) -> float:
         ) from None
 
 
+def _resolve(origin: str, names: list[Name], samples: Samples, monitor: Monitor) -> np.ndarray:
+    """Return the sample that each (FID, IID) of a table names, or -1.
+
+    Pedigrees get corrected, so a family ID may differ. That is let pass where, on both sides,
+    the sample ID alone tells everyone apart.
+    """
+    index = np.array([samples.find(fid, iid, origin) for fid, iid in names], dtype=np.int64)
+    if (
+        (index < 0).any()
+        and len({iid for _, iid in names}) == len(names)
+        and len(set(samples.iid)) == len(samples)
+    ):
+        loose = np.array([samples.find(None, iid, origin) for _, iid in names])
+        if (moved := np.flatnonzero((index < 0) & (loose >= 0))).size:
+            index[moved] = loose[moved]
+            monitor.warn(
+                f"{origin}: {len(moved):,} of its samples, such as {names[moved[0]][1]!r}, have another "
+                "family ID in the cohort, and were matched by their own ID."
+            )
+    unknown = [" ".join(filter(None, names[at])) for at in np.flatnonzero(index < 0)]
+    lists.report_unknown(origin, unknown, len(names) - len(unknown), "samples", monitor)
+    return index
+
+
 def _collect(
     origin: str,
     rows: Iterable[text.Row],
@@ -81,8 +108,8 @@ def _collect(
     threshold: float,
     monitor: Monitor,
 ) -> Listed:
-    found, values, divergent = array("q"), array("d"), [0] * len(samples)
-    seen: dict[tuple[str | None, str], int] = {}
+    found, values, apart = array("q"), array("d"), Counter[int]()
+    numbers: dict[Name, int] = {}
     width = columns.width
     for line, cells in rows:
         if cells[0].lstrip("#").upper() in _HEADER_STARTS and (
@@ -91,37 +118,37 @@ def _collect(
             columns, width = again, again.width  # files were joined end to end
             continue
         text.check_width(origin, (line, cells), width)
-        pair = []
-        for side in (0, 1):
-            key = (cells[columns.fid[side]] if columns.fid else None, cells[columns.iid[side]])
-            if key not in seen:
-                seen[key] = samples.find(*key, origin)
-            pair.append(seen[key])
-        kinship = nan
+        pair = [
+            numbers.setdefault(
+                (cells[columns.fid[side]] if columns.fid else None, cells[columns.iid[side]]), len(numbers)
+            )
+            for side in (0, 1)
+        ]
+        kinship = ibs0 = nan
         if columns.estimate is not None:
             kinship = columns.factor * _number(origin, line, cells[columns.estimate])
             if kinship > 1.5:
                 raise BigfamError(
                     f"{origin}, line {line}: a kinship of {kinship:g} is impossible. Check the column."
                 )
-        if min(pair) < 0 or pair[0] == pair[1] or (isnan(kinship) and columns.estimate is not None):
-            continue
-        if kinship < -abs(threshold):
-            divergent[pair[0]] += 1
-            divergent[pair[1]] += 1
-        elif not kinship < threshold:
-            ibs0 = (
-                nan
-                if columns.ibs0 is None or columns.ibs0 >= len(cells)
-                else _number(origin, line, cells[columns.ibs0])
-            )
-            found.extend(pair)
-            values.extend((kinship, ibs0))
-    unknown = [iid if fid is None else f"{fid} {iid}" for (fid, iid), index in seen.items() if index < 0]
-    lists.report_unknown(origin, unknown, len(seen) - len(unknown), "samples", monitor)
-    kinships, ibs0s = np.array(values).reshape(-1, 2).T
-    ibs0s = ibs0s if not (ibs0s > 1).any() else np.full(len(ibs0s), nan)  # counts, not shares
-    return Listed(Pairs.of(np.array(found).reshape(-1, 2), kinship=kinships, ibs0=ibs0s), np.array(divergent))
+            if kinship < -abs(threshold):
+                apart.update(pair)
+            if not kinship >= threshold:
+                continue
+        if columns.ibs0 is not None and columns.ibs0 < len(cells):
+            ibs0 = _number(origin, line, cells[columns.ibs0])
+        found.extend(pair)
+        values.extend((kinship, ibs0))
+    index, divergent = (
+        _resolve(origin, list(numbers), samples, monitor),
+        np.zeros(len(samples) + 1, dtype=np.int64),
+    )
+    np.add.at(divergent, index[list(apart)], list(apart.values()))
+    pairs, (kinships, ibs0s) = index[np.array(found)].reshape(-1, 2), np.array(values).reshape(-1, 2).T
+    if (ibs0s > 1).any():  # counts, not shares
+        ibs0s[:] = nan
+    keep = (pairs >= 0).all(axis=1) & (pairs[:, 0] != pairs[:, 1])
+    return Listed(Pairs.of(pairs[keep], kinship=kinships[keep], ibs0=ibs0s[keep]), divergent[:-1])
 
 
 def from_rows(

@@ -18,20 +18,26 @@ def read_rows(
     """Return bytes `start` to `stop` of `rows`, where row r begins at `offset + r·stride`."""
     width = stop - start
     out = np.empty((len(rows), width), dtype=np.uint8)
-    gaps = np.diff(rows) * stride - width
-    breaks = np.flatnonzero((gaps < 0) | (gaps > _GAP) | (np.diff(rows * stride // _PIECE) != 0)) + 1
-    places = (rows * stride + offset + start).tolist()
+    places = rows * stride + (offset + start)
+    gaps, pieces = places[1:] - places[:-1] - width, places // _PIECE
+    breaks = np.flatnonzero((gaps < 0) | (gaps > _GAP) | (pieces[1:] != pieces[:-1])) + 1
+    places = places.tolist()
     try:
         with open(path, "rb", buffering=0) as file:
             for first, last in pairwise([0, *breaks.tolist(), len(rows)] if len(rows) else []):
                 size = places[last - 1] - places[first] + width
                 dense = size == (last - first) * width
-                into = out[first:last] if dense else np.empty((size // stride + 1, stride), dtype=np.uint8)
+                into = (
+                    out[first:last]
+                    if dense
+                    else np.empty(((size - width) // stride + 1, stride), dtype=np.uint8)
+                )
                 file.seek(places[first])
                 if file.readinto(into.data.cast("B")[:size]) != size:
                     raise BigfamError(f"{path} is cut short, or changed while it was read. Copy it again.")
                 if not dense:
-                    out[first:last] = into[rows[first:last] - rows[first], :width]
+                    wanted = slice(None) if len(into) == last - first else rows[first:last] - rows[first]
+                    out[first:last] = into[wanted, :width]
     except OSError as error:
         raise BigfamError(
             f"Cannot read {path}: {error.strerror}. It must stay in place, and every worker of a cluster "

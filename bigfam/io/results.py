@@ -1,6 +1,6 @@
 """The text tables that a run writes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -22,30 +22,59 @@ def check_ids(samples: Samples, origin: str) -> None:
             )
 
 
+def _number_cells(numbers: np.ndarray) -> list[str]:
+    """Return each row as tab-led cells of seven significant digits, NA for NaN.
+
+    The digits are worked out on whole arrays: formatting number by number would be a tenth of a run.
+    """
+    known = np.isfinite(numbers)
+    size = np.where(known & (np.abs(numbers) > 1e-90), np.abs(numbers), 0)
+    # The nudge carries 9.9999996 over to the next power of ten.
+    exponent = np.floor(np.log10(np.where(size > 0, size, 1) * (1 + 5e-8))).astype(np.int32)
+    digits = np.rint(size * 10.0 ** (6 - exponent)).astype(np.int32)
+    cells = np.empty((14, *numbers.shape), dtype=np.uint8)  # tab, sign, d.dddddd, e, sign, dd; 0 is left out
+    cells[0], cells[1], cells[3], cells[10] = ord("\t"), (numbers < 0) * ord("-"), ord("."), ord("e")
+    cells[11] = np.where(exponent < 0, ord("-"), ord("+"))
+    for value, places in ((digits, (9, 8, 7, 6, 5, 4, 2)), (np.abs(exponent), (13, 12))):
+        for place in places:
+            rest = value // 10
+            cells[place], value = value - 10 * rest + ord("0"), rest
+    cells[1:, ~known] = np.frombuffer(b"NA".ljust(13, b"\0"), dtype=np.uint8)[:, None]
+    rows = np.column_stack(
+        [cells.transpose(1, 2, 0).reshape(len(numbers), -1), np.full(len(numbers), 10, np.uint8)]
+    )
+    return rows.tobytes().replace(b"\0", b"").decode().splitlines(keepends=True)
+
+
+def _table_pieces(texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | None) -> Iterator[list[str]]:
+    for first in range(0, len(numbers), _BATCH):
+        part = slice(first, first + _BATCH)
+        pattern = f"\t{form}" * numbers.shape[1] + "\n"
+        cells = (
+            [(pattern % tuple(row)).replace("nan", "NA") for row in numbers[part].tolist()]
+            if form
+            else _number_cells(numbers[part])
+        )
+        labels = map("\t".join, zip(*(column[part].tolist() for column in texts), strict=True))
+        yield list(map(str.__add__, labels, cells))
+
+
 def write_table(
-    path: Path, header: Sequence[str], texts: Sequence[np.ndarray], numbers: np.ndarray, form: str
+    path: Path, header: Sequence[str], texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | None
 ) -> None:
-    """Write columns of text, then of numbers, with tabs. NaN is written NA."""
-    pattern = ("\t" + form) * numbers.shape[1] + "\n"
+    """Write columns of text, then of numbers in a printf `form` (None: as scores are), with tabs. NaN is NA."""
     with open(path, "w", encoding="utf-8", newline="\n") as file:
         file.write("\t".join(header) + "\n")
-        for first in range(0, len(numbers), _BATCH):
-            part = slice(first, first + _BATCH)
-            labels = map("\t".join, zip(*(column[part] for column in texts), strict=True))
-            values = ((pattern % tuple(row)).replace("nan", "NA") for row in numbers[part].tolist())
-            file.write("".join(map(str.__add__, labels, values)))
+        file.writelines(map("".join, _table_pieces(texts, numbers, form)))
 
 
 def write_scores(eigenvec: Path, covar: Path, samples: Samples, scores: np.ndarray) -> None:
     """Write plink2's table, and the same with the header and two ID columns that regenie wants."""
     names = [f"PC{number}" for number in range(1, scores.shape[1] + 1)]
-    write_table(covar, ["FID", "IID", *names], [samples.fid_or_iid, samples.iid], scores, "%.7g")
-    with (
-        open(covar, encoding="utf-8", newline="\n") as source,
-        open(eigenvec, "w", encoding="utf-8", newline="\n") as out,
-    ):
-        out.write("#")
-        out.writelines(source if samples.fid is not None else (line.partition("\t")[2] for line in source))
+    write_table(covar, ["FID", "IID", *names], [samples.fid_or_iid, samples.iid], scores, None)
+    with open(covar, "rb") as source, open(eigenvec, "wb") as out:
+        out.write(b"#")
+        out.writelines(source if samples.fid is not None else (line.partition(b"\t")[2] for line in source))
 
 
 def write_lines(path: Path, lines: Iterable[str]) -> None:

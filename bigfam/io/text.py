@@ -31,6 +31,7 @@ _MARKS = [
 ]
 # Invisible characters that editors leave, and the end-of-file mark of DOS.
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
+_CONTENT = re.compile(r'[^\s,;"]')
 
 Row = tuple[int, list[str]]
 
@@ -117,7 +118,7 @@ def _batches(path: str | Path) -> Iterator[tuple[int, str]]:
 
 
 def _filled(first: int, lines: str) -> Iterator[tuple[int, str]]:
-    return (entry for entry in enumerate(lines.split("\n"), first) if entry[1].strip(' \t,;"\xa0'))
+    return (entry for entry in enumerate(lines.split("\n"), first) if _CONTENT.search(entry[1]))
 
 
 def read_lines(path: str | Path) -> Iterator[tuple[int, str]]:
@@ -144,13 +145,13 @@ def _splitter(separator: str | None) -> Callable[[str], list[str]]:
 
 
 def _separator(path: str | Path, columns: int) -> str | None:
-    """Choose the first of tab, comma and semicolon that gives the early lines, a title aside, enough fields.
+    """Choose the first of tab, semicolon and comma that gives the early lines, a title aside, enough fields.
 
     That is `columns`, and at least two. None stands for any run of blanks.
     """
     probe = list(islice((line for _, line in read_lines(path) if not line.startswith(_COMMENTS)), _PROBE))
     judged = probe[min(_TITLE_LINES, len(probe) // 2) :]
-    for separator in "\t,;":
+    for separator in "\t;,":
         wide = sum(len(cells) >= max(columns, 2) for cells in map(_splitter(separator), judged))
         if wide > len(judged) / 2 or (
             columns == 1 and all(line.rstrip().endswith(separator) for line in judged)

@@ -5,7 +5,7 @@ lost chunk as zeros, and importing it and writing a model through it takes 0.6 s
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
@@ -140,6 +140,14 @@ def write_store(path: Path, kind: str, attributes: Mapping[str, Any], arrays: Ar
             )
 
 
+def _outer(indexes: Iterable[np.ndarray]) -> tuple[Any, ...]:
+    """Index every combination, by slices where that is possible."""
+    axes = list(indexes)
+    if all((np.diff(index) == 1).all() for index in axes):
+        return tuple(slice(index[0], index[-1] + 1) for index in axes)
+    return np.ix_(*axes)
+
+
 @dataclass(frozen=True)
 class StoredArray:
     """An array that is read when it is sliced. `token` tells checkpoints which store it is."""
@@ -181,10 +189,10 @@ class StoredArray:
         axes = [divmod(index.reshape(-1), size) for index, size in zip(wanted, self.chunks, strict=True)]
         out = np.empty([index.size for index in wanted], dtype=self.dtype)
         with reading(self.location):
-            for numbers in product(*(np.unique(chunk).tolist() for chunk, _ in axes)):
+            for numbers in product(*(np.flatnonzero(np.bincount(chunk)).tolist() for chunk, _ in axes)):
                 masks = [chunk == number for (chunk, _), number in zip(axes, numbers, strict=True)]
                 inside = (offset[mask] for (_, offset), mask in zip(axes, masks, strict=True))
-                out[np.ix_(*masks)] = self._chunk(numbers)[np.ix_(*inside)]
+                out[_outer(map(np.flatnonzero, masks))] = self._chunk(numbers)[_outer(inside)]
         return out.reshape([size for index in wanted for size in index.shape])
 
 

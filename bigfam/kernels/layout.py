@@ -5,6 +5,9 @@ are those of a PLINK bed file. A *block* has `BLOCK` rows, each padded to whole 
 `GROUP` samples; padding, in rows and in columns, is all zero bits.
 """
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 HOM_ALT, MISSING, HET, HOM_REF = 0, 1, 2, 3
@@ -29,12 +32,16 @@ def row_bytes(n_samples: int) -> int:
     return (n_samples + 3) // 4
 
 
+def aligned_empty(
+    shape: tuple[int, ...], dtype: type, allocate: Callable[..., np.ndarray] = np.empty
+) -> np.ndarray:
+    """Return an array that starts on a cache line, so that no vector load straddles two."""
+    raw = allocate(math.prod(shape) * np.dtype(dtype).itemsize + 64, dtype=np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """Return zeros that start on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, dtype=np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return aligned_empty(shape, dtype, np.zeros)
 
 
 def empty_block(n_samples: int) -> np.ndarray:

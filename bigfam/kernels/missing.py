@@ -11,6 +11,7 @@ from bigfam.kernels.vector import I8, I64, Memory, Total, Value, repeat
 # and several rows at a time, so that few branches are mispredicted.
 STRIP_WORDS = 64
 _ROWS = 32
+_AHEAD = 8
 
 
 @vector_code
@@ -50,6 +51,12 @@ def _add_lanes(target: Memory, to: Value, source: Memory, at: Value) -> None:
     target[to] = target[to] + source[at].to(target.element)
 
 
+@vector_code
+def _fetch_lanes(array: Memory, at: Value) -> None:
+    array.prefetch(at)
+    array.prefetch(at + LANES // 2)
+
+
 @kernel
 def _add_across(
     words: np.ndarray, n_variants: int, values: np.ndarray, out: np.ndarray, side: int, found: np.ndarray
@@ -58,14 +65,14 @@ def _add_across(
     width = out.shape[1]
     for first in range(0, words.shape[1], STRIP_WORDS):
         for row in range(0, n_variants, _ROWS):
-            for entry in range(_list_missing(words, row, min(row + _ROWS, n_variants), first, found)):
+            count = _list_missing(words, row, min(row + _ROWS, n_variants), first, found)
+            for entry in range(count):
+                to, at = found[entry, side] * width, found[entry, 1 - side] * width
+                later = found[min(entry + _AHEAD, count - 1), 1] * width
                 for column in range(0, width, LANES):
-                    _add_lanes(
-                        out,
-                        found[entry, side] * width + column,
-                        values,
-                        found[entry, 1 - side] * width + column,
-                    )
+                    if side:
+                        _fetch_lanes(out, later + column)
+                    _add_lanes(out, to + column, values, at + column)
 
 
 def _room() -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from bigfam.kernels import missing
 from bigfam.kernels.instructions import TILE_ROWS, multiply_tile
 from bigfam.kernels.jit import kernel, vector_code
-from bigfam.kernels.layout import BLOCK, GROUP, LANES, aligned_zeros, round_up
+from bigfam.kernels.layout import BLOCK, GROUP, LANES, aligned_empty, aligned_zeros, round_up
 from bigfam.kernels.vector import F64, I8, Memory, Value, repeat
 
 _LARGEST = 127 * 256 + 127
@@ -22,22 +22,33 @@ _QUADS = BLOCK // 4
 _FETCHED = BLOCK * TILE_ROWS // GROUP
 
 
-def _round(columns: np.ndarray, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the columns as (n_rows, 16) whole numbers, and the size of each column's unit."""
-    unit = np.ones(LANES)
-    largest = np.maximum(columns.max(axis=0), -columns.min(axis=0))
-    unit[: len(largest)] = np.where(largest > 0, largest, 1.0) / _LARGEST
-    whole = aligned_zeros((n_rows, LANES), np.int16)
-    whole[: len(columns), : len(largest)] = np.rint(columns / unit[: len(largest)])
-    return whole, unit
+@kernel
+def _round_and_split(
+    columns: np.ndarray, by_field: bool, whole: np.ndarray, unit: np.ndarray, limbs: np.ndarray
+) -> None:
+    width = columns.shape[1]
+    for row in range(columns.shape[0]):
+        for column in range(width):
+            unit[column] = max(unit[column], abs(columns[row, column]) * (1 / _LARGEST))
+    for row in range(columns.shape[0]):
+        step, byte = row >> 2, row & 3
+        if by_field:  # the order in which `_unpack_rows` emits samples
+            step, byte = (row >> 8) * 64 + (row & 3) * LANES + ((row >> 4) & 15), (row >> 2) & 3
+        for column in range(width):
+            value = np.int32(np.rint(columns[row, column] / unit[column]))
+            whole[row, column] = value
+            limbs[step, 0, column, byte], limbs[step, 1, column, byte] = (value + 128) >> 8, value
 
 
-def _split(quads: np.ndarray) -> np.ndarray:
-    """Turn (..., 16, 4) whole numbers into (..., 2, 16) words of their high and low bytes."""
-    limbs = aligned_zeros((*quads.shape[:-2], 2, LANES, 4), np.int8)
-    limbs[..., 0, :, :] = (quads + 128) >> 8
-    limbs[..., 1, :, :] = quads.astype(np.int8)
-    return limbs.view(np.int32).reshape(-1)
+def _round(columns: np.ndarray, n_rows: int, by_field: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the columns as (n_rows, 16) whole numbers, the words of their high and low bytes, and their units."""
+    whole, limbs = (
+        aligned_zeros((n_rows, LANES), np.int16),
+        aligned_zeros((n_rows // 4, 2, LANES, 4), np.int8),
+    )
+    unit = np.full(LANES, 1e-200)
+    _round_and_split(np.ascontiguousarray(columns, dtype=np.float64), by_field, whole, unit, limbs)
+    return whole, limbs.view(np.int32).reshape(-1), unit
 
 
 @dataclass(frozen=True)
@@ -52,10 +63,8 @@ class Operand:
 
     @classmethod
     def of(cls, columns: np.ndarray) -> "Operand":
-        whole, unit = _round(columns, round_up(len(columns), GROUP))
-        # (group, word, byte, field, column) to the order in which `_unpack_rows` emits samples.
-        quads = whole.reshape(-1, LANES, 4, 4, LANES).transpose(0, 3, 1, 4, 2)
-        return cls(whole, _split(quads), unit, whole.sum(axis=0, dtype=np.float64), columns.shape[1])
+        whole, limbs, unit = _round(columns, round_up(len(columns), GROUP), by_field=True)
+        return cls(whole, limbs, unit, whole.sum(axis=0, dtype=np.float64), columns.shape[1])
 
 
 def _reference_alleles(words: Value) -> Value:
@@ -100,7 +109,7 @@ def times(block: np.ndarray, mean: np.ndarray, weight: np.ndarray, operand: Oper
     count = len(mean)
     product, missed = aligned_zeros((BLOCK, LANES), np.float64), aligned_zeros((count, LANES), np.float64)
     _times(
-        block.view(np.int32), count, operand.limbs, product, aligned_zeros((TILE_ROWS, 4 * _STRIP), np.int32)
+        block.view(np.int32), count, operand.limbs, product, aligned_empty((TILE_ROWS, 4 * _STRIP), np.int32)
     )
     missing.add_by_variant(block, operand.whole, missed)
     centred = (2 - mean)[:, None] * operand.sums - product[:count] + (mean - 1)[:, None] * missed
@@ -165,11 +174,10 @@ def add_transposed_times(
     block: np.ndarray, mean: np.ndarray, weight: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
     """Add Xᵀ·U to `out`, for X as in `times` and U of shape (variants, at most 16)."""
-    whole, unit = _round(columns * weight[:, None], BLOCK)
+    whole, limbs, unit = _round(columns * weight[:, None], BLOCK, by_field=False)
     rounded = whole[: len(mean)] * unit
-    line = np.stack([((2 - mean)[:, None] * rounded).sum(axis=0), unit])
-    limbs = _split(whole.reshape(_QUADS, 4, LANES).transpose(0, 2, 1))
+    line = np.stack([(2 - mean) @ rounded, unit])
     # One spare row for each of the sixteen places keeps them out of each other's cache sets.
-    scratch = aligned_zeros((LANES, _QUADS + 1, LANES), np.int32)
+    scratch = aligned_empty((LANES, _QUADS + 1, LANES), np.int32)
     _transposed_times(block.view(np.int32), limbs, line, out, scratch)
     missing.add_by_sample(block, (mean - 1)[:, None] * rounded, out)

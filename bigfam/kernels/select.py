@@ -24,8 +24,12 @@ def copy_runs(rows: np.ndarray, runs: np.ndarray, out: np.ndarray) -> None:
                     whole, shift = (stop - at) >> 2, 2 * (at & 3)
                     low, into = source[at >> 2 :], target[filled >> 2 :]
                     high = source[(at + 3) >> 2 :]
-                    for byte in range(whole):
-                        into[byte] = ((high[byte] << 8) | low[byte]) >> shift
+                    if shift:
+                        for byte in range(whole):
+                            into[byte] = ((high[byte] << 8) | low[byte]) >> shift
+                    else:
+                        for byte in range(whole):
+                            into[byte] = low[byte]
                     at += 4 * whole
                     filled += 4 * whole
                 else:

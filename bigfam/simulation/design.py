@@ -8,7 +8,7 @@ import numpy as np
 
 from bigfam.cohort import Samples, text_array
 from bigfam.errors import BigfamError
-from bigfam.options import check_choice, check_range
+from bigfam.options import SIMULATION_MODELS, check_choice, check_range
 
 # A person is (father, mother, genotyped), by place in the family; -1 is a founder's parent.
 # An identical twin has its twin as father, and -2 as mother.
@@ -49,7 +49,7 @@ class Design:
         check_range("missing", self.missing, 0, 0.9)
         check_range("The lowest maf", self.maf[0], 0, 0.5)
         check_range("The highest maf", self.maf[1], max(self.maf[0], 1e-6), 0.5)
-        check_choice("model", self.model, ("paper", "fast"))
+        check_choice("model", self.model, SIMULATION_MODELS)
         for kind, count in self.families.items():
             check_range(f"The number of {kind}", count, 0, whole=True)
         related = sum(

@@ -71,7 +71,7 @@ def _block(
 ) -> np.ndarray:
     rng, k = np.random.default_rng([design.seed, 2, number]), design.n_populations
     frequencies = founders.population_frequencies(rng, _SIZE, design.maf, design.fst, k)
-    draw = founders.as_in_paper if design.model == "paper" else founders.independent
+    draw = founders.MODELS[design.model]
     haplotypes = np.empty((2, _WORDS, len(people.father)), dtype=np.uint64)
     home, mixed = people.population[generations[0]], people.foreign[generations[0]] > 0
     donors = []

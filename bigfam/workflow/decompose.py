@@ -20,6 +20,8 @@ from bigfam.relatives.families import family_sizes, form_families, groups_of, un
 from bigfam.workflow.study import Study
 
 CPW_WARNING = 0.02
+# Up to this many calls, a pass takes milliseconds.
+_CHEAP_CALLS = 2e7
 
 
 @dataclass(frozen=True)
@@ -172,9 +174,11 @@ def _solve(
             product -= transform.subtract @ vectors
         return product
 
-    return solvers.solve_krylov(
-        apply, size, k, study.plan.krylov_blocks(k, stored), options.seed, exact=stored
+    blocks, cheap = (
+        study.plan.krylov_blocks(k, stored),
+        stored or matrix.shape[0] * gram.n_variants <= _CHEAP_CALLS,
     )
+    return solvers.solve_krylov(apply, size, k, blocks, options.seed, exact=stored, cheap=cheap)
 
 
 def decompose(

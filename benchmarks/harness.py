@@ -1,0 +1,129 @@
+"""What the benchmarks share: simulated cohorts, whole-process timing, and Markdown tables."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+BIGFAM = [sys.executable, "-m", "bigfam"]
+THREADS = 2
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt"}
+AVX2 |= {"OPENBLAS_CORETYPE": "Haswell"}
+# The peers neither filter nor prune, so bigfam is given the same variants.
+SAME_WORK = ["--no-prune", "--no-report"]
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: float
+    megabytes: float
+    finished: bool = True
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f}" if self.finished else f"stopped at {self.seconds:.0f}"
+
+
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--folder", type=Path, default=Path("scratch"), help="for cohorts and outputs")
+    return parser
+
+
+def enter(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    os.chdir(folder)
+
+
+def timed(
+    command: Sequence[object], environment: dict[str, str] | None = None, limit: float | None = None
+) -> Timing:
+    """Time a process from start to exit. Settings that hold OpenBLAS back are removed for every tool."""
+    clean = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    }
+    clean |= {"OMP_NUM_THREADS": str(THREADS), "OPENBLAS_NUM_THREADS": str(THREADS)} | (environment or {})
+    with tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        child = subprocess.Popen([str(part) for part in command], stdout=log, stderr=log, env=clean)
+        timer = threading.Timer(limit or 1e6, child.kill)
+        timer.start()
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - start
+        timer.cancel()
+        stopped = limit is not None and seconds >= limit
+        if status and not stopped:
+            log.seek(0)
+            raise SystemExit(f"{command} failed:\n{log.read()[-2000:]}")
+    return Timing(seconds, usage.ru_maxrss * 1024 / 1e6, not stopped)
+
+
+def median_of(runs: Sequence[Timing]) -> Timing:
+    return Timing(statistics.median(run.seconds for run in runs), max(run.megabytes for run in runs))
+
+
+def bigfam(*words: object, repeats: int = 1, environment: dict[str, str] | None = None) -> Timing:
+    return median_of([timed([*BIGFAM, *words, "--threads", THREADS], environment) for _ in range(repeats)])
+
+
+def cohort(n: int, p: int) -> str:
+    """Return the prefix of a bed file with 12 populations, 30% in sibships and 0.2% missing."""
+    prefix = f"cohort-{n}-{p}"
+    if not Path(f"{prefix}.bed").exists():
+        design = [
+            "--populations",
+            12,
+            "--families",
+            f"sibs2={n * 3 // 40},sibs3={n // 20}",
+            "--missing",
+            0.002,
+        ]
+        made = bigfam(
+            "simulate",
+            "--out",
+            prefix,
+            "--samples",
+            n,
+            "--variants",
+            p,
+            *design,
+            "--maf-range",
+            0.05,
+            0.5,
+            "--model",
+            "fast",
+        )
+        print(f"Simulated {prefix} in {made} s.", file=sys.stderr)
+    return prefix
+
+
+def compile_kernels(environment: dict[str, str] | None = None) -> None:
+    """Run every kernel once, so that no timing includes compilation."""
+    small = cohort(6000, 16_000)
+    bigfam("pca", small, "--out", "warm", environment=environment)
+    bigfam("pca", cohort(1000, 16_000), "--out", "warm-small", environment=environment)
+    bigfam("project", "warm", small, "--out", "warm-new", environment=environment)
+
+
+def stages(prefix: str) -> dict[str, float]:
+    """Read the time of each stage from a run's log."""
+    lines = Path(f"{prefix}.log").read_text().split("\nSeconds\n")[1].splitlines()
+    return {name: float(seconds) for name, seconds in map(str.split, lines)}
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))

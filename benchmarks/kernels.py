@@ -1,0 +1,117 @@
+"""Each kernel on one core, beside decoding to floats and calling BLAS."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from harness import header, row
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from bigfam.kernels import gram, king, layout, planes, products, screen, target
+from bigfam.kernels.jit import kernel
+from bigfam.kernels.layout import BLOCK
+
+N, TILE = 20_000, 2048
+
+
+def rate(work: float, call: Callable[[], object]) -> float:
+    """Return billions a second, from the best of a second's worth of calls."""
+    call()
+    times: list[float] = []
+    while sum(times) < 1 or len(times) < 3:
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return work / min(times) / 1e9
+
+
+@kernel
+def square_again(value: int, count: int) -> int:
+    for _ in range(count):
+        value *= value
+    return value
+
+
+@kernel
+def decode(block: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+    """The baseline's decoder: four floats for each byte, from a table."""
+    for variant in range(out.shape[0]):
+        source, into = block[variant], out[variant]
+        for at in range(into.shape[0]):
+            into[at] = table[source[at]]
+
+
+def main() -> None:
+    rng = np.random.default_rng(0)
+    calls = np.where(rng.random((BLOCK, N)) < 0.002, -1, rng.binomial(2, 0.3, (BLOCK, N))).astype(np.int8)
+    block = layout.empty_block(N)
+    block[:, : N // 4] = layout.pack(calls)
+    mean, weight = rng.random(BLOCK), rng.random(BLOCK)
+    v, u = rng.normal(size=(N, 16)), rng.normal(size=(BLOCK, 16))
+    operand, sums = products.Operand.of(v), products.empty_sums(N)
+    table = (
+        layout.unpack(np.arange(256, dtype=np.uint8)[:, None], 4)
+        .astype(np.float32)
+        .view(np.complex128)
+        .ravel()
+    )
+    v32, u32 = v.astype(np.float32), u.astype(np.float32)
+
+    def floats(height: int, transposed: bool) -> None:
+        """Decode a few rows at a time, so that they stay in the cache; no scaling, no missing calls."""
+        scratch = np.empty((height, N), dtype=np.float32)
+        for first in range(0, BLOCK, height):
+            decode(block[first:], table, scratch.view(np.complex128))
+            _ = scratch.T @ u32[first : first + height] if transposed else scratch @ v32
+
+    def baseline(transposed: bool) -> float:
+        return max(rate(BLOCK * N, lambda h=height: floats(h, transposed)) for height in (8, 32, 128, 512))
+
+    turned, side, tile = planes.empty_planes(N), gram.Side(TILE), gram.empty_tile(TILE, TILE)
+    planes.transpose(block, turned)
+    other, values = gram.Side(TILE), rng.normal(size=(TILE, BLOCK)).astype(np.float32)
+    for each in (side, other):
+        each.fill(turned, planes.code_table(rng.normal(size=(BLOCK, 4))))
+    deep = planes.empty_planes(TILE, 16)
+    deep[...] = rng.integers(-(2**31), 2**31, deep.shape)
+    counts, traits = (
+        king.empty_counts(deep, deep),
+        np.ones((len(deep), screen.FIRST_LOOK + 16, 16), np.float32),
+    )
+    traits[:, screen.FIRST_LOOK :: 2] = np.array([1e9] * 7 + [-1e9])[:, None]  # no pair leaves early
+    copy, pairs = values.copy(), TILE**2 * 16 * BLOCK
+    sgemm = rate(TILE**2 * BLOCK, lambda: values @ copy.T)
+    found = {
+        "X·V, 16 columns (calls)": (
+            rate(BLOCK * N, lambda: products.times(block, mean, weight, operand)),
+            baseline(False),
+        ),
+        "Xᵀ·U, 16 columns (calls)": (
+            rate(BLOCK * N, lambda: products.add_transposed_times(block, mean, weight, u, sums)),
+            baseline(True),
+        ),
+        "covariance (multiply-adds)": (
+            rate(TILE**2 * BLOCK, lambda: gram.add_gram(side, other, tile)),
+            sgemm,
+        ),
+        "KING, all counts (pair-variants)": (
+            rate(pairs, lambda: king.add_counts(deep, deep, 256, False, counts)),
+            sgemm / 4,
+        ),
+        "KING screen (pair-variants)": (
+            rate(pairs, lambda: screen.screen((deep, traits), (deep, traits), 0.04, 4.5, 9)),
+            sgemm,
+        ),
+    }
+    clock = 3 * rate(
+        1e8, lambda: square_again(3, 10**8)
+    )  # a multiplication takes three cycles on current x86
+    print(f"Target {target.CPU}, {clock:.2f} GHz; BLAS kernel {threadpool_info()[0].get('architecture')}.")
+    header("kernel", "G/s", "per cycle", "floats and sgemm, G/s", "ratio")
+    for name, (own, plain) in found.items():
+        row(name, f"{own:.3g}", f"{own / clock:.3g}", f"{plain:.3g}", f"{own / plain:.1f}")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
