@@ -26,9 +26,7 @@ def main() -> None:
         fit["pair_sample"].values.T,
     )
     sizes, right = np.bincount(family)[1:], np.count_nonzero((family[a] == family[b]) & (family[a] > 0))
-    print(
-        f"\n{right:,} of {(sizes * (sizes - 1) // 2).sum():,} true pairs found, and {len(a) - right:,} others."
-    )
+    print(f"\n{right:,} of {(sizes * (sizes - 1) // 2).sum():,} true pairs found, and {len(a) - right:,} others.")
     print(f"SWISS {swiss(scores, truth['population'], n_components=10):.5f}")
     print(f"RSE {rse(scores, truth['population'], family > 0, n_components=10):.3f}")
     print(f"{fit.attrs['passes']} passes; a report of {Path('biobank.html').stat().st_size / 1e6:.1f} MB.")

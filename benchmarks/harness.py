@@ -5,9 +5,6 @@ import os
 import statistics
 import subprocess
 import sys
-import tempfile
-import threading
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +15,16 @@ AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi
 AVX2 |= {"OPENBLAS_CORETYPE": "Haswell"}
 # The peers neither filter nor prune, so bigfam is given the same variants.
 SAME_WORK = ["--no-prune", "--no-report"]
+# A child's peak memory starts at its parent's, so a small process does the launching.
+_LAUNCHER = """
+import os, signal, sys, time
+start = time.perf_counter()
+child = os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ, file_actions=[(os.POSIX_SPAWN_DUP2, 2, 1)])
+signal.signal(signal.SIGALRM, lambda *_: os.kill(child, signal.SIGKILL))
+signal.alarm(int(sys.argv[1]))
+_, status, usage = os.wait4(child, 0)
+print(status, time.perf_counter() - start, usage.ru_maxrss)
+"""
 
 
 @dataclass(frozen=True)
@@ -41,29 +48,18 @@ def enter(folder: Path) -> None:
     os.chdir(folder)
 
 
-def timed(
-    command: Sequence[object], environment: dict[str, str] | None = None, limit: float | None = None
-) -> Timing:
+def timed(command: Sequence[object], environment: dict[str, str] | None = None, limit: float | None = None) -> Timing:
     """Time a process from start to exit. Settings that hold OpenBLAS back are removed for every tool."""
-    clean = {
-        name: value
-        for name, value in os.environ.items()
-        if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
-    }
+    clean = {name: value for name, value in os.environ.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
     clean |= {"OMP_NUM_THREADS": str(THREADS), "OPENBLAS_NUM_THREADS": str(THREADS)} | (environment or {})
-    with tempfile.TemporaryFile("w+") as log:
-        start = time.perf_counter()
-        child = subprocess.Popen([str(part) for part in command], stdout=log, stderr=log, env=clean)
-        timer = threading.Timer(limit or 1e6, child.kill)
-        timer.start()
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.perf_counter() - start
-        timer.cancel()
-        stopped = limit is not None and seconds >= limit
-        if status and not stopped:
-            log.seek(0)
-            raise SystemExit(f"{command} failed:\n{log.read()[-2000:]}")
-    return Timing(seconds, usage.ru_maxrss * 1024 / 1e6, not stopped)
+    words = [str(part) for part in command]
+    launch = [sys.executable, "-S", "-c", _LAUNCHER, str(int(limit or 0)), *words]
+    done = subprocess.run(launch, env=clean, capture_output=True, text=True, check=True)
+    status, seconds, kilobytes = map(float, done.stdout.split())
+    stopped = limit is not None and seconds >= int(limit)
+    if status and not stopped:
+        raise SystemExit(f"{words} failed:\n{done.stderr[-2000:]}")
+    return Timing(seconds, kilobytes * 1024 / 1e6, not stopped)
 
 
 def median_of(runs: Sequence[Timing]) -> Timing:

@@ -49,12 +49,7 @@ def main() -> None:
     mean, weight = rng.random(BLOCK), rng.random(BLOCK)
     v, u = rng.normal(size=(N, 16)), rng.normal(size=(BLOCK, 16))
     operand, sums = products.Operand.of(v), products.empty_sums(N)
-    table = (
-        layout.unpack(np.arange(256, dtype=np.uint8)[:, None], 4)
-        .astype(np.float32)
-        .view(np.complex128)
-        .ravel()
-    )
+    table = layout.unpack(np.arange(256, dtype=np.uint8)[:, None], 4).astype(np.float32).view(np.complex128).ravel()
     v32, u32 = v.astype(np.float32), u.astype(np.float32)
 
     def floats(height: int, transposed: bool) -> None:
@@ -103,9 +98,7 @@ def main() -> None:
             sgemm,
         ),
     }
-    clock = 3 * rate(
-        1e8, lambda: square_again(3, 10**8)
-    )  # a multiplication takes three cycles on current x86
+    clock = 3 * rate(1e8, lambda: square_again(3, 10**8))  # a multiplication takes three cycles on current x86
     print(f"Target {target.CPU}, {clock:.2f} GHz; BLAS kernel {threadpool_info()[0].get('architecture')}.")
     header("kernel", "G/s", "per cycle", "floats and sgemm, G/s", "ratio")
     for name, (own, plain) in found.items():

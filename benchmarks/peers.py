@@ -65,18 +65,12 @@ class Race:
         if not shutil.which(str(command[0])):
             self.absent.add(str(command[0]))
             return None
-        return (
-            timed(command, limit=self.limit)
-            if repeats == 1
-            else median_of([timed(command) for _ in range(repeats)])
-        )
+        return timed(command, limit=self.limit) if repeats == 1 else median_of([timed(command) for _ in range(repeats)])
 
     def show(self, job: str, own: list[Timing], name: str, peer: Timing | None, note: str = "") -> None:
-        ratios = [
-            f"{'' if peer.finished else 'over '}{peer.seconds / t.seconds:.1f}" if peer else "" for t in own
-        ]
+        ratios = [f"{'' if peer.finished else 'over '}{peer.seconds / t.seconds:.1f}" if peer else "" for t in own]
         memory = f"{own[0].megabytes:.0f} / {peer.megabytes:.0f}" if peer else f"{own[0].megabytes:.0f}"
-        row(job, own[0], name, peer or "not found", *(ratios + [""])[:2], memory, note)  # noqa: RUF005
+        row(job, own[0], name, peer or "not found" * bool(name), *(ratios + [""])[:2], memory, note)  # noqa: RUF005
 
     def covariance(self) -> None:
         own = both("covariance", self.prefix, "--out", "m", "--no-prune", "--no-kinship", repeats=1)
@@ -127,9 +121,7 @@ class Race:
                     pd.read_csv(name, sep="\t").set_index(["IID1", "IID2"])["KINSHIP"]
                     for name in ("own.kin0", "peer.kin0")
                 )
-                note = (
-                    f"{len(a)} and {len(b)} pairs, largest difference {(a - b).abs().max(skipna=False):.1g}"
-                )
+                note = f"{len(a)} and {len(b)} pairs, largest difference {(a - b).abs().max(skipna=False):.1g}"
             self.show(" ".join(["kinship", *flags]), own, "plink2 --make-king-table", peer, note)
 
     def paper(self) -> None:

@@ -14,9 +14,7 @@ OPTIONS = {"maf": 0, "geno": 1, "mind": 1}
 
 
 def simulated(**design: object) -> xr.Dataset:
-    return bigfam.simulate(
-        N, P, **{"families": {"cousins": 2500}, "model": "fast", "maf": (0.05, 0.5)} | design
-    )
+    return bigfam.simulate(N, P, **{"families": {"cousins": 2500}, "model": "fast", "maf": (0.05, 0.5)} | design)
 
 
 def coalescent() -> xr.Dataset:
@@ -27,9 +25,7 @@ def coalescent() -> xr.Dataset:
             N, sequence_length=5e5, recombination_rate=1e-8, population_size=1e4, random_seed=seed
         )
         alleles = (
-            msprime.sim_mutations(trees, rate=1e-8, model="binary", random_seed=seed)
-            .genotype_matrix()
-            .astype(np.int8)
+            msprime.sim_mutations(trees, rate=1e-8, model="binary", random_seed=seed).genotype_matrix().astype(np.int8)
         )
         parts.append(alleles[np.abs(alleles.mean(axis=1) - 0.5) < 0.49].reshape(-1, N, 2))
     return bigfam.open_genotypes(
@@ -41,9 +37,7 @@ def main() -> None:
     cohorts = {
         "first cousins": simulated,
         "admixture, F_ST 0.15": lambda: simulated(fst=0.15, admixed=0.6),
-        "30 small populations, F_ST 0.2, rare variants": lambda: simulated(
-            fst=0.2, n_populations=30, maf=(0, 0.15)
-        ),
+        "30 small populations, F_ST 0.2, rare variants": lambda: simulated(fst=0.2, n_populations=30, maf=(0, 0.15)),
         "rare variants (MAF below 0.05)": lambda: simulated(maf=(0, 0.05)),
         "5% missing calls": lambda: simulated(missing=0.05),
         "coalescent LD (msprime)": coalescent,

@@ -6,7 +6,7 @@ import numpy as np
 import sgkit
 from sgkit.io.plink import read_plink
 
-ds = read_plink(path=sys.argv[1], bim_sep="\t", fam_sep="\t", chunks=(2000, -1))
+ds = read_plink(path=sys.argv[1], bim_sep="\t", fam_sep="\t", chunks=(2000, -1, -1))
 copies = ds["call_genotype"].sum("ploidy", dtype=np.int8)
 copies = copies.where(copies >= 0).astype(np.float32)
 # sgkit.pca refuses missing calls, and reads its input once for each product unless that is in memory.

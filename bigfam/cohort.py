@@ -6,7 +6,7 @@ This is what a Dataset holds, without xarray, whose import would be a fifth of a
 import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Protocol, Self
 
@@ -50,8 +50,8 @@ class Samples:
         return len(self.iid)
 
     def take(self, index: np.ndarray) -> Self:
-        columns = (getattr(self, column.name) for column in fields(self))
-        return type(self)(*(column if column is None else column[index] for column in columns))
+        others = (self.fid, self.father, self.mother)
+        return type(self)(self.iid[index], *(None if column is None else column[index] for column in others))
 
     @property
     def fid_or_iid(self) -> np.ndarray:
@@ -72,9 +72,7 @@ class Samples:
         (fid, iid), count = Counter(zip(self.fid_or_iid, self.iid, strict=True)).most_common(1)[0]
         if count > 1:
             name = iid if self.fid is None else f"{fid} {iid}"
-            raise BigfamError(
-                f"{origin}: sample {name!r} appears {count} times. Give each sample its own ID."
-            )
+            raise BigfamError(f"{origin}: sample {name!r} appears {count} times. Give each sample its own ID.")
 
     @cached_property
     def _by_iid(self) -> dict[str, int]:
@@ -160,6 +158,9 @@ class Source(Protocol):
     @property
     def n_samples(self) -> int: ...
 
+    def check_unchanged(self) -> None:
+        """Raise if the calls were replaced since their labels were read."""
+
     def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Return bytes `start` to `stop` of the given rows, C-contiguous."""
 
@@ -186,6 +187,3 @@ class Cohort:
         if isinstance(self.source, RealValues):
             raise BigfamError(f"{self.origin} holds real values, and {purpose} needs genotype calls.")
         return self.source
-
-    def renamed(self, origin: str) -> Self:
-        return replace(self, origin=origin)

@@ -17,9 +17,7 @@ _Group = TypeVar("_Group")
 
 def check_range(name: str, value: Any, low: float, high: float | None = None, whole: bool = False) -> None:
     try:
-        fits = low <= value <= (value if high is None else high) and (
-            not whole or hasattr(value, "__index__")
-        )
+        fits = low <= value <= (value if high is None else high) and (not whole or hasattr(value, "__index__"))
     except TypeError:
         fits = False
     if not fits:
@@ -96,9 +94,7 @@ class Fitting:
         check_choice("method", self.method, METHODS)
         check_choice("solver", self.solver, SOLVERS)
         if self.correct_relatives and self.method not in ("sp", "pcair"):
-            raise BigfamError(
-                f"Method {self.method} leaves no relative out of the fit. Correct sp or pcair only."
-            )
+            raise BigfamError(f"Method {self.method} leaves no relative out of the fit. Correct sp or pcair only.")
 
 
 class ResourceOptions(TypedDict, total=False):
@@ -136,10 +132,6 @@ def as_record(*groups: Any) -> dict[str, Any]:
     """Return options as JSON can hold them."""
     values = {f.name: getattr(group, f.name) for group in groups for f in fields(group)}
     return {
-        name: os.fspath(value)
-        if isinstance(value, os.PathLike)
-        else value.item()
-        if hasattr(value, "item")
-        else value
+        name: os.fspath(value) if isinstance(value, os.PathLike) else value.item() if hasattr(value, "item") else value
         for name, value in values.items()
     }

@@ -35,9 +35,7 @@ class Pairs:
         both = np.sort(np.asarray(index, dtype=np.int64).reshape(-1, 2), axis=1)[:, ::-1]
         _, order = np.unique(both[:, 0] << 32 | both[:, 1], return_index=True)
         names = [column.name for column in fields(cls)][1:]
-        columns = (
-            known[n][order].astype(float) if n in known else np.full(len(order), np.nan) for n in names
-        )
+        columns = (known[n][order].astype(float) if n in known else np.full(len(order), np.nan) for n in names)
         return cls(both[order], *columns)
 
     @classmethod
@@ -59,9 +57,7 @@ class Pairs:
 
     def by_degree(self) -> dict[str, int]:
         known = self.kinship[~np.isnan(self.kinship)]
-        counts = dict(
-            zip(DEGREES, np.bincount(degree_of(known), minlength=len(DEGREES)).tolist(), strict=True)
-        )
+        counts = dict(zip(DEGREES, np.bincount(degree_of(known), minlength=len(DEGREES)).tolist(), strict=True))
         return counts | {"of unstated degree": len(self) - len(known)}
 
 

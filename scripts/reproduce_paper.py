@@ -48,9 +48,7 @@ def gaussian(out: Path, scale: int) -> None:
             length = np.linalg.norm(scores, axis=1)
             same = np.isin(population, population[related])
             rows.append((name, method, length[related].mean() / length[~related & same].mean()))
-    figure.suptitle(
-        "Gaussian simulations, scores 1 and 2. Crosses: family members (for pcair, its related set)"
-    )
+    figure.suptitle("Gaussian simulations, scores 1 and 2. Crosses: family members (for pcair, its related set)")
     figure.savefig(out / "gaussian.png", dpi=80)
     save(pd.DataFrame(rows, columns=["design", "method", "relatives_reach"]), out / "gaussian.tsv")
 
@@ -78,12 +76,7 @@ def criteria(n: int, share: float, unbalanced: bool, p: int, seed: int) -> list[
 
 
 def heatmaps(out: Path, name: str, cells: list[tuple[int, float]], p: int, seeds: int) -> None:
-    runs = [
-        row
-        for cell in cells
-        for seed in range(seeds)
-        for row in criteria(*cell, name == "unbalanced", p, seed)
-    ]
+    runs = [row for cell in cells for seed in range(seeds) for row in criteria(*cell, name == "unbalanced", p, seed)]
     table = pd.DataFrame(runs).groupby(["n", "share", "method"], sort=False).mean().reset_index()
     save(table, out / f"{name}.tsv")
     figure, (panels,) = canvas(1, 3, 14, 1.3 + 0.36 * len(cells))
@@ -116,9 +109,7 @@ def cross_correlations(out: Path, ds: xr.Dataset) -> None:
             after = across(whitened["call_whitened"].values)
         axes.hist2d(before, after, 200, cmap="viridis", norm="log")
         axes.set(title=method, xlabel="Singleton with family member, before", ylabel="After")
-        rows.append(
-            (method, np.std(after - before), np.abs(after - before).max(), whitened.attrs["whitening_error"])
-        )
+        rows.append((method, np.std(after - before), np.abs(after - before).max(), whitened.attrs["whitening_error"]))
     figure.savefig(out / "cross-correlations.png", dpi=80)
     save(
         pd.DataFrame(rows, columns=["method", "sd_of_change", "largest_change", "error"]),
@@ -128,9 +119,7 @@ def cross_correlations(out: Path, ds: xr.Dataset) -> None:
 
 def instability(out: Path, ds: xr.Dataset) -> None:
     found = bigfam.compare(ds, n_components=6, labels=ds["sample_true_population"], **KNOWN).loc[METHODS]
-    table = pd.DataFrame(
-        np.stack(found["instability_by_component"]), found.index, [f"PC{at}" for at in range(1, 7)]
-    )
+    table = pd.DataFrame(np.stack(found["instability_by_component"]), found.index, [f"PC{at}" for at in range(1, 7)])
     save(table.join(found[["family_share", "swiss", "rse"]]).reset_index(), out / "instability.tsv")
     figure, ((axes,),) = canvas(1, 1, 6.5, 4)
     for (method, values), colour, marker in zip(table.iterrows(), COLOURS, "osv^D+x", strict=False):

@@ -15,9 +15,7 @@ def cohort(tmp_path_factory):
     """301 samples in four populations, with families of several kinds and some missing calls."""
     folder = tmp_path_factory.mktemp("cohort")
     families = {"sibs2": 12, "sibs3": 10, "sibs5": 2, "trio": 8}
-    bigfam.simulate(
-        301, 8000, n_populations=4, fst=0.05, families=families, missing=0.01, seed=1, out=folder / "c.bed"
-    )
+    bigfam.simulate(301, 8000, n_populations=4, fst=0.05, families=families, missing=0.01, seed=1, out=folder / "c.bed")
     truth = table(folder / "c.truth.tsv")
     return SimpleNamespace(
         bed=folder / "c.bed",

@@ -61,9 +61,7 @@ def process(*arguments, **options):
 
 def table(path):
     text = dict.fromkeys(["#FID", "FID", "#IID", "IID", "#FID1", "#IID1", "IID1", "FID2", "IID2"], str)
-    return pd.read_csv(
-        path, sep="\t", dtype=text, keep_default_na=False, na_values={f"PC{n}": "NA" for n in range(99)}
-    )
+    return pd.read_csv(path, sep="\t", dtype=text, keep_default_na=False, na_values={f"PC{n}": "NA" for n in range(99)})
 
 
 def written_scores(prefix):
@@ -96,7 +94,7 @@ def describe(g, **given):
 
 
 def write_bed(path, g, **given):
-    bed_reader.to_bed(path, np.asarray(g, dtype=float).T, describe(g, **given))
+    bed_reader.to_bed(path, np.ascontiguousarray(g, dtype=float).T, describe(g, **given))
     return Path(path)
 
 
@@ -107,17 +105,10 @@ def write_vcf(path, g, **given):
         *(f"##contig=<ID={name}>" for name in dict.fromkeys(about["chromosome"])),
     ]
     lines += ['##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">']
-    lines += [
-        "\t".join(["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *about["iid"]])
-    ]
+    lines += ["\t".join(["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *about["iid"]])]
     calls = np.array(["0/0", "0/1", "1/1", "./."])[np.nan_to_num(g, nan=3).astype(int)]
-    sites = zip(
-        *(about[key] for key in ("chromosome", "bp_position", "sid", "allele_2", "allele_1")), strict=True
-    )
-    lines += [
-        "\t".join([*map(str, site), ".", ".", ".", "GT", *row])
-        for site, row in zip(sites, calls, strict=True)
-    ]
+    sites = zip(*(about[key] for key in ("chromosome", "bp_position", "sid", "allele_2", "allele_1")), strict=True)
+    lines += ["\t".join([*map(str, site), ".", ".", ".", "GT", *row]) for site, row in zip(sites, calls, strict=True)]
     Path(path).write_text("\n".join(lines) + "\n")
     return Path(path)
 

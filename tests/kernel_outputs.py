@@ -1,4 +1,4 @@
-"""Save what each kernel with instruction-specific code gives for a fixed input, on the target that the environment names."""
+"""Save what each kernel with instruction-specific code gives for a fixed input, on the environment's target."""
 
 import sys
 

@@ -139,6 +139,4 @@ def correlations(a, b):
 def explained(values, predictors):
     """R² of a regression with an intercept."""
     design = np.column_stack([np.ones(len(values)), predictors])
-    return 1 - (values - design @ np.linalg.lstsq(design, values, rcond=None)[0]).var(axis=0) / values.var(
-        axis=0
-    )
+    return 1 - (values - design @ np.linalg.lstsq(design, values, rcond=None)[0]).var(axis=0) / values.var(axis=0)

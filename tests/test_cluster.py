@@ -31,9 +31,9 @@ def cluster(tmp_path_factory):
             return child
 
         scheduler = start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
-        while not (folder / "scheduler.json").exists() or not (
-            folder / "scheduler.json"
-        ).read_text().strip().endswith("}"):
+        while not (folder / "scheduler.json").exists() or not (folder / "scheduler.json").read_text().strip().endswith(
+            "}"
+        ):
             assert scheduler.poll() is None
             time.sleep(0.05)
         address = json.loads((folder / "scheduler.json").read_text())["address"]
@@ -54,9 +54,7 @@ def test_a_cluster_gives_the_local_answer(cluster, cohort, here, monkeypatch):
         for solver, expected in local.items():
             found = bigfam.pca(bigfam.open_genotypes("c.zarr"), n_components=3, solver=solver)
             np.testing.assert_allclose(found["sample_score"], expected["sample_score"], atol=1e-8)
-        np.testing.assert_allclose(
-            bigfam.project(local["exact"], cohort.bed)["sample_score"], projected, atol=1e-12
-        )
+        np.testing.assert_allclose(bigfam.project(local["exact"], cohort.bed)["sample_score"], projected, atol=1e-12)
 
 
 def test_a_worker_that_dies_changes_nothing(cluster, here):

@@ -20,11 +20,7 @@ from bigfam.workflow import fit
 
 
 def contents(folder):
-    return {
-        path: path.read_bytes()
-        for path in Path(folder).rglob("*")
-        if path.is_file() and ".work" not in str(path)
-    }
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and ".work" not in str(path)}
 
 
 def test_the_files_and_the_summary(cohort, here):
@@ -32,8 +28,7 @@ def test_the_files_and_the_summary(cohort, here):
     names = {path.name.removeprefix("run.v1.") for path in Path("deep").iterdir()}
     assert names == {"eigenvec", "eigenval", "covar", "kin0", "samples.tsv", "model.zarr", "html", "log"}
     headers = {
-        name: Path(f"deep/run.v1.{name}").read_text().split("\n")[0].split("\t")
-        for name in names - {"model.zarr"}
+        name: Path(f"deep/run.v1.{name}").read_text().split("\n")[0].split("\t") for name in names - {"model.zarr"}
     }
     assert headers["eigenvec"] == ["#FID", "IID", "PC1", "PC2", "PC3", "PC4"]
     assert headers["covar"][:3] == ["FID", "IID", "PC1"]
@@ -66,10 +61,7 @@ def test_without_family_ids(here):
 def test_the_demo(here):
     done = process("demo")
     assert (done.returncode, done.stderr) == (0, "")
-    assert (
-        bigfam.swiss(written_scores("demo"), table("demo.cohort.truth.tsv")["population"], n_components=3)
-        < 0.15
-    )
+    assert bigfam.swiss(written_scores("demo"), table("demo.cohort.truth.tsv")["population"], n_components=3) < 0.15
 
 
 def test_covariance_and_whiten_commands(cohort, here):
@@ -83,9 +75,7 @@ def test_covariance_and_whiten_commands(cohort, here):
 
 def test_help_imports_nothing_heavy():
     code = "import sys, bigfam.cli.main; print(*sys.modules)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    ).stdout.split()
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "click" in loaded
     assert not {"numpy", "dask", "numba", "xarray"} & set(loaded)
 
@@ -138,9 +128,7 @@ def test_nothing_of_the_users_is_overwritten(cohort, here):
     Path("mine.zarr").mkdir()
     Path("mine.zarr/notes.txt").write_text("keep me")
     before = contents(".")
-    assert "is an input" in refused(
-        "pca", cohort.bed, "--out", "run", "--relatives", "run.kin0", "--relatives", "king"
-    )
+    assert "is an input" in refused("pca", cohort.bed, "--out", "run", "--relatives", "run.kin0", "--relatives", "king")
     assert "did not write" in refused("convert", cohort.bed, "--out", "mine.zarr")
     assert "not a format" in refused("pca", "mine.zarr/notes.txt", "--out", "run")
     assert "does not exist" in refused("pca", "nothing.bed", "--out", "run")
@@ -276,12 +264,8 @@ def test_the_amount_that_a_refusal_names_is_accepted(cohort, here):
     assert process("pca", cohort.bed, "--out", "run", "--memory", needed).returncode == 0
 
 
-@given(
-    st.lists(st.floats(-1e50, 1e50) | st.sampled_from([np.nan, 9.9999996, 9.9999994, 1e-3, -1e5]), min_size=1)
-)
+@given(st.lists(st.floats(-1e50, 1e50) | st.sampled_from([np.nan, 9.9999996, 9.9999994, 1e-3, -1e5]), min_size=1))
 def test_scores_are_written_to_seven_digits(values):
     cells = [row.strip() for row in results._number_cells(np.array(values)[:, None])]
     assert [cell == "NA" for cell in cells] == np.isnan(values).tolist()
-    np.testing.assert_allclose(
-        [float(c.replace("NA", "nan")) for c in cells], values, rtol=5.1e-7, atol=1e-90
-    )
+    np.testing.assert_allclose([float(c.replace("NA", "nan")) for c in cells], values, rtol=5.1e-7, atol=1e-90)

@@ -27,9 +27,7 @@ def test_the_expected_table_of_the_methods():
     for seed in range(3):
         ds = bigfam.simulate(499, 20_000, families={"sibs3": 83}, seed=seed)
         tables.append(
-            bigfam.compare(ds, labels=ds["sample_true_population"], n_components=4, prune=False)[
-                ["swiss", "rse"]
-            ]
+            bigfam.compare(ds, labels=ds["sample_true_population"], n_components=4, prune=False)[["swiss", "rse"]]
         )
     found = (sum(tables) / 3).loc[["naive", "sp", "pcair", "fw", "ms", "fa"]]
     np.testing.assert_allclose(found["swiss"], [0.070, 0.121, 0.032, 0.056, 0.021, 0.018], rtol=0.2)
@@ -37,9 +35,7 @@ def test_the_expected_table_of_the_methods():
 
 
 def test_instability_equals_brute_force():
-    ds = bigfam.simulate(
-        170, 2500, n_populations=3, fst=0.03, families={"sibs2": 3, "sibs3": 1, "trio": 1}, seed=3
-    )
+    ds = bigfam.simulate(170, 2500, n_populations=3, fst=0.03, families={"sibs2": 3, "sibs3": 1, "trio": 1}, seed=3)
     found = bigfam.compare(ds, n_components=3, relatives="pedigree", **EVERYTHING)["instability_by_component"]
     unrelated = bigfam.pca(ds, method="pcair", relatives="pedigree")["sample_role"].values == "unrelated"
     x, families = reference.standardise(copies(ds)), reference.families_of(ds["sample_true_family"].values)
@@ -60,9 +56,7 @@ def test_individual_scree(cohort):
     x = reference.standardise(cohort.g)
     values, scores = reference.scores(x, [], "naive", 300)
     found = bigfam.individual_scree(cohort.bed, method="naive", **EVERYTHING)
-    expected = (
-        np.log10(scores**2 * values * len(x)) @ loess_weights(300, found["scree_component"].values, 0.3).T
-    )
+    expected = np.log10(scores**2 * values * len(x)) @ loess_weights(300, found["scree_component"].values, 0.3).T
     assert np.median(abs(found["sample_scree"].values - expected)) < 0.01
     ends, size = found["sample_scree"].values[:, [0, 30, -1]], found["sample_family_size"].values
     assert np.sign(ends[size > 1].mean(axis=0) - ends[size == 1].mean(axis=0)).tolist() == [1, -1, 1]

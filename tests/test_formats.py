@@ -43,9 +43,7 @@ def write_htslib(path, mode):
 
 def write_pgen(path, g=G):
     about = describe(g)
-    with pgenlib.PgenWriter(
-        bytes(path), g.shape[1], len(g), nonref_flags=False, dosage_present=True
-    ) as writer:
+    with pgenlib.PgenWriter(bytes(path), g.shape[1], len(g), nonref_flags=False, dosage_present=True) as writer:
         writer.append_dosages_batch(np.nan_to_num(g, nan=-9).astype(np.float32))
     path.with_suffix(".psam").write_text("\n".join(["#IID", *about["iid"]]))
     sites = (f"1\t{at}\t{name}\tA\tC" for at, name in zip(about["bp_position"], about["sid"], strict=True))
@@ -173,10 +171,8 @@ def test_files_by_chromosome_are_aligned(here):
     write_vcf("two.vcf", G[300:, order], **second)
     np.testing.assert_array_equal(copies(bigfam.open_genotypes(["one.bed", "two.vcf"])), G)
     joined = bigfam.pca(["one", "two.vcf"], n_components=2, prune=False)["sample_score"]
-    np.testing.assert_allclose(
-        joined, bigfam.pca(dataset(G), n_components=2, prune=False)["sample_score"], atol=1e-9
-    )
-    write_vcf("short.vcf", G[300:, :60])
+    np.testing.assert_allclose(joined, bigfam.pca(dataset(G), n_components=2, prune=False)["sample_score"], atol=1e-9)
+    write_vcf("short.vcf", G[300:, :60], chromosome=["2"] * 400)
     assert "short.vcf lacks sample 'f60 s60'" in refused("pca", "one.bed", "short.vcf", "--out", "x")
     assert "given twice" in refused("pca", "one.bed", "one", "--out", "x")
 
@@ -215,9 +211,7 @@ def test_dosages_become_hard_calls_alike(here):
         np.testing.assert_array_equal(
             copies(bigfam.open_genotypes(source)), [[0, np.nan, 1, np.nan], [2, 2, np.nan, np.nan]]
         )
-        np.testing.assert_array_equal(
-            copies(bigfam.open_genotypes(source, hard_call_threshold=0.25))[:, 3], [2, 0]
-        )
+        np.testing.assert_array_equal(copies(bigfam.open_genotypes(source, hard_call_threshold=0.25))[:, 3], [2, 0])
 
 
 def test_a_missing_extra_names_its_install_command(here, monkeypatch):
@@ -272,9 +266,7 @@ SAMPLES = sorted(
 @pytest.mark.parametrize("name", SAMPLES or ["formats"], ids=str)
 def test_public_sample_files(name, tmp_path):
     path = shared(name)
-    read = {".bed": read_bed, ".pgen": _pgen_by_hard_calls, ".bgen": _bgen_by_twin}.get(
-        path.suffix, _vcf_by_hand
-    )
+    read = {".bed": read_bed, ".pgen": _pgen_by_hard_calls, ".bgen": _bgen_by_twin}.get(path.suffix, _vcf_by_hand)
     expected = read(path.with_suffix(".vcf.gz") if path.suffix == ".bcf" else path)
     if path.name == "example_3chr_zstd.bgen":
         with pytest.raises(bigfam.BigfamError, match="holds no sample IDs"):
@@ -289,9 +281,7 @@ def test_public_sample_files(name, tmp_path):
 
 
 def test_one_public_cohort_in_three_formats():
-    bed, pgen, other = (
-        bigfam.open_genotypes(shared(f"formats/regenie/example.{e}")) for e in ("bed", "pgen", "bgen")
-    )
+    bed, pgen, other = (bigfam.open_genotypes(shared(f"formats/regenie/example.{e}")) for e in ("bed", "pgen", "bgen"))
     np.testing.assert_array_equal(copies(pgen), copies(bed))
     swapped = other["variant_allele"].values[:, :1] != bed["variant_allele"].values[:, :1]
     np.testing.assert_array_equal(np.where(swapped, 2 - copies(other), copies(other)), copies(bed))

@@ -15,14 +15,15 @@ from bigfam.kernels import jit, layout, target
 from bigfam.kernels.counts import count_codes
 from bigfam.kernels.missing import count_missing
 
-shapes = st.tuples(
-    st.integers(0, 999), st.integers(1, 1100), st.sampled_from([1, 3, 17, 255, 256, 257, 2100])
-)
+shapes = st.tuples(st.integers(0, 999), st.integers(1, 1100), st.sampled_from([1, 3, 17, 255, 256, 257, 2100]))
 
 
 class InMemory:
     def __init__(self, g):
         self.packed, self.n_samples = layout.pack(np.nan_to_num(g, nan=-1).astype(np.int8)), g.shape[1]
+
+    def check_unchanged(self):
+        pass
 
     def read(self, rows, start, stop):
         return self.packed[rows, start:stop].copy()
@@ -38,9 +39,7 @@ def both(g):
 @given(shapes, st.floats(0.02, 1))
 def test_any_subset_of_samples_is_read_and_counted(shape, share):
     g = random_calls(*shape, missing=0.2)
-    samples = np.union1d(
-        np.flatnonzero(np.random.default_rng(shape[0]).random(shape[2]) < share), [shape[2] // 2]
-    )
+    samples = np.union1d(np.flatnonzero(np.random.default_rng(shape[0]).random(shape[2]) < share), [shape[2] // 2])
     missing = np.zeros(len(samples), dtype=np.int64)
     for place, block in Calls.of(InMemory(g), np.arange(len(g)), samples).blocks():
         wanted = np.nan_to_num(g[place][:, samples], nan=-1)
@@ -73,9 +72,7 @@ def test_gram_tiles_moments_and_family_blocks_match_floats(shape):
     np.testing.assert_allclose(matrix.moments(), [x.sum(axis=0), gram.diagonal()], rtol=1e-5, atol=1e-3)
     members = np.random.default_rng(2).integers(0, shape[2], (4, 3))
     expected = gram[members[:, :, None], members[:, None, :]]
-    np.testing.assert_allclose(
-        np.tril(matrix.group_grams([members])[0]), np.tril(expected), rtol=1e-5, atol=1e-2
-    )
+    np.testing.assert_allclose(np.tril(matrix.group_grams([members])[0]), np.tril(expected), rtol=1e-5, atol=1e-2)
 
 
 def test_extreme_values_do_not_overflow():
@@ -90,7 +87,13 @@ def test_extreme_values_do_not_overflow():
 
 
 AVX2 = "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt"
-AVX512 = AVX2 + ",+evex512" * ("evex512" in target.FEATURES) + ",+avx512f,+avx512bw,+avx512vl,+avx512dq"
+AVX512 = AVX2 + ",+evex512" * ("evex512" in target.FEATURES) + ",+avx512f,+avx512vl"
+TARGETS = {
+    "portable": ("generic", ""),
+    "avx2": ("haswell", AVX2),
+    "256-bit vnni": ("haswell", AVX512 + ",+avx512vnni"),
+    "avx512 without vnni": ("skylake-avx512", AVX512 + ",+avx512bw,+avx512dq"),
+}
 
 
 def kernel_outputs(path, **environment):
@@ -99,11 +102,7 @@ def kernel_outputs(path, **environment):
     return dict(np.load(path))
 
 
-@pytest.mark.parametrize(
-    ("cpu", "flags"),
-    [("generic", ""), ("haswell", AVX2), ("skylake-avx512", AVX512)],
-    ids=["portable", "avx2", "avx512-without-vnni"],
-)
+@pytest.mark.parametrize(("cpu", "flags"), TARGETS.values(), ids=TARGETS)
 def test_every_instruction_set_gives_the_same_bits(tmp_path, cpu, flags):
     if not {flag[1:] for flag in flags.split(",") if flag} <= target.FEATURES:
         pytest.skip("this processor lacks the instructions")

@@ -59,9 +59,7 @@ HARD = {
 @pytest.mark.parametrize("case", HARD)
 def test_the_screen_finds_what_counting_every_pair_finds(case, monkeypatch):
     design, change = HARD[case]
-    ds = bigfam.simulate(
-        600, 30_000, n_populations=3, families={"cousins": 200, "twins": 5}, model="fast", **design
-    )
+    ds = bigfam.simulate(600, 30_000, n_populations=3, families={"cousins": 200, "twins": 5}, model="fast", **design)
     ds = bigfam.open_genotypes(dataset(change(copies(ds)))) if change else ds
     every = bigfam.kinship(ds, exhaustive=True, **EVERYTHING)
     outcomes, survivors = [], screen.survivors
@@ -123,18 +121,13 @@ def test_families_and_unrelated_sets(edges, random):
     linked[tuple(pairs.index.T)] = linked[tuple(pairs.index.T[::-1])] = True
     connected = np.linalg.matrix_power(linked, 32)
     number = form_families(pairs, people(30), None).number
-    np.testing.assert_array_equal(
-        ((number[:, None] == number) & (number > 0)) | np.eye(30, dtype=bool), connected
-    )
+    np.testing.assert_array_equal(((number[:, None] == number) & (number > 0)) | np.eye(30, dtype=bool), connected)
     stays = unrelated_set(pairs, people(30))
     assert not stays[pairs.index].all(axis=1).any()
     assert (connected @ stays).all()
     split = form_families(pairs, people(30), 4).number
     for members in reference.families_of(split):
-        assert (
-            connected[members[0]].sum() == len(members) <= 4
-            or linked[np.ix_(members, members)].all(axis=1).any()
-        )
+        assert connected[members[0]].sum() == len(members) <= 4 or linked[np.ix_(members, members)].all(axis=1).any()
     order = np.array(random.sample(range(30), 30))
     moved = Pairs.of(np.argsort(order)[pairs.index])
     np.testing.assert_array_equal(unrelated_set(moved, people(30).take(order)), stays[order])

@@ -9,11 +9,7 @@ from bigfam.options import METHODS
 
 def expected(cohort, fit, method, k):
     unrelated = fit["sample_role"].values == "unrelated"
-    x = (
-        reference.genesis_scaled(cohort.g, unrelated)
-        if method == "pcair"
-        else reference.standardise(cohort.g)
-    )
+    x = reference.genesis_scaled(cohort.g, unrelated) if method == "pcair" else reference.standardise(cohort.g)
     return reference.scores(x, reference.families_of(cohort.family), method, k, unrelated)
 
 
@@ -110,10 +106,7 @@ def test_beyond_the_dense_limit_the_solvers_agree():
     assert exact["component_converged"].all()
     assert randomized.attrs["solver"] == "randomized"
     assert exact.attrs["n_above_noise"] == randomized.attrs["n_above_noise"] == 3
-    assert (
-        reference.correlations(exact["sample_score"].values, randomized["sample_score"].values)[:3].min()
-        > 0.99999
-    )
+    assert reference.correlations(exact["sample_score"].values, randomized["sample_score"].values)[:3].min() > 0.99999
     assert randomized["component_converged"].values.tolist() == [True] * 3 + [False] * 2
     assert randomized.attrs["passes"] <= 12
 
@@ -141,7 +134,7 @@ def test_duplicates_and_cohorts_without_relatives_or_singletons(method):
 def test_impossible_requests_say_what_to_use(cohort):
     with pytest.raises(bigfam.BigfamError, match=r"245 singletons and families\. Use -k 244"):
         bigfam.pca(cohort.bed, n_components=250)
-    with pytest.raises(bigfam.BigfamError, match="more variants than samples.*ms"):
+    with pytest.raises(bigfam.BigfamError, match=r"more variants than samples.*ms"):
         bigfam.pca(dataset(cohort.g[:200]), method="cpw", relatives="none")
     with pytest.raises(bigfam.BigfamError, match="only 2 directions"):
         bigfam.pca(dataset(np.tile(cohort.g[:, :3], 10)), relatives="none", **EVERYTHING)
@@ -181,9 +174,9 @@ def test_whitened_genotypes(cohort, tmp_path, method):
         ds["call_whitened"].values,
         reference.families_of(cohort.family),
     )
-    wanted = {"cpw": reference.covariance_preserving, "fw": reference.whitened, "gr": reference.rotated}[
-        method
-    ](x, families)
+    wanted = {"cpw": reference.covariance_preserving, "fw": reference.whitened, "gr": reference.rotated}[method](
+        x, families
+    )
     np.testing.assert_allclose(y, wanted, atol=2e-3)
     np.testing.assert_allclose(y[:, cohort.family == 0], x[:, cohort.family == 0], atol=1e-6)
     if method == "cpw":

@@ -31,21 +31,14 @@ def test_kinship_equals_plink2(name, here):
 def test_pcair_equals_genesis(run, solver):
     folder = shared("asw_mxl")
     options = EVERYTHING | ({"extract": folder / "ref/vignette_used.snps"} if run == "vignette" else {})
-    relatives = (
-        [folder / "MXL_ASW.kin0"] if run == "vignette" else [folder / "MXL_ASW.kin", folder / "MXL_ASW.kin0"]
-    )
+    relatives = [folder / "MXL_ASW.kin0"] if run == "vignette" else [folder / "MXL_ASW.kin", folder / "MXL_ASW.kin0"]
     fit = bigfam.pca(
         folder / "asw_mxl", method="pcair", solver=solver, relatives=relatives, min_kinship=2**-5.5, **options
     )
     theirs = table(folder / f"ref/pcair_{run}.eigenvec.tsv")
-    assert fit["sample_role"].values.tolist() == [
-        {"rel": "related", "unrel": "unrelated"}[s] for s in theirs["set"]
-    ]
+    assert fit["sample_role"].values.tolist() == [{"rel": "related", "unrel": "unrelated"}[s] for s in theirs["set"]]
     assert (theirs["set"] == "unrel").sum() == 97
-    assert (
-        reference.correlations(fit["sample_score"].values[:, :5], theirs.iloc[:, 2:7].to_numpy()).min()
-        > 0.9999
-    )
+    assert reference.correlations(fit["sample_score"].values[:, :5], theirs.iloc[:, 2:7].to_numpy()).min() > 0.9999
 
 
 @pytest.mark.parametrize("name", HUMANS)
@@ -56,23 +49,15 @@ def test_pcair_with_its_own_kinship_equals_genesis(name):
     # Between two duplicates that tie on everything, GENESIS goes by the order of its input.
     people = theirs["IID"].str.removesuffix(".dup")
     assert set(people[fit["sample_role"].values == "unrelated"]) == set(people[theirs["set"] == "unrel"])
-    assert (
-        reference.correlations(fit["sample_score"].values[:, :5], theirs.iloc[:, 2:7].to_numpy()).min()
-        > 0.9999
-    )
+    assert reference.correlations(fit["sample_score"].values[:, :5], theirs.iloc[:, 2:7].to_numpy()).min() > 0.9999
 
 
 @pytest.mark.parametrize(("method", "theirs"), [("fa", "familyave"), ("ms", "ms")])
 def test_close_to_pcfam(method, theirs):
     folder = shared("kg433_trios")
     path = folder / f"ref/pcfam_{theirs}.eigenvec.tsv"
-    fit = bigfam.pca(
-        folder / "kg433", method=method, relatives=path, extract=folder / "ref/pcfam.snps", **EVERYTHING
-    )
-    assert (
-        reference.correlations(fit["sample_score"].values[:, :5], table(path).iloc[:, 3:8].to_numpy()).min()
-        > 0.995
-    )
+    fit = bigfam.pca(folder / "kg433", method=method, relatives=path, extract=folder / "ref/pcfam.snps", **EVERYTHING)
+    assert reference.correlations(fit["sample_score"].values[:, :5], table(path).iloc[:, 3:8].to_numpy()).min() > 0.995
 
 
 @pytest.mark.parametrize("name", [*HUMANS, "salmon1481/salmon", "sheep100/sheep"])
@@ -108,10 +93,7 @@ def test_held_out_families_land_on_their_populations():
     )
     centres = pd.DataFrame(own).groupby(people["POP"][~out].to_numpy()).mean()
     a, b = (np.linalg.norm(scores[:, None] - centres.to_numpy(), axis=2) for scores in (own, new))
-    right = [
-        centres.index[distance.argmin(axis=1)] == people["POP"][rows]
-        for distance, rows in ((a, ~out), (b, out))
-    ]
+    right = [centres.index[distance.argmin(axis=1)] == people["POP"][rows] for distance, rows in ((a, ~out), (b, out))]
     continent = dict(zip(people["POP"], people["SUPERPOP"], strict=True))
     assert out.sum() > 90
     assert right[1].mean() >= right[0].mean() - 0.05  # as well as the fitted samples do
@@ -131,9 +113,7 @@ def test_plink2_takes_the_outputs(cohort, here):
     cohort.truth[["FID", "IID"]].assign(y=np.random.default_rng(0).normal(size=301)).to_csv(
         "y.tsv", sep="\t", index=False
     )
-    assert "10 covariates loaded" in plink2(
-        "--glm", "hide-covar", "--pheno", "y.tsv", "--covar", "run.eigenvec"
-    )
+    assert "10 covariates loaded" in plink2("--glm", "hide-covar", "--pheno", "y.tsv", "--covar", "run.eigenvec")
     plink2("--make-king-table", "--king-table-subset", "run.kin0", "--out", "again")
     np.testing.assert_allclose(table("again.kin0")["KINSHIP"], table("run.kin0")["KINSHIP"], atol=1e-5)
     if "king-cutoff-table" in subprocess.run(["plink2", "--help"], capture_output=True, text=True).stdout:

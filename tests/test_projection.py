@@ -64,9 +64,7 @@ def test_every_method_has_a_model_that_places_its_singletons(cohort, method, her
     rows = cohort.family == 0 if method in ("ms", "cpw", "fw", "gr") else slice(None)
     complete = np.isnan(cohort.g).mean(axis=0)[rows, None]
     # A fit reads a missing call as the mean, and so shrinks by the share missing; least squares does not.
-    np.testing.assert_allclose(
-        written_scores("new")[rows] * (1 - complete), written_scores("run")[rows], atol=1.5e-3
-    )
+    np.testing.assert_allclose(written_scores("new")[rows] * (1 - complete), written_scores("run")[rows], atol=1.5e-3)
 
 
 def test_scores_are_least_squares_on_what_was_observed(cohort, fit):
@@ -90,9 +88,7 @@ def test_the_result_is_lazy_and_a_sample_alone_scores_as_in_a_batch(cohort, fit,
     assert dask.is_dask_collection(batch["sample_score"].data)
     # Alone, a sample's file may not even name the allele that it lacks.
     alone = write_vcf("one.vcf", cohort.g[:, [17]], allele_1=np.where(cohort.g[:, 17] > 0, "C", "."))
-    np.testing.assert_allclose(
-        bigfam.project(fit, alone)["sample_score"][0], batch["sample_score"][17], atol=1e-12
-    )
+    np.testing.assert_allclose(bigfam.project(fit, alone)["sample_score"][0], batch["sample_score"][17], atol=1e-12)
 
 
 def test_swaps_flips_order_and_builds(cohort, here):
@@ -162,15 +158,14 @@ def test_projected_relatives_can_be_corrected():
     for correct, low, high in ((False, 0.4, 0.7), (True, 0.9, 1.1)):
         scores = bigfam.pca(ds, method="sp", correct_relatives=correct, **EVERYTHING)["sample_score"].values
         assert low < reach(scores[~related], labels[~related], scores[related], labels[related]).mean() < high
-    plain, corrected = (
-        bigfam.pca(ds, method="pcair", correct_relatives=c, n_components=4) for c in (False, True)
-    )
+    plain, corrected = (bigfam.pca(ds, method="pcair", correct_relatives=c, n_components=4) for c in (False, True))
     factor = np.where((plain["sample_role"] == "related").values[:, None], plain["component_shrinkage"], 1)
     np.testing.assert_allclose(corrected["sample_score"] * factor, plain["sample_score"])
     assert reference.overlap(plain["sample_score"].values, corrected["sample_score"].values) < 1
 
 
-def test_tiles_of_samples_give_the_same_scores(cohort, fit, here, monkeypatch):
+def test_tiles_of_samples_give_the_same_scores(cohort, here, monkeypatch):
+    fit = bigfam.pca(cohort.bed, n_components=3)
     bigfam.save_model(fit, "m.zarr")
     ok("project", "m.zarr", cohort.bed, "--out", "one")
     monkeypatch.setattr("bigfam.engine.scoring._TILE", 256)

@@ -15,9 +15,7 @@ def used(fit):
 
 
 def flags(fit):
-    return {
-        (finding["component"], finding["cause"]) for finding in fit.attrs["findings"] if finding["flagged"]
-    }
+    return {(finding["component"], finding["cause"]) for finding in fit.attrs["findings"] if finding["flagged"]}
 
 
 def test_every_dropped_variant_is_counted_with_its_reason(here):
@@ -84,9 +82,7 @@ def test_keep_remove_and_extract_equal_a_smaller_file(here):
     ok("pca", write_bed("small.bed", g[::2, samples]), "--out", "b", *common)
     assert table("a.eigenvec")["IID"].tolist() == [f"s{at}" for at in samples]
     np.testing.assert_array_equal(written_scores("a"), written_scores("b"))
-    assert "No sample of c.bed is left" in refused(
-        "pca", "c", "--out", "x", "--keep", "remove", "--remove", "remove"
-    )
+    assert "No sample of c.bed is left" in refused("pca", "c", "--out", "x", "--keep", "remove", "--remove", "remove")
     assert "no variant is left (450 not in --extract, 450 in --exclude)" in refused(
         "pca", "c", "--out", "x", "--extract", "extract", "--exclude", "extract"
     )
@@ -102,9 +98,7 @@ def test_other_species(here):
 
 @pytest.mark.parametrize("missing", [0, 0.002, 0.08])
 def test_pruning_real_ld(missing):
-    trees = msprime.sim_ancestry(
-        150, sequence_length=1e6, recombination_rate=1e-8, population_size=1e4, random_seed=1
-    )
+    trees = msprime.sim_ancestry(150, sequence_length=1e6, recombination_rate=1e-8, population_size=1e4, random_seed=1)
     trees = msprime.sim_mutations(trees, rate=1e-8, model="binary", random_seed=1)
     g = trees.genotype_matrix().reshape(-1, 150, 2).sum(axis=2).astype(float)
     g[np.random.default_rng(0).random(g.shape) < missing] = np.nan
@@ -112,11 +106,7 @@ def test_pruning_real_ld(missing):
     ds, options = dataset(g, bp_position=position), {"relatives": "none", "geno": 1, "mind": 1, "maf": 0.05}
     kept = []
     for at in used(bigfam.pca(ds, prune=False, **options)):
-        if all(
-            reference.r_squared(g[at], g[b]) <= 0.2
-            for b in kept[::-1]
-            if position[at] - position[b] <= 100_000
-        ):
+        if all(reference.r_squared(g[at], g[b]) <= 0.2 for b in kept[::-1] if position[at] - position[b] <= 100_000):
             kept.append(at)
     assert 50 < len(kept) < len(g) / 5
     assert used(bigfam.pca(ds, prune_kb=100, **options)) == kept
@@ -161,9 +151,7 @@ def test_components_driven_by_something_else_are_flagged(cohort):
     outliers[:, :3] = random_calls(7, 4000, 3)
     assert (1, "call_rate") in flags(bigfam.pca(dataset(batch), relatives="none", **EVERYTHING))
     assert (1, "outliers") in flags(bigfam.pca(dataset(outliers), relatives="none"))
-    ds = bigfam.simulate(
-        300, 6000, n_populations=30, fst=0.0, families={"sibs2": 60}, unbalanced=True, model="fast"
-    )
+    ds = bigfam.simulate(300, 6000, n_populations=30, fst=0.0, families={"sibs2": 60}, unbalanced=True, model="fast")
     g = random_calls(8, 6000, 300)
     g[:, ds["sample_true_family"].values > 0] = random_calls(9, 6000, 120)
     ds["call_genotype"] = dataset(g)["call_genotype"]
@@ -175,9 +163,7 @@ def test_components_driven_by_something_else_are_flagged(cohort):
 def test_noise_is_rarely_taken_for_ancestry(solver, families):
     def above(seed, **design):
         ds = bigfam.simulate(400, 3000, families=families, model="fast", seed=seed, **design)
-        return bigfam.pca(ds, n_components=4, solver=solver, relatives="fid", prune=False).attrs[
-            "n_above_noise"
-        ]
+        return bigfam.pca(ds, n_components=4, solver=solver, relatives="fid", prune=False).attrs["n_above_noise"]
 
     assert sum(above(seed, n_populations=1) > 0 for seed in range(25)) <= 2
     assert above(0, n_populations=3, fst=0.006) == 2

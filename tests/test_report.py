@@ -19,7 +19,8 @@ HOSTILE = "</script><img/src=x/onerror=alert(1)>{{7*7}}$\\x$&amp;"
 # Appended to a copy of the page: sweeps the pointer over the scores, changes an axis, and reports.
 PROBE = """<script>
 const canvas = document.querySelector("#scores canvas"), box = canvas.getBoundingClientRect(), seen = new Set();
-const inked = (c) => c.getContext("2d").getImageData(0, 0, c.width, c.height).data.filter((v, at) => at % 4 == 3 && v).length;
+const inked = (c) =>
+  c.getContext("2d").getImageData(0, 0, c.width, c.height).data.filter((v, at) => at % 4 == 3 && v).length;
 for (let x = 0; x < box.width; x += 6) for (let y = 0; y < box.height; y += 6) {
   canvas.dispatchEvent(new MouseEvent("mousemove", {clientX: box.left + x, clientY: box.top + y}));
   if (!document.getElementById("tip").hidden) seen.add(document.getElementById("tip").textContent);
@@ -61,9 +62,7 @@ def hostile(cohort, here):
     g[:, b] = g[:, a]
     write_bed("c.bed", g, iid=iid, fid=["0"] * 301, father=[iid[d] if at == c else "0" for at in range(301)])
     Path("labels.tsv").write_text(
-        "".join(
-            f"{name}\t{HOSTILE}{label}\n" for name, label in zip(iid, cohort.truth["population"], strict=True)
-        )
+        "".join(f"{name}\t{HOSTILE}{label}\n" for name, label in zip(iid, cohort.truth["population"], strict=True))
     )
     ok("pca", "c.bed", "--out", "run", "--labels", "labels.tsv")
     return iid, (a, b), (c, d)
@@ -126,8 +125,6 @@ def test_the_report_is_made_again_with_figures(hostile, kind, mark):
 
 def test_warnings_appear_in_the_terminal_and_on_the_page(here):
     bigfam.simulate(300, 6000, n_populations=1, families={"sibs12": 1}, model="fast", out="c.bed")
-    warned = (
-        ok("pca", "c.bed", "--out", "run", "--method", "naive").err.splitlines()[0].removeprefix("Warning: ")
-    )
+    warned = ok("pca", "c.bed", "--out", "run", "--method", "naive").err.splitlines()[0].removeprefix("Warning: ")
     assert warned.startswith("PC1: family 1 (12 members")
     assert warned in html.unescape(Path("run.html").read_text())

@@ -24,9 +24,7 @@ def g():
 def test_every_format_version_has_a_stored_sample():
     for kind, version in FORMAT_VERSIONS.items():
         assert (
-            json.loads((STORED.with_name(str(version)) / f"{kind}.zarr/.zattrs").read_text())[
-                "bigfam_format_version"
-            ]
+            json.loads((STORED.with_name(str(version)) / f"{kind}.zarr/.zattrs").read_text())["bigfam_format_version"]
             == version
         )
 

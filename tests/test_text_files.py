@@ -25,9 +25,7 @@ SAVED = {
     "utf16 without a mark": lambda t: t.encode("utf-16-be"),
     "spaces": lambda t: t.replace("\t", "  ").encode(),
     "commas": lambda t: t.replace("\t", ",").encode(),
-    "quoted": lambda t: "\n".join(
-        ",".join(f'"{c}"' for c in line.split("\t")) for line in t.splitlines()
-    ).encode(),
+    "quoted": lambda t: "\n".join(",".join(f'"{c}"' for c in line.split("\t")) for line in t.splitlines()).encode(),
     "gzip": lambda t: gzip.compress(t.encode()),
     "title": lambda t: ("Exported on Monday\n\n" + t).encode(),
     "blank lines": lambda t: ("\n" + t.replace("\n", "\n \n")).encode(),
@@ -67,9 +65,7 @@ def test_sample_lists(how, here):
         ("a\t7\nd\tx\n", [1, 4]),
         ("#fid\tIid\tnote\nd\tx\thello\n", [4]),
     ):
-        assert (
-            np.flatnonzero(lists.read_sample_list(saved(content, how), SAMPLES, Monitor())).tolist() == wanted
-        )
+        assert np.flatnonzero(lists.read_sample_list(saved(content, how), SAMPLES, Monitor())).tolist() == wanted
 
 
 TABLES = {
@@ -126,10 +122,7 @@ def test_public_kinship_tables():
         rows = pd.read_csv(path, sep="\t", dtype={"ID1": str, "ID2": str})
         samples = Samples(text_array(sorted({*rows["ID1"], *rows["ID2"]})))
         pairs = kinship_tables.read_relatives(path, samples, -1, Monitor()).pairs
-        found = {
-            frozenset(samples.iid[pair]): value
-            for pair, value in zip(pairs.index, pairs.kinship, strict=True)
-        }
+        found = {frozenset(samples.iid[pair]): value for pair, value in zip(pairs.index, pairs.kinship, strict=True)}
         assert found == {frozenset((a, b)): factor * v for a, b, v in rows[["ID1", "ID2", column]].to_numpy()}
 
 
@@ -185,13 +178,9 @@ DAMAGE = {
     "do not belong": lambda: _drop_line(Path("c.bim"), 3),
     "more samples than": lambda: _drop_line(Path("c.fam"), 3),
     "only padding": lambda: Path("c.fam").write_text(Path("c.fam").read_text() + "f s 0 0 0 0\n"),
-    "appears 2 times": lambda: Path("c.fam").write_text(
-        Path("c.fam").read_text().replace("f1 s1 ", "f0 s0 ")
-    ),
+    "appears 2 times": lambda: Path("c.fam").write_text(Path("c.fam").read_text().replace("f1 s1 ", "f0 s0 ")),
     "needs c.fam": lambda: Path("c.fam").unlink(),
-    "line 5: the position": lambda: Path("c.bim").write_text(
-        Path("c.bim").read_text().replace("\t50000\t", "\tabc\t")
-    ),
+    "line 5: the position": lambda: Path("c.bim").write_text(Path("c.bim").read_text().replace("\t50000\t", "\tabc\t")),
     "not UTF-8": lambda: Path("c.fam").write_bytes(Path("c.fam").read_bytes().replace(b"s3", b"\xe93")),
     "longer than 16 MiB": lambda: Path("c.bim").write_bytes(b"x" * 2**25),
 }

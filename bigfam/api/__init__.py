@@ -5,22 +5,3 @@ from bigfam.api.evaluation import compare, individual_scree
 from bigfam.api.fitting import covariance, kinship, pca, whiten
 from bigfam.api.models import open_model, project, save_model, write_report
 from bigfam.evaluate.criteria import rse, swiss
-
-__all__ = [
-    "compare",
-    "convert",
-    "covariance",
-    "individual_scree",
-    "kinship",
-    "open_genotypes",
-    "open_model",
-    "pca",
-    "project",
-    "rse",
-    "save_model",
-    "simulate",
-    "simulate_gaussian",
-    "swiss",
-    "whiten",
-    "write_report",
-]

@@ -93,9 +93,7 @@ def simulate(
     people = draw_people(design)
     with session_for(options, ResourceOptions) as session:
         if out is None:
-            cohort = session.reader.hold(
-                simulate_stream(design, people, session.runner.threads), "the simulation"
-            )
+            cohort = session.reader.hold(simulate_stream(design, people, session.runner.threads), "the simulation")
         else:
             cohort = session.reader.open(write_simulation(session, design, people, os.fspath(out))[0])
     return _with_truth(to_dataset(cohort), people)

@@ -79,15 +79,13 @@ def pca(
     )
 
 
-def covariance(
-    genotypes: Genotypes, store: File, *, kinship: bool = True, **options: Unpack[CohortOptions]
-) -> None:
+def covariance(genotypes: Genotypes, store: File, *, kinship: bool = True, **options: Unpack[CohortOptions]) -> None:
     """Save the (samples, samples) covariance M, from which `pca` runs any method without the genotypes.
 
     With `kinship`, KING's pairs are saved too, so that `pca` can find the relatives.
     """
     with session_for(options, CohortOptions) as session, outputs() as staged:
-        aside = staged.add(os.fspath(store))
+        aside = staged.add(os.fspath(store), "covariance")
         save_covariance(
             open_study(session, genotypes, "king" if kinship else "none", options, covariance_budget), aside
         )
@@ -109,7 +107,7 @@ def whiten(
     """
     check_choice("method", method, WHITENING_METHODS)
     with session_for(options, CohortOptions) as session, outputs() as staged:
-        aside = staged.add(os.fspath(store))
+        aside = staged.add(os.fspath(store), "whitened")
         study = open_study(session, genotypes, relatives, options, partial(whitening.whiten_budget, method))
         error = whitening.whiten(study, method, aside)
     return to_dataset(open_whitened(os.fspath(store))).assign_attrs(whitening_error=error)

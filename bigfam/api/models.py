@@ -28,7 +28,7 @@ def _model(fit: xr.Dataset | File) -> Model:
 def save_model(fit: xr.Dataset, store: File) -> None:
     """Write a fit from `pca` as the model store that the command line writes."""
     with outputs() as staged:
-        write_model(staged.add(os.fspath(store)), model_of(fit))
+        write_model(staged.add(os.fspath(store), "model"), model_of(fit))
 
 
 def open_model(store: File) -> xr.Dataset:
@@ -76,14 +76,10 @@ def project(
         "component_corrected": (("components",), ~np.isnan(model["component_shrinkage"]) & correction),
     }
     attributes = {"matched_by": projection.match.by, "variants": projection.match.counts}
-    return with_own_labels(
-        xr.Dataset(sample_arrays(projection.samples) | arrays, attrs=attributes), genotypes
-    )
+    return with_own_labels(xr.Dataset(sample_arrays(projection.samples) | arrays, attrs=attributes), genotypes)
 
 
-def write_report(
-    fit: xr.Dataset | File, out: File, *, labels: File | None = None, figures: str | None = None
-) -> None:
+def write_report(fit: xr.Dataset | File, out: File, *, labels: File | None = None, figures: str | None = None) -> None:
     """Write the report of a fit or a model store as `out`.html.
 
     Parameters

@@ -28,16 +28,8 @@ def with_own_labels(result: xr.Dataset, given: Genotypes) -> xr.Dataset:
     """Give a result its input Dataset's very IDs and index, whatever their type, so that the two merge."""
     if not isinstance(given, xr.Dataset):
         return result
-    own = {
-        name: given[name].variable.compute()
-        for name in SAMPLE_NAMES
-        if name in given.variables and name in result
-    }
+    own = {name: given[name].variable.compute() for name in SAMPLE_NAMES if name in given.variables and name in result}
     indexes = {
-        dim: given[dim].variable
-        for dim in ("samples", "variants")
-        if dim in given.coords and dim in result.dims
+        dim: given[dim].variable for dim in ("samples", "variants") if dim in given.coords and dim in result.dims
     }
-    return (
-        result.assign(own).assign_coords(indexes).set_coords([name for name in own if name in given.coords])
-    )
+    return result.assign(own).assign_coords(indexes).set_coords([name for name in own if name in given.coords])

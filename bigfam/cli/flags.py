@@ -41,9 +41,7 @@ sample_lists = together(
 filters = together(
     click.option("--maf", default=Filters.maf, help="Drop variants with a lower minor allele frequency."),
     click.option("--geno", default=Filters.geno, help="Drop variants with a larger share of missing calls."),
-    click.option(
-        "--mind", default=Filters.mind, help="Keep samples with a larger share missing out of the fit."
-    ),
+    click.option("--mind", default=Filters.mind, help="Keep samples with a larger share missing out of the fit."),
     sample_lists,
     _file("--extract", "Use only these variant IDs."),
     _file("--exclude", "Leave out these variant IDs."),
@@ -71,18 +69,12 @@ relatives = together(
 threads = click.option("--threads", type=int, metavar="N", help="Cores to use.  [default: all allowed]")
 reading = together(
     threads,
-    click.option(
-        "--memory", metavar="SIZE", help="Bound on memory, as 4GB.  [default: 90% of what is allowed]"
-    ),
-    click.option(
-        "--work-dir", metavar="DIR", help="For packed input and checkpoints.  [default: PREFIX.work]"
-    ),
+    click.option("--memory", metavar="SIZE", help="Bound on memory, as 4GB.  [default: 90% of what is allowed]"),
+    click.option("--work-dir", metavar="DIR", help="For packed input and checkpoints.  [default: PREFIX.work]"),
     click.option(
         "--hard-call-threshold",
         default=Resources.hard_call_threshold,
         help="Dosages further than this from a whole number are missing.",
     ),
 )
-resources = together(
-    reading, click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-)
+resources = together(reading, click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."))

@@ -11,6 +11,7 @@ import numpy as np
 from bigfam.cli.run import Run, check_prefix, running
 from bigfam.errors import BigfamError
 from bigfam.io import results
+from bigfam.io.atomic import check_target
 from bigfam.io.labels import samples_from
 from bigfam.io.models import SUFFIX, read_model, write_model
 from bigfam.model import Model
@@ -29,7 +30,7 @@ def _write_fit(run: Run, model: Model) -> None:
     texts = [samples.fid_or_iid, samples.iid, model["sample_family"].astype(str), model["sample_role"]]
     header = ["FID", "IID", "family", "role", "call_rate"]
     results.write_table(run.path(".samples.tsv"), header, texts, model["sample_call_rate"][:, None], "%.6g")
-    write_model(run.path(SUFFIX), model)
+    write_model(run.path(SUFFIX, "model"), model)
 
 
 def _flag_components(run: Run, model: Model, given: Given) -> None:
@@ -60,6 +61,7 @@ def pca(given: Given) -> None:
         monitor = run.session.monitor
         if given.get("labels") and not Path(given["labels"]).exists():
             raise BigfamError(f"--labels {given['labels']} does not exist. Check the path.")
+        check_target(run.prefix + SUFFIX, "model")
         kin0 = run.path(".kin0") if "king" in given["relatives"] else None
         study = study_for(run.session, given["inputs"], given["relatives"], given, options)
         labels = read_labels(given["labels"], study.samples, monitor) if given.get("labels") else None
@@ -75,6 +77,9 @@ def pca(given: Given) -> None:
             with monitor.stage("report"):
                 write_page(run.path(".html"), model, labels)
         run.summary += wording.fit_lines(model)
+        for path in (Path(run.prefix + suffix) for suffix in (".html", ".kin0", ".regions.bed")):
+            if path.exists() and path not in run.staged.pending and path.resolve() not in run.read:
+                run.summary.append(("Left as it was", f"{path}, from an earlier run"))
 
 
 def demo(given: Given) -> None:
@@ -105,28 +110,21 @@ def project(given: Given) -> None:
     from bigfam.workflow.project import prepare_projection
 
     if Path(given["out"] + SUFFIX).exists():
-        raise BigfamError(
-            f"{given['out']} is the prefix of a fit, whose scores would be lost. Choose another --out."
-        )
+        raise BigfamError(f"{given['out']} is the prefix of a fit, whose scores would be lost. Choose another --out.")
     with running(given, given["out"]) as run:
         monitor, model = run.session.monitor, read_model(given["model"])
-        job = prepare_projection(
-            run.session, model, given["inputs"], given["correction"], pick(Filters, given)
-        )
+        job = prepare_projection(run.session, model, given["inputs"], given["correction"], pick(Filters, given))
         with monitor.stage("scoring"):
             scores, call_rate = score_all(run.session.runner, job.plan, job.scorer)
         with monitor.stage("writing"):
             results.write_scores(run.path(".eigenvec"), run.path(".covar"), job.samples, scores)
             ids = [job.samples.fid_or_iid, job.samples.iid]
-            results.write_table(
-                run.path(".samples.tsv"), ["FID", "IID", "call_rate"], ids, call_rate[:, None], "%.6g"
-            )
+            results.write_table(run.path(".samples.tsv"), ["FID", "IID", "call_rate"], ids, call_rate[:, None], "%.6g")
         unscored = int(np.isnan(scores[:, 0]).sum())
         run.summary += [
             (
                 "Samples",
-                f"{len(scores) - unscored:,} scored"
-                + f", {unscored:,} with too few calls (NA)" * bool(unscored),
+                f"{len(scores) - unscored:,} scored" + f", {unscored:,} with too few calls (NA)" * bool(unscored),
             ),
             (
                 "Variants",
@@ -143,10 +141,8 @@ def whiten(given: Given) -> None:
     from bigfam.workflow.study import open_study
 
     with running(given, given["out"].rstrip("/")) as run:
-        path, method = run.path(""), given["method"]
-        study = open_study(
-            run.session, given["inputs"], given["relatives"], given, partial(job.whiten_budget, method)
-        )
+        path, method = run.path("", "whitened"), given["method"]
+        study = open_study(run.session, given["inputs"], given["relatives"], given, partial(job.whiten_budget, method))
         error = job.whiten(study, method, path)
         run.summary += wording.study_lines(study.summary()) + wording.error_lines(error)
 
@@ -157,7 +153,7 @@ def covariance(given: Given) -> None:
     from bigfam.workflow.study import open_study
 
     with running(given, given["out"]) as run:
-        path = run.path("" if given["out"].endswith(".zarr") else ENDING)
+        path = run.path("" if given["out"].endswith(".zarr") else ENDING, "covariance")
         study = open_study(
             run.session, given["inputs"], "king" if given["kinship"] else "none", given, covariance_budget
         )
@@ -169,9 +165,7 @@ def convert(given: Given) -> None:
     store = given["out"].rstrip("/")
     with running(given, store, log=None) as run:
         if Path(store).resolve() in run.read:
-            raise BigfamError(
-                f"{store} is an input of this run, and would be overwritten. Choose another --out."
-            )
+            raise BigfamError(f"{store} is an input of this run, and would be overwritten. Choose another --out.")
         cohort = run.session.reader.convert(given["inputs"], store)
         run.summary += [("Samples", f"{len(cohort.samples):,}"), ("Variants", f"{len(cohort.variants):,}")]
         run.summary += [*wording.note_lines(cohort.notes), ("Wrote", store)]
@@ -229,7 +223,7 @@ def compare(given: Given) -> None:
             run.summary.append(
                 (
                     "",
-                    f"Instability needs families, more singletons than components, and at most {job.STORED_SAMPLES:,} samples.",
+                    f"Instability needs families, over k singletons, and at most {job.STORED_SAMPLES:,} samples.",
                 )
             )
         run.summary += [("", ""), ("Advice", advice)]

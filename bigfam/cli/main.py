@@ -9,10 +9,11 @@ from importlib import import_module
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from bigfam.cli import flags
 from bigfam.errors import BigfamError
-from bigfam.options import METHODS, SIMULATION_MODELS, SOLVERS, WHITENING_METHODS, Fitting
+from bigfam.options import METHODS, SIMULATION_MODELS, SOLVERS, WHITENING_METHODS, Filters, Fitting
 from bigfam.version import __version__
 
 
@@ -23,12 +24,13 @@ def _run(given: dict[str, Any]) -> None:
     finally:
         gc.freeze()
         gc.enable()
-    getattr(jobs, str(click.get_current_context().command.name))(given)
+    # A saved covariance must tell a filter that was asked for from one that was left alone.
+    context = click.get_current_context()
+    unset = {name for name in Filters.__annotations__ if context.get_parameter_source(name) is ParameterSource.DEFAULT}
+    getattr(jobs, str(context.command.name))({name: value for name, value in given.items() if name not in unset})
 
 
-@click.group(
-    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110}
-)
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})
 @click.version_option(__version__, prog_name="bigfam")
 def bigfam() -> None:
     """Ancestry scores for cohorts that mix families and unrelated people.
@@ -49,14 +51,10 @@ def demo(**given: Any) -> None:
 @bigfam.command()
 @flags.together(flags.inputs, flags.out(), flags.components(Fitting.n_components))
 @click.option("--method", type=click.Choice(METHODS), default=Fitting.method, help="How to treat families.")
-@click.option(
-    "--solver", type=click.Choice(SOLVERS), default=Fitting.solver, help="auto: exact for small cohorts."
-)
+@click.option("--solver", type=click.Choice(SOLVERS), default=Fitting.solver, help="auto: exact for small cohorts.")
 @click.option("--correct-relatives", is_flag=True, help="Undo the shrinkage of relatives under sp and pcair.")
 @click.option("--report/--no-report", default=True, help="Write PREFIX.html.")
-@click.option(
-    "--with-plain", is_flag=True, help="Compare with plain PCA in the report, even where it takes long."
-)
+@click.option("--with-plain", is_flag=True, help="Compare with plain PCA in the report, even where it takes long.")
 @flags.together(flags.labels, flags.seed, flags.relatives, flags.filters, flags.resources)
 def pca(**given: Any) -> None:
     """Find the relatives and compute everyone's scores.
@@ -139,9 +137,7 @@ def simulate(**given: Any) -> None:
 @bigfam.command()
 @flags.inputs
 @click.option("--out", metavar="PREFIX", help="Also write PREFIX.compare.tsv.")
-@flags.together(
-    flags.components(5), flags.labels, flags.seed, flags.relatives, flags.filters, flags.resources
-)
+@flags.together(flags.components(5), flags.labels, flags.seed, flags.relatives, flags.filters, flags.resources)
 def compare(**given: Any) -> None:
     """Run every method, and say which suits the cohort."""
     _run(given)
@@ -160,17 +156,13 @@ def report(**given: Any) -> None:
 def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, click.Abort):
         return (
-            "Interrupted. Earlier results are untouched; the same command resumes from the last checkpoint.",
+            "Interrupted. Earlier results are untouched; run it again to resume from any checkpoints.",
             130,
         )
     if isinstance(error, MemoryError):
         return "Error: out of memory. Pass --memory with what is really free.", 1
     if isinstance(error, OSError):
-        way_out = (
-            "Free some space"
-            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            else "Check the path"
-        )
+        way_out = "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Check the path"
         return f"Error: {error.filename or 'a file'}: {error.strerror or error}. {way_out}, and run again.", 1
     return f"Error: {error}", 1
 
@@ -178,9 +170,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
 def main() -> None:
     # Idle OpenBLAS threads otherwise spin for a while, on the cores that the tasks need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
-    signal.signal(
-        signal.SIGTERM, signal.default_int_handler
-    )  # a scheduler's time limit cleans up as Ctrl-C does
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's time limit cleans up as Ctrl-C does
     try:
         status = bigfam.main(prog_name="bigfam", standalone_mode=False)
     except click.ClickException as error:

@@ -16,8 +16,9 @@ from bigfam.engine.resources import format_memory
 from bigfam.engine.session import Session, open_session
 from bigfam.errors import BigfamError
 from bigfam.io.atomic import Outputs, check_target, outputs
+from bigfam.io.kinship_tables import with_companions
 from bigfam.io.results import write_lines
-from bigfam.options import Resources, pick
+from bigfam.options import Filters, Resources, as_record, pick
 from bigfam.version import versions
 
 Lines = list[tuple[str, str]]
@@ -33,13 +34,11 @@ class Run:
     read: set[Path]
     summary: Lines = field(default_factory=list)
 
-    def path(self, suffix: str) -> Path:
+    def path(self, suffix: str, kind: str | None = None) -> Path:
         target = Path(self.prefix + suffix)
         if target.resolve() in self.read:
-            raise BigfamError(
-                f"{target} is an input of this run, and would be overwritten. Choose another --out."
-            )
-        return self.staged.add(target)
+            raise BigfamError(f"{target} is an input of this run, and would be overwritten. Choose another --out.")
+        return self.staged.add(target, kind)
 
 
 def _table(lines: Lines) -> list[str]:
@@ -49,6 +48,7 @@ def _table(lines: Lines) -> list[str]:
 
 def _log(run: Run, given: dict[str, Any]) -> list[str]:
     runner, monitor = run.session.runner, run.session.monitor
+    defaults = as_record(Filters()) if "min_kinship" in given else {}
     head = [
         ("Command", shlex.join(["bigfam", *sys.argv[1:]])),
         ("Versions", ", ".join(f"{name} {number}" for name, number in versions().items())),
@@ -57,15 +57,13 @@ def _log(run: Run, given: dict[str, Any]) -> list[str]:
     sections = {
         "Options": [
             (name, str(list(value) if isinstance(value, tuple) else value))
-            for name, value in sorted(given.items())
+            for name, value in sorted((defaults | given).items())
         ],
         "Summary": run.summary,
         "Warnings": [("-", message) for message in monitor.warnings],
         "Seconds": [(name, f"{seconds:.2f}") for name, seconds in monitor.seconds.items()],
     }
-    return _table(head) + [
-        line for title, lines in sections.items() if lines for line in ("", title, *_table(lines))
-    ]
+    return _table(head) + [line for title, lines in sections.items() if lines for line in ("", title, *_table(lines))]
 
 
 def _named_files(given: dict[str, Any]) -> set[Path]:
@@ -81,20 +79,13 @@ def _named_files(given: dict[str, Any]) -> set[Path]:
         "exclude_regions",
     )
     values = [given.get(key) for key in keys]
-    return {
-        Path(name).resolve()
-        for v in values
-        if v
-        for name in ([v] if isinstance(v, str) else v)
-        if Path(name).exists()
-    }
+    paths = [Path(name) for value in values if value for name in ([value] if isinstance(value, str) else value)]
+    return {path.resolve() for path in with_companions(paths) if path.exists()}
 
 
 def check_prefix(prefix: str) -> None:
     if not prefix or prefix.endswith(("/", "\\")) or Path(prefix).name in ("", ".."):
-        raise BigfamError(
-            f"--out {prefix!r} is a folder, not a prefix. Add a name, as in {Path(prefix, 'run')}."
-        )
+        raise BigfamError(f"--out {prefix!r} is a folder, not a prefix. Add a name, as in {Path(prefix, 'run')}.")
     check_target(prefix + ".log")
 
 

@@ -47,6 +47,7 @@ class Calls:
 
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield each block with its place among the variants. The array is reused for the next one."""
+        self.source.check_unchanged()
         start, stop = int(self.runs[0, 0]) // 4, row_bytes(int(self.runs[-1].sum()))
         runs = self.runs - [4 * start, 0]
         block, step = empty_block(self.n_samples), max(_PIECE_BYTES // (stop - start), 1)

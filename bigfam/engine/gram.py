@@ -96,9 +96,7 @@ class StreamedGram:
         """Return GV and XV/p, in one pass."""
         self.passes += 1
         label = "loadings and scores" if keep else f"solver pass {self.passes}"
-        total, kept = self.runner.over_variants(
-            label, _gram_times, self.matrix, self.matrix.prepare(columns), keep
-        )
+        total, kept = self.runner.over_variants(label, _gram_times, self.matrix, self.matrix.prepare(columns), keep)
         total /= self.n_variants
         return total, kept / self.n_variants
 
@@ -109,14 +107,9 @@ class StreamedGram:
         """Return G's block for each row of each (groups, size) array of samples."""
         if not groups:
             return []
-        flat = (
-            self.runner.over_variants("family blocks", _group_grams, self.matrix, list(groups))[0]
-            / self.n_variants
-        )
+        flat = self.runner.over_variants("family blocks", _group_grams, self.matrix, list(groups))[0] / self.n_variants
         pieces = np.split(flat, np.cumsum([members.size * members.shape[1] for members in groups])[:-1])
-        lower = [
-            np.tril(piece.reshape(*members.shape, -1)) for piece, members in zip(pieces, groups, strict=True)
-        ]
+        lower = [np.tril(piece.reshape(*members.shape, -1)) for piece, members in zip(pieces, groups, strict=True)]
         return [block + np.tril(block, -1).mT for block in lower]
 
     def store(self, samples: np.ndarray | None = None) -> StoredGram:

@@ -26,9 +26,7 @@ _ROW = BLOCK // 4  # a sample's share of a block
 class Plan:
     """Made once the cohort's labels are in memory, before any pass."""
 
-    def __init__(
-        self, runner: Runner, n_samples: int, n_variants: int, dense: bool = False, window: int = 0
-    ) -> None:
+    def __init__(self, runner: Runner, n_samples: int, n_variants: int, dense: bool = False, window: int = 0) -> None:
         self.limit, self.slots = runner.memory, runner.slots
         self.tasks = 1 if runner.client else runner.threads
         self.n_samples, self.n_variants, self.window = n_samples, n_variants, window
@@ -76,16 +74,12 @@ class Plan:
 
     def krylov_blocks(self, k: int, stored: bool) -> int:
         """Return how many blocks the solver keeps before it restarts."""
-        fitting = (
-            blocks for blocks in range(_MAX_BLOCKS, _MIN_BLOCKS, -1) if self.fits(self.randomized(k, blocks))
-        )
+        fitting = (blocks for blocks in range(_MAX_BLOCKS, _MIN_BLOCKS, -1) if self.fits(self.randomized(k, blocks)))
         return _MAX_BLOCKS if stored else next(fitting, _MIN_BLOCKS)
 
     def stored(self, copies: float) -> float:
         """The stored Gram matrix, and work space of as many `copies` of its size in all."""
-        return max(
-            8 * copies * self.n_samples**2, 8 * self.n_samples**2 + self._tile(GROUP, 48, 4 * BLOCK * 4)
-        )
+        return max(8 * copies * self.n_samples**2, 8 * self.n_samples**2 + self._tile(GROUP, 48, 4 * BLOCK * 4))
 
     def exact(self, k: int, dense: bool = False) -> float:
         copies = 12 if dense else 7 if self.n_samples <= EXACT_SAMPLES else 1.6

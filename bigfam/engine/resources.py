@@ -45,9 +45,7 @@ def _cgroup_values(controller: str, names: tuple[str, ...], root: Path) -> Itera
         own = Path(group.lstrip("/"))
         for level in (own, *own.parents):
             folder = root / "sys/fs/cgroup" / controllers / level
-            if words := [
-                w for name in names if (folder / name).is_file() for w in (folder / name).read_text().split()
-            ]:
+            if words := [w for name in names if (folder / name).is_file() for w in (folder / name).read_text().split()]:
                 yield words
 
 

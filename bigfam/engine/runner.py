@@ -62,14 +62,10 @@ class Runner:
         edges = np.linspace(0, n_blocks, min(each * slots, n_blocks) + 1).astype(int) * BLOCK
         return [slice(a, min(b, n_variants)) for a, b in pairwise(edges.tolist())]
 
-    def _graph(
-        self, function: Callable[..., Result], parts: Sequence[Any], shared: Any
-    ) -> tuple[dict, list[Any]]:
+    def _graph(self, function: Callable[..., Result], parts: Sequence[Any], shared: Any) -> tuple[dict, list[Any]]:
         token = secrets.token_hex(8)
         common, name = f"shared-{token}", f"{function.__name__.strip('_')}-{token}"
-        graph: dict[Any, Any] = {
-            (name, i): (partial(_call, function, part), common) for i, part in enumerate(parts)
-        }
+        graph: dict[Any, Any] = {(name, i): (partial(_call, function, part), common) for i, part in enumerate(parts)}
         leaves = list(graph)
         graph[common] = (_Constant(shared),)
         return graph, leaves
@@ -80,9 +76,7 @@ class Runner:
         if self.client:
             from distributed import as_completed
 
-            futures = self.client.get(
-                graph, leaves + ([root] if root and root not in numbers else []), sync=False
-            )
+            futures = self.client.get(graph, leaves + ([root] if root and root not in numbers else []), sync=False)
             final, waiting = (
                 futures[-1] if root else None,
                 as_completed(futures[: len(leaves)], self.client.loop),
@@ -122,9 +116,7 @@ class Runner:
             graph |= {name: (_combine, *level[2 * at : 2 * at + 2]) for at, name in enumerate(sums)}
             level = sums + level[2 * len(sums) :]
         with self.monitor.bar(label, matrix.n_variants, "variants") as advance:
-            result = self._run(
-                graph, leaves, level[0], lambda at, _: advance(spans[at].stop - spans[at].start)
-            )
+            result = self._run(graph, leaves, level[0], lambda at, _: advance(spans[at].stop - spans[at].start))
         if self.checkpoints:
             self.checkpoints.save(key, result)
         return result

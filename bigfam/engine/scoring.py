@@ -35,9 +35,7 @@ class Scorer:
     n_model_variants: int
 
     @classmethod
-    def of(
-        cls, matrix: PackedMatrix, present: np.ndarray, loadings: np.ndarray, correction: np.ndarray
-    ) -> Self:
+    def of(cls, matrix: PackedMatrix, present: np.ndarray, loadings: np.ndarray, correction: np.ndarray) -> Self:
         """`present` holds the rows of the model's `loadings` that `matrix` has."""
         length = np.linalg.norm(loadings, axis=0)
         whole = loadings.T @ loadings / np.outer(length, length)
@@ -86,9 +84,7 @@ def _solve(sums: np.ndarray, scorer: Scorer) -> Result:
     for first in range(0, len(enough), _SOLVED_AT_ONCE):
         some = enough[first : first + _SOLVED_AT_ONCE]
         own = sums[some]
-        scores[some] = (
-            np.linalg.solve(present - own.take(where, axis=1), own[:, :k, None])[:, :, 0] @ scorer.whole
-        )
+        scores[some] = np.linalg.solve(present - own.take(where, axis=1), own[:, :k, None])[:, :, 0] @ scorer.whole
     return scores * scorer.scale, called / scorer.n_model_variants
 
 
@@ -100,7 +96,8 @@ def score_all(runner: Runner, plan: Plan, scorer: Scorer) -> Result:
     """Tasks divide the samples; or the variants, if one tile holds every sample."""
     tiles = scorer.tiles(plan)
     if len(tiles) == 1:
-        return _solve(runner.over_variants("scoring", _sums, scorer)[0], scorer)
+        # The job's only pass: there would be nothing left to resume.
+        return _solve(replace(runner, checkpoints=None).over_variants("scoring", _sums, scorer)[0], scorer)
     scores, call_rate = np.empty((scorer.n_samples, len(scorer.scale))), np.empty(scorer.n_samples)
 
     def take(samples: slice, result: Result) -> None:

@@ -44,20 +44,14 @@ def _client(address: str | None, stack: ExitStack, monitor: Monitor) -> Any:
             return None
     else:
         try:
-            client = stack.enter_context(
-                distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-            )
+            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
         except (OSError, ValueError) as error:
-            raise BigfamError(
-                f"No Dask scheduler answers at {address} ({error}). Check the address."
-            ) from None
+            raise BigfamError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
     try:
         with monitor.bar("waiting for a worker", None, "workers"):
             client.wait_for_workers(1, timeout=_WORKER_SECONDS)
     except TimeoutError:
-        raise BigfamError(
-            "The Dask cluster has had no worker for ten minutes. Start one, and run again."
-        ) from None
+        raise BigfamError("The Dask cluster has had no worker for ten minutes. Start one, and run again.") from None
     # Each pass sends its columns in the graph on purpose: scattered data would die with a worker.
     stack.enter_context(warnings.catch_warnings())
     warnings.filterwarnings("ignore", "Sending large graph")
@@ -75,9 +69,7 @@ def open_session(options: Resources, monitor: Monitor) -> Iterator[Session]:
         # Dask owns the threads; idle BLAS threads would spin beside its tasks.
         stack.enter_context(threadpool_limits(1))
         runner = Runner(threads, memory, monitor, checkpoints, _client(options.scheduler, stack, monitor))
-        yield Session(
-            runner, Reader(monitor, threads, folder and folder / "packed", options.hard_call_threshold)
-        )
+        yield Session(runner, Reader(monitor, threads, folder and folder / "packed", options.hard_call_threshold))
     if checkpoints:
         checkpoints.clear()
         with suppress(OSError):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -62,13 +63,12 @@ def solve_krylov(
     It stops on measured residuals, and waits for components inside the noise only if products are
     `cheap`. `exact` products allow double precision and a far tighter tolerance.
     """
-    dtype, tolerance, max_passes = (np.float64, 1e-6, 3000) if exact else (np.float32, TOLERANCE, MAX_PASSES)
+    dtype: Any = np.float64 if exact else np.float32
+    tolerance, max_passes = (1e-6, 3000) if exact else (TOLERANCE, MAX_PASSES)
     width = min(block_width(k), size)
     room = min(max(max_blocks, _QUADRATURE_BLOCKS) * width, size)
     basis, projected = np.empty((room, size), dtype=dtype), np.zeros((room, room))
-    block = _orthonormal(
-        _orthonormal(np.random.default_rng(seed).standard_normal((size, width), dtype=dtype))
-    )
+    block = _orthonormal(_orthonormal(np.random.default_rng(seed).standard_normal((size, width), dtype=dtype)))
     patience = np.log(3 * np.sqrt(size / width)) / (2 * np.sqrt(_FAINTEST))
     used, restarted = 0, False
     for passes in range(1, max_passes + 1):

@@ -55,9 +55,7 @@ def rse(scores: ArrayLike, labels: ArrayLike, related: ArrayLike, *, n_component
     values, strata = _strata(scores, labels, n_components)
     mask = np.asarray(related, dtype=bool)
     if mask.shape != values.shape[:1]:
-        raise BigfamError(
-            f"related has shape {mask.shape}. Give one flag for each of the {len(values):,} samples."
-        )
+        raise BigfamError(f"related has shape {mask.shape}. Give one flag for each of the {len(values):,} samples.")
     theirs, others = [], []
     for members in strata:
         inside, outside = values[members[mask[members]]], values[members[~mask[members]]]

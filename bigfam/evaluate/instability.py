@@ -20,7 +20,7 @@ _SPARE_AXES = 20
 
 @dataclass(frozen=True)
 class _Reduced:
-    """Singleton directions followed by one family's members. The first k directions are the singletons' own components."""
+    """Singleton directions, of which the first k are their own components, followed by one family's members."""
 
     matrix: np.ndarray
     size: int
@@ -70,9 +70,7 @@ def _one_at_a_time(reduced: _Reduced, k: int) -> np.ndarray:
     return np.array([_leading(reduced.matrix[np.ix_(pick, pick)], k)[1][-1] for pick in picks])
 
 
-def _together(
-    name: str, reduced: dict[bool, _Reduced], unrelated: np.ndarray, singletons: Singletons
-) -> np.ndarray:
+def _together(name: str, reduced: dict[bool, _Reduced], unrelated: np.ndarray, singletons: Singletons) -> np.ndarray:
     method = METHODS[name]
     matrix, size = reduced[method.projected].matrix, reduced[method.projected].size
     blocks = {kind: [part.matrix[None, part.size :, part.size :]] for kind, part in reduced.items()}
@@ -87,9 +85,7 @@ def _together(
     )
     transform = method.build(structure)
     product = (transform.matrix.T @ matrix).T
-    target = transform.matrix.T @ product - (
-        0 if transform.subtract is None else transform.subtract.toarray()
-    )
+    target = transform.matrix.T @ product - (0 if transform.subtract is None else transform.subtract.toarray())
     values, vectors = _leading(target, singletons.k)
     return (product @ vectors / values if method.projected else vectors)[size:]
 

@@ -21,6 +21,4 @@ def smooth_scree(
     """Return component numbers, and log₁₀ (VD)² smoothed along each row of the (samples, components) scores."""
     count = scores.shape[1]
     grid = np.linspace(1, count, min(_POINTS, count))
-    return grid, np.log10(np.maximum(scores**2 * squared_singular, 1e-12)) @ loess_weights(
-        count, grid, span
-    ).T
+    return grid, np.log10(np.maximum(scores**2 * squared_singular, 1e-12)) @ loess_weights(count, grid, span).T

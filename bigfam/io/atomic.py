@@ -11,6 +11,7 @@ from pathlib import Path
 from bigfam.errors import BigfamError
 
 FORMAT_KEY = "bigfam_format"
+_FILE_SUFFIXES = (".bed", ".pgen", ".bgen", ".vcf", ".bcf", ".gz")
 
 
 def stored_kind(path: str | Path) -> str | None:
@@ -21,13 +22,19 @@ def stored_kind(path: str | Path) -> str | None:
         return None
 
 
-def check_target(path: str | Path) -> None:
-    """Refuse, before any work, a target that cannot be written or must not be replaced."""
+def check_target(path: str | Path, kind: str | None = None) -> None:
+    """Refuse, before any work, a target that cannot be written or must not be replaced.
+
+    A file may replace a file, and a store one of its own `kind`.
+    """
     if "://" in str(path):
         raise BigfamError(f"{path}: results are written to local paths. Write there, then copy.")
     path = Path(path)
-    if path.is_dir() and stored_kind(path) is None and any(path.iterdir()):
-        raise BigfamError(f"{path} is a folder that bigfam did not write. Choose another output name.")
+    if kind and (path.is_file() or path.suffix in _FILE_SUFFIXES):
+        raise BigfamError(f"{path} names a file, and what is written here is a Zarr store. Give a new name in .zarr.")
+    if path.is_dir() and (kind is None or (stored_kind(path) != kind and any(path.iterdir()))):
+        what = f"a bigfam {stored_kind(path)} store" if stored_kind(path) else "a folder that bigfam did not write"
+        raise BigfamError(f"{path} is {what}, and would be lost. Choose another output name.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -49,9 +56,9 @@ class Outputs:
     def __init__(self) -> None:
         self.pending: dict[Path, Path] = {}
 
-    def add(self, target: str | Path) -> Path:
-        """Return the path to write instead of `target`."""
-        check_target(target)
+    def add(self, target: str | Path, kind: str | None = None) -> Path:
+        """Return the path to write instead of `target`, which is a file or a `kind` of store."""
+        check_target(target, kind)
         target = Path(target)
         self.pending[target] = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
         return self.pending[target]
@@ -59,7 +66,7 @@ class Outputs:
     def publish(self) -> None:
         replaced = []
         for target, aside in self.pending.items():
-            if target.is_dir() or (aside.is_dir() and target.exists()):  # no rename does this in one step
+            if target.is_dir():  # no rename replaces a folder in one step
                 replaced.append(target.rename(aside.with_suffix(".old")))
             aside.replace(target)
         for old in replaced:

@@ -22,6 +22,11 @@ class BedSource:
     stamp: tuple[str, int, int, int]
     n_samples: int
 
+    def check_unchanged(self) -> None:
+        path = self.stamp[0]
+        if Path(path).exists() and raw.stamp(path)[1:3] != self.stamp[1:3]:
+            raise BigfamError(f"{path} has changed since it was opened. Open it again.")
+
     def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         return raw.read_rows(self.stamp[0], len(_MAGIC), row_bytes(self.n_samples), rows, start, stop)
 
@@ -37,9 +42,7 @@ def _check_last_byte(source: BedSource, n_variants: int, path: Path, fam: Path) 
         cause = "has only padding for the last sample of"
     else:
         return
-    raise BigfamError(
-        f"{path} {cause} the {source.n_samples:,} in {fam}. Use the .fam that was written with it."
-    )
+    raise BigfamError(f"{path} {cause} the {source.n_samples:,} in {fam}. Use the .fam that was written with it.")
 
 
 def open_bed(path: Path) -> Cohort:
@@ -66,9 +69,7 @@ def open_bed(path: Path) -> Cohort:
 def write_bed(path: Path, stream: Stream, staged: Outputs, advance: Callable[[int], None]) -> None:
     """Write a stream whose IDs hold no blanks as .bed, .bim and .fam."""
     samples = stream.samples
-    father, mother = (
-        ["0"] * len(samples) if ids is None else ids for ids in (samples.father, samples.mother)
-    )
+    father, mother = (["0"] * len(samples) if ids is None else ids for ids in (samples.father, samples.mother))
     with open(staged.add(path.with_suffix(".fam")), "w", encoding="utf-8") as fam:
         people = zip(samples.fid_or_iid, samples.iid, father, mother, strict=True)
         fam.writelines("\t".join(person) + "\t0\t-9\n" for person in people)

@@ -30,9 +30,7 @@ def _read_header(path: Path) -> tuple[int, int, bool]:
 def _read_sample_file(path: Path) -> Samples:
     rows = list(text.read_rows(path, 1))
     if len(rows) < 3 or rows[1][1][0] != "0":
-        raise BigfamError(
-            f"{path} needs a line of names, a line of types that starts with 0, then the samples."
-        )
+        raise BigfamError(f"{path} needs a line of names, a line of types that starts with 0, then the samples.")
     paired = text.header_names(rows[0][1])[1:2] == ["ID_2"]
     for row in rows[2:]:
         text.check_width(path, row, 1 + paired)
@@ -48,9 +46,7 @@ def _samples(path: Path, reader: Any, count: int, inside: bool) -> Samples:
         raise BigfamError(f"{path} holds no sample IDs. Put its .sample file beside it, as {names[0]}.")
     samples = _read_sample_file(beside) if beside else Samples(text_array(reader.samples))
     if len(samples) != count:
-        raise BigfamError(
-            f"{beside} lists {len(samples):,} samples and {path} has {count:,}. Use its own file."
-        )
+        raise BigfamError(f"{beside} lists {len(samples):,} samples and {path} has {count:,}. Use its own file.")
     samples.check_distinct(str(beside or path))
     return samples
 

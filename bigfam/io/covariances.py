@@ -16,13 +16,9 @@ def write_covariance(path: Path, labels: Model, size: int, rows_of: Callable[[sl
     """Write M a strip at a time, from `rows_of`."""
     zarrs.write_store(path, "covariance", {"summary": labels.summary}, labels.arrays)
     height = min(max(_CHUNK_ELEMENTS // size, 1), size)
-    zarrs.describe_array(
-        path / "covariance", ("fitted", "fitted_again"), (size, size), (height, size), np.float64
-    )
+    zarrs.describe_array(path / "covariance", ("fitted", "fitted_again"), (size, size), (height, size), np.float64)
     for first in range(0, size, height):
-        zarrs.write_strip(
-            path / "covariance", first // height, rows_of(slice(first, first + height)), (height, size)
-        )
+        zarrs.write_strip(path / "covariance", first // height, rows_of(slice(first, first + height)), (height, size))
 
 
 def read_labels(location: str) -> Model:

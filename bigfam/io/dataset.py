@@ -9,27 +9,26 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from bigfam.cohort import Cohort, RealValues, Samples, Variants, text_array
+from bigfam.cohort import Cohort, RealValues, Samples, Variants, encode, text_array
 from bigfam.errors import BigfamError
 from bigfam.io import stream, zarrs
 from bigfam.io.labels import SAMPLE_NAMES, VARIANT_NAMES
 from bigfam.io.lazy import packed_behind
 from bigfam.kernels.layout import pack, row_bytes
 from bigfam.kernels.select import copy_runs
+from bigfam.progress import Monitor
 
 _CALLS = ("call_genotype", "call_dosage", "call_DS", "call_whitened", "call_value")
 _PIECE_CALLS = 2**23
 _SLAB_CALLS = 2**26
 
 
-def open_vcf_zarr(location: str) -> xr.Dataset:
+def open_vcf_zarr(location: str, monitor: Monitor) -> xr.Dataset:
     """Open only the arrays that bigfam uses, lazily and undecoded."""
     import zarr
 
     if zarrs.read_json(location, "zarr.json") and not hasattr(zarr, "create_array"):
-        raise BigfamError(
-            f"{location} is Zarr format 3, which zarr {zarr.__version__} cannot read. Upgrade zarr."
-        )
+        raise BigfamError(f"{location} is Zarr format 3, which zarr {zarr.__version__} cannot read. Upgrade zarr.")
     variables = {}
     with zarrs.reading(location):
         group: Any = zarr.open_group(location.removeprefix("file://"), mode="r")
@@ -38,6 +37,11 @@ def open_vcf_zarr(location: str) -> xr.Dataset:
             array = group[name]
             dims = array.attrs.get(zarrs.DIMENSIONS_KEY) or array.metadata.dimension_names
             lazy = name in _CALLS and array.size
+            if lazy and not getattr(array, "shards", None) and array.nchunks_initialized < array.nchunks:
+                monitor.warn(
+                    f"{location} lacks {array.nchunks - array.nchunks_initialized:,} chunks of {name}, which Zarr "
+                    f"reads as {array.fill_value or 0}. Unless they were all that, the copy is incomplete."
+                )
             variables[name] = (
                 dims,
                 da.from_array(array, chunks=array.chunks, name=False) if lazy else array[...],
@@ -69,27 +73,24 @@ def _variants(ds: xr.Dataset, notes: Counter[str]) -> Variants:
     dots = np.full(count, ".", dtype=object)
     codes = ds["variant_contig"].values if "variant_contig" in ds.variables else np.zeros(count, dtype=int)
     names = _texts(ds, "contig_id")
-    if names is None:
+    if codes.dtype.kind not in "iu":  # names in place of indexes
+        codes, distinct = encode(text_array(codes))
+        names = text_array(distinct)
+    elif names is None:
         names = text_array(ds.attrs.get("contigs") or range(1, int(codes.max()) + 2))
-    position = (
-        ds["variant_position"].values if "variant_position" in ds.variables else np.arange(1, count + 1)
-    )
+    position = ds["variant_position"].values if "variant_position" in ds.variables else np.zeros(count)
     ids, alleles, ref, alt = _texts(ds, "variant_id"), _texts(ds, "variant_allele"), dots, dots
     if alleles is not None:
         table = alleles.reshape(count, -1)
         ref = table[:, 0]
-        alt = text_array(
-            stream.alternate([a for a in row if a not in ("", ".")], notes) for row in table[:, 1:]
-        )
+        alt = text_array(stream.alternate([a for a in row if a not in ("", ".")], notes) for row in table[:, 1:])
     return Variants(names[codes], position.astype(np.int64), dots if ids is None else ids, ref, alt)
 
 
 def _pack_piece(values: np.ndarray, threshold: float | None) -> tuple[np.ndarray, Counter[str]]:
     notes: Counter[str] = Counter()
     if threshold is not None:
-        dosage = (
-            values if values.ndim == 2 else np.where(np.isnan(values[..., 0]), -1, np.nansum(values, axis=2))
-        )
+        dosage = values if values.ndim == 2 else np.where(np.isnan(values[..., 0]), -1, np.nansum(values, axis=2))
         return pack(stream.hard_calls(dosage, threshold, notes)), notes
     if values.dtype.kind == "f":
         if np.isnan(values).any():
@@ -116,10 +117,7 @@ def _batches(
     runs = np.column_stack([4 * np.cumsum([0, *map(row_bytes, widths[:-1])]), widths]).astype(np.int64)
     step, done = max(_SLAB_CALLS // (max(heights) * array.shape[1]), 1), 0
     for first in range(0, len(heights), step):
-        tasks = [
-            [dask.delayed(_pack_piece)(piece, threshold) for piece in row]
-            for row in pieces[first : first + step]
-        ]
+        tasks = [[dask.delayed(_pack_piece)(piece, threshold) for piece in row] for row in pieces[first : first + step]]
         for row in dask.compute(*tasks, num_workers=threads):
             beside = np.ascontiguousarray(np.hstack([packed for packed, _ in row]))
             out = np.empty((len(beside), row_bytes(array.shape[1])), dtype=np.uint8)

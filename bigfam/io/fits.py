@@ -29,9 +29,7 @@ def _spread(values: np.ndarray, index: np.ndarray, total: int) -> np.ndarray:
     return out
 
 
-def fit_dataset(
-    model: Model, everyone: Samples, kept: np.ndarray, n_variants: int, rows: np.ndarray
-) -> xr.Dataset:
+def fit_dataset(model: Model, everyone: Samples, kept: np.ndarray, n_variants: int, rows: np.ndarray) -> xr.Dataset:
     """Lay a model over `everyone`, of whom it has `kept`, and `n_variants`, of which it has `rows`."""
     projection = model["sample_score"] * sgkit_projection_scale(model)
     variance = projection[model.in_fit].var(axis=0)

@@ -4,9 +4,9 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from bigfam.cohort import Cohort
 from bigfam.errors import BigfamError
@@ -80,7 +80,7 @@ class Reader:
         if kind == "foreign":
             from bigfam.io.dataset import open_vcf_zarr, read_dataset
 
-            ds = open_vcf_zarr(item) if isinstance(item, str) else item
+            ds = open_vcf_zarr(item, self.monitor) if isinstance(item, str) else item
             return read_dataset(ds, _origin(item), self.hard_call_threshold, self.threads)
         assert isinstance(item, str)
         if kind in ("genotypes", "whitened"):
@@ -99,9 +99,9 @@ class Reader:
     def save(self, stream: Stream, path: PathLike, origin: str) -> Cohort:
         """Write a stream as a packed store, and open it."""
         with outputs() as staged:
-            aside = staged.add(os.fspath(path))
+            aside = staged.add(os.fspath(path), "genotypes")
             store.describe(aside, self._write(aside, stream, origin))
-        return store.open_store(os.fspath(path)).renamed(origin)
+        return replace(store.open_store(os.fspath(path)), origin=origin)
 
     def hold(self, stream: Stream, origin: str) -> Cohort:
         """Pack a stream into a folder that is removed when the cohort is no longer used."""
@@ -118,7 +118,7 @@ class Reader:
             return self.hold(found, _origin(item))
         identity = repr((__version__, self.hard_call_threshold, [raw.stamp(p) for p in _files_behind(item)]))
         path = self.folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.zarr"
-        return store.open_store(str(path)).renamed(item) if path.exists() else self.save(found, path, item)
+        return replace(store.open_store(str(path)), origin=item) if path.exists() else self.save(found, path, item)
 
     def open(self, given: Input) -> Cohort:
         cohorts = [self._open_one(item) for item in _items(given)]
@@ -135,14 +135,10 @@ def _origin(item: "str | xr.Dataset") -> str:
     return item if isinstance(item, str) else "the Dataset"
 
 
-def is_dataset(given: object) -> bool:
-    return hasattr(given, "data_vars")
-
-
 def _items(given: Input) -> "list[str | xr.Dataset]":
-    if is_dataset(given):
+    if hasattr(given, "data_vars"):  # a Dataset, told without importing xarray
         return [given]  # type: ignore[list-item]
-    paths = given if isinstance(given, list | tuple) else [given]
+    paths: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise BigfamError("Give genotypes as a path, a list of paths or an xarray Dataset.")
     names = [os.fspath(path) for path in paths]
@@ -150,9 +146,7 @@ def _items(given: Input) -> "list[str | xr.Dataset]":
     for name in names if len(names) > 1 else []:
         place = name if zarrs.kind_of(name) else _genotype_file(name).resolve()
         if place in seen:
-            raise BigfamError(
-                f"{name} is given twice, so its variants would count twice. Give each file once."
-            )
+            raise BigfamError(f"{name} is given twice, so its variants would count twice. Give each file once.")
         seen.add(place)
     return list(names)
 
@@ -160,6 +154,4 @@ def _items(given: Input) -> "list[str | xr.Dataset]":
 def saved_kind(given: Input) -> tuple[str | None, str]:
     """Return the kind of store that a lone path names, and the path."""
     items = _items(given)
-    return (
-        (zarrs.kind_of(items[0]), items[0]) if len(items) == 1 and isinstance(items[0], str) else (None, "")
-    )
+    return (zarrs.kind_of(items[0]), items[0]) if len(items) == 1 and isinstance(items[0], str) else (None, "")

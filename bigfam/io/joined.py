@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -20,6 +21,10 @@ class JoinedSource:
     starts: np.ndarray
     orders: tuple[np.ndarray | None, ...]
     n_samples: int
+
+    def check_unchanged(self) -> None:
+        for part in self.parts:
+            part.check_unchanged()
 
     def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         out = np.empty((len(rows), stop - start), dtype=np.uint8)
@@ -53,9 +58,28 @@ def _order(first: Cohort, other: Cohort) -> np.ndarray | None:
     raise BigfamError(f"{cause}. Files that are read together must hold the same samples, in any order.")
 
 
+def _check_overlap(a: Cohort, b: Cohort) -> None:
+    """Refuse two files that are largely the same variants, such as one cohort in two formats."""
+    shared = set(a.variants.contig_codes[1]) & set(b.variants.contig_codes[1])
+
+    def sites(variants: Variants) -> dict[tuple[str, int], str]:
+        codes, keys = variants.contig_codes
+        rows = np.flatnonzero(np.isin(keys, list(shared))[codes])
+        return {(keys[codes[row]], variants.position[row]): variants.id[row] for row in rows}
+
+    one, other = (sites(cohort.variants) if shared else {} for cohort in (a, b))
+    same = sum(name == other[site] or "." in (name, other[site]) for site, name in one.items() if site in other)
+    if same > min(len(a.variants), len(b.variants)) / 2:
+        raise BigfamError(
+            f"{a.origin} and {b.origin} share {same:,} variants, which would count twice. Give one of them."
+        )
+
+
 def join(cohorts: Sequence[Cohort]) -> Cohort:
     """Put the variants end to end, with samples in the first file's order."""
     first = cohorts[0]
+    for both in combinations(cohorts, 2):
+        _check_overlap(*both)
     source = JoinedSource(
         tuple(cohort.packed("reading several files") for cohort in cohorts),
         np.cumsum([0, *(len(cohort.variants) for cohort in cohorts[:-1])]),

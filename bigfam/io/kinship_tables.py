@@ -21,6 +21,7 @@ _ESTIMATES = {"KINSHIP": 1.0, "KIN": 1.0, "PI_HAT": 0.5, "PROPIBD": 0.5}
 _NO_VALUE = {"", "NA", "N/A", "#N/A", "NAN", "-NAN", ".", "NONE", "<NA>"}
 _FIRST = ("IID1", "ID1", "SAMPLE1", "ID_1", "IID_1")
 _SECOND = ("IID2", "ID2", "SAMPLE2", "ID_2", "IID_2")
+_ADD_HEADER = "Add a header: 'ID1 ID2' or 'ID1 ID2 Kinship' for pairs, 'IID family' for families."
 _HEADER_STARTS = {"FID", "FID1", *_FIRST}
 
 Name = tuple[str | None, str]
@@ -41,6 +42,7 @@ class _Columns:
     estimate: int | None = None
     factor: float = 1.0
     ibs0: int | None = None
+    most: int | None = None
 
     @property
     def width(self) -> int:
@@ -62,6 +64,7 @@ def _columns_of(names: list[str]) -> _Columns | None:
         estimate,
         1.0 if estimate is None else _ESTIMATES[names[estimate]],
         place("IBS0"),
+        len(names),
     )
 
 
@@ -83,11 +86,7 @@ def _resolve(origin: str, names: list[Name], samples: Samples, monitor: Monitor)
     the sample ID alone tells everyone apart.
     """
     index = np.array([samples.find(fid, iid, origin) for fid, iid in names], dtype=np.int64)
-    if (
-        (index < 0).any()
-        and len({iid for _, iid in names}) == len(names)
-        and len(set(samples.iid)) == len(samples)
-    ):
+    if (index < 0).any() and len({iid for _, iid in names}) == len(names) and len(set(samples.iid)) == len(samples):
         loose = np.array([samples.find(None, iid, origin) for _, iid in names])
         if (moved := np.flatnonzero((index < 0) & (loose >= 0))).size:
             index[moved] = loose[moved]
@@ -112,12 +111,10 @@ def _collect(
     numbers: dict[Name, int] = {}
     width = columns.width
     for line, cells in rows:
-        if cells[0].lstrip("#").upper() in _HEADER_STARTS and (
-            again := _columns_of(text.header_names(cells))
-        ):
+        if cells[0].lstrip("#").upper() in _HEADER_STARTS and (again := _columns_of(text.header_names(cells))):
             columns, width = again, again.width  # files were joined end to end
             continue
-        text.check_width(origin, (line, cells), width)
+        text.check_width(origin, (line, cells), width, columns.most)
         pair = [
             numbers.setdefault(
                 (cells[columns.fid[side]] if columns.fid else None, cells[columns.iid[side]]), len(numbers)
@@ -128,9 +125,7 @@ def _collect(
         if columns.estimate is not None:
             kinship = columns.factor * _number(origin, line, cells[columns.estimate])
             if kinship > 1.5:
-                raise BigfamError(
-                    f"{origin}, line {line}: a kinship of {kinship:g} is impossible. Check the column."
-                )
+                raise BigfamError(f"{origin}, line {line}: a kinship of {kinship:g} is impossible. Check the column.")
             if kinship < -abs(threshold):
                 apart.update(pair)
             if not kinship >= threshold:
@@ -148,6 +143,10 @@ def _collect(
     if (ibs0s > 1).any():  # counts, not shares
         ibs0s[:] = nan
     keep = (pairs >= 0).all(axis=1) & (pairs[:, 0] != pairs[:, 1])
+    if len(keep) and not keep.any():
+        if columns.most is None:
+            raise BigfamError(f"{origin}: no line names two samples of the cohort. {_ADD_HEADER}")
+        monitor.warn(f"{origin}: none of its {len(keep):,} related pairs has both samples in the cohort.")
     return Listed(Pairs.of(pairs[keep], kinship=kinships[keep], ibs0=ibs0s[keep]), divergent[:-1])
 
 
@@ -173,26 +172,21 @@ def from_rows(
     # Three columns are FID, IID and family, unless they start with two samples: then the third is unexplained.
     two_samples = any(len(set(cells[:2]) & known) == 2 for _, cells in head)
     if width not in (2, 3, 4) or (width == 3 and two_samples):
-        raise BigfamError(
-            f"{origin} has no header that bigfam knows. Give a KING, plink or UK Biobank table, or name the "
-            "columns ID1, ID2 and Kinship (pairs) or IID and family (families)."
-        )
+        raise BigfamError(f"{origin} has no header that bigfam knows, and its columns are unclear. {_ADD_HEADER}")
     named = sum(cells[-1] in known for _, cells in head)
     if width == 3 or (head and width == 2 and named == 0):
         return None
-    if width == 2 and (named < len(head) / 2 or any(len(set(cells)) == 1 < len(cells) for _, cells in head)):
-        raise BigfamError(
-            f"{origin} could list pairs or families: only some of its second column are other samples. "
-            "Add the header 'ID1 ID2' or 'IID family'."
-        )
-    rows, _ = text.skip_title(chain(head, rows), lambda cells: len(cells) == width or cells[0] in known)
+    firsts, seconds = ([cells[at] for _, cells in head] for at in (0, -1))
+    # Numbered families look like numbered samples, and families may be named after a member.
+    numbered = all(map(str.isdigit, seconds)) and len(set(seconds)) < len(seconds) == len(set(firsts))
+    if width == 2 and (named < len(head) / 2 or numbered or any(map(str.__eq__, firsts, seconds))):
+        raise BigfamError(f"{origin} could list pairs or families. {_ADD_HEADER}")
+    rows, _ = text.skip_title(chain(head, rows), lambda cells: not known.isdisjoint(cells))
     columns = _Columns((0, 1)) if width == 2 else _Columns((1, 3), (0, 2))
     return _collect(origin, rows, columns, samples, threshold, monitor)
 
 
-def read_relatives(
-    path: str | Path, samples: Samples, threshold: float, monitor: Monitor
-) -> Listed | np.ndarray:
+def read_relatives(path: str | Path, samples: Samples, threshold: float, monitor: Monitor) -> Listed | np.ndarray:
     """Read a table of pairs, or return each sample's family label from a table of those."""
     listed = from_rows(str(path), text.read_rows(path, 2), samples, threshold, monitor)
     return lists.read_labels(path, samples, monitor, lists.FAMILY_NAMES) if listed is None else listed

@@ -27,6 +27,7 @@ class PackedGenotypes:
         self.shape = (n_variants, source.n_samples, 2)
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        self.source.check_unchanged()
         key = (*key, *[slice(None)] * (3 - len(key)))
         rows, samples = (np.array(range(self.shape[axis])[key[axis]], dtype=np.int64) for axis in (0, 1))
         start = int(samples.min()) // 4 if samples.size else 0
@@ -57,12 +58,8 @@ def to_dataset(cohort: Cohort) -> xr.Dataset:
             values,
         )
     else:
-        _UNTOUCHED[name] = packed = PackedGenotypes(
-            cohort.source, len(cohort.variants), cohort.origin, cohort.notes
-        )
-        calls = da.from_array(
-            packed, chunks=chunks, name=name, fancy=False, meta=np.empty((0, 0, 0), np.int8)
-        )
+        _UNTOUCHED[name] = packed = PackedGenotypes(cohort.source, len(cohort.variants), cohort.origin, cohort.notes)
+        calls = da.from_array(packed, chunks=chunks, name=name, fancy=False, meta=np.empty((0, 0, 0), np.int8))
         arrays["call_genotype"] = (("variants", "samples", "ploidy"), calls, {"mixed_ploidy": False})
         arrays["call_genotype_mask"] = (("variants", "samples", "ploidy"), calls < 0)
     return xr.Dataset(arrays)

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 
@@ -25,66 +26,80 @@ def report_unknown(origin: str, unknown: list[str], n_found: int, what: str, mon
             "Check that the two use the same IDs."
         )
     if unknown:
-        monitor.warn(
-            f"{origin}: {len(unknown):,} of its {what} are not in the cohort, such as {unknown[0][:60]!r}."
-        )
+        monitor.warn(f"{origin}: {len(unknown):,} of its {what} are not in the cohort, such as {unknown[0][:60]!r}.")
 
 
 def _column(names: list[str], wanted: tuple[str, ...]) -> int | None:
     return next((names.index(name) for name in wanted if name in names), None)
 
 
+Entry = tuple[str | None, str, str]
+
+
+def _headed_entries(
+    path: str | Path, rows: Iterator[text.Row], wanted: tuple[str, ...], monitor: Monitor
+) -> Iterator[Entry]:
+    names = text.header_names(next(rows)[1])
+    iid, fid, value = _column(names, IID_NAMES) or 0, _column(names, ("FID",)), _column(names, wanted)
+    others = [at for at in range(len(names)) if at not in (iid, fid)]
+    if wanted is _LABEL_NAMES and value is None and len(others) == 1:
+        value = others[0]
+    if wanted and value is None:
+        raise BigfamError(f"{path}: cannot tell which column to use. Name it {wanted[0].lower()}.")
+    if wanted and value == fid:
+        fid = None if others == [] else fid
+        if others:
+            monitor.warn(f"{path}: families were taken from FID. To use another column, name it family.")
+    for row in rows:
+        text.check_width(path, row, max(iid, fid or 0) + 1, len(names))
+        cells = row[1]
+        yield (
+            None if fid is None else cells[fid],
+            cells[iid],
+            cells[value] if value is not None and value < len(cells) else "",
+        )
+
+
+def _bare_entries(path: str | Path, rows: Iterator[text.Row], with_value: bool, known: set[str]) -> Iterator[Entry]:
+    if not with_value:  # as in plink2, each line has one ID or two; a title is then an unknown sample
+        yield from ((cells[0], cells[1], "") if len(cells) > 1 else (None, cells[0], "") for _, cells in rows)
+        return
+    rows, _ = text.skip_title(rows, lambda cells: not known.isdisjoint(cells[:2]))
+    head = list(islice(rows, 100))
+    width = max(mode([len(cells) for _, cells in head] or [2]), 2)
+    for row in chain(head, rows):
+        text.check_width(path, row, min(width - 1, 2), width)
+        cells = [*row[1], ""]
+        yield (cells[0], cells[1], cells[2]) if width > 2 else (None, cells[0], cells[1])
+
+
 def _sample_rows(
-    path: str | Path, samples: Samples, values: tuple[str, ...] | None, monitor: Monitor
+    path: str | Path, samples: Samples, wanted: tuple[str, ...], monitor: Monitor
 ) -> Iterator[tuple[int, str]]:
-    """Yield each listed sample's index and, if `values` names possible columns, its value."""
-    origin, extra = str(path), int(values is not None)
+    """Yield each listed sample's index and its value, if `wanted` names the columns that may hold one."""
+    known = set(samples.iid)
 
     def is_header(cells: list[str]) -> bool:
         at = _column(text.header_names(cells), IID_NAMES)
-        return at is not None and cells[at] not in samples.iid
+        return at is not None and known.isdisjoint(cells[:2])
 
-    rows, headed = text.skip_title(text.read_rows(path, 1 + extra), is_header)
-    if headed:
-        names = text.header_names(next(rows)[1])
-        iid, fid = _column(names, IID_NAMES) or 0, _column(names, ("FID",))
-        value = _column(names, values or ())
-        others = [at for at in range(len(names)) if at not in (iid, fid)]
-        if values and (value is None or value == fid) and len(others) == 1:
-            value = others[0]
-        if values and value is None:
-            raise BigfamError(f"{path}: cannot tell which column to use. Name it {values[0].lower()}.")
-        if value == fid:
-            fid = None
-    else:
-        head = [row for _, row in zip(range(20), rows, strict=False)]
-        rows = chain(head, rows)
-        paired = len(head[-1][1]) > 1 + extra if head else False
-        fid, iid, value = (0, 1, 2) if paired else (None, 0, 1)
-        # A short first line is a title.
-        rows, _ = text.skip_title(
-            rows, lambda cells: len(cells) == len(head[-1][1]) or cells[0] in samples.iid
-        )
+    rows, headed = text.skip_title(text.read_rows(path, 1 + bool(wanted)), is_header)
+    entries = _headed_entries(path, rows, wanted, monitor) if headed else _bare_entries(path, rows, bool(wanted), known)
     unknown, n_found = [], 0
-    for count, row in enumerate(rows, 1):
+    for count, (fid, iid, value) in enumerate(entries, 1):
         text.check_count(path, count, text.MAX_SAMPLES, "samples")
-        cells = row[1]
-        if not headed and not extra:  # as in plink2, each line has one ID or two
-            fid, iid = (0, 1) if len(cells) > 1 else (None, 0)
-        text.check_width(path, row, max(iid, fid or 0) + 1)
-        index = samples.find(None if fid is None else cells[fid], cells[iid], origin)
-        if index < 0:
-            unknown.append(" ".join(cells[at] for at in (fid, iid) if at is not None))
-            continue
-        n_found += 1
-        yield index, cells[value] if extra and value is not None and value < len(cells) else ""
-    report_unknown(origin, unknown, n_found, "samples", monitor)
+        if (index := samples.find(fid, iid, str(path))) < 0:
+            unknown.append(iid if fid is None else f"{fid} {iid}")
+        else:
+            n_found += 1
+            yield index, value
+    report_unknown(str(path), unknown, n_found, "samples", monitor)
 
 
 def read_sample_list(path: str | Path, samples: Samples, monitor: Monitor) -> np.ndarray:
     """Return a mask of the samples listed, one a line, as IID or as FID and IID."""
     mask = np.zeros(len(samples), dtype=bool)
-    mask[[index for index, _ in _sample_rows(path, samples, None, monitor)]] = True
+    mask[[index for index, _ in _sample_rows(path, samples, (), monitor)]] = True
     return mask
 
 
@@ -107,15 +122,13 @@ def read_labels(
 def read_variant_list(path: str | Path, variants: Variants, monitor: Monitor) -> np.ndarray:
     """Return a mask of the variants whose ID is listed. As in plink, every word of a line is an ID."""
     known = set(variants.id) - {"."}
-    listed, unknown, n_unknown = set(), [], 0
+    listed, unknown = set(), []
     for _, line in text.read_lines(path):
         words = line.split()
-        found = known.intersection(words) or known.intersection(re.split(r'[\s,;"]+', line))
+        found = known.intersection(words) | known.intersection(re.split(r'[\s,;"]+', line))
         listed |= found
         if not found:
-            n_unknown += 1
-            if n_unknown <= 2 * len(variants) + 10**6:  # a longer list need not be held to be reported
-                unknown.append(words[0])
+            unknown.append(words[0])
     report_unknown(str(path), unknown, len(listed), "variant IDs", monitor)
     return np.fromiter((name in listed for name in variants.id), dtype=bool, count=len(variants))
 
@@ -144,16 +157,10 @@ def read_regions(path: str | Path, variants: Variants, monitor: Monitor) -> np.n
     order = np.lexsort((variants.position, codes))
     positions, starts = variants.position[order], np.searchsorted(codes[order], np.arange(len(keys) + 1))
     mask, regions = np.zeros(len(variants), dtype=bool), region_lines(path)
-    known = [
-        (numbers[key], start, end) for name, start, end in regions if (key := contig_key(name)) in numbers
-    ]
+    known = [(numbers[key], start, end) for name, start, end in regions if (key := contig_key(name)) in numbers]
     for code, start, end in known:
-        a, b = starts[code] + np.searchsorted(
-            positions[starts[code] : starts[code + 1]], [start, end], side="right"
-        )
+        a, b = starts[code] + np.searchsorted(positions[starts[code] : starts[code + 1]], [start, end], side="right")
         mask[order[a:b]] = True
     if regions and not known:
-        monitor.warn(
-            f"{path} names none of the cohort's contigs (it has {regions[0][0]!r}), so it excludes nothing."
-        )
+        monitor.warn(f"{path} names none of the cohort's contigs (it has {regions[0][0]!r}), so it excludes nothing.")
     return mask

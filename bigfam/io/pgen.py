@@ -23,9 +23,7 @@ def stream_pgen(path: Path, threshold: float) -> stream.Stream:
     def batches() -> Iterator[tuple[Variants, np.ndarray]]:
         step = stream.batch_rows(len(samples))
         try:
-            with pgenlib.PgenReader(
-                bytes(path), len(samples), len(variants), allele_idx_offsets=offsets
-            ) as reader:
+            with pgenlib.PgenReader(bytes(path), len(samples), len(variants), allele_idx_offsets=offsets) as reader:
                 for first in range(0, len(variants), step):
                     last = min(first + step, len(variants))
                     reference = np.empty((last - first, len(samples)), dtype=np.float32)
@@ -33,9 +31,7 @@ def stream_pgen(path: Path, threshold: float) -> stream.Stream:
                     copies = stream.hard_calls(np.where(reference < 0, -1, 2 - reference), threshold, notes)
                     yield variants.take(slice(first, last)), pack(copies)
         except RuntimeError as error:
-            cause = (
-                str(error).strip().removeprefix("b'").removesuffix("\\n'").removeprefix("Error: ").rstrip(".")
-            )
+            cause = str(error).strip().removeprefix("b'").removesuffix("\\n'").removeprefix("Error: ").rstrip(".")
             raise BigfamError(
                 f"{path} cannot be read with the {len(samples):,} samples of {psam} and the {len(variants):,} "
                 f"variants of {pvar}: {cause}. Copy the set again."

@@ -12,9 +12,7 @@ _GAP = 12_000
 _PIECE = 2**20
 
 
-def read_rows(
-    path: str | Path, offset: int, stride: int, rows: np.ndarray, start: int, stop: int
-) -> np.ndarray:
+def read_rows(path: str | Path, offset: int, stride: int, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
     """Return bytes `start` to `stop` of `rows`, where row r begins at `offset + r·stride`."""
     width = stop - start
     out = np.empty((len(rows), width), dtype=np.uint8)
@@ -27,11 +25,7 @@ def read_rows(
             for first, last in pairwise([0, *breaks.tolist(), len(rows)] if len(rows) else []):
                 size = places[last - 1] - places[first] + width
                 dense = size == (last - first) * width
-                into = (
-                    out[first:last]
-                    if dense
-                    else np.empty(((size - width) // stride + 1, stride), dtype=np.uint8)
-                )
+                into = out[first:last] if dense else np.empty(((size - width) // stride + 1, stride), dtype=np.uint8)
                 file.seek(places[first])
                 if file.readinto(into.data.cast("B")[:size]) != size:
                     raise BigfamError(f"{path} is cut short, or changed while it was read. Copy it again.")

@@ -17,9 +17,7 @@ def check_ids(samples: Samples, origin: str) -> None:
     for column in (samples.iid, samples.fid_or_iid):
         joined = "".join(column)
         if "\t" in joined or "\n" in joined or "\r" in joined or "" in column:
-            raise BigfamError(
-                f"{origin} has a sample ID that is empty or holds a tab or a line break. Rename it."
-            )
+            raise BigfamError(f"{origin} has a sample ID that is empty or holds a tab or a line break. Rename it.")
 
 
 def _number_cells(numbers: np.ndarray) -> list[str]:
@@ -40,9 +38,7 @@ def _number_cells(numbers: np.ndarray) -> list[str]:
             rest = value // 10
             cells[place], value = value - 10 * rest + ord("0"), rest
     cells[1:, ~known] = np.frombuffer(b"NA".ljust(13, b"\0"), dtype=np.uint8)[:, None]
-    rows = np.column_stack(
-        [cells.transpose(1, 2, 0).reshape(len(numbers), -1), np.full(len(numbers), 10, np.uint8)]
-    )
+    rows = np.column_stack([cells.transpose(1, 2, 0).reshape(len(numbers), -1), np.full(len(numbers), 10, np.uint8)])
     return rows.tobytes().replace(b"\0", b"").decode().splitlines(keepends=True)
 
 
@@ -78,9 +74,7 @@ def write_scores(eigenvec: Path, covar: Path, samples: Samples, scores: np.ndarr
 
 
 def write_lines(path: Path, lines: Iterable[str]) -> None:
-    path.write_text(
-        "".join(f"{line}\n" for line in lines), encoding="utf-8", errors="backslashreplace", newline="\n"
-    )
+    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8", errors="backslashreplace", newline="\n")
 
 
 def pair_columns(samples: Samples, pairs: Pairs) -> dict[str, np.ndarray]:

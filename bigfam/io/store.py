@@ -37,6 +37,10 @@ class StoreSource:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.location, self.token, self.n_samples, self.chunks)
 
+    def check_unchanged(self) -> None:
+        if (zarrs.read_json(self.location, ".zattrs") or {}).get("token", self.token) != self.token:
+            raise BigfamError(f"{self.location} has been replaced since it was opened. Open it again.")
+
     def _read_chunk(self, name: str, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         width, location = self.chunks[1], f"{self.location}/{_CALLS}/{name}"
         if "://" not in location:
@@ -61,9 +65,7 @@ class StoreSource:
         return out
 
 
-def write_calls(
-    path: Path, stream: Stream, origin: str, advance: Callable[[int], None], owner: Any = None
-) -> Cohort:
+def write_calls(path: Path, stream: Stream, origin: str, advance: Callable[[int], None], owner: Any = None) -> Cohort:
     """Write the chunks of a stream, in bounded memory. `describe` makes them a complete store."""
     size = row_bytes(len(stream.samples))
     across = -(-size // _CHUNK_WIDTH)
@@ -86,9 +88,7 @@ def write_calls(
     if done % height:
         zarrs.write_strip(path / _CALLS, done // height, pending[: done % height], (min(height, done), width))
     height = min(height, done)
-    source = StoreSource(
-        str(path.resolve()), secrets.token_hex(16), len(stream.samples), (height, width), owner
-    )
+    source = StoreSource(str(path.resolve()), secrets.token_hex(16), len(stream.samples), (height, width), owner)
     return Cohort(origin, stream.samples, Variants.join(parts), source, dict(+stream.notes))
 
 

@@ -10,6 +10,8 @@ from bigfam.errors import BigfamError
 from bigfam.io import text
 
 _SEXES = {"0", "1", "2", "-9", "NA", "NAN", ".", "M", "F", "U", "MALE", "FEMALE", "0.0", "1.0", "2.0"}
+# Asking a separator for all six keeps tabs mixed with spaces from shifting the columns.
+_COLUMNS = 6
 
 
 def companion(path: Path, *suffixes: str) -> Path:
@@ -25,6 +27,10 @@ def _is_sample_header(cells: list[str]) -> bool:
     return cells[0].startswith("#") and text.header_names(cells)[0] in ("FID", "IID")
 
 
+def _mixed(path: Path) -> BigfamError:
+    return BigfamError(f"{path} mixes spaces and tabs, so its columns are unclear. Separate them all by tabs.")
+
+
 def _first(rows: Iterator[text.Row], path: Path, what: str) -> text.Row:
     for row in rows:
         return row
@@ -33,7 +39,7 @@ def _first(rows: Iterator[text.Row], path: Path, what: str) -> text.Row:
 
 def read_samples(path: Path) -> Samples:
     """Read a .fam, or a .psam with its header."""
-    least = 1 if ".psam" in path.suffixes else 5
+    least = 1 if ".psam" in path.suffixes else _COLUMNS
     rows, headed = text.skip_title(text.read_rows(path, least), _is_sample_header)
     places = {"IID": 1, "FID": 0, "PAT": 2, "MAT": 3}
     if headed:
@@ -48,11 +54,10 @@ def read_samples(path: Path) -> Samples:
         for column, cells in zip(columns.values(), batch, strict=True):
             column += cells
         text.check_count(path, len(columns["IID"]), text.MAX_SAMPLES, "samples")
-    others = (
-        text_array([cell or "0" for cell in columns[n]]) if n in columns else None
-        for n in ("FID", "PAT", "MAT")
-    )
+    others = (text_array([cell or "0" for cell in columns[n]]) if n in columns else None for n in ("FID", "PAT", "MAT"))
     samples = Samples(text_array(columns["IID"]), *others)
+    if " " in samples.fid_or_iid[0] and len(set(samples.iid)) < len(samples):
+        raise _mixed(path)
     samples.check_distinct(str(path))
     return samples
 
@@ -70,7 +75,8 @@ def _positions(path: Path, lines: Sequence[int], cells: list[str]) -> np.ndarray
 
 def read_variants(path: Path) -> Variants:
     """Read a .bim, whose first allele is the alternate, or a .pvar with its header."""
-    rows, headed = text.skip_title(text.read_rows(path, 5), lambda cells: cells[0].upper() == "#CHROM")
+    least = 5 if ".pvar" in path.suffixes else _COLUMNS
+    rows, headed = text.skip_title(text.read_rows(path, least), lambda cells: cells[0].upper() == "#CHROM")
     if headed:
         names, wanted = text.header_names(next(rows)[1]), ("CHROM", "POS", "ID", "REF", "ALT")
         if absent := [name for name in wanted if name not in names]:
@@ -83,7 +89,9 @@ def read_variants(path: Path) -> Variants:
         short = len(first[1]) == 5 and len(next(rows, first)[1]) == 5
         places = [0, 2, 1, 4, 3] if short else [0, 3, 1, 5, 4]
     parts, count = [], 0
-    for lines, (contig, position, name, ref, alt) in text.read_columns(path, 5, first, places):
+    for lines, (contig, position, name, ref, alt) in text.read_columns(path, least, first, places):
         text.check_count(path, count := count + len(lines), text.MAX_VARIANTS, "variants")
+        if contig and " " in contig[0]:
+            raise _mixed(path)
         parts.append(Variants.from_columns(contig, _positions(path, lines, position), name, ref, alt))
     return Variants.join(parts)

@@ -41,9 +41,7 @@ def need_extra(module: str, extra: str, path: str | Path) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise BigfamError(
-            f"Reading {path} needs {module}. In bigfam's folder, run: pip install '.[{extra}]'"
-        ) from None
+        raise BigfamError(f"Reading {path} needs {module}. In bigfam's folder, run: pip install '.[{extra}]'") from None
 
 
 def encoding_of(head: bytes) -> str:
@@ -94,9 +92,7 @@ def read_text(path: str | Path) -> Iterator[str]:
                 "Save the file as UTF-8."
             ) from None
         if "\0" in text:
-            raise BigfamError(
-                f"{path} holds binary data where text is expected. Check that it is the right file."
-            )
+            raise BigfamError(f"{path} holds binary data where text is expected. Check that it is the right file.")
         text, held = (text[:-1], "\r") if piece and text.endswith("\r") else (text, "")
         text = text.replace("\r\n", "\n").replace("\r", "\n")
         lines += text.count("\n")
@@ -153,9 +149,7 @@ def _separator(path: str | Path, columns: int) -> str | None:
     judged = probe[min(_TITLE_LINES, len(probe) // 2) :]
     for separator in "\t;,":
         wide = sum(len(cells) >= max(columns, 2) for cells in map(_splitter(separator), judged))
-        if wide > len(judged) / 2 or (
-            columns == 1 and all(line.rstrip().endswith(separator) for line in judged)
-        ):
+        if wide > len(judged) / 2 or (columns == 1 and all(line.rstrip().endswith(separator) for line in judged)):
             return separator
     return None
 
@@ -173,18 +167,14 @@ def _regular_cells(lines: str, separator: str | None, width: int) -> list[str] |
     if separator and (" " in lines or "\t\t" in lines or "\n\t" in lines or not lines.isascii()):
         return None
     cells, count = (lines + "\n").replace("\n", " \0 ").split(), lines.count("\n") + 1
-    return (
-        cells
-        if len(cells) == count * (width + 1) and cells[width :: width + 1].count("\0") == count
-        else None
-    )
+    return cells if len(cells) == count * (width + 1) and cells[width :: width + 1].count("\0") == count else None
 
 
 def read_columns(
     path: str | Path, columns: int, first: Row, places: list[int]
 ) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
     """Yield line numbers and the columns at `places`, in batches, from the row `first` of `read_rows` on."""
-    separator, width, needed = _separator(path, columns), len(first[1]), max(*places, columns - 1) + 1
+    separator, width, needed = _separator(path, columns), len(first[1]), max(places) + 1
     check_width(path, first, needed)
     split = _splitter(separator)
     for number, lines in _batches(path):
@@ -192,9 +182,7 @@ def read_columns(
             yield range(number, number + len(cells) // (width + 1)), [cells[at :: width + 1] for at in places]
             continue
         rows = [
-            (n, split(line))
-            for n, line in _filled(number, lines)
-            if n >= first[0] and not line.startswith(_COMMENTS)
+            (n, split(line)) for n, line in _filled(number, lines) if n >= first[0] and not line.startswith(_COMMENTS)
         ]
         for row in rows:
             check_width(path, row, needed)
@@ -215,7 +203,12 @@ def header_names(cells: list[str]) -> list[str]:
     return [cell.lstrip("#").strip().upper().replace(" ", "_") for cell in cells]
 
 
-def check_width(path: str | Path, row: Row, columns: int) -> None:
+def check_width(path: str | Path, row: Row, columns: int, most: int | None = None) -> None:
+    if most is not None and len(row[1]) > most:
+        raise BigfamError(
+            f"{path}, line {row[0]}: found {len(row[1])} columns, and the table has {most}. If values hold spaces, "
+            "separate the columns by tabs; if R wrote it, pass row.names = FALSE."
+        )
     if len(row[1]) < columns:
         raise BigfamError(
             f"{path}, line {row[0]}: found {len(row[1])} of the {columns} columns needed. "
@@ -225,9 +218,7 @@ def check_width(path: str | Path, row: Row, columns: int) -> None:
 
 def check_count(path: str | Path, count: int, most: int, what: str) -> None:
     if count > most:
-        raise BigfamError(
-            f"{path} lists more than {most:,} {what}, the most that bigfam takes. Use a subset."
-        )
+        raise BigfamError(f"{path} lists more than {most:,} {what}, the most that bigfam takes. Use a subset.")
 
 
 def whole_number(text: str) -> int | None:
@@ -242,7 +233,5 @@ def whole_number(text: str) -> int | None:
 def position_at(path: str | Path, line: int, text: str) -> int:
     position = whole_number(text)
     if position is None:
-        raise BigfamError(
-            f"{path}, line {line}: the position {text[:40]!r} is not a whole number. Correct it."
-        )
+        raise BigfamError(f"{path}, line {line}: the position {text[:40]!r} is not a whole number. Correct it.")
     return position

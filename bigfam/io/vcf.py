@@ -18,15 +18,18 @@ from bigfam.kernels.layout import pack
 
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 NO_GENOTYPES = "variants without GT, DS or GP, set to missing"
+UNFINISHED = "last line without a line break: check that the VCF is not cut short"
 
 
-def _check_complete(path: Path) -> None:
-    """htslib only warns when a bgzipped file ends at a block boundary, so look for the end mark."""
+def _check_complete(path: Path, notes: Counter[str]) -> None:
+    """htslib only warns when a bgzipped file ends at a block boundary, and says nothing of a plain one."""
     with open(path, "rb") as file:
         head = file.read(16)
         file.seek(max(path.stat().st_size - len(_BGZF_END), 0))
-        if head[:4] == _BGZF_END[:4] and head[12:14] == b"BC" and file.read() != _BGZF_END:
-            raise BigfamError(f"{path} lacks bgzip's end-of-file mark, so it is cut short. Copy it again.")
+        tail = file.read()
+    if head[:4] == _BGZF_END[:4] and head[12:14] == b"BC" and tail != _BGZF_END:
+        raise BigfamError(f"{path} lacks bgzip's end-of-file mark, so it is cut short. Copy it again.")
+    notes[UNFINISHED] += head.startswith(b"##") and not tail.endswith(b"\n")
 
 
 def _as_htslib_wants(path: Path, stack: ExitStack) -> Path:
@@ -39,9 +42,7 @@ def _as_htslib_wants(path: Path, stack: ExitStack) -> Path:
     with open(copy, "w", encoding="utf-8", newline="\n") as out:
         for count, (_, line) in enumerate(text.read_lines(path)):
             if count == 0 and not line.startswith("##fileformat=VCF"):
-                raise BigfamError(
-                    f"{path} does not start with ##fileformat=VCF, as a VCF must. Check the file."
-                )
+                raise BigfamError(f"{path} does not start with ##fileformat=VCF, as a VCF must. Check the file.")
             out.write(line + "\n")
     return copy
 
@@ -64,7 +65,10 @@ def _explained(path: Path, where: list[str]) -> Iterator[None]:
             os.dup2(saved, 2)
             os.close(saved)
         log.seek(0)
-        said = [line for line in log.read().decode(errors="replace").splitlines() if line.startswith("[E::")]
+        lines = log.read().decode(errors="replace").splitlines(keepends=True)
+        said = [line.rstrip() for line in lines if line.startswith("[E::")]
+        # Pass on what other threads wrote meanwhile, such as a progress bar.
+        os.write(2, "".join(line for line in lines if not line.startswith(("[E::", "[W::"))).encode())
         if said or failure:
             cause = said[0].split("] ", 1)[-1] if said else failure
             raise BigfamError(
@@ -105,19 +109,16 @@ def _batches(
             total += len(records)
             yield Variants.of(records), pack(copies[: len(records)])
     if total and notes[NO_GENOTYPES] == total:
-        raise BigfamError(
-            f"{path} has no genotypes: no variant has GT, DS or GP. Use the file with the calls."
-        )
+        raise BigfamError(f"{path} has no genotypes: no variant has GT, DS or GP. Use the file with the calls.")
 
 
 def stream_vcf(path: Path, threshold: float) -> stream.Stream:
     try:
         import cyvcf2
     except ImportError:
-        raise BigfamError(
-            f"Reading {path} needs cyvcf2, which Windows lacks. Convert it to bed first."
-        ) from None
-    _check_complete(path)
+        raise BigfamError(f"Reading {path} needs cyvcf2, which Windows lacks. Convert it to bed first.") from None
+    notes: Counter[str] = Counter()
+    _check_complete(path, notes)
     with ExitStack() as stack:
         readable = _as_htslib_wants(path, stack)
         with _explained(path, ["in its header"]):
@@ -126,6 +127,5 @@ def stream_vcf(path: Path, threshold: float) -> stream.Stream:
         stack.callback(reader.close)
         if not names:
             raise BigfamError(f"{path} has no samples, and so no genotypes. Use the file with the calls.")
-        notes: Counter[str] = Counter()
         batches = _batches(path, reader, threshold, notes, stack.pop_all())
         return stream.Stream(Samples(text_array(names)), batches, None, notes)

@@ -135,9 +135,7 @@ def write_store(path: Path, kind: str, attributes: Mapping[str, Any], arrays: Ar
         height = max(-(-len(values) // (values.size // _CHUNK_ELEMENTS + 1)), 1)
         describe_array(path / name, dims, values.shape, (height, *values.shape[1:]), values.dtype)
         for first in range(0, len(values), height):
-            write_strip(
-                path / name, first // height, values[first : first + height], (height, *values.shape[1:])
-            )
+            write_strip(path / name, first // height, values[first : first + height], (height, *values.shape[1:]))
 
 
 def _outer(indexes: Iterable[np.ndarray]) -> tuple[Any, ...]:
@@ -215,9 +213,7 @@ class Stored:
             return json.loads(_read_file(self.location, name))
 
     def array(self, name: str) -> StoredArray:
-        return StoredArray(
-            self.location, name, self._metadata(f"{name}/.zarray"), self.attributes.get("token", "")
-        )
+        return StoredArray(self.location, name, self._metadata(f"{name}/.zarray"), self.attributes.get("token", ""))
 
     def load(self) -> Arrays:
         """Read every array that the store lists."""

@@ -17,7 +17,8 @@ from bigfam.kernels import target
 from bigfam.kernels.vector import I64, Memory, Value
 
 # Callers pass scratch space in, so no reference counting is needed, nor any call into Python.
-_jit = numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_BARE: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_jit = numba.njit(error_model="numpy", **_BARE)
 
 
 @cache
@@ -54,9 +55,7 @@ def _inlined(emit: Callable[..., Value | None]) -> Any:
 def _unpacker(signature: tuple[tuple[str, int], ...]) -> Any:
     """Return an intrinsic that reads the arguments from 64-bit words: a number, or an address and a shape."""
     scalars = [numba.from_dtype(np.dtype(code)) for code, _ in signature]
-    kinds = [
-        types.Array(s, ndim, "C") if ndim else s for s, (_, ndim) in zip(scalars, signature, strict=True)
-    ]
+    kinds = [types.Array(s, ndim, "C") if ndim else s for s, (_, ndim) in zip(scalars, signature, strict=True)]
 
     def generate(context: Any, builder: Any, call: Any, address: Any) -> Any:
         memory = Memory(builder, builder.inttoptr(address[0], I64.as_pointer()), I64)

@@ -14,7 +14,7 @@ from bigfam.kernels.target import FEATURES
 from bigfam.kernels.vector import I8, I16, I32, Memory, Total, Value, repeat
 
 _WIDE = "avx512bw" in FEATURES
-_VNNI = "avx512vnni" in FEATURES if _WIDE else "avxvnni" in FEATURES
+_VNNI = "avx512vnni" in FEATURES or ("avxvnni" in FEATURES and not _WIDE)
 
 TILE_ROWS = 8
 # Sums of this many byte products, or of this many pairs of bit counts, fit a narrow lane.

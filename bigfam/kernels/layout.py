@@ -32,9 +32,7 @@ def row_bytes(n_samples: int) -> int:
     return (n_samples + 3) // 4
 
 
-def aligned_empty(
-    shape: tuple[int, ...], dtype: type, allocate: Callable[..., np.ndarray] = np.empty
-) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: type, allocate: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
     """Return an array that starts on a cache line, so that no vector load straddles two."""
     raw = allocate(math.prod(shape) * np.dtype(dtype).itemsize + 64, dtype=np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)

@@ -103,7 +103,5 @@ class Pruner:
         facts = np.column_stack([positions, mean, total, squares, counts[:, MISSING]])
         out = np.empty(len(facts), dtype=np.bool_)
         limits = (self.n_samples, float(self.bound), int(self.window))
-        self.kept = _prune(
-            block.view(np.int64), facts, self.real, *limits, self.ring, self.facts, self.kept, out
-        )
+        self.kept = _prune(block.view(np.int64), facts, self.real, *limits, self.ring, self.facts, self.kept, out)
         return out

@@ -32,9 +32,7 @@ def _list_missing(words: np.ndarray, first_row: int, last_row: int, first: int, 
     """List (variant, sample) for the missing calls in some rows of one strip; return how many."""
     count, stride = 0, words.shape[1]
     for variant in range(first_row, last_row):
-        flags = _words_with_missing(
-            words, variant * stride + first, min(STRIP_WORDS, stride - first), 4 * stride
-        )
+        flags = _words_with_missing(words, variant * stride + first, min(STRIP_WORDS, stride - first), 4 * stride)
         while flags:
             at = first + lowest_one(flags)
             flags &= flags - 1

@@ -27,9 +27,7 @@ def swap_order(index: np.ndarray) -> np.ndarray:
 
 
 @vector_code
-def _transpose_square(
-    words: Memory, at: Value, stride: Value, planes: Memory, to: Value, panel: Value
-) -> None:
+def _transpose_square(words: Memory, at: Value, stride: Value, planes: Memory, to: Value, panel: Value) -> None:
     """Transpose sixteen 32 × 32 bit matrices at once, by swapping ever smaller corners."""
     rows = [words[at + stride * row] for row in range(32)]
     for row in range(32, 64):
@@ -66,8 +64,7 @@ def code_table(values: np.ndarray) -> np.ndarray:
 
 def _look_up(planes: Memory, at: Value, word: Value, half: int, table: Memory) -> Value:
     low, high = (
-        (planes.scalar(at + word * STEP + plane * LANES) >> 16 * half).to(I16).view(I1, LANES)
-        for plane in (0, 1)
+        (planes.scalar(at + word * STEP + plane * LANES) >> 16 * half).to(I16).view(I1, LANES) for plane in (0, 1)
     )
     by_code = [table[word * 32 + (code * BLOCK + half * LANES)] for code in range(4)]
     return high.choose(low.choose(by_code[3], by_code[2]), low.choose(by_code[1], by_code[0]))

@@ -93,9 +93,7 @@ def _rows_tile(scratch: Memory, limbs: Memory, start: Value, groups: Value, out:
 
 
 @kernel
-def _times(
-    words: np.ndarray, n_variants: int, limbs: np.ndarray, out: np.ndarray, scratch: np.ndarray
-) -> None:
+def _times(words: np.ndarray, n_variants: int, limbs: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
     stride = words.shape[1]
     for first in range(0, stride, _STRIP):
         groups = min(_STRIP, stride - first) // LANES
@@ -108,9 +106,7 @@ def times(block: np.ndarray, mean: np.ndarray, weight: np.ndarray, operand: Oper
     """Return X·V, shape (variants, width), where X = (g − mean)·weight and 0 where missing."""
     count = len(mean)
     product, missed = aligned_zeros((BLOCK, LANES), np.float64), aligned_zeros((count, LANES), np.float64)
-    _times(
-        block.view(np.int32), count, operand.limbs, product, aligned_empty((TILE_ROWS, 4 * _STRIP), np.int32)
-    )
+    _times(block.view(np.int32), count, operand.limbs, product, aligned_empty((TILE_ROWS, 4 * _STRIP), np.int32))
     missing.add_by_variant(block, operand.whole, missed)
     centred = (2 - mean)[:, None] * operand.sums - product[:count] + (mean - 1)[:, None] * missed
     return (centred * weight[:, None] * operand.unit)[:, : operand.width]
@@ -133,9 +129,7 @@ def _columns_tile(scratch: Memory, start: Value, limbs: Memory, line: Memory, ou
     for row in range(TILE_ROWS):
         for half in (0, 8):
             out.prefetch(at + row * LANES * LANES + half)
-    tile = multiply_tile(
-        lambda row, step: scratch.spread(step * LANES + start + row), limbs, 0, _QUADS // 64, I8
-    )
+    tile = multiply_tile(lambda row, step: scratch.spread(step * LANES + start + row), limbs, 0, _QUADS // 64, I8)
     for row, sums in enumerate(tile):
         place = at + row * LANES * LANES
         out[place] = out[place] + (line[0] - _joined(sums) * line[LANES])

@@ -3,19 +3,23 @@
 `bigfam.relatives.screen` derives the bound. The planes have no missing calls.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from bigfam.kernels.counts import lowest_one
+from bigfam.kernels.counts import count_ones, lowest_one
 from bigfam.kernels.instructions import count_bits
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import LANES
 from bigfam.kernels.planes import STEP
-from bigfam.kernels.vector import F32, I16, Memory, Value
+from bigfam.kernels.vector import F32, I16, I32, Memory, Value
 
 LOOK = 1024  # variants between two looks at the evidence
 # Rows of a panel's float32 traits, (panels, traits, 16). Two more follow for each look.
 SQUARES, HETS, CALLED, APART, ALIKE, FIRST_LOOK = range(6)
 _ROWS = 8
+_FEW_ROWS = 6  # when no more are left, it is faster to count them one by one
 _LOOK_WORDS = LOOK // 32
 _CACHED_PANELS = 16
 
@@ -36,20 +40,29 @@ def _prepare(rows: Memory, row: Value, columns: Memory, column: Value, slope: Me
         state[(3 * r + 2) * LANES] = squares.like(0.0)
 
 
-@vector_code
-def _advance(rows: Memory, row: Value, columns: Memory, column: Value, state: Memory) -> None:
-    """Add one look's worth of Σ xᵢ² − Σ xᵢxⱼ, for x = g − 1."""
+def _advance(rows: Memory, row: Value, columns: Memory, column: Value, state: Memory, which: Sequence[Any]) -> None:
+    """Add one look's worth of Σ xᵢ² − Σ xᵢxⱼ, for x = g − 1, to some of the rows."""
 
     def masks(word: Value) -> list[list[Value]]:
         other = [columns[column + word * STEP + plane * LANES] for plane in (0, 1)]
         found = []
-        for r in range(_ROWS):
-            low, high = rows.spread(row + word * STEP + r), rows.spread(row + word * STEP + (LANES + r))
+        for r in which:
+            low, high = rows.spread(row + word * STEP + r), rows.spread(row + word * STEP + LANES + r)
             found.append([plane.choose_bits(~high, low) for plane in other])
         return found
 
-    for r, total in enumerate(count_bits(rows.builder, _LOOK_WORDS, _ROWS, masks)):
+    for r, total in zip(which, count_bits(rows.builder, _LOOK_WORDS, len(which), masks), strict=True):
         state[(3 * r + 2) * LANES] = state[(3 * r + 2) * LANES] + total.to(F32)
+
+
+@vector_code
+def _advance_all(rows: Memory, row: Value, columns: Memory, column: Value, state: Memory) -> None:
+    _advance(rows, row, columns, column, state, range(_ROWS))
+
+
+@vector_code
+def _advance_one(rows: Memory, row: Value, columns: Memory, column: Value, state: Memory, r: Value) -> None:
+    _advance(rows, row, columns, column, state, [r])
 
 
 @vector_code
@@ -63,16 +76,16 @@ def _judge(
     state: Memory,
     alive: Memory,
 ) -> Value:
-    """Clear the flags of the pairs that fall short; return 0 if none is left."""
+    """Clear the flags of the pairs that fall short; return a bit for each row that has one left."""
     at = (look * 2 + FIRST_LOOK) * LANES
     size, margin = looks.spread(look * 2), looks.spread(look * 2 + 1)
-    left = look.like(0).to(I16)
+    left = look.like(0).to(I32)
     for r in range(_ROWS):
         needed, noise, count = (state[(3 * r + part) * LANES] for part in range(3))
         product = rows.spread(row + at + r) - columns[column + at + LANES] - count
         flags = (needed * size - noise * margin <= product).view(I16) & alive.scalar(r)
         alive[r] = flags
-        left = left | flags
+        left = left | (((flags.to(I32, signed=False) + 0xFFFF) >> 16) << r)
     return left
 
 
@@ -98,13 +111,17 @@ def _screen(
                     for r in range(_ROWS):
                         alive[r] = (1 << (lane + r)) - 1 if lower and row == column else 0xFFFF
                     _prepare(row_traits, row * size + lane, traits, column * size, slope, state)
-                    left, look = 1, 0
+                    left, look = 2**_ROWS - 1, 0
                     while left and look < looks.shape[0]:
                         at = look * _LOOK_WORDS * STEP
-                        _advance(rows, row * panel + at + lane, columns, column * panel + at, state)
-                        left = _judge(
-                            row_traits, row * size + lane, traits, column * size, looks, look, state, alive
-                        )
+                        own, other = row * panel + at + lane, column * panel + at
+                        if count_ones(left) > _FEW_ROWS:
+                            _advance_all(rows, own, columns, other, state)
+                            left = 0
+                        while left:
+                            _advance_one(rows, own, columns, other, state, lowest_one(left))
+                            left &= left - 1
+                        left = _judge(row_traits, row * size + lane, traits, column * size, looks, look, state, alive)
                         look += 1
                     for r in range(_ROWS if left else 0):
                         flags = np.int64(alive[r])

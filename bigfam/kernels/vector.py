@@ -26,9 +26,7 @@ def _operator(on_integers: str, on_floats: str = "") -> Callable[["Value", Any],
 
 def _call(builder: Any, name: str, returns: Any, arguments: list[Any]) -> Any:
     signature = ir.FunctionType(returns, [argument.type for argument in arguments])
-    return builder.call(
-        builder.module.globals.get(name) or ir.Function(builder.module, signature, name), arguments
-    )
+    return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, signature, name), arguments)
 
 
 class Value:

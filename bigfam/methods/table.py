@@ -20,9 +20,7 @@ class Method:
 METHODS = {
     "fa": Method(projection.family_average, True, "family-average projection"),
     "ms": Method(substitution.matrix_substitution, False, "matrix substitution"),
-    "cpw": Method(
-        substitution.covariance_preserving_whitening, False, "covariance-preserving whitening", True
-    ),
+    "cpw": Method(substitution.covariance_preserving_whitening, False, "covariance-preserving whitening", True),
     "pcair": Method(projection.pcair, True, "PC-AiR"),
     "sp": Method(projection.singleton_projection, True, "singleton projection"),
     "fw": Method(whitening.family_whitening, False, "family whitening"),

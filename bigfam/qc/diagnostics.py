@@ -55,9 +55,7 @@ def _regions(loadings: np.ndarray, variants: Variants) -> list[Finding]:
     contig, position = variants.contig_codes[0][order], variants.position[order]
     axis = (np.cumsum(np.diff(contig, prepend=contig[0]) != 0) << 40) + position
     count, starts = len(order), np.arange(len(order))
-    ends = np.minimum(
-        np.searchsorted(axis, axis + _REGION_BASES), starts + max(int(_REGION_SHARE * count), 1)
-    )
+    ends = np.minimum(np.searchsorted(axis, axis + _REGION_BASES), starts + max(int(_REGION_SHARE * count), 1))
     found = []
     for component, column in enumerate(loadings.T):
         mass = column[order] ** 2 / (column @ column)
@@ -74,9 +72,7 @@ def _regions(loadings: np.ndarray, variants: Variants) -> list[Finding]:
         # Where variants are few, single ones carry large shares by chance.
         even = max(even, 20 / count)
         found.append(
-            _finding(
-                component, "region", share, even, detail=f"{name}:{start}-{end}", region=(name, start, end)
-            )
+            _finding(component, "region", share, even, detail=f"{name}:{start}-{end}", region=(name, start, end))
         )
     return found
 
@@ -116,5 +112,5 @@ def describe(finding: dict[str, Any], regions_file: str | None = None) -> str:
         f"Run again with --exclude-regions{f' {regions_file}' if regions_file else ''}.",
         "call_rate": f"{name}: call rate explains {share} of its variance, which suggests a batch effect. "
         "Lower --geno or --mind.",
-        "outliers": f"{name}: {OUTLIERS} samples hold {share} of its variance ({detail}). Check them, or --remove them.",
+        "outliers": f"{name}: {OUTLIERS} samples hold {share} of its variance ({detail}). Check or --remove them.",
     }[finding["cause"]]

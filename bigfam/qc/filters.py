@@ -15,6 +15,8 @@ from bigfam.kernels.layout import HET, HOM_ALT, HOM_REF, MISSING
 from bigfam.options import Filters
 
 _NOT_AUTOSOMES = {"X", "Y", "XY", "MT", "Z", "W", "PAR1", "PAR2"}
+# The human X, Y and MT as RefSeq names them, and the unplaced parts of X and Y.
+_NOT_AUTOSOME_STARTS = ("NC_000023.", "NC_000024.", "NC_012920.", "X_", "Y_")
 _HUMAN_AUTOSOMES = 22
 _PROBED_VARIANTS = 2000
 
@@ -71,12 +73,10 @@ def _autosomal(runner: Runner, cohort: Cohort, kept: np.ndarray, chr_set: int | 
                 f"Chromosomes {', '.join(sorted(numbered & set(keys)))} were dropped as human X, Y, XY or MT, but "
                 f"{sign}. If they are autosomes, pass --chr-set with the species' number of autosomes."
             )
-    return ~np.isin(keys, [*_NOT_AUTOSOMES, *numbered])[codes]
+    return ~np.array([key in _NOT_AUTOSOMES | numbered or key.startswith(_NOT_AUTOSOME_STARTS) for key in keys])[codes]
 
 
-def _listed_variants(
-    runner: Runner, cohort: Cohort, kept: np.ndarray, filters: Filters
-) -> dict[str, np.ndarray]:
+def _listed_variants(runner: Runner, cohort: Cohort, kept: np.ndarray, filters: Filters) -> dict[str, np.ndarray]:
     """Return a mask of the variants that pass, for each filter that needs no calls."""
     variants, monitor = cohort.variants, runner.monitor
     passes = {}
@@ -116,9 +116,7 @@ def _real_sums(span: slice, matrix: DenseMatrix) -> Result:
         called = (~absent).sum(axis=1)
         mean = np.nansum(values, axis=1) / np.maximum(called, 1)
         varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
-        sums.append(
-            np.column_stack([called, mean, varies * np.nansum((values - mean[:, None]) ** 2, axis=1)])
-        )
+        sums.append(np.column_stack([called, mean, varies * np.nansum((values - mean[:, None]) ** 2, axis=1)]))
     return missing, np.concatenate(sums)
 
 

@@ -52,9 +52,7 @@ def _match(
                 key=lambda r: (ids[r] != name, new.position[r] != model.position[own], alts[r] != alt),
             )
         for row in candidates:
-            outcome = (
-                SAME if refs[row] == ref and alts[row] == alt else _relation(ref, alt, refs[row], alts[row])
-            )
+            outcome = SAME if refs[row] == ref and alts[row] == alt else _relation(ref, alt, refs[row], alts[row])
             outcomes[own] = outcome or MISMATCHED
             if outcome and row not in taken:
                 rows[own] = row
@@ -63,9 +61,7 @@ def _match(
             outcomes[own] = MISMATCHED
     if (outcomes == FLIPPED).any() or (outcomes == BOTH).any():
         # The strand of A/T and C/G variants cannot be seen, and here the strands are known to differ.
-        blind = np.array(
-            [_COMPLEMENT.get(r.upper()) == a.upper() for r, a in zip(model.ref, model.alt, strict=True)]
-        )
+        blind = np.array([_COMPLEMENT.get(r.upper()) == a.upper() for r, a in zip(model.ref, model.alt, strict=True)])
         outcomes[blind & (rows >= 0)], rows[blind] = AMBIGUOUS, -1
     found = np.flatnonzero(rows >= 0)
     found = found[np.argsort(rows[found])]
@@ -76,9 +72,7 @@ def _match(
 def _by_position(model: Variants, new: Variants) -> Match:
     def sites(variants: Variants, rows: np.ndarray) -> list[tuple[str, int]]:
         codes, keys = variants.contig_codes
-        return list(
-            zip(np.array(keys, dtype=object)[codes[rows]], variants.position[rows].tolist(), strict=True)
-        )
+        return list(zip(np.array(keys, dtype=object)[codes[rows]], variants.position[rows].tolist(), strict=True))
 
     near = np.flatnonzero(np.isin(new.position, model.position) & (new.position > 0))
     places: dict[Hashable, list[int]] = defaultdict(list)
@@ -97,13 +91,15 @@ def _by_id(model: Variants, new: Variants) -> Match:
 
 
 def _likely_cause(model: Variants, new: Variants, best: Match) -> str:
+    if not all(side.position.any() or (side.id != ".").any() for side in (model, new)):
+        return "One side has neither positions nor IDs: add variant_position or variant_id."
     if best.counts.get(MISMATCHED, 0) + best.counts.get(AMBIGUOUS, 0) > len(best.own):
         return "The sites agree but their alleles do not: one side may use placeholders, or 1/2 coding."
     if set(model.contig_codes[1]).isdisjoint(new.contig_codes[1]):
-        return f"The contigs have other names ({model.contig[0]!r} in the model, {new.contig[0]!r} here), as do the IDs."
+        return f"The contigs have other names ({model.contig[0]!r} in the model, {new.contig[0]!r} here). Rename them."
     if len(new) < MIN_OVERLAP * len(model) or len(new.contig_codes[1]) < len(model.contig_codes[1]) / 4:
         return "The input covers little of the genome: give the files of all chromosomes together."
-    return "The genome builds and variant IDs, or the genotyping arrays, probably differ. Lift over, or fit on shared variants."
+    return "The genome builds and IDs, or the arrays, probably differ. Lift over, or fit on shared variants."
 
 
 def match_variants(model: Variants, new: Variants, origin: str) -> Match:
@@ -117,9 +113,7 @@ def match_variants(model: Variants, new: Variants, origin: str) -> Match:
         by_id = _by_id(model, new)
         # Placeholder positions match each other by accident; the IDs then point elsewhere.
         _, a, b = np.intersect1d(best.own, by_id.own, return_indices=True)
-        if len(by_id.own) > len(best.own) or np.count_nonzero(best.rows[a] != by_id.rows[b]) > 0.05 * len(
-            best.own
-        ):
+        if len(by_id.own) > len(best.own) or np.count_nonzero(best.rows[a] != by_id.rows[b]) > 0.05 * len(best.own):
             best = by_id
     if len(best.own) < MIN_OVERLAP * len(model):
         raise BigfamError(

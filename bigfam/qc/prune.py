@@ -38,7 +38,5 @@ def prune(runner: Runner, calls: Calls, variants: Variants, bound: float, kiloba
         keep[order[span]] = result[0]
 
     spans = list(map(slice, cuts, cuts[1:]))
-    runner.each(
-        "LD pruning", _prune, spans, (calls.variants(order), positions, bound, window), take, "regions"
-    )
+    runner.each("LD pruning", _prune, spans, (calls.variants(order), positions, bound, window), take, "regions")
     return keep

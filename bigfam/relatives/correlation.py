@@ -14,9 +14,7 @@ THRESHOLD = 0.4
 
 def _above(gram: np.ndarray, tile: tuple[slice, slice], moments: np.ndarray) -> Result:
     means, spread = moments[0], np.sqrt(np.maximum(moments[1] - moments[0] ** 2, 1e-12))
-    correlation = (gram - np.outer(means[tile[0]], means[tile[1]])) / np.outer(
-        spread[tile[0]], spread[tile[1]]
-    )
+    correlation = (gram - np.outer(means[tile[0]], means[tile[1]])) / np.outer(spread[tile[0]], spread[tile[1]])
     rows, columns = np.nonzero(np.tril(correlation > THRESHOLD, tile[0].start - tile[1].start - 1))
     return np.column_stack([rows + tile[0].start, columns + tile[1].start]), correlation[rows, columns]
 

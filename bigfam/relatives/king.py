@@ -108,9 +108,7 @@ def _design(runner: Runner, matrix: PackedMatrix, threshold: float) -> screen.De
     return None if small else screen.design_screen(runner, matrix, threshold)
 
 
-def find_kinship(
-    runner: Runner, plan: Plan, matrix: PackedMatrix, threshold: float, exhaustive: bool
-) -> Kinship:
+def find_kinship(runner: Runner, plan: Plan, matrix: PackedMatrix, threshold: float, exhaustive: bool) -> Kinship:
     """Return the pairs with a kinship of at least `threshold`."""
     _warn_of_chance(runner, matrix, threshold)
     calls, n = matrix.calls, matrix.n_samples
@@ -128,9 +126,7 @@ def find_kinship(
         size = plan.tile(n, _TILE, 24, 2 * _BLOCKS_AT_ONCE * BLOCK / 4)
         runner.each("kinship, all pairs", _count_tile, triangle(n, size), (calls, threshold), take)
     else:
-        size = plan.tile(
-            n, _SCREEN_TILE, 0.1, 2 * design.calls.n_variants / 4 + 1000, taken=30e6 * plan.tasks
-        )
+        size = plan.tile(n, _SCREEN_TILE, 0.1, 2 * design.calls.n_variants / 4 + 1000, taken=30e6 * plan.tasks)
         runner.each("kinship screen", _screen_tile, triangle(n, size), (calls, threshold, design), take)
     pairs = measure_pairs(runner, calls, np.concatenate(found))
     return Kinship(pairs.take(pairs.kinship >= threshold), divergent if design is None else None)

@@ -13,22 +13,18 @@ _GENERATIONS = 6
 MAX_PAIRS = 20_000_000
 
 
-def _parent_matrix(samples: Samples, origin: str) -> sparse.csr_array:
+def _parent_matrix(samples: Samples) -> sparse.csr_array:
     """Return P, with ½ from each person to each parent. Parents who were not genotyped follow the samples."""
-    others: dict[tuple[str, str], int] = {}
+    # As in plink, a parent has the child's family ID, unless those only repeat the sample IDs.
+    fids = ["0"] * len(samples) if (samples.fid_or_iid == samples.iid).all() else samples.fid_or_iid.tolist()
+    people = {key: index for index, key in enumerate(zip(fids, samples.iid, strict=True))}
     children, parents = [], []
     for column in (samples.father, samples.mother):
         for child, name in enumerate(() if column is None else column):
             if name not in _NOBODY:
-                # As in plink, a parent has the child's family ID, where families have IDs of their own.
-                fid = samples.fid_or_iid[child]
-                fid = "0" if fid == samples.iid[child] else fid
-                parent = samples.find(fid, name, origin)
                 children.append(child)
-                parents.append(
-                    parent if parent >= 0 else len(samples) + others.setdefault((fid, name), len(others))
-                )
-    size = len(samples) + len(others)
+                parents.append(people.setdefault((fids[child], name), len(people)))
+    size = len(people)
     return sparse.csr_array((np.full(len(children), 0.5), (children, parents)), shape=(size, size))
 
 
@@ -37,7 +33,7 @@ def pedigree_pairs(samples: Samples, origin: str, threshold: float, most: int = 
 
     It is ½·LDLᵀ, where L = I + P + P² + … and D is the variance that a person does not inherit.
     """
-    parents = _parent_matrix(samples, origin)
+    parents = _parent_matrix(samples)
     step = shares = sparse.eye_array(parents.shape[0], format="csr")[: len(samples)]
     for _ in range(_GENERATIONS):
         step = step @ parents
@@ -47,9 +43,7 @@ def pedigree_pairs(samples: Samples, origin: str, threshold: float, most: int = 
         shares = shares + step
     descendants = np.bincount(shares.indices).astype(float)
     if descendants @ descendants / 2 > most + len(samples):
-        raise BigfamError(
-            f"{origin}: the pedigree implies over {most:,} related pairs. Use --relatives king."
-        )
+        raise BigfamError(f"{origin}: the pedigree implies over {most:,} related pairs. Use --relatives king.")
     own = sparse.diags_array(1 - parents.sum(axis=1) / 2)
     kinship = sparse.tril(shares @ own @ shares.T / 2, -1, format="coo")
     keep = kinship.data >= threshold
@@ -67,8 +61,5 @@ def label_pairs(labels: np.ndarray, origin: str, max_size: int) -> Pairs:
             "population or a batch, use --relatives king; if a family, raise the limit."
         )
     groups = groups_of(np.where(sizes[codes] > 1, codes + 1, 0))
-    index = [
-        members[:, np.column_stack(np.tril_indices(members.shape[1], -1))].reshape(-1, 2)
-        for members in groups
-    ]
+    index = [members[:, np.column_stack(np.tril_indices(members.shape[1], -1))].reshape(-1, 2) for members in groups]
     return Pairs.of(np.concatenate(index) if index else ())

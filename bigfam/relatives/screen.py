@@ -70,9 +70,7 @@ def design_screen(runner: Runner, matrix: PackedMatrix, threshold: float) -> Des
     # One variant from each of equal stretches, dealt so that every look covers the genome.
     rng, edges = np.random.default_rng(0), np.arange(looks * LOOK + 1) * p // (looks * LOOK)
     chosen = rng.permuted(rng.integers(edges[:-1], edges[1:]).reshape(LOOK, looks), axis=1).T.ravel()
-    squares, hets, called, weighted, fourth = (
-        runner.over_variants("sample totals", _sample_sums, matrix)[0] / p
-    )
+    squares, hets, called, weighted, fourth = runner.over_variants("sample totals", _sample_sums, matrix)[0] / p
     h = _heterozygosity(matrix.mean).mean()
     rate = np.maximum(called / h, 1e-9)
     # E[zᵢ²zⱼ²] is the product of two `apart` for strangers, and of two `alike` for duplicates.

@@ -43,9 +43,7 @@ class Sources:
     stated: list[Pairs] = field(default_factory=list)
     divergent: np.ndarray | None = None
 
-    def resolve(
-        self, fitted: np.ndarray, king: Callable[[], Kinship], correlation: Callable[[], Pairs]
-    ) -> Relatives:
+    def resolve(self, fitted: np.ndarray, king: Callable[[], Kinship], correlation: Callable[[], Pairs]) -> Relatives:
         """Run the searches that were asked for. `fitted` are the fitted samples' places in the input."""
         numbers = positions_of(fitted, self.n_samples)
         parts = [pairs.renumbered(numbers) for pairs in self.stated]
@@ -65,9 +63,7 @@ def _frame_rows(frame: Any) -> Any:
         yield number, [str(cell) for cell in row]
 
 
-def read_sources(
-    given: Any, samples: Samples, origin: str, options: Relatedness, monitor: Monitor
-) -> Sources:
+def read_sources(given: Any, samples: Samples, origin: str, options: Relatedness, monitor: Monitor) -> Sources:
     """`given` is a keyword, a path, a DataFrame of pairs, None, or a list of those."""
     items: Sequence[Any] = given if isinstance(given, list | tuple) else ["none" if given is None else given]
     keywords = {item for item in items if isinstance(item, str) and item in KEYWORDS}
@@ -78,36 +74,27 @@ def read_sources(
         if isinstance(item, os.PathLike) or (isinstance(item, str) and item not in keywords)
     ]
     if not items or not all(isinstance(i, str | os.PathLike) or hasattr(i, "itertuples") for i in items):
-        raise BigfamError(
-            f"Give relatives as one of {', '.join(KEYWORDS)}, a path, a DataFrame, or a list of those."
-        )
+        raise BigfamError(f"Give relatives as one of {', '.join(KEYWORDS)}, a path, a DataFrame, or a list of those.")
     if "none" in keywords and (len(keywords) > 1 or frames or paths):
         raise BigfamError("--relatives none contradicts the other --relatives. Give one or the other.")
     for path in paths:
         if not path.exists():
-            raise BigfamError(
-                f"--relatives {path} is not a file, nor one of {', '.join(KEYWORDS)}. Check the path."
-            )
+            raise BigfamError(f"--relatives {path} is not a file, nor one of {', '.join(KEYWORDS)}. Check the path.")
     paths = kinship_tables.with_companions(paths)
-    sources = Sources(
-        [*sorted(keywords), *map(str, paths), *["a table"] * len(frames)], keywords, len(samples)
-    )
-    tables = [
-        (str(path), kinship_tables.read_relatives(path, samples, options.min_kinship, monitor))
-        for path in paths
-    ]
+    sources = Sources([*sorted(keywords), *map(str, paths), *["a table"] * len(frames)], keywords, len(samples))
+    tables = [(str(path), kinship_tables.read_relatives(path, samples, options.min_kinship, monitor)) for path in paths]
     for frame in frames:
         listed = kinship_tables.from_rows(
             "the table of relatives", _frame_rows(frame), samples, options.min_kinship, monitor
         )
         if listed is None:
-            raise BigfamError(
-                "The table of relatives needs the columns IID1 and IID2, as bigfam.kinship gives."
-            )
+            raise BigfamError("The table of relatives needs the columns IID1 and IID2, as bigfam.kinship gives.")
         tables.append(("", listed))
     for name, table in tables:
         if isinstance(table, np.ndarray):
             sources.stated.append(pedigree.label_pairs(table, name, options.max_family_size))
+            if not len(sources.stated[-1]):
+                monitor.warn(f"{name} was read as a table of families, and no two samples in it share one.")
         else:
             sources.stated.append(table.pairs)
             sources.divergent = table.divergent + (0 if sources.divergent is None else sources.divergent)
@@ -116,9 +103,7 @@ def read_sources(
         ("fid", samples.fid, "family IDs"),
     ):
         if keyword in keywords and column is None:
-            raise BigfamError(
-                f"{origin} has no {what}, which --relatives {keyword} needs. Use king, or a file."
-            )
+            raise BigfamError(f"{origin} has no {what}, which --relatives {keyword} needs. Use king, or a file.")
     if "pedigree" in keywords:
         sources.stated.append(pedigree.pedigree_pairs(samples, origin, options.min_kinship))
     if "fid" in keywords:

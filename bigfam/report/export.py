@@ -32,8 +32,7 @@ def _density(axes: Any, cloud: Cloud) -> None:
     counts, x_edges, y_edges = np.histogram2d(x, y, _BINS)
     colours = np.array([to_rgb(colour) for _, colour in cloud.legend])[cloud.group]
     mean = [
-        np.histogram2d(x, y, (x_edges, y_edges), weights=channel)[0] / np.maximum(counts, 1)
-        for channel in colours.T
+        np.histogram2d(x, y, (x_edges, y_edges), weights=channel)[0] / np.maximum(counts, 1) for channel in colours.T
     ]
     opacity = (counts > 0) * (0.35 + 0.65 * np.log1p(counts) / np.log1p(counts.max()))
     extent = (x_edges[0], x_edges[-1], y_edges[0], y_edges[-1])
@@ -81,9 +80,7 @@ def draw(axes: Any, figure: Figure, legend: bool = True) -> None:
             axis.set_ticks([at for at, _ in ticks], [text for _, text in ticks])
     if entries and legend:
         handles, labels = zip(*entries, strict=True)
-        axes.legend(
-            handles, [label[:40] for label in labels], frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
-        )
+        axes.legend(handles, [label[:40] for label in labels], frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def save_figure(figure: Figure, path: Path, kind: str) -> None:

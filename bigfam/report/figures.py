@@ -162,16 +162,12 @@ def _loadings(model: Model) -> Figure | None:
     edges = np.linspace(0, len(order), min(_GENOME_BINS, len(order)) + 1).astype(int)
     excess = np.add.reduceat(squares, edges[:-1]) / np.diff(edges)[:, None] / squares.mean(axis=0)
     top, count = max(excess.max(), 5), squares.shape[1]
-    lines = [
-        Line(edges[:-1], 0.9 * track / top - at, COLOURS[at % 2 * 5]) for at, track in enumerate(excess.T)
-    ]
+    lines = [Line(edges[:-1], 0.9 * track / top - at, COLOURS[at % 2 * 5]) for at, track in enumerate(excess.T)]
     codes, keys = variants.contig_codes
     starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
     widths = np.diff(starts, append=len(order))
     ticks = [
-        (s + w / 2, keys[codes[order[s]]][:12])
-        for s, w in zip(starts, widths, strict=True)
-        if w > len(order) / 80
+        (s + w / 2, keys[codes[order[s]]][:12]) for s, w in zip(starts, widths, strict=True) if w > len(order) / 80
     ]
     tracks = [(-float(at), f"PC{at + 1}") for at in range(count)]
     title = f"Squared loadings along the genome (a full track is {top:.0f} times the mean)"

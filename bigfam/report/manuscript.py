@@ -9,8 +9,10 @@ REFERENCES = {
     "Manichaikul": "Manichaikul A, Mychaleckyj JC, Rich SS, Daly K, Sale M, Chen W-M (2010). Robust relationship "
     "inference in genome-wide association studies. Bioinformatics 26, 2867–2873.",
     "Conomos": "Conomos MP, Miller MB, Thornton TA (2015). Robust inference of population structure for ancestry "
-    "prediction and correction of stratification in the presence of relatedness. Genetic Epidemiology 39, 276–293.",
-    "Patterson": "Patterson N, Price AL, Reich D (2006). Population structure and eigenanalysis. PLoS Genetics 2, e190.",
+    "prediction and correction of stratification in the presence of relatedness. "
+    "Genetic Epidemiology 39, 276–293.",
+    "Patterson": "Patterson N, Price AL, Reich D (2006). Population structure and eigenanalysis. "
+    "PLoS Genetics 2, e190.",
 }
 
 
@@ -36,12 +38,11 @@ def methods_paragraph(model: Model) -> tuple[str, list[str]]:
     summary, options = model.summary, model.summary["options"]
     pruned = f", pruned to r² ≤ {options['prune_r2']:g} within {options['prune_kb']:g} kb" * options["prune"]
     cited = {"pcair": " (Conomos et al. 2015)", "naive": ""}.get(options["method"], " (Zhou et al. 2018)")
-    solver = (
-        "the exact covariance matrix" if summary["solver"] == "exact" else "a randomized block Lanczos solver"
-    )
+    solver = "the exact covariance matrix" if summary["solver"] == "exact" else "a randomized block Lanczos solver"
     text = (
         f"Ancestry scores were computed with bigfam {summary['versions']['bigfam']} for {summary['n_fitted']:,} "
-        f"samples with a call rate of at least {100 * (1 - options['mind']):g}%, on {summary['n_variants']:,} autosomal "
+        f"samples with a call rate of at least {100 * (1 - options['mind']):g}%, "
+        f"on {summary['n_variants']:,} autosomal "
         f"variants with a minor allele frequency of at least {100 * options['maf']:g}% and a call rate of at least "
         f"{100 * (1 - options['geno']):g}%{pruned}. {_relatives(model)} We computed {options['n_components']} "
         f"principal components by {METHODS[options['method']].title}{cited}, using {solver}. Of these, "

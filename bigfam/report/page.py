@@ -30,7 +30,7 @@ CAUSES = {
 
 
 def _bytes(values: np.ndarray, dtype: str) -> str:
-    return base64.b64encode(np.ascontiguousarray(values, dtype=dtype)).decode()
+    return base64.b64encode(np.ascontiguousarray(values, dtype=dtype).tobytes()).decode()
 
 
 def _cloud_data(cloud: Cloud) -> dict[str, Any]:
@@ -41,9 +41,7 @@ def _cloud_data(cloud: Cloud) -> dict[str, Any]:
     rounded = np.rint((values - low[:, None]) * (steps / np.maximum(high - low, 1e-30))[:, None])
     named = np.arange(len(cloud.values))
     if dense:
-        ends = (
-            np.argpartition(axis, (_EXTREMES, -_EXTREMES))[np.r_[:_EXTREMES, -_EXTREMES:0]] for axis in values
-        )
+        ends = (np.argpartition(axis, (_EXTREMES, -_EXTREMES))[np.r_[:_EXTREMES, -_EXTREMES:0]] for axis in values)
         named = np.unique(np.concatenate(list(ends)))
     return {
         "axes": cloud.axes[:_MOST_AXES],
@@ -60,9 +58,7 @@ def _cloud_data(cloud: Cloud) -> dict[str, Any]:
 
 
 def _figure_data(figure: Figure) -> dict[str, Any]:
-    lines = [
-        vars(line) | {"x": line.x.round(5).tolist(), "y": line.y.round(5).tolist()} for line in figure.lines
-    ]
+    lines = [vars(line) | {"x": line.x.round(5).tolist(), "y": line.y.round(5).tolist()} for line in figure.lines]
     return vars(figure) | {"lines": lines, "cloud": figure.cloud and _cloud_data(figure.cloud)}
 
 
@@ -105,9 +101,7 @@ def write_page(path: Path, model: Model, labels: np.ndarray | None) -> dict[str,
     figures, summary = figures_of(model, labels), model.summary
     script = (_ASSETS / "plot.js").read_text(encoding="utf-8")
     twins = model["pair_kinship"] >= DEGREE_BOUNDS[0]
-    conflicts = [
-        model[f"conflict_{name}"] for name in ("sample", "expected", "observed") if "conflict_sample" in model
-    ]
+    conflicts = [model[f"conflict_{name}"] for name in ("sample", "expected", "observed") if "conflict_sample" in model]
     paragraph, references = methods_paragraph(model)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_ASSETS), autoescape=True, undefined=jinja2.StrictUndefined

@@ -23,11 +23,7 @@ def note_lines(notes: Mapping[str, int]) -> Lines:
 
 
 def error_lines(error: float | None) -> Lines:
-    return (
-        []
-        if error is None
-        else [("Whitening", f"largest error in the family block of the covariance {error:.2g}")]
-    )
+    return [] if error is None else [("Whitening", f"largest error in the family block of the covariance {error:.2g}")]
 
 
 def study_lines(summary: Mapping[str, Any]) -> Lines:
@@ -40,9 +36,7 @@ def study_lines(summary: Mapping[str, Any]) -> Lines:
         }
     )
     pairs, families = sum(summary["pairs"].values()), summary["n_families"]
-    by_degree = {
-        name + " degree" * (name in ("first", "second", "third")): n for name, n in summary["pairs"].items()
-    }
+    by_degree = {name + " degree" * (name in ("first", "second", "third")): n for name, n in summary["pairs"].items()}
     return [
         ("Samples", f"{fitted:,} of {total:,} used" + f"; {left_out}" * bool(left_out)),
         ("Variants", f"{summary['n_variants']:,} of {summary['n_input_variants']:,} used"),
@@ -50,8 +44,7 @@ def study_lines(summary: Mapping[str, Any]) -> Lines:
         *note_lines(summary["notes"]),
         (
             "Relatives",
-            f"{pairs:,} pairs (from {', '.join(summary['relatives'])})"
-            + f": {counted(by_degree)}" * bool(pairs),
+            f"{pairs:,} pairs (from {', '.join(summary['relatives'])})" + f": {counted(by_degree)}" * bool(pairs),
         ),
         (
             "Families",
@@ -77,10 +70,9 @@ def shrinkage(model: Model) -> str:
     known = factors[~np.isnan(factors)]
     if not len(known):
         return "not corrected: every component is inside the noise"
-    rest = f"; from PC{len(known) + 1} on they are inside the noise, and stay shrunk" * (
-        len(known) < len(factors)
-    )
-    return f"corrected for {component_range(len(known))} (plain scores reach {known.min():.0%} to {known.max():.0%}){rest}"
+    rest = f"; from PC{len(known) + 1} on they are inside the noise, and stay shrunk" * (len(known) < len(factors))
+    reach = f"plain scores reach {known.min():.0%} to {known.max():.0%}"
+    return f"corrected for {component_range(len(known))} ({reach}){rest}"
 
 
 def fit_lines(model: Model) -> Lines:
@@ -101,7 +93,5 @@ def fit_lines(model: Model) -> Lines:
     if not model["component_converged"][summary["n_above_noise"] :].all():
         lines.append(("", "those inside the noise were not iterated to convergence"))
     if "variant_loading" not in model:
-        lines.append(
-            ("Model", "a fit from a saved covariance has no loadings, so it cannot score new samples")
-        )
+        lines.append(("Model", "a fit from a saved covariance has no loadings, so it cannot score new samples"))
     return lines

@@ -52,22 +52,16 @@ class Design:
         check_choice("model", self.model, SIMULATION_MODELS)
         for kind, count in self.families.items():
             check_range(f"The number of {kind}", count, 0, whole=True)
-        related = sum(
-            count * sum(seen for *_, seen in _pedigree(kind)) for kind, count in self.families.items()
-        )
+        related = sum(count * sum(seen for *_, seen in _pedigree(kind)) for kind, count in self.families.items())
         if related > self.n_samples:
-            raise BigfamError(
-                f"The families have {related:,} members, of {self.n_samples:,} samples. Add samples."
-            )
+            raise BigfamError(f"The families have {related:,} members, of {self.n_samples:,} samples. Add samples.")
 
 
 def _pedigree(kind: str) -> list[tuple[int, int, bool]]:
     if sibs := re.fullmatch(r"sibs([2-9]|[1-9]\d{1,3})", kind):
         return [_HIDDEN, _HIDDEN, *[(0, 1, True)] * int(sibs[1])]
     if kind not in _PEDIGREES:
-        raise BigfamError(
-            f"{kind!r} is no kind of family. Choose from sibs2, sibs3, …, {', '.join(_PEDIGREES)}."
-        )
+        raise BigfamError(f"{kind!r} is no kind of family. Choose from sibs2, sibs3, …, {', '.join(_PEDIGREES)}.")
     return _PEDIGREES[kind]
 
 
@@ -98,9 +92,7 @@ class People:
         names[self.sampled] = text_array(f"S{number}" for number in range(1, len(self.sampled) + 1))
         source = np.where(self.mother == TWIN, self.father, np.arange(len(self.father)))[self.sampled]
         iid, family = names[self.sampled], self.family[self.sampled]
-        fid = text_array(
-            f"F{number}" if number else name for number, name in zip(family.tolist(), iid, strict=True)
-        )
+        fid = text_array(f"F{number}" if number else name for number, name in zip(family.tolist(), iid, strict=True))
         return Samples(iid, fid, names[self.father[source]], names[self.mother[source]])
 
     def truth(self) -> dict[str, np.ndarray]:

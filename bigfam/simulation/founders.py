@@ -59,14 +59,10 @@ def _cuts(rng: np.random.Generator, z: np.ndarray, q: np.ndarray, among_founders
         return ndtri(shares).astype(np.float32)
     # Counts are rounded up or down at random, which keeps small populations unbiased.
     below = (z.shape[1] * shares + rng.random((len(z), 1))).astype(int)
-    return np.take_along_axis(
-        np.pad(np.sort(z, axis=1), ((0, 0), (0, 1)), constant_values=np.inf), below, axis=1
-    )
+    return np.take_along_axis(np.pad(np.sort(z, axis=1), ((0, 0), (0, 1)), constant_values=np.inf), below, axis=1)
 
 
-def autoregressive(
-    rng: np.random.Generator, frequency: np.ndarray, count: int, among_founders: bool
-) -> np.ndarray:
+def autoregressive(rng: np.random.Generator, frequency: np.ndarray, count: int, among_founders: bool) -> np.ndarray:
     """Follow Appendix C: autoregressive normals, cut by rank into Hardy–Weinberg proportions.
 
     The ranks are within the whole population, or `among_founders`. The latter gives the founders
@@ -81,9 +77,7 @@ def autoregressive(
         cuts = _cuts(rng, z, q, among_founders)
         pieces.append(np.packbits(z >= cuts.T[:, :, None], axis=1, bitorder="little"))
     one, two = np.ascontiguousarray(np.concatenate(pieces, axis=1).mT).view("<u8").mT
-    swap = (one ^ two) & rng.bit_generator.random_raw(
-        one.shape
-    )  # a heterozygote's alleles are divided at random
+    swap = (one ^ two) & rng.bit_generator.random_raw(one.shape)  # a heterozygote's alleles are divided at random
     return np.stack([one ^ swap, two ^ swap])
 
 

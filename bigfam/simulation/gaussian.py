@@ -10,9 +10,7 @@ from bigfam.simulation.design import Design, People
 def gaussian_cohort(design: Design, people: People, separation: float) -> Cohort:
     """Each stratum's mean at each variant is normal with SD `separation`; the noise has SD 1."""
     if not all(kind.startswith("sibs") for kind in design.families):
-        raise BigfamError(
-            "The Gaussian simulation has sibships only. Use kinds such as sibs2, or bigfam.simulate."
-        )
+        raise BigfamError("The Gaussian simulation has sibships only. Use kinds such as sibs2, or bigfam.simulate.")
     rng, p = np.random.default_rng([design.seed, 3]), design.n_variants
     family, population = people.family[people.sampled], people.population[people.sampled]
     values = rng.standard_normal((p, len(family)), dtype=np.float32)

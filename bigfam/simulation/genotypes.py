@@ -53,9 +53,7 @@ def _pack(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     planes = np.zeros((2, _WORDS, round_up(n, 4)), dtype="<u8")
     planes[0, :, :n], planes[1, :, :n] = ~(first | second), ~(first & second)
     # To (sample within a byte, plane) by (eight variants) by (byte of the row).
-    planes = (
-        planes.view(np.uint8).reshape(2, _WORDS, -1, 4, 8).transpose(3, 0, 1, 4, 2).reshape(8, 8 * _WORDS, -1)
-    )
+    planes = planes.view(np.uint8).reshape(2, _WORDS, -1, 4, 8).transpose(3, 0, 1, 4, 2).reshape(8, 8 * _WORDS, -1)
     planes = np.ascontiguousarray(planes)
     # An 8 × 8 bit transposition across the first axis, by swapping corners.
     for size, mask in ((4, 0x0F), (2, 0x33), (1, 0x55)):
@@ -84,9 +82,7 @@ def _block(
         haplotypes[:, :, own] = drawn[:, :, : len(own)]
         donors.append((guests, drawn[:, :, len(own) :]))
     for guests, donated in donors:
-        foreign = founders.random_bits(
-            rng, founders.chance_planes(people.foreign[guests]) * _ALL, donated.shape
-        )
+        foreign = founders.random_bits(rng, founders.chance_planes(people.foreign[guests]) * _ALL, donated.shape)
         haplotypes[:, :, guests] = haplotypes[:, :, guests] & ~foreign | donated & foreign
     done = 0
     for children in generations[1:]:
@@ -99,9 +95,7 @@ def _block(
     packed, n = _pack(*haplotypes.take(people.sampled, axis=2)), len(people.sampled)
     if design.missing:
         # Draws may coincide, so a few more are made.
-        row, sample = divmod(
-            rng.integers(0, _SIZE * n, rng.poisson(-np.log1p(-design.missing) * _SIZE * n)), n
-        )
+        row, sample = divmod(rng.integers(0, _SIZE * n, rng.poisson(-np.log1p(-design.missing) * _SIZE * n)), n)
         for field in range(4):
             at = (row[sample & 3 == field], sample[sample & 3 == field] >> 2)
             packed[at] = packed[at] & (0xFF ^ 3 << 2 * field) | MISSING << 2 * field
@@ -112,7 +106,7 @@ def simulate_stream(design: Design, people: People, threads: int) -> Stream:
     generations = people.generations()
 
     def batches() -> Iterator[tuple[Variants, np.ndarray]]:
-        meioses = _meioses(design, 2 * np.count_nonzero(people.mother >= 0))
+        meioses = _meioses(design, 2 * int(np.count_nonzero(people.mother >= 0)))
         starts, pending = range(0, design.n_variants, _SIZE), deque[Future]()
         with ThreadPoolExecutor(threads) as pool:
             for number, first in enumerate(starts):

@@ -89,9 +89,7 @@ def _rows(study: Study, options: Fitting, labels: np.ndarray | None) -> list[Row
                 singletons = Singletons(gram.values, gram.covariance(), np.flatnonzero(family == 0), k)
             families = [members for group in groups_of(family) for members in group]
             with monitor.bar("instability", len(families), "families") as advance:
-                found = instability(
-                    singletons, families, unrelated, [r.method for r in rows if not r.note], advance
-                )
+                found = instability(singletons, families, unrelated, [r.method for r in rows if not r.note], advance)
         for row in rows:
             if row.method in found:
                 row.instability_by_component, row.instability = (
@@ -127,9 +125,7 @@ def _labels(study: Study, labels: Any) -> np.ndarray | None:
     if isinstance(labels, str | os.PathLike):
         labels = read_labels(os.fspath(labels), everyone, study.session.monitor)
     if len(labels) != len(everyone):
-        raise BigfamError(
-            f"There are {len(labels):,} labels for {len(everyone):,} samples. Give one for each."
-        )
+        raise BigfamError(f"There are {len(labels):,} labels for {len(everyone):,} samples. Give one for each.")
     texts = text_array(np.asarray(labels))
     return (texts[study.genotypes.selection.kept] if study.genotypes else texts)[study.fitted]
 

@@ -71,9 +71,7 @@ def _pcair_scaling(study: Study, unrelated: np.ndarray) -> Matrix | None:
         return None
     _, mean, _ = variant_sums(count_calls(study.session.runner, matrix.calls.samples(unrelated))[1])
     variance = mean * (1 - mean / 2)
-    return PackedMatrix(
-        matrix.calls, mean, np.where(variance > 0, 1 / np.sqrt(np.maximum(variance, 1e-300)), 0)
-    )
+    return PackedMatrix(matrix.calls, mean, np.where(variance > 0, 1 / np.sqrt(np.maximum(variance, 1e-300)), 0))
 
 
 def families_for(study: Study, name: str, k: int = 0) -> np.ndarray:
@@ -84,11 +82,7 @@ def families_for(study: Study, name: str, k: int = 0) -> np.ndarray:
     reason = f"exceeded --max-family-size {study.relatedness.max_family_size}"
     large = max(len(samples) // 10, 10)
     few = families.number.max() + np.count_nonzero(families.number == 0) <= k
-    if (
-        name == "fa"
-        and few
-        and large < min(family_sizes(families.number).max(), study.relatedness.max_family_size)
-    ):
+    if name == "fa" and few and large < min(family_sizes(families.number).max(), study.relatedness.max_family_size):
         # As in a few inbred breeds: one average for each would leave nothing to decompose.
         families, reason = form_families(pairs, samples, large), f"left too few families for {k} components"
     if (sizes := families.split_sizes) and name not in ("pcair", "naive"):
@@ -104,10 +98,7 @@ def structure_of(gram: Gram, family: np.ndarray, unrelated: np.ndarray | None) -
     blocks = cache(lambda: gram.blocks(groups))
 
     def covariance_blocks() -> list[np.ndarray]:
-        return [
-            centre(b, gram.means[g], gram.means[g], gram.n_variants)
-            for b, g in zip(blocks(), groups, strict=True)
-        ]
+        return [centre(b, gram.means[g], gram.means[g], gram.n_variants) for b, g in zip(blocks(), groups, strict=True)]
 
     def covariance() -> np.ndarray:
         assert isinstance(gram, StoredGram)
@@ -116,9 +107,7 @@ def structure_of(gram: Gram, family: np.ndarray, unrelated: np.ndarray | None) -
     return Structure(len(family), groups, unrelated, blocks, covariance_blocks, gram.median, covariance)
 
 
-def build_transform(
-    study: Study, name: str, gram: Gram, family: np.ndarray, unrelated: np.ndarray | None
-) -> Transform:
+def build_transform(study: Study, name: str, gram: Gram, family: np.ndarray, unrelated: np.ndarray | None) -> Transform:
     method, n, p = METHODS[name], len(family), gram.n_variants
     if name == "cpw" and n >= p:
         raise BigfamError(
@@ -140,16 +129,12 @@ def _check_size(options: Fitting, n_columns: int, n_variants: int) -> None:
     most = min(n_columns, n_variants) - 1
     if k <= most:
         return
-    what = {"sp": "singletons", "pcair": "unrelated samples", "fa": "singletons and families"}.get(
-        name, "samples"
-    )
+    what = {"sp": "singletons", "pcair": "unrelated samples", "fa": "singletons and families"}.get(name, "samples")
     limit = f"{n_columns:,} {what}" if n_columns <= n_variants else f"{n_variants:,} variants"
     ways = [f"-k {most}"] * (most > 0)
     if n_columns <= n_variants and what != "samples":
         ways.append("--method fa" if name == "sp" else "--method ms")
-    raise BigfamError(
-        f"{name} cannot give {k} components from {limit}. Use {' or '.join(ways) or 'a larger cohort'}."
-    )
+    raise BigfamError(f"{name} cannot give {k} components from {limit}. Use {' or '.join(ways) or 'a larger cohort'}.")
 
 
 def _solve(
@@ -159,9 +144,7 @@ def _solve(
     size, stored = matrix.shape[1], isinstance(gram, StoredGram)
     if isinstance(gram, StoredGram) and (complete or len(gram.means) <= EXACT_SAMPLES):
         dense = matrix.T @ (matrix.T @ (gram.values if method.projected else gram.covariance())).T
-        return solvers.solve_dense(
-            dense if transform.subtract is None else dense - transform.subtract.toarray()
-        )
+        return solvers.solve_dense(dense if transform.subtract is None else dense - transform.subtract.toarray())
 
     def apply(vectors: np.ndarray) -> np.ndarray:
         columns = matrix @ vectors
@@ -181,9 +164,7 @@ def _solve(
     return solvers.solve_krylov(apply, size, k, blocks, options.seed, exact=stored, cheap=cheap)
 
 
-def decompose(
-    study: Study, options: Fitting, with_loadings: bool = True, complete: bool = False
-) -> Decomposition:
+def decompose(study: Study, options: Fitting, with_loadings: bool = True, complete: bool = False) -> Decomposition:
     """`complete` asks a stored Gram matrix for all its components, whatever its size."""
     name, k, monitor = options.method, options.n_components, study.session.monitor
     method, pairs, samples = METHODS[name], study.relatives.pairs, study.fitted_samples
@@ -205,9 +186,7 @@ def decompose(
         values = solution.values
         usable = int(np.count_nonzero(values > 1e-6 * values[0]))
         if usable < k:
-            raise BigfamError(
-                f"The samples differ in only {usable} directions, too few for {k} components. Lower -k."
-            )
+            raise BigfamError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")
         vectors, values = solution.vectors[:, :usable], values[:usable]
         columns, loadings = transform.matrix @ vectors, None
         product = gram.times(columns) if isinstance(gram, StoredGram) and method.projected else None

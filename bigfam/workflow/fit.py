@@ -32,9 +32,7 @@ _CHEAP_CALLS = 2e8
 _CONFLICT_PAIRS = 1_000_000
 
 
-def study_for(
-    session: Session, given: Input, relatives: Any, options: Mapping[str, Any], fitting: Fitting
-) -> Study:
+def study_for(session: Session, given: Input, relatives: Any, options: Mapping[str, Any], fitting: Fitting) -> Study:
     """Open genotypes or a saved covariance, with the memory checked for this fit."""
     kind, location = saved_kind(given)
     if kind == "covariance":
@@ -63,9 +61,7 @@ def _scores(study: Study, result: Decomposition, options: Fitting, shrinkage: np
     scores = _by_sample(study, scores, np.nan)
     left_out, matrix = np.setdiff1d(np.arange(len(scores)), study.fitted), result.matrix
     if len(left_out) and study.genotypes and isinstance(matrix, PackedMatrix) and result.loadings is not None:
-        calls = matrix.calls.of(
-            matrix.calls.source, matrix.calls.rows, study.genotypes.selection.kept[left_out]
-        )
+        calls = matrix.calls.of(matrix.calls.source, matrix.calls.rows, study.genotypes.selection.kept[left_out])
         scorer = Scorer.of(replace(matrix, calls=calls), result.loadings, result.loadings, correction)
         scores[left_out] = score_all(study.session.runner, study.plan, scorer)[0]
     return scores
@@ -126,9 +122,7 @@ def fit(study: Study, options: Fitting) -> Model:
     plain = _plain(study, result, options)
     with monitor.stage("checks"):
         variants = study.genotypes and study.genotypes.variants
-        arrays = (
-            sample_arrays(study.samples) | plain | scree_arrays(study, result, options) | _conflicts(study)
-        )
+        arrays = sample_arrays(study.samples) | plain | scree_arrays(study, result, options) | _conflicts(study)
         arrays |= pair_arrays(study.relatives.pairs.renumbered(study.fitted))
         arrays |= {
             "sample_score": (("samples", "components"), _scores(study, result, options, shrinkage)),

@@ -33,9 +33,7 @@ class Projection:
     plan: Plan
 
 
-def prepare_projection(
-    session: Session, model: Model, given: Input, correction: bool, filters: Filters
-) -> Projection:
+def prepare_projection(session: Session, model: Model, given: Input, correction: bool, filters: Filters) -> Projection:
     if "variant_loading" not in model:
         raise BigfamError(
             f"The model was fitted on the saved covariance {model.summary['input']}, so it has no loadings. "
@@ -51,7 +49,7 @@ def prepare_projection(
         match = match_variants(variants_from(model.arrays), cohort.variants, cohort.origin)
     if len(match.own) < _FEW_VARIANTS * len(loadings):
         monitor.warn(
-            f"{cohort.origin} has only {len(match.own) / len(loadings):.0%} of the model's variants, so its scores are noisy."
+            f"{cohort.origin} has only {len(match.own) / len(loadings):.0%} of the model's variants: scores are noisy."
         )
     plan = Plan(session.runner, len(kept), len(loadings))
     plan.require(plan.scoring(loadings.shape[1]), "Projection", reading=False)
@@ -59,8 +57,6 @@ def prepare_projection(
     # Where alleles are swapped, g is 2 − g of the model's.
     mean, weight = np.where(match.swapped, 2 - mean, mean), np.where(match.swapped, -weight, weight)
     matrix = PackedMatrix(Calls.of(source, match.rows, kept), mean, weight)
-    factors = (
-        np.nan_to_num(1 / model["component_shrinkage"], nan=1.0) if correction else np.ones(loadings.shape[1])
-    )
+    factors = np.nan_to_num(1 / model["component_shrinkage"], nan=1.0) if correction else np.ones(loadings.shape[1])
     scorer = Scorer.of(matrix, loadings[match.own], loadings, factors)
     return Projection(cohort, cohort.samples.take(kept), match, scorer, plan)

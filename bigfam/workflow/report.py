@@ -18,11 +18,7 @@ def make_report(
     from bigfam.report.page import write_page
 
     prefix = prefix.removesuffix(".html")
-    labels = (
-        None
-        if labels_file is None
-        else read_labels(os.fspath(labels_file), samples_from(model.arrays), monitor)
-    )
+    labels = None if labels_file is None else read_labels(os.fspath(labels_file), samples_from(model.arrays), monitor)
     with outputs() as staged:
         drawn = write_page(staged.add(f"{prefix}.html"), model, labels)
         if figures is not None:

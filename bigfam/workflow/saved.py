@@ -31,9 +31,7 @@ def covariance_budget(plan: Plan) -> bool:
 def save_covariance(study: Study, path: Path) -> None:
     gram, relatives = study.gram(), study.relatives
     assert isinstance(gram, StoredGram)
-    arrays = sample_arrays(study.samples) | pair_arrays(
-        Pairs.of() if relatives.king is None else relatives.king
-    )
+    arrays = sample_arrays(study.samples) | pair_arrays(Pairs.of() if relatives.king is None else relatives.king)
     arrays["sample_call_rate"] = (("samples",), study.call_rate)
     arrays["fitted_sample"], arrays["fitted_mean"] = (("fitted",), study.fitted), (("fitted",), gram.means)
     if relatives.divergent is not None:
@@ -54,14 +52,12 @@ def _saved_kinship(labels: Model, location: str, threshold: float) -> Kinship:
     return Kinship(pairs.take(pairs.kinship >= threshold), labels["fitted_divergent"] if counted else None)
 
 
-def _open_saved(
-    session: Session, location: str, relatives: Any, options: Mapping[str, Any], budget: Budget
-) -> Study:
+def _open_saved(session: Session, location: str, relatives: Any, options: Mapping[str, Any], budget: Budget) -> Study:
     filters, relatedness = pick(Filters, options), pick(Relatedness, options)
     labels = covariances.read_labels(location)
-    record, defaults = labels.summary, as_record(Filters())
+    record = labels.summary
     for name, value in as_record(filters).items():
-        if value not in (defaults[name], record["options"][name]):
+        if name in options and value != record["options"][name]:
             raise BigfamError(
                 f"{location} was saved with {name} = {record['options'][name]}, which cannot change without the "
                 "genotypes. Leave the filter out, or run on the cohort."
@@ -103,9 +99,7 @@ def _open_saved(
     )
 
 
-def open_either(
-    session: Session, given: Input, relatives: Any, options: Mapping[str, Any], budget: Budget
-) -> Study:
+def open_either(session: Session, given: Input, relatives: Any, options: Mapping[str, Any], budget: Budget) -> Study:
     """Open genotypes or a saved covariance."""
     kind, location = saved_kind(given)
     if kind == "covariance":

@@ -20,9 +20,7 @@ from bigfam.workflow.study import Study
 _CURVES_A_SIZE = 75
 
 
-def _curves(
-    study: Study, result: Decomposition, samples: np.ndarray | slice
-) -> tuple[np.ndarray, np.ndarray]:
+def _curves(study: Study, result: Decomposition, samples: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
     squared_singular = result.solution.values[: result.scores.shape[1]] * study.record["n_variants"]
     return smooth_scree(result.scores[samples], squared_singular)
 

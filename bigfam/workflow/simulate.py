@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from bigfam.engine.session import Session
+from bigfam.errors import BigfamError
 from bigfam.io.atomic import outputs
 from bigfam.io.bed import write_bed
 from bigfam.io.results import write_table
@@ -15,6 +16,9 @@ def write_simulation(session: Session, design: Design, people: People, out: str)
     prefix = out.removesuffix(".zarr") if out.endswith(".zarr") else out.removesuffix(".bed")
     stream, truth = simulate_stream(design, people, session.runner.threads), people.truth()
     path = Path(out if out.endswith(".zarr") else f"{prefix}.bed")
+    taken = [file for file in (path, Path(f"{prefix}.bim"), Path(f"{prefix}.fam")) if file.exists()]
+    if taken and not Path(f"{prefix}.truth.tsv").exists():
+        raise BigfamError(f"{taken[0]} exists and was not simulated, so it would be lost. Choose another output name.")
     with session.monitor.stage("simulation"), outputs() as staged:
         texts = [
             stream.samples.fid_or_iid,

@@ -98,9 +98,7 @@ class Study:
         return self.stored
 
 
-def _kinship(
-    session: Session, plan: Plan, cohort: Cohort, selection: Selection, options: Relatedness
-) -> Kinship:
+def _kinship(session: Session, plan: Plan, cohort: Cohort, selection: Selection, options: Relatedness) -> Kinship:
     if not isinstance(selection.matrix, PackedMatrix):
         raise BigfamError(
             f"{cohort.origin} holds real values, and KING needs genotype calls. "
@@ -110,9 +108,7 @@ def _kinship(
         return find_kinship(session.runner, plan, selection.matrix, options.min_kinship, options.exhaustive)
 
 
-def open_study(
-    session: Session, given: Input, relatives: Any, options: Mapping[str, Any], budget: Budget
-) -> Study:
+def open_study(session: Session, given: Input, relatives: Any, options: Mapping[str, Any], budget: Budget) -> Study:
     """`options` holds those of `Filters` and `Relatedness`; `relatives` is as for `read_sources`."""
     filters, relatedness = pick(Filters, options), pick(Relatedness, options)
     runner, monitor = session.runner, session.monitor
@@ -133,9 +129,7 @@ def open_study(
             keep = prune(runner, selection.matrix.calls, variants, filters.prune_r2, filters.prune_kb)
             selection = selection.narrowed(keep, "pruned for LD")
         if len(selection.rows) < 2:
-            raise BigfamError(
-                f"{cohort.origin}: pruning leaves one variant. Pass --no-prune, or raise --prune-r2."
-            )
+            raise BigfamError(f"{cohort.origin}: pruning leaves one variant. Pass --no-prune, or raise --prune-r2.")
     record = {
         "input": cohort.origin,
         "relatives": sources.names,

@@ -16,9 +16,7 @@ from bigfam.workflow.study import Study
 
 def whiten_budget(method: str, plan: Plan) -> bool:
     dense, writing = METHODS[method].needs_whole_covariance, 32 * BLOCK * plan.n_samples
-    plan.require(
-        writing + dense * plan.exact(1, dense), f"Whitening by {method}", ", or use --method fw" * dense
-    )
+    plan.require(writing + dense * plan.exact(1, dense), f"Whitening by {method}", ", or use --method fw" * dense)
     return dense
 
 

@@ -1,0 +1,115 @@
+"""The manual's examples run, its reference is current, and the package keeps its shape."""
+
+import ast
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+import pytest
+
+import bigfam
+from bigfam import options
+from bigfam.cli.main import bigfam as commands
+from bigfam.methods.table import METHODS
+
+ROOT = Path(__file__).resolve().parents[1]
+DOCS = ROOT / "docs"
+BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
+LAYERS = [
+    ["kernels", "methods"],
+    ["io"],
+    ["engine"],
+    ["qc", "relatives", "evaluate", "simulation"],
+    ["report"],
+    ["workflow"],
+    ["api", "cli"],
+]
+
+
+@pytest.mark.parametrize("page", sorted(p.name for p in DOCS.glob("*.md") if BLOCK.search(p.read_text())))
+def test_examples(page, here):
+    if page == "sgkit.md":
+        pytest.importorskip("sgkit", reason="sgkit pins older libraries, and has its own environment")
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for language, code in BLOCK.findall((DOCS / page).read_text()):
+        Path("example").write_text(code)
+        command = ["bash", "-e", "example"] if language == "sh" else [sys.executable, "example"]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, code + done.stderr
+
+
+def command_line_page():
+    """Flags that several commands share are listed once."""
+    context = click.Context(commands, info_name="bigfam", show_default=True)
+    flags = {
+        name: [p.get_help_record(context) for p in c.params if isinstance(p, click.Option)]
+        for name, c in commands.commands.items()
+    }
+    users = {flag: tuple(name for name in flags if flag in flags[name]) for own in flags.values() for flag in own}
+
+    def rows(chosen):
+        cells = ((flag.replace("|", "\\|"), " ".join(text.split())) for flag, text in chosen)
+        return ["", "| flag | meaning |", "|---|---|", *(f"| `{flag}` | {text} |" for flag, text in cells)]
+
+    lines = ["# Command line", "", inspect.cleandoc(commands.help)]
+    for name, command in commands.commands.items():
+        usage = " ".join(["bigfam", name, *command.collect_usage_pieces(context)])
+        lines += [
+            "",
+            f"## `{usage}`",
+            "",
+            inspect.cleandoc(command.help),
+            *rows(f for f in flags[name] if len(users[f]) < 3),
+        ]
+    for group in dict.fromkeys(names for names in users.values() if len(names) >= 3):
+        lines += [
+            "",
+            f"## Flags of {', '.join(group)}",
+            *rows(flag for flag in users if users[flag] == group),
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def test_the_command_line_page_is_current():
+    assert (DOCS / "command-line.md").read_text() == command_line_page(), "run: python tests/test_docs.py"
+
+
+def test_every_public_name_and_option_is_documented():
+    page = (DOCS / "python.md").read_text()
+    groups = (options.Filters, options.Relatedness, options.Resources)
+    assert set(options.CohortOptions.__annotations__) == {name for group in groups for name in group.__annotations__}
+    for name in {*bigfam.__all__, *options.CohortOptions.__annotations__} - {"__version__"}:
+        assert f"`{name}" in page
+    assert all(getattr(bigfam, name).__doc__ for name in bigfam.__all__)
+    assert tuple(METHODS) == options.METHODS
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *DOCS.glob("*.md")]:
+        for target, anchor in re.findall(r"\]\((?!https)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+                assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings], (
+                    f"{page.name}: {anchor}"
+                )
+
+
+def test_imports_go_one_way():
+    level = {package: at for at, packages in enumerate(LAYERS) for package in packages}
+    for path in (ROOT / "bigfam").rglob("*.py"):
+        own = path.relative_to(ROOT / "bigfam").parts[0]
+        imports = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        for used in {name.split(".")[1] for name in imports if name.startswith("bigfam.")} & set(level):
+            assert used == own or level[used] < level.get(own, -1) or own in ("__init__.py", "__main__.py"), (
+                f"{path} imports {used}"
+            )
+
+
+if __name__ == "__main__":
+    (DOCS / "command-line.md").write_text(command_line_page())
