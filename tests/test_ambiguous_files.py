@@ -131,3 +131,10 @@ def test_outputs_replace_only_their_own_kind(here):
     assert {path: path.read_bytes() for path in here.rglob("*") if path.is_file()} == before
     ok("pca", "c", "--out", "run", "-k", 2)
     assert "run.html, from an earlier run" in ok("pca", "c", "--out", "run", "-k", 2, "--no-report").out
+
+
+def test_a_damaged_region_is_not_taken_for_a_title(here):
+    assert lists.region_lines(file("chrom start end\n1 1e3 2600.0\n")) == [("1", 1000, 2600)]
+    for content in ("1 #REF! 2600\n1 5 9\n", "1 1.000 2000\n1 5 9\n", "\t1\t5\n1\t5\t9\n"):
+        with pytest.raises(bigfam.BigfamError, match="line 1"):
+            lists.region_lines(file(content))

@@ -171,6 +171,8 @@ def main() -> None:
     # Idle OpenBLAS threads otherwise spin for a while, on the cores that the tasks need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's time limit cleans up as Ctrl-C does
+    if hasattr(sys.stdout, "reconfigure"):  # an ID that the terminal cannot show must not end the run
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = bigfam.main(prog_name="bigfam", standalone_mode=False)
     except click.ClickException as error:

@@ -134,7 +134,7 @@ def read_variant_list(path: str | Path, variants: Variants, monitor: Monitor) ->
 
 
 def _is_region(cells: list[str]) -> bool:
-    return len(cells) >= 3 and text.whole_number(cells[1]) is not None
+    return len(cells) >= 3 and any(text.whole_number(cell) is not None for cell in cells[1:3])
 
 
 def region_lines(path: str | Path) -> list[tuple[str, int, int]]:
@@ -144,6 +144,8 @@ def region_lines(path: str | Path) -> list[tuple[str, int, int]]:
     for row in text.skip_title(rows, _is_region)[0]:
         text.check_width(path, row, 3)
         start, end = (text.position_at(path, row[0], cell) for cell in row[1][1:3])
+        if not row[1][0]:
+            raise BigfamError(f"{path}, line {row[0]}: the contig is empty. Name it.")
         if end < start:
             raise BigfamError(f"{path}, line {row[0]}: the region ends before it starts. Swap the two.")
         regions.append((row[1][0], start, end))

@@ -227,6 +227,8 @@ def whole_number(text: str) -> int | None:
         value = float(text)
     except ValueError:
         return None
+    if text[-4:-3] == "." and "e" not in text.lower():  # 1.000 may mean a thousand
+        return None
     return int(value) if value.is_integer() and abs(value) < 2**53 else None
 
 
