@@ -6,6 +6,7 @@ The cystic fibrosis cohort is not public. A simulated cohort of its shape stands
 
 import argparse
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -124,6 +125,8 @@ def instability(out: Path, ds: xr.Dataset) -> None:
     figure, ((axes,),) = canvas(1, 1, 6.5, 4)
     for (method, values), colour, marker in zip(table.iterrows(), COLOURS, "osv^D+x", strict=False):
         axes.semilogy(values, color=colour, marker=marker, label=method)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.tick_params(axis="y", which="minor", labelleft=False)
     axes.set(ylabel="Instability index", title="Simulated stand-in for the cystic fibrosis cohort")
     axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(out / "instability.png", dpi=80)
@@ -166,6 +169,7 @@ def main() -> None:
     out, scale = options.out, 10 if options.small else 1
     out.mkdir(parents=True, exist_ok=True)
     matplotlib.rcParams.update(SETTINGS)
+    warnings.simplefilter("ignore", bigfam.BigfamWarning)  # the weaker methods are meant to go wrong
     gaussian(out, 4 if options.small else 1)
     sizes, shares, p = ([150], [0.5], 6000) if options.small else ([500, 1000, 2000], [0.2, 0.5, 0.8], 20_000)
     heatmaps(out, "balanced", [(n, share) for n in sizes for share in shares], p, options.seeds)

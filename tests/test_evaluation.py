@@ -17,6 +17,7 @@ def test_swiss_and_rse_by_hand():
     labels, related = list("aaaabbbba"), [0, 0, 1, 1, 0, 0, 1, 1, 0]
     assert bigfam.swiss(scores, labels, n_components=1) == pytest.approx((5 + 8) / 233.5)
     assert bigfam.rse(scores, labels, related, n_components=1) == pytest.approx(np.sqrt((4 + 0) / (2 + 8)))
+    assert bigfam.rse(scores, labels, [0, 0, 1, 1, 0, 0, 0, 0, 0], n_components=1) == pytest.approx(np.sqrt(4 / 2))
     with pytest.raises(bigfam.BigfamError, match="n_components = 5"):
         bigfam.swiss(scores, labels)
 

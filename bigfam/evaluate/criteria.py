@@ -49,8 +49,8 @@ def rse(scores: ArrayLike, labels: ArrayLike, related: ArrayLike, *, n_component
     Notes
     -----
     For one component it is √(Σₖ Fₖ / Σₖ Sₖ), where Fₖ and Sₖ are the mean squares (divisor
-    count − 1) of stratum k's relatives and of its others about the others' mean. A stratum
-    needs two others to count at all, and two relatives to count in the numerator. NaN if none has both.
+    count − 1) of stratum k's relatives and of its others about the others' mean. Only strata
+    with two of each count, so that 1 stays the ideal where some have no relatives. NaN if none does.
     """
     values, strata = _strata(scores, labels, n_components)
     mask = np.asarray(related, dtype=bool)
@@ -59,8 +59,7 @@ def rse(scores: ArrayLike, labels: ArrayLike, related: ArrayLike, *, n_component
     theirs, others = [], []
     for members in strata:
         inside, outside = values[members[mask[members]]], values[members[~mask[members]]]
-        if len(outside) > 1:
+        if min(len(inside), len(outside)) > 1:
             others.append(outside.var(axis=0, ddof=1))
-            if len(inside) > 1:
-                theirs.append(((inside - outside.mean(axis=0)) ** 2).sum(axis=0) / (len(inside) - 1))
+            theirs.append(((inside - outside.mean(axis=0)) ** 2).sum(axis=0) / (len(inside) - 1))
     return float(np.sqrt(sum(theirs) / sum(others)).mean()) if theirs else float("nan")
