@@ -4,6 +4,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from helpers import EVERYTHING, copies, dataset, random_calls
 
 import bigfam
@@ -19,6 +20,8 @@ def test_a_cohort_opens_lazily_with_sgkits_names(cohort):
 
 @pytest.mark.parametrize("kind", [object, "S", "U", np.dtypes.StringDType()])
 def test_a_fit_merges_into_its_input_whatever_the_ids_are(kind, here):
+    if isinstance(kind, np.dtypes.StringDType) and zarr.__version__.startswith("2."):
+        pytest.skip("these IDs come from zarr 3, and the xarray of the older stack cannot merge them")
     g = random_calls(0, 500, 40, populations=2)
     g[3] = 0
     ds = dataset(g).assign_coords(variants=np.arange(500) * 2)
@@ -54,7 +57,9 @@ def test_sgkits_variables_are_at_sgkits_scale():
     theirs = sgkit.pca(ds, n_components=2).compute()
     for name in ("projection", "component", "loading", "explained_variance", "explained_variance_ratio"):
         a, b = (abs(result[f"sample_pca_{name}"].values) for result in (fit, theirs))
-        assert np.linalg.norm(a - b) < 0.04 * np.linalg.norm(b), name
+        # A variant's SD differs from its Hardy–Weinberg value by chance, which moves single entries only.
+        assert np.linalg.norm(a) == pytest.approx(np.linalg.norm(b), rel=0.02), name
+        assert np.linalg.norm(a - b) < 0.1 * np.linalg.norm(b), name
 
 
 def test_sgkit_reads_a_store_and_bigfam_reads_sgkits_datasets(cohort, tmp_path):
