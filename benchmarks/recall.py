@@ -20,9 +20,9 @@ def simulated(**design: object) -> xr.Dataset:
 def coalescent() -> xr.Dataset:
     """Real LD and a real spectrum of frequencies; 2,000 pairs share a haplotype in 18% of the segments."""
     parts, rng = [], np.random.default_rng(0)
-    for seed in range(1, 401):
+    for seed in range(1, 4001):
         trees = msprime.sim_ancestry(
-            N, sequence_length=5e4, recombination_rate=1e-8, population_size=1e4, random_seed=seed
+            N, sequence_length=6e3, recombination_rate=1e-8, population_size=1e4, random_seed=seed
         )
         alleles = msprime.sim_mutations(trees, rate=1e-8, model="binary", random_seed=seed).genotype_matrix()
         calls = alleles[np.abs(alleles.mean(axis=1) - 0.5) < 0.49].astype(np.int8).reshape(-1, N, 2)

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -86,3 +87,11 @@ def test_a_scheduler_that_is_not_there(cohort, here, monkeypatch):
             "pca", cohort.bed, "--out", "run", "--scheduler", address
         )
     assert not Path("run.eigenvec").exists()
+
+
+def test_a_cluster_that_gives_up_is_an_error_not_a_traceback(cluster, cohort, here, monkeypatch):
+    def cancelled(*_, **__):
+        raise CancelledError
+
+    monkeypatch.setattr("distributed.Future.result", cancelled)
+    assert "The cluster gave up" in refused("kinship", cohort.bed, "--out", "run", "--scheduler", cluster[0])

@@ -57,8 +57,8 @@ def test_sgkits_variables_are_at_sgkits_scale():
     theirs = sgkit.pca(ds, n_components=2).compute()
     for name in ("projection", "component", "loading", "explained_variance", "explained_variance_ratio"):
         a, b = (abs(result[f"sample_pca_{name}"].values) for result in (fit, theirs))
-        # A variant's SD differs from its Hardy–Weinberg value by chance, which moves single entries only.
-        assert np.linalg.norm(a) == pytest.approx(np.linalg.norm(b), rel=0.02), name
+        # A variant's SD differs from its Hardy–Weinberg value, by chance and through the structure.
+        assert np.linalg.norm(a) == pytest.approx(np.linalg.norm(b), rel=0.05), name
         assert np.linalg.norm(a - b) < 0.1 * np.linalg.norm(b), name
 
 

@@ -96,3 +96,13 @@ def test_the_seed_alone_decides_the_cohort(here):
     assert table("a.truth.tsv").equals(table("b.truth.tsv"))
     assert "Choose from" in refused("simulate", "--out", "x", "--families", "uncles=3")
     assert "Add samples" in refused("simulate", "--out", "x", "--families", "sibs3=400")
+
+
+def test_gaussian_values_stream_to_a_store(here):
+    design = ["--samples", 40, "--variants", 1200, "--populations", 3, "--families", "sibs2=5", "--gaussian", 0.1]
+    ok("simulate", "--out", "g.zarr", *design)
+    ds = bigfam.simulate_gaussian(40, 1200, families={"sibs2": 5})
+    np.testing.assert_array_equal(bigfam.open_genotypes("g.zarr")["call_value"], ds["call_value"])
+    stored, held = (bigfam.pca(source, relatives="fid")["sample_score"] for source in ("g.zarr", ds))
+    np.testing.assert_allclose(stored, held, atol=1e-9)
+    assert "cannot hold" in refused("simulate", "--out", "other", *design)

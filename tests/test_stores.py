@@ -58,6 +58,11 @@ def test_whitened_of_version_1(g):
     )
 
 
+def test_values_of_version_1():
+    found = bigfam.open_genotypes(STORED / "values.zarr")["call_value"].values
+    np.testing.assert_allclose(found, np.loadtxt(STORED / "values.txt"), rtol=1e-6)
+
+
 @pytest.mark.parametrize("kind", FORMAT_VERSIONS)
 def test_xarray_reads_every_store(kind, g):
     ds = xr.open_zarr(STORED / f"{kind}.zarr", consolidated=False).compute()

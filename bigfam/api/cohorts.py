@@ -4,13 +4,15 @@ import os
 from collections.abc import Mapping
 from typing import Unpack
 
+import numpy as np
 import xarray as xr
 
 from bigfam.api.shared import Genotypes, session_for
+from bigfam.cohort import Cohort, RealValues
 from bigfam.io.lazy import to_dataset
 from bigfam.options import File, ResourceOptions
 from bigfam.simulation.design import Design, People, draw_people
-from bigfam.simulation.gaussian import gaussian_cohort
+from bigfam.simulation.gaussian import gaussian_blocks, gaussian_variants
 from bigfam.simulation.genotypes import simulate_stream
 from bigfam.workflow.simulate import write_simulation
 
@@ -116,4 +118,7 @@ def simulate_gaussian(
     """
     design = Design(n_samples, n_variants, n_populations, families or {}, unbalanced, seed=seed)
     people = draw_people(design)
-    return _with_truth(to_dataset(gaussian_cohort(design, people, separation)), people)
+    values = RealValues(np.concatenate(list(gaussian_blocks(design, people, separation))), whitened=False)
+    return _with_truth(
+        to_dataset(Cohort("the simulation", people.samples(), gaussian_variants(design), values)), people
+    )

@@ -13,7 +13,7 @@ from bigfam.io.atomic import outputs
 from bigfam.io.fits import fit_dataset
 from bigfam.io.lazy import to_dataset
 from bigfam.io.results import pair_columns
-from bigfam.io.whitened import open_whitened
+from bigfam.io.values import open_values
 from bigfam.options import WHITENING_METHODS, CohortOptions, File, Fitting, check_choice
 from bigfam.qc.diagnostics import describe
 from bigfam.workflow import whiten as whitening
@@ -110,4 +110,4 @@ def whiten(
         aside = staged.add(os.fspath(store), "whitened")
         study = open_study(session, genotypes, relatives, options, partial(whitening.whiten_budget, method))
         error = whitening.whiten(study, method, aside)
-    return to_dataset(open_whitened(os.fspath(store))).assign_attrs(whitening_error=error)
+    return to_dataset(open_values(os.fspath(store), "whitened")).assign_attrs(whitening_error=error)

@@ -187,7 +187,7 @@ def simulate(given: Given) -> None:
 
     design = pick(Design, given | {"families": _family_counts(given["families"])})
     with running(given, given["out"], log=None) as run:
-        paths = write_simulation(run.session, design, draw_people(design), given["out"])
+        paths = write_simulation(run.session, design, draw_people(design), given["out"], given.get("gaussian"))
         sizes = f"{design.n_samples:,} samples, {design.n_variants:,} variants, {design.n_populations} populations"
         run.summary += [("Simulated", f"{sizes}, {sum(design.families.values()):,} families")]
         run.summary += [("Wrote" * (at == 0), str(path)) for at, path in enumerate(paths)]

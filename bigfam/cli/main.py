@@ -128,6 +128,7 @@ def convert(**given: Any) -> None:
     default="paper",
     help="ranked fixes the founders' frequencies exactly; fast has no LD.",
 )
+@click.option("--gaussian", type=float, metavar="SD", help="Normal values, not genotypes; strata's means have this SD.")
 @flags.together(flags.seed, flags.threads)
 def simulate(**given: Any) -> None:
     """Simulate a cohort with known populations and families."""

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -12,6 +12,7 @@ import dask.local
 import numpy as np
 
 from bigfam.engine.checkpoints import Checkpoints, Result, fingerprint
+from bigfam.errors import BigfamError
 from bigfam.kernels.layout import BLOCK
 from bigfam.progress import Monitor
 
@@ -70,21 +71,30 @@ class Runner:
         graph[common] = (_Constant(shared),)
         return graph, leaves
 
-    def _run(self, graph: dict, leaves: list[Any], root: Any, on_leaf: Callable[[int, Any], None]) -> Any:
-        """Run a graph. With a `root`, return its value; without, hand over each leaf's as it arrives."""
-        numbers = {key: number for number, key in enumerate(leaves)}
-        if self.client:
-            from distributed import as_completed
+    def _run_on_cluster(
+        self, graph: dict, numbers: dict[Any, int], root: Any, on_leaf: Callable[[int, Any], None]
+    ) -> Any:
+        from distributed import KilledWorker, as_completed
+        from distributed.comm import CommClosedError
 
-            futures = self.client.get(graph, leaves + ([root] if root and root not in numbers else []), sync=False)
-            final, waiting = (
-                futures[-1] if root else None,
-                as_completed(futures[: len(leaves)], self.client.loop),
-            )
+        try:
+            futures = self.client.get(graph, [*numbers, *[root] * bool(root and root not in numbers)], sync=False)
+            final, waiting = futures[-1] if root else None, as_completed(futures[: len(numbers)], self.client.loop)
             del futures  # a leaf that nothing refers to is freed on its worker
             for future in waiting:
                 on_leaf(numbers[future.key], None if root else future.result())
             return final.result() if final else None
+        except (KilledWorker, CommClosedError, CancelledError) as error:
+            raise BigfamError(
+                f"The cluster gave up ({type(error).__name__}): its scheduler went away, or workers kept dying. "
+                "Check their logs and memory, and run again to resume."
+            ) from None
+
+    def _run(self, graph: dict, leaves: list[Any], root: Any, on_leaf: Callable[[int, Any], None]) -> Any:
+        """Run a graph. With a `root`, return its value; without, hand over each leaf's as it arrives."""
+        numbers = {key: number for number, key in enumerate(leaves)}
+        if self.client:
+            return self._run_on_cluster(graph, numbers, root, on_leaf)
 
         def finished(key: Any, result: Any, *_: Any) -> None:
             if key in numbers:

@@ -17,8 +17,8 @@ from bigfam.io.bgen import stream_bgen
 from bigfam.io.joined import join
 from bigfam.io.pgen import stream_pgen
 from bigfam.io.stream import Stream, stream_of
+from bigfam.io.values import ARRAY_NAMES, open_values
 from bigfam.io.vcf import stream_vcf
-from bigfam.io.whitened import open_whitened
 from bigfam.progress import Monitor
 from bigfam.version import __version__
 
@@ -83,8 +83,10 @@ class Reader:
             ds = open_vcf_zarr(item, self.monitor) if isinstance(item, str) else item
             return read_dataset(ds, _origin(item), self.hard_call_threshold, self.threads)
         assert isinstance(item, str)
-        if kind in ("genotypes", "whitened"):
-            return store.open_store(item) if kind == "genotypes" else open_whitened(item)
+        if kind == "genotypes":
+            return store.open_store(item)
+        if kind in ARRAY_NAMES:
+            return open_values(item, kind)
         if kind is not None:
             raise BigfamError(f"{item} is a saved {kind}, and genotypes are needed here. Give the cohort.")
         path = _genotype_file(item)

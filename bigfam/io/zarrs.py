@@ -21,7 +21,7 @@ from bigfam.version import __version__
 
 VERSION_KEY = "bigfam_format_version"
 # Raise a version only together with a migration from the one before, and a stored sample in the tests.
-FORMAT_VERSIONS = {"genotypes": 1, "covariance": 1, "model": 1, "whitened": 1}
+FORMAT_VERSIONS = {"genotypes": 1, "covariance": 1, "model": 1, "whitened": 1, "values": 1}
 DIMENSIONS_KEY = "_ARRAY_DIMENSIONS"
 _CHUNK_ELEMENTS = 2**20
 _TEXT_CODECS = {"filters": [{"id": "vlen-utf8"}], "compressor": {"id": "zstd", "level": 1}}

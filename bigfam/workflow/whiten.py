@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bigfam.engine.plan import Plan
-from bigfam.io.whitened import write_whitened
+from bigfam.io.values import write_values
 from bigfam.kernels.layout import BLOCK
 from bigfam.methods.table import METHODS
 from bigfam.workflow.decompose import build_transform, families_for
@@ -41,5 +41,5 @@ def whiten(study: Study, method: str, path: Path) -> float | None:
 
     summary = study.record | {"method": method, "whitening_error": transform.error}
     with monitor.stage("writing"), threadpool_limits(study.session.runner.threads):
-        write_whitened(path, study.fitted_samples, study.genotypes.variants, blocks(), {"summary": summary})
+        write_values(path, "whitened", study.fitted_samples, study.genotypes.variants, blocks(), summary)
     return transform.error
