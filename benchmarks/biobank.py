@@ -20,11 +20,7 @@ def main() -> None:
     header(*stages("biobank"), "all", "peak MB")
     row(*stages("biobank").values(), whole, f"{whole.megabytes:.0f}")
     truth, fit = pd.read_csv(f"{prefix}.truth.tsv", sep="\t"), open_model("biobank")
-    family, scores, (a, b) = (
-        truth["family"].to_numpy(),
-        fit["sample_score"].values,
-        fit["pair_sample"].values.T,
-    )
+    family, scores, (a, b) = (truth["family"].to_numpy(), fit["sample_score"].values, fit["pair_sample"].values.T)
     sizes, right = np.bincount(family)[1:], np.count_nonzero((family[a] == family[b]) & (family[a] > 0))
     print(f"\n{right:,} of {(sizes * (sizes - 1) // 2).sum():,} true pairs found, and {len(a) - right:,} others.")
     print(f"SWISS {swiss(scores, truth['population'], n_components=10):.5f}")

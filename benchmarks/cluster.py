@@ -29,12 +29,7 @@ def main() -> None:
     prefix = cohort(20_000, 50_000)
     header("workers", "kinship, s", "MB", "tasks", "pca, s", "MB", "tasks", "solver passes")
     for workers in (1, 2):
-        settings = {
-            "threads_per_worker": 1,
-            "processes": True,
-            "host": "127.0.0.1",
-            "dashboard_address": None,
-        }
+        settings = {"threads_per_worker": 1, "processes": True, "host": "127.0.0.1", "dashboard_address": None}
         with LocalCluster(n_workers=workers, **settings) as cluster, Client(cluster) as client:
             bigfam.pca(cohort(6000, 16_000))  # the workers' imports
             pairs, *kinship = measured(client, bigfam.kinship, prefix)

@@ -74,14 +74,7 @@ def cohort(n: int, p: int) -> str:
     """Return the prefix of a bed file with 12 populations, 30% in sibships and 0.2% missing."""
     prefix = f"cohort-{n}-{p}"
     if not Path(f"{prefix}.bed").exists():
-        design = [
-            "--populations",
-            12,
-            "--families",
-            f"sibs2={n * 3 // 40},sibs3={n // 20}",
-            "--missing",
-            0.002,
-        ]
+        design = ["--populations", 12, "--families", f"sibs2={n * 3 // 40},sibs3={n // 20}", "--missing", 0.002]
         made = bigfam(
             "simulate",
             "--out",

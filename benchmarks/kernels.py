@@ -69,10 +69,7 @@ def main() -> None:
         each.fill(turned, planes.code_table(rng.normal(size=(BLOCK, 4))))
     deep = planes.empty_planes(TILE, 16)
     deep[...] = rng.integers(-(2**31), 2**31, deep.shape)
-    counts, traits = (
-        king.empty_counts(deep, deep),
-        np.ones((len(deep), screen.FIRST_LOOK + 16, 16), np.float32),
-    )
+    counts, traits = (king.empty_counts(deep, deep), np.ones((len(deep), screen.FIRST_LOOK + 16, 16), np.float32))
     traits[:, screen.FIRST_LOOK :: 2] = np.array([1e9] * 7 + [-1e9])[:, None]  # no pair leaves early
     copy, pairs = values.copy(), TILE**2 * 16 * BLOCK
     sgemm = rate(TILE**2 * BLOCK, lambda: values @ copy.T)
@@ -85,10 +82,7 @@ def main() -> None:
             rate(BLOCK * N, lambda: products.add_transposed_times(block, mean, weight, u, sums)),
             baseline(True),
         ),
-        "covariance (multiply-adds)": (
-            rate(TILE**2 * BLOCK, lambda: gram.add_gram(side, other, tile)),
-            sgemm,
-        ),
+        "covariance (multiply-adds)": (rate(TILE**2 * BLOCK, lambda: gram.add_gram(side, other, tile)), sgemm),
         "KING, all counts (pair-variants)": (
             rate(pairs, lambda: king.add_counts(deep, deep, 256, False, counts)),
             sgemm / 4,

@@ -30,12 +30,7 @@ from harness import (
 from bigfam import open_model
 
 SGKIT = str(Path(__file__).with_name("sgkit_pca.py").resolve())
-SCORES = {
-    "PCAone": "peer.eigvecs",
-    "plink2": "peer.eigenvec",
-    "halkoSVD": "peer.eigenvecs",
-    "sgkit": "peer.txt",
-}
+SCORES = {"PCAone": "peer.eigvecs", "plink2": "peer.eigenvec", "halkoSVD": "peer.eigenvecs", "sgkit": "peer.txt"}
 
 
 def plink2(prefix: str, *words: object) -> list[object]:
@@ -75,10 +70,7 @@ class Race:
     def covariance(self) -> None:
         own = both("covariance", self.prefix, "--out", "m", "--no-prune", "--no-kinship", repeats=1)
         self.show(
-            "covariance",
-            own,
-            "plink2 --make-rel bin",
-            self.peer(plink2(self.prefix, "--make-rel", "bin", "square")),
+            "covariance", own, "plink2 --make-rel bin", self.peer(plink2(self.prefix, "--make-rel", "bin", "square"))
         )
         Path("peer.rel.bin").unlink(missing_ok=True)
 
@@ -87,17 +79,7 @@ class Race:
         if not Path("m.cov.zarr").exists():
             bigfam("covariance", self.prefix, "--out", "m", "--no-prune", "--no-kinship")
         for method in ("fa", "naive"):
-            bigfam(
-                "pca",
-                "m.cov.zarr",
-                "--out",
-                method,
-                "--method",
-                method,
-                "--relatives",
-                "known.kin0",
-                "--no-report",
-            )
+            bigfam("pca", "m.cov.zarr", "--out", method, "--method", method, "--relatives", "known.kin0", "--no-report")
         own = both("pca", self.prefix, "--out", "own", "--relatives", "known.kin0", *SAME_WORK)
         self.show("pca, relatives given", own, "", None, agreement("own.eigenvec", "fa.eigenvec"))
         commands = {
@@ -137,12 +119,7 @@ class Race:
             "sibs2=417,sibs3=20,sibs4=1",
         )
         own = both("pca", "paper", "--out", "small")
-        self.show(
-            "pca, all defaults, 3,444 × 21,205",
-            own,
-            "plink2 --pca",
-            self.peer(plink2("paper", "--pca", 10), 3),
-        )
+        self.show("pca, all defaults, 3,444 × 21,205", own, "plink2 --pca", self.peer(plink2("paper", "--pca", 10), 3))
 
     def pruning(self) -> None:
         """bigfam has no command that only prunes, so its time is that of reading, filtering and pruning."""
@@ -156,10 +133,7 @@ class Race:
             for _ in range(3):
                 whole = bigfam("pca", prefix, "--out", "pruned", "--relatives", "none", "--no-report")
                 runs.append(
-                    Timing(
-                        sum(stages("pruned")[name] for name in ("reading", "filters", "pruning")),
-                        whole.megabytes,
-                    )
+                    Timing(sum(stages("pruned")[name] for name in ("reading", "filters", "pruning")), whole.megabytes)
                 )
             peer = self.peer(plink2(prefix, "--indep-pairwise", "500kb", 0.2), 3)
             note = f"pruning alone {stages('pruned')['pruning']} s"
@@ -181,17 +155,7 @@ class Race:
         weights.to_csv("weights.tsv", sep="\t", header=False, float_format="%.6g")
         own = both("project", "model", self.prefix, "--out", "new", repeats=7)
         peer = self.peer(
-            plink2(
-                self.prefix,
-                "--score",
-                "weights.tsv",
-                1,
-                2,
-                "variance-standardize",
-                "--score-col-nums",
-                "3-12",
-            ),
-            7,
+            plink2(self.prefix, "--score", "weights.tsv", 1, 2, "variance-standardize", "--score-col-nums", "3-12"), 7
         )
         self.show("project", own, "plink2 --score", peer)
 

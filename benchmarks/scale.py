@@ -46,9 +46,7 @@ def tightest() -> None:
     for at, (name, words) in enumerate(jobs.items()):
         words = [*words, "--out", f"tight{at}"]
         asked = subprocess.run(
-            [*BIGFAM, *map(str, words), "--threads", str(THREADS), "--memory", "1MB"],
-            capture_output=True,
-            text=True,
+            [*BIGFAM, *map(str, words), "--threads", str(THREADS), "--memory", "1MB"], capture_output=True, text=True
         )
         needed = asked.stderr.split("Pass --memory ")[1].split()[0].rstrip(",.")
         row(name, needed, f"{bigfam(*words, '--memory', needed).megabytes:.0f}")
@@ -57,10 +55,7 @@ def tightest() -> None:
 def chains() -> None:
     header("one chain of", "seconds to form and split its families")
     for n in (10_000, 100_000, 1_000_000):
-        pairs, samples = (
-            Pairs.of(np.column_stack([np.arange(n - 1), np.arange(1, n)])),
-            Samples(text_array(range(n))),
-        )
+        pairs, samples = (Pairs.of(np.column_stack([np.arange(n - 1), np.arange(1, n)])), Samples(text_array(range(n))))
         form_families(Pairs.of(), samples.take(np.arange(2)), 100)  # imports
         start = time.perf_counter()
         form_families(pairs, samples, 100)

@@ -145,19 +145,12 @@ def scree(out: Path, ds: xr.Dataset, normal: xr.Dataset) -> None:
         found = bigfam.individual_scree(cohort, method=method, **KNOWN)
         curves, sizes = found["sample_scree"].values, found["sample_family_size"].values
         shown = np.concatenate([np.flatnonzero(sizes == size)[:60] for size in (1, 2, 3, 4)])
-        draw(
-            axes,
-            scree_curves(title, found["scree_component"].values, curves[shown], sizes[shown]),
-            title[0] == "B",
-        )
+        draw(axes, scree_curves(title, found["scree_component"].values, curves[shown], sizes[shown]), title[0] == "B")
         for size in (2, 3, 4):
             gap = curves[sizes == size].mean(axis=0) - curves[sizes == 1].mean(axis=0)
             rows.append((title, size, gap[0], gap[len(gap) // 2], gap[-1]))
     figure.savefig(out / "scree.png", dpi=80)
-    save(
-        pd.DataFrame(rows, columns=["panel", "family_size", "gap_first", "gap_middle", "gap_last"]),
-        out / "scree.tsv",
-    )
+    save(pd.DataFrame(rows, columns=["panel", "family_size", "gap_first", "gap_middle", "gap_last"]), out / "scree.tsv")
 
 
 def main() -> None:
@@ -174,10 +167,7 @@ def main() -> None:
     sizes, shares, p = ([150], [0.5], 6000) if options.small else ([500, 1000, 2000], [0.2, 0.5, 0.8], 20_000)
     heatmaps(out, "balanced", [(n, share) for n in sizes for share in shares], p, options.seeds)
     heatmaps(out, "unbalanced", [(n, 0.2) for n in sizes], p, options.seeds)
-    shape, families = (
-        (3444 // scale, 21_205 // scale),
-        {kind: -(-count // scale) for kind, count in STAND_IN.items()},
-    )
+    shape, families = ((3444 // scale, 21_205 // scale), {kind: -(-count // scale) for kind, count in STAND_IN.items()})
     # Seven weak strata give six real scores, as the paper's cohort has, low enough for a quartet to compete.
     stand_in = bigfam.simulate(*shape, n_populations=7, fst=0.0015 * scale, families=families)
     cross_correlations(out, stand_in)

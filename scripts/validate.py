@@ -27,10 +27,22 @@ def small_table() -> None:
         for seed in range(3):
             ds = bigfam.simulate(499, 20_000, families={"sibs3": 83}, model=model, seed=seed)
             tables.append(bigfam.compare(ds, labels=ds["sample_true_population"], n_components=4, prune=False))
-        show(
-            f"250 singletons and 83 sibships of 3, model {model}",
-            (sum(t[["swiss", "rse"]] for t in tables) / 3).T,
+        show(f"250 singletons and 83 sibships of 3, model {model}", (sum(t[["swiss", "rse"]] for t in tables) / 3).T)
+
+
+def pcair_by_family() -> None:
+    """RSE of pcair with the other methods' two sets, and with its relatives corrected."""
+    rows = []
+    for seed in range(3):
+        ds = bigfam.simulate(499, 20_000, families={"sibs3": 83}, seed=seed)
+        plain, corrected = (
+            bigfam.pca(ds, n_components=4, method="pcair", correct_relatives=c, prune=False) for c in (False, True)
         )
+        labels, projected = ds["sample_true_population"], plain["sample_role"].values == "related"
+        lengths = [np.linalg.norm(fit["sample_score"].values, axis=1) for fit in (plain, corrected)]
+        rse = bigfam.rse(plain["sample_score"], labels, ds["sample_true_family"] > 0, n_components=4)
+        rows.append([rse, *(length[projected].mean() / length[~projected].mean() for length in lengths)])
+    show("pcair on the same cohorts", pd.DataFrame(rows, columns=["rse by family", "reach", "corrected"]).agg(["mean"]))
 
 
 def large() -> None:
@@ -116,15 +128,11 @@ def real(beds: list[Path]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (small_table, shrinkage, false_positives, large)}
+    parts = {part.__name__: part for part in (small_table, pcair_by_family, shrinkage, false_positives, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=parts, default=list(parts))
     parser.add_argument(
-        "--real",
-        nargs="*",
-        type=Path,
-        default=[],
-        help="bed files, each beside a samples.tsv with a POP column",
+        "--real", nargs="*", type=Path, default=[], help="bed files, each beside a samples.tsv with a POP column"
     )
     options = parser.parse_args()
     warnings.simplefilter("ignore", bigfam.BigfamWarning)

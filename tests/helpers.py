@@ -100,10 +100,7 @@ def write_bed(path, g, **given):
 
 def write_vcf(path, g, **given):
     about = describe(g, **given)
-    lines = [
-        "##fileformat=VCFv4.2",
-        *(f"##contig=<ID={name}>" for name in dict.fromkeys(about["chromosome"])),
-    ]
+    lines = ["##fileformat=VCFv4.2", *(f"##contig=<ID={name}>" for name in dict.fromkeys(about["chromosome"]))]
     lines += ['##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">']
     lines += ["\t".join(["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *about["iid"]])]
     calls = np.array(["0/0", "0/1", "1/1", "./."])[np.nan_to_num(g, nan=3).astype(int)]

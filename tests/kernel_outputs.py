@@ -13,10 +13,7 @@ calls[:, :300] = 0  # the largest bytes that the products see
 block[:, : layout.row_bytes(n)] = layout.pack(calls)
 mean, weight = rng.random(512), rng.random(512)
 columns = np.column_stack([np.ones(n), rng.normal(size=(n, 15))])
-out = {
-    "times": products.times(block, mean, weight, products.Operand.of(columns)),
-    "transposed": products.empty_sums(n),
-}
+out = {"times": products.times(block, mean, weight, products.Operand.of(columns)), "transposed": products.empty_sums(n)}
 products.add_transposed_times(block, mean, weight, out["times"], out["transposed"])
 
 turned = planes.empty_planes(n)

@@ -53,12 +53,7 @@ def test_no_listed_sample_or_variant_is_passed_over(here):
     with pytest.raises(bigfam.BigfamError, match="values hold spaces"):
         lists.read_labels(file("IID pop\n1 South Asian\n"), NUMBERED, Monitor())
     variants = Variants.of([("1", at, f"v{at}", "A", "C") for at in range(4)])
-    assert lists.read_variant_list(file("v0, v1, v3\n"), variants, Monitor()).tolist() == [
-        True,
-        True,
-        False,
-        True,
-    ]
+    assert lists.read_variant_list(file("v0, v1, v3\n"), variants, Monitor()).tolist() == [True, True, False, True]
 
 
 def test_parents_where_a_family_id_equals_a_sample_id():

@@ -63,8 +63,7 @@ def test_a_worker_that_dies_changes_nothing(cluster, here):
     bigfam.simulate(6500, 16_000, families={"sibs2": 300}, model="fast", out="c.bed")
     ok("pca", "c.bed", "--out", "local", "--no-report")
     child = subprocess.Popen(
-        [*COMMAND, "pca", "c.bed", "--out", "far", "--no-report", "--scheduler", address],
-        stderr=subprocess.PIPE,
+        [*COMMAND, "pca", "c.bed", "--out", "far", "--no-report", "--scheduler", address], stderr=subprocess.PIPE
     )
     with Client(address, set_as_default=False) as client:
         while not all(any("gram_times" in str(key) for key in keys) for keys in client.processing().values()):

@@ -245,10 +245,7 @@ def test_limits_follow_cgroups_and_slurm(tmp_path, monkeypatch):
     assert (resources.allowed_threads(tmp_path), resources.allowed_memory(tmp_path)) == (4, 720_000_000)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "3")
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
-    assert (resources.allowed_threads(tmp_path), resources.allowed_memory(tmp_path)) == (
-        3,
-        int(0.9 * 300 * 2**20),
-    )
+    assert (resources.allowed_threads(tmp_path), resources.allowed_memory(tmp_path)) == (3, int(0.9 * 300 * 2**20))
     assert [resources.parse_memory(size) for size in ("4GB", "1.5 g", "512MiB", "800", 77)] == [
         4e9,
         1.5e9,

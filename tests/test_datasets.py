@@ -71,7 +71,6 @@ def test_sgkit_reads_a_store_and_bigfam_reads_sgkits_datasets(cohort, tmp_path):
     theirs = sgkit.simulate_genotype_call_dataset(300, 50, n_allele=3, missing_pct=0.02, seed=1)
     calls = theirs["call_genotype"].values
     np.testing.assert_array_equal(
-        copies(bigfam.open_genotypes(theirs)),
-        np.where((calls < 0).any(axis=2), np.nan, (calls > 0).sum(axis=2)),
+        copies(bigfam.open_genotypes(theirs)), np.where((calls < 0).any(axis=2), np.nan, (calls > 0).sum(axis=2))
     )
     assert theirs.merge(bigfam.pca(theirs, relatives="none"))["sample_pca_projection"].shape == (50, 10)

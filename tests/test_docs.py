@@ -66,11 +66,7 @@ def command_line_page():
             *rows(f for f in flags[name] if len(users[f]) < 3),
         ]
     for group in dict.fromkeys(names for names in users.values() if len(names) >= 3):
-        lines += [
-            "",
-            f"## Flags of {', '.join(group)}",
-            *rows(flag for flag in users if users[flag] == group),
-        ]
+        lines += ["", f"## Flags of {', '.join(group)}", *rows(flag for flag in users if users[flag] == group)]
     return "\n".join(lines) + "\n"
 
 

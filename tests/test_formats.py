@@ -56,13 +56,7 @@ def write_bgen(path, g=G):
     with bgen.BgenWriter(path, g.shape[1], about["iid"]) as writer:
         for name, at, row in zip(about["sid"], about["bp_position"], g, strict=True):
             writer.add_variant(
-                name,
-                name,
-                "1",
-                at,
-                ["A", "C"],
-                np.maximum(1 - abs(row[:, None] - np.arange(3)), 0),
-                bit_depth=16,
+                name, name, "1", at, ["A", "C"], np.maximum(1 - abs(row[:, None] - np.arange(3)), 0), bit_depth=16
             )
     return path
 

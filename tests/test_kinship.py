@@ -18,12 +18,7 @@ def people(n):
 
 
 @settings(max_examples=12)
-@given(
-    st.integers(0, 99),
-    st.sampled_from([70, 513, 9000]),
-    st.sampled_from([5, 40, 300, 600]),
-    st.floats(0, 0.3),
-)
+@given(st.integers(0, 99), st.sampled_from([70, 513, 9000]), st.sampled_from([5, 40, 300, 600]), st.floats(0, 0.3))
 def test_kinship_matches_the_definition(seed, p, n, missing):
     g = random_calls(seed, p, n, missing)
     g = g[np.nanmax(np.nan_to_num(g), axis=1) > np.nanmin(np.nan_to_num(g, nan=2), axis=1)]
@@ -89,14 +84,7 @@ def test_every_source_finds_the_true_families(cohort, source, solver):
 
 
 def test_pedigree_kinship():
-    rows = [
-        ("gp", "0", "0"),
-        ("a", "gp", "gm"),
-        ("b", "gp", "gm"),
-        ("c", "a", "x"),
-        ("d", "b", "y"),
-        ("h", "z", "x"),
-    ]
+    rows = [("gp", "0", "0"), ("a", "gp", "gm"), ("b", "gp", "gm"), ("c", "a", "x"), ("d", "b", "y"), ("h", "z", "x")]
     iid, father, mother = (text_array(column * 2) for column in zip(*rows, strict=True))
     samples = Samples(iid, text_array(["one"] * 6 + ["two"] * 6), father, mother)
     pairs = pedigree_pairs(samples, "x.fam", 0.01)

@@ -169,11 +169,7 @@ def test_two_isolates_keep_their_ancestry():
 @pytest.mark.parametrize("method", ["cpw", "fw", "gr"])
 def test_whitened_genotypes(cohort, tmp_path, method):
     ds = bigfam.whiten(cohort.bed, tmp_path / "y.zarr", method=method, **EVERYTHING)
-    x, y, families = (
-        reference.standardise(cohort.g),
-        ds["call_whitened"].values,
-        reference.families_of(cohort.family),
-    )
+    x, y, families = (reference.standardise(cohort.g), ds["call_whitened"].values, reference.families_of(cohort.family))
     wanted = {"cpw": reference.covariance_preserving, "fw": reference.whitened, "gr": reference.rotated}[method](
         x, families
     )

@@ -79,10 +79,7 @@ def test_the_vcf_of_a_real_cohort_gives_its_scores():
 
 
 def test_held_out_families_land_on_their_populations():
-    ds, people = (
-        bigfam.open_genotypes(shared("kg433_trios/kg433.bed")),
-        table(shared("kg433_trios/samples.tsv")),
-    )
+    ds, people = (bigfam.open_genotypes(shared("kg433_trios/kg433.bed")), table(shared("kg433_trios/samples.tsv")))
     family = bigfam.pca(ds)["sample_family"].values
     out = (family > 0) & (family % 4 == 0)
     fit = bigfam.pca(ds.isel(samples=~out))

@@ -99,11 +99,7 @@ def test_swaps_flips_order_and_builds(cohort, here):
     def projected(g, rows=slice(None), **about):
         return bigfam.project(fit, dataset(g, **{"allele_1": alt} | about).isel(variants=rows))
 
-    base, swap, flip = (
-        projected(g)["sample_score"].values,
-        (kind == 1) | (kind == 3),
-        (kind == 2) | (kind == 3),
-    )
+    base, swap, flip = (projected(g)["sample_score"].values, (kind == 1) | (kind == 3), (kind == 2) | (kind == 3))
     a, b, swapped = np.where(swap, alt, ref), np.where(swap, ref, alt), np.where(swap[:, None], 2 - g, g)
     moved = projected(
         swapped,
@@ -113,10 +109,7 @@ def test_swaps_flips_order_and_builds(cohort, here):
         chromosome=["chr1"] * 8000,
         sid=["."] * 8000,
     )
-    assert moved.attrs == {
-        "matched_by": "position",
-        "variants": {"as they are": 4800, "alleles swapped": 3200},
-    }
+    assert moved.attrs == {"matched_by": "position", "variants": {"as they are": 4800, "alleles swapped": 3200}}
     np.testing.assert_allclose(moved["sample_score"], base, atol=1e-5)
 
     turn = np.vectorize({"A": "T", "T": "A", "C": "G"}.get)

@@ -28,12 +28,7 @@ def test_every_dropped_variant_is_counted_with_its_reason(here):
     Path("drop.txt").write_text("v10 v11\nunknown\n")
     Path("regions.bed").write_text("track name=x\nchr1\t20\t23\n")
     fit = bigfam.pca(
-        "c.bed",
-        exclude="drop.txt",
-        exclude_regions="regions.bed",
-        prune=False,
-        relatives="none",
-        geno=10 / 99,
+        "c.bed", exclude="drop.txt", exclude_regions="regions.bed", prune=False, relatives="none", geno=10 / 99
     )
     assert fit.attrs["dropped"] == {
         "in --exclude": 2,
@@ -44,24 +39,7 @@ def test_every_dropped_variant_is_counted_with_its_reason(here):
         "constant": 2,
         "too rare (--maf)": 1,
     }
-    assert sorted(set(range(400)) - set(used(fit))) == [
-        0,
-        1,
-        2,
-        3,
-        5,
-        10,
-        11,
-        20,
-        21,
-        22,
-        390,
-        391,
-        392,
-        393,
-        394,
-        399,
-    ]
+    assert sorted(set(range(400)) - set(used(fit))) == [0, 1, 2, 3, 5, 10, 11, 20, 21, 22, 390, 391, 392, 393, 394, 399]
     assert fit["sample_role"].values[99] == "low_call_rate"
     assert np.isnan(fit["sample_score"][99]).all()
     ok("pca", "c.bed", "--out", "run", "--mind", 1)
@@ -74,10 +52,7 @@ def test_keep_remove_and_extract_equal_a_smaller_file(here):
     Path("keep").write_text("".join(f"f{at} s{at}\n" for at in range(5, 80)))
     Path("remove").write_text("s9\ns40\n")
     Path("extract").write_text("".join(f"v{at}\n" for at in range(0, 900, 2)))
-    samples, common = (
-        np.setdiff1d(np.arange(5, 80), [9, 40]),
-        ["--relatives", "none", "--no-prune", "--no-report"],
-    )
+    samples, common = (np.setdiff1d(np.arange(5, 80), [9, 40]), ["--relatives", "none", "--no-prune", "--no-report"])
     ok("pca", "c", "--out", "a", "--keep", "keep", "--remove", "remove", "--extract", "extract", *common)
     ok("pca", write_bed("small.bed", g[::2, samples]), "--out", "b", *common)
     assert table("a.eigenvec")["IID"].tolist() == [f"s{at}" for at in samples]

@@ -35,13 +35,7 @@ document.title = JSON.stringify({seen: [...seen], redrawn: before != canvas.toDa
 
 
 def rendered(path):
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-    ]
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
     flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={Path('profile').resolve()}"]
     flags += ["--no-sandbox"] * (os.geteuid() == 0)
     command = [BROWSER, *flags, "--dump-dom", Path(path).resolve().as_uri()]

@@ -43,9 +43,7 @@ def test_fam_and_bim(how, here):
     clean = bigfam.open_genotypes(write_bed("c.bed", G)).compute()
     for name in ("c.fam", "c.bim"):
         saved(
-            Path(name).read_text().replace(" ", "\t").replace("\n", "\textra\n" if "fam" in name else "\n"),
-            how,
-            name,
+            Path(name).read_text().replace(" ", "\t").replace("\n", "\textra\n" if "fam" in name else "\n"), how, name
         )
     assert bigfam.open_genotypes("c.bed").compute().identical(clean)
 
@@ -136,9 +134,7 @@ words = st.text(st.characters(categories=["L", "N"], include_characters="_-.:<>&
 )
 def test_any_ids_survive_a_fam(tmp_path_factory, ids, how, piece):
     path = saved(
-        "".join(f"{fid}\t{iid}\t0\t0\t1\t-9\n" for fid, iid in ids),
-        how,
-        tmp_path_factory.mktemp("fam") / "c.fam",
+        "".join(f"{fid}\t{iid}\t0\t0\t1\t-9\n" for fid, iid in ids), how, tmp_path_factory.mktemp("fam") / "c.fam"
     )
     if how == "utf16 without a mark" and not "".join(ids[0])[:2].isascii():
         return  # nothing marks the encoding

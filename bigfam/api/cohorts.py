@@ -80,17 +80,7 @@ def simulate(
     As `open_genotypes`, with `sample_true_population`, `sample_true_family` and `sample_true_admixture`.
     """
     design = Design(
-        n_samples,
-        n_variants,
-        n_populations,
-        families or {},
-        unbalanced,
-        fst,
-        admixed,
-        missing,
-        maf,
-        model,
-        seed,
+        n_samples, n_variants, n_populations, families or {}, unbalanced, fst, admixed, missing, maf, model, seed
     )
     people = draw_people(design)
     with session_for(options, ResourceOptions) as session:

@@ -46,11 +46,7 @@ def compare(
 
 
 def individual_scree(
-    genotypes: Genotypes,
-    *,
-    method: str = "fa",
-    relatives: Relatives = "king",
-    **options: Unpack[CohortOptions],
+    genotypes: Genotypes, *, method: str = "fa", relatives: Relatives = "king", **options: Unpack[CohortOptions]
 ) -> xr.Dataset:
     """Return each fitted sample's log₁₀ (VD)² over all components, smoothed by loess.
 

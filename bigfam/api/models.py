@@ -40,11 +40,7 @@ def open_model(store: File) -> xr.Dataset:
 
 
 def project(
-    fit: xr.Dataset | File,
-    genotypes: Genotypes,
-    *,
-    correction: bool = True,
-    **options: Unpack[ResourceOptions],
+    fit: xr.Dataset | File, genotypes: Genotypes, *, correction: bool = True, **options: Unpack[ResourceOptions]
 ) -> xr.Dataset:
     """Score new samples on a fit, lazily. A sample's score does not depend on the others in its batch.
 

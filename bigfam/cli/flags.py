@@ -35,8 +35,7 @@ inputs = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 seed = click.option("--seed", default=0, help="Seed of the random numbers.")
 labels = _file("--labels", "Table of samples and their populations.")
 sample_lists = together(
-    _file("--keep", "Use only these samples (IID, or FID and IID)."),
-    _file("--remove", "Leave out these samples."),
+    _file("--keep", "Use only these samples (IID, or FID and IID)."), _file("--remove", "Leave out these samples.")
 )
 filters = together(
     click.option("--maf", default=Filters.maf, help="Drop variants with a lower minor allele frequency."),

@@ -204,11 +204,7 @@ def compare(given: Given) -> None:
         numbers = np.array([[getattr(row, name) for name in names] for row in rows])
         if given["out"]:
             results.write_table(
-                run.path(".compare.tsv"),
-                ["method", *names],
-                [np.array([r.method for r in rows])],
-                numbers,
-                "%.5g",
+                run.path(".compare.tsv"), ["method", *names], [np.array([r.method for r in rows])], numbers, "%.5g"
             )
         run.summary += [
             *wording.study_lines(study.summary()),
@@ -221,10 +217,7 @@ def compare(given: Given) -> None:
             )
         if np.isnan(numbers[:, 0]).all():
             run.summary.append(
-                (
-                    "",
-                    f"Instability needs families, over k singletons, and at most {job.STORED_SAMPLES:,} samples.",
-                )
+                ("", f"Instability needs families, over k singletons, and at most {job.STORED_SAMPLES:,} samples.")
             )
         run.summary += [("", ""), ("Advice", advice)]
 

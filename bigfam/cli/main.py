@@ -156,10 +156,7 @@ def report(**given: Any) -> None:
 
 def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, click.Abort):
-        return (
-            "Interrupted. Earlier results are untouched; run it again to resume from any checkpoints.",
-            130,
-        )
+        return ("Interrupted. Earlier results are untouched; run it again to resume from any checkpoints.", 130)
     if isinstance(error, MemoryError):
         return "Error: out of memory. Pass --memory with what is really free.", 1
     if isinstance(error, OSError):

@@ -67,17 +67,7 @@ def _log(run: Run, given: dict[str, Any]) -> list[str]:
 
 
 def _named_files(given: dict[str, Any]) -> set[Path]:
-    keys = (
-        "inputs",
-        "model",
-        "relatives",
-        "labels",
-        "keep",
-        "remove",
-        "extract",
-        "exclude",
-        "exclude_regions",
-    )
+    keys = ("inputs", "model", "relatives", "labels", "keep", "remove", "extract", "exclude", "exclude_regions")
     values = [given.get(key) for key in keys]
     paths = [Path(name) for value in values if value for name in ([value] if isinstance(value, str) else value)]
     return {path.resolve() for path in with_companions(paths) if path.exists()}

@@ -31,10 +31,7 @@ class Terminal(Monitor):
         from rich import progress
         from rich.console import Console
 
-        name, count = (
-            progress.TextColumn("{task.description:<22}", markup=False),
-            progress.MofNCompleteColumn(),
-        )
+        name, count = (progress.TextColumn("{task.description:<22}", markup=False), progress.MofNCompleteColumn())
         columns = (name, progress.BarColumn(), count, unit, progress.TimeRemainingColumn(), "left")
         with progress.Progress(*columns, console=Console(stderr=True), transient=True) as shown:
             task = shown.add_task(printable(label), total=total)

@@ -65,10 +65,7 @@ def _sums(span: slice, scorer: Scorer) -> Result:
         loadings, mean, weight = scorer.loadings[span][place], matrix.mean[place], matrix.weight[place]
         for at, out in zip(range(0, k, LANES), sums, strict=True):
             products.add_transposed_times(block, mean, weight, loadings[:, at : at + LANES], out)
-        single, outer = (
-            loadings.T.astype(np.float32, order="C"),
-            np.ones((len(mean), lost.shape[1]), np.float32),
-        )
+        single, outer = (loadings.T.astype(np.float32, order="C"), np.ones((len(mean), lost.shape[1]), np.float32))
         outer[:, : len(rows)] = (single[rows] * single[columns]).T
         missing.add_by_sample(block, outer, lost)
     return (np.hstack([np.hstack(sums)[:n, :k], lost[:, : len(rows) + 1]]),)

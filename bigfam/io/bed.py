@@ -73,10 +73,7 @@ def write_bed(path: Path, stream: Stream, staged: Outputs, advance: Callable[[in
     with open(staged.add(path.with_suffix(".fam")), "w", encoding="utf-8") as fam:
         people = zip(samples.fid_or_iid, samples.iid, father, mother, strict=True)
         fam.writelines("\t".join(person) + "\t0\t-9\n" for person in people)
-    with (
-        open(staged.add(path.with_suffix(".bim")), "w", encoding="utf-8") as bim,
-        open(staged.add(path), "wb") as bed,
-    ):
+    with open(staged.add(path.with_suffix(".bim")), "w", encoding="utf-8") as bim, open(staged.add(path), "wb") as bed:
         bed.write(_MAGIC)
         for v, packed in stream.batches:
             records = zip(v.contig, v.id, v.position.tolist(), v.alt, v.ref, strict=True)

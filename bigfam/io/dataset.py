@@ -42,10 +42,7 @@ def open_vcf_zarr(location: str, monitor: Monitor) -> xr.Dataset:
                     f"{location} lacks {array.nchunks - array.nchunks_initialized:,} chunks of {name}, which Zarr "
                     f"reads as {array.fill_value or 0}. Unless they were all that, the copy is incomplete."
                 )
-            variables[name] = (
-                dims,
-                da.from_array(array, chunks=array.chunks, name=False) if lazy else array[...],
-            )
+            variables[name] = (dims, da.from_array(array, chunks=array.chunks, name=False) if lazy else array[...])
         return xr.Dataset(variables, attrs=dict(group.attrs))
 
 

@@ -65,10 +65,7 @@ def model_of(fit: xr.Dataset) -> Model:
     arrays: Arrays = {}
     for name in names:
         variable = fit[_PREFIX + name if _PREFIX + name in fit else name]
-        dims, values = (
-            tuple(str(dim).removeprefix(_PREFIX) for dim in variable.dims),
-            np.asarray(variable.values),
-        )
+        dims, values = (tuple(str(dim).removeprefix(_PREFIX) for dim in variable.dims), np.asarray(variable.values))
         if values.dtype.kind in "SUTO":
             values = text_array(values).reshape(values.shape)
         if name in _SAMPLE_INDEXES:

@@ -30,11 +30,7 @@ class JoinedSource:
         out = np.empty((len(rows), stop - start), dtype=np.uint8)
         owner = np.searchsorted(self.starts, rows, side="right") - 1
         for index in np.unique(owner):
-            part, order, own = (
-                self.parts[index],
-                self.orders[index],
-                rows[owner == index] - self.starts[index],
-            )
+            part, order, own = (self.parts[index], self.orders[index], rows[owner == index] - self.starts[index])
             if order is None:
                 out[owner == index] = part.read(own, start, stop)
             else:

@@ -100,12 +100,7 @@ def _resolve(origin: str, names: list[Name], samples: Samples, monitor: Monitor)
 
 
 def _collect(
-    origin: str,
-    rows: Iterable[text.Row],
-    columns: _Columns,
-    samples: Samples,
-    threshold: float,
-    monitor: Monitor,
+    origin: str, rows: Iterable[text.Row], columns: _Columns, samples: Samples, threshold: float, monitor: Monitor
 ) -> Listed:
     found, values, apart = array("q"), array("d"), Counter[int]()
     numbers: dict[Name, int] = {}
@@ -134,10 +129,7 @@ def _collect(
             ibs0 = _number(origin, line, cells[columns.ibs0])
         found.extend(pair)
         values.extend((kinship, ibs0))
-    index, divergent = (
-        _resolve(origin, list(numbers), samples, monitor),
-        np.zeros(len(samples) + 1, dtype=np.int64),
-    )
+    index, divergent = (_resolve(origin, list(numbers), samples, monitor), np.zeros(len(samples) + 1, dtype=np.int64))
     np.add.at(divergent, index[list(apart)], list(apart.values()))
     pairs, (kinships, ibs0s) = index[np.array(found)].reshape(-1, 2), np.array(values).reshape(-1, 2).T
     if (ibs0s > 1).any():  # counts, not shares

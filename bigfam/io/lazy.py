@@ -53,10 +53,7 @@ def to_dataset(cohort: Cohort) -> xr.Dataset:
     name = f"bigfam-calls-{secrets.token_hex(16)}"
     if isinstance(cohort.source, RealValues):
         values = da.from_array(cohort.source.array, chunks=chunks[:2], name=name)
-        arrays["call_whitened" if cohort.source.whitened else "call_value"] = (
-            ("variants", "samples"),
-            values,
-        )
+        arrays["call_whitened" if cohort.source.whitened else "call_value"] = (("variants", "samples"), values)
     else:
         _UNTOUCHED[name] = packed = PackedGenotypes(cohort.source, len(cohort.variants), cohort.origin, cohort.notes)
         calls = da.from_array(packed, chunks=chunks, name=name, fancy=False, meta=np.empty((0, 0, 0), np.int8))

@@ -94,9 +94,5 @@ def write_kin0(path: Path, samples: Samples, pairs: Pairs) -> None:
     columns = pair_columns(samples, pairs)
     (first, *rest), values = columns, list(columns.values())
     write_table(
-        path,
-        [f"#{first}", *rest],
-        [*values[:-4], values[-4].astype(str)],
-        np.column_stack(values[-3:]),
-        "%.6g",
+        path, [f"#{first}", *rest], [*values[:-4], values[-4].astype(str)], np.column_stack(values[-3:]), "%.6g"
     )

@@ -104,8 +104,7 @@ def describe_array(
     layout = {"shape": list(map(int, shape)), "chunks": [max(int(size), 1) for size in chunks], "order": "C"}
     # With a fill value, xarray would read that value as missing.
     _write_json(
-        path / ".zarray",
-        {"zarr_format": 2, "dtype": np.dtype(dtype).str, "fill_value": None} | layout | codecs,
+        path / ".zarray", {"zarr_format": 2, "dtype": np.dtype(dtype).str, "fill_value": None} | layout | codecs
     )
     _write_json(path / ".zattrs", {DIMENSIONS_KEY: list(dims)})
 

@@ -66,10 +66,7 @@ def _unpacker(signature: tuple[tuple[str, int], ...]) -> Any:
                 values.append(builder.bitcast(next(words), context.get_value_type(kind)))
                 continue
             array, element = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
-            data, shape = (
-                builder.inttoptr(next(words), element.as_pointer()),
-                [next(words) for _ in range(kind.ndim)],
-            )
+            data, shape = (builder.inttoptr(next(words), element.as_pointer()), [next(words) for _ in range(kind.ndim)])
             strides = [ir.Constant(I64, context.get_abi_sizeof(element))]
             for size in shape[:0:-1]:
                 strides.insert(0, builder.mul(strides[0], size))

@@ -33,12 +33,7 @@ def _round_sample(values: Memory, words: Memory, to: Value, unit: Memory, at: Va
 
 @kernel
 def _fill(
-    planes: np.ndarray,
-    slots: np.ndarray,
-    table: np.ndarray,
-    scratch: np.ndarray,
-    words: np.ndarray,
-    unit: np.ndarray,
+    planes: np.ndarray, slots: np.ndarray, table: np.ndarray, scratch: np.ndarray, words: np.ndarray, unit: np.ndarray
 ) -> None:
     for sample in range(slots.shape[0]):
         decode_slots(planes, slots[sample : sample + 1], table, scratch)
@@ -61,14 +56,7 @@ class Side:
 
 @vector_code
 def _tile(
-    rows: Memory,
-    row: Value,
-    row_unit: Memory,
-    columns: Memory,
-    column: Value,
-    unit: Memory,
-    out: Memory,
-    stride: Value,
+    rows: Memory, row: Value, row_unit: Memory, columns: Memory, column: Value, unit: Memory, out: Memory, stride: Value
 ) -> None:
     tile = multiply_tile(
         lambda r, step: rows.spread((row + r) * _DEPTH + step), columns, column * _DEPTH, _DEPTH // 64, I16
@@ -81,12 +69,7 @@ def _tile(
 
 @kernel
 def _add_gram(
-    rows: np.ndarray,
-    row_unit: np.ndarray,
-    columns: np.ndarray,
-    unit: np.ndarray,
-    lower: bool,
-    out: np.ndarray,
+    rows: np.ndarray, row_unit: np.ndarray, columns: np.ndarray, unit: np.ndarray, lower: bool, out: np.ndarray
 ) -> None:
     for first in range(0, out.shape[1], _CACHED_COLUMNS):
         for row in range(first if lower else 0, out.shape[0], TILE_ROWS):

@@ -24,24 +24,14 @@ def kinship(counts: np.ndarray) -> np.ndarray:
 
 @vector_code
 def _count_tile(
-    rows: Memory,
-    row: Value,
-    columns: Memory,
-    column: Value,
-    words: Value,
-    out: Memory,
-    at: Value,
-    stride: Value,
+    rows: Memory, row: Value, columns: Memory, column: Value, words: Value, out: Memory, at: Value, stride: Value
 ) -> None:
     def masks(word: Value) -> list[list[Value]]:
         low, high = columns[column + word * STEP], columns[column + word * STEP + LANES]
         het, hom = high & ~low, ~(high ^ low)
         found = []
         for r in range(_ROWS):
-            own_low, own_high = (
-                rows.spread(row + word * STEP + r),
-                rows.spread(row + word * STEP + (LANES + r)),
-            )
+            own_low, own_high = (rows.spread(row + word * STEP + r), rows.spread(row + word * STEP + (LANES + r)))
             own_het = own_high & ~own_low
             opposite = (own_high ^ high) & (own_low ^ low) & hom
             found += [[own_het & hom], [~(own_high ^ own_low) & het], [own_het & het], [opposite]]

@@ -42,10 +42,7 @@ def _round_and_split(
 
 def _round(columns: np.ndarray, n_rows: int, by_field: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the columns as (n_rows, 16) whole numbers, the words of their high and low bytes, and their units."""
-    whole, limbs = (
-        aligned_zeros((n_rows, LANES), np.int16),
-        aligned_zeros((n_rows // 4, 2, LANES, 4), np.int8),
-    )
+    whole, limbs = (aligned_zeros((n_rows, LANES), np.int16), aligned_zeros((n_rows // 4, 2, LANES, 4), np.int8))
     unit = np.full(LANES, 1e-200)
     _round_and_split(np.ascontiguousarray(columns, dtype=np.float64), by_field, whole, unit, limbs)
     return whole, limbs.view(np.int32).reshape(-1), unit
@@ -151,9 +148,7 @@ def _transposed_times(
         for place in range(LANES):
             for word in range(0, LANES, TILE_ROWS):
                 _fetch_next(
-                    words,
-                    (2 * place + word // TILE_ROWS) * _FETCHED * words.shape[1] + first + LANES,
-                    words.shape[1],
+                    words, (2 * place + word // TILE_ROWS) * _FETCHED * words.shape[1] + first + LANES, words.shape[1]
                 )
                 sample = (first + word) * LANES + place
                 _columns_tile(scratch, place * (_QUADS + 1) * LANES + word, limbs, line, out, sample * LANES)

@@ -67,14 +67,7 @@ def _advance_one(rows: Memory, row: Value, columns: Memory, column: Value, state
 
 @vector_code
 def _judge(
-    rows: Memory,
-    row: Value,
-    columns: Memory,
-    column: Value,
-    looks: Memory,
-    look: Value,
-    state: Memory,
-    alive: Memory,
+    rows: Memory, row: Value, columns: Memory, column: Value, looks: Memory, look: Value, state: Memory, alive: Memory
 ) -> Value:
     """Clear the flags of the pairs that fall short; return a bit for each row that has one left."""
     at = (look * 2 + FIRST_LOOK) * LANES

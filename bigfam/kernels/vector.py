@@ -152,12 +152,7 @@ class Memory:
 
     def prefetch(self, index: Value | int) -> None:
         """Start loading a cache line into the second-level cache. The index may be out of bounds."""
-        _call(
-            self.builder,
-            "llvm.prefetch.p0",
-            ir.VoidType(),
-            [self._address(index, I8), I32(0), I32(2), I32(1)],
-        )
+        _call(self.builder, "llvm.prefetch.p0", ir.VoidType(), [self._address(index, I8), I32(0), I32(2), I32(1)])
 
     def scalar(self, index: Value | int) -> Value:
         return Value(self.builder, self.builder.load(self._address(index, self.element)))

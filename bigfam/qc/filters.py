@@ -153,10 +153,7 @@ def select(runner: Runner, cohort: Cohort, kept: np.ndarray, filters: Filters) -
         )
     if n < len(kept):
         _, called, mean, squares = _measure(runner, cohort, rows, kept[fitted])
-    passes = {
-        "with too many missing calls (--geno)": (n - called) / n <= filters.geno,
-        "constant": squares > 0,
-    }
+    passes = {"with too many missing calls (--geno)": (n - called) / n <= filters.geno, "constant": squares > 0}
     weight = np.sqrt((n - 1) / np.where(squares > 0, squares, 1))
     matrix: Matrix
     if isinstance(cohort.source, RealValues):

@@ -48,8 +48,7 @@ def _match(
         candidates = places.get(key, ())
         if len(candidates) > 1:  # several records of one site or ID: the one that agrees most comes first
             candidates = sorted(
-                candidates[:100],
-                key=lambda r: (ids[r] != name, new.position[r] != model.position[own], alts[r] != alt),
+                candidates[:100], key=lambda r: (ids[r] != name, new.position[r] != model.position[own], alts[r] != alt)
             )
         for row in candidates:
             outcome = SAME if refs[row] == ref and alts[row] == alt else _relation(ref, alt, refs[row], alts[row])

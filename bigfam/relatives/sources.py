@@ -98,10 +98,7 @@ def read_sources(given: Any, samples: Samples, origin: str, options: Relatedness
         else:
             sources.stated.append(table.pairs)
             sources.divergent = table.divergent + (0 if sources.divergent is None else sources.divergent)
-    for keyword, column, what in (
-        ("pedigree", samples.father, "parents"),
-        ("fid", samples.fid, "family IDs"),
-    ):
+    for keyword, column, what in (("pedigree", samples.father, "parents"), ("fid", samples.fid, "family IDs")):
         if keyword in keywords and column is None:
             raise BigfamError(f"{origin} has no {what}, which --relatives {keyword} needs. Use king, or a file.")
     if "pedigree" in keywords:

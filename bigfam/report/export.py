@@ -19,12 +19,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "faint": {"linewidth": 0.7, "alpha": 0.4},
 }
 # A dollar sign in a user's label must not start a formula.
-SETTINGS: Any = {
-    "text.parse_math": False,
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-}
+SETTINGS: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 
 
 def _density(axes: Any, cloud: Cloud) -> None:

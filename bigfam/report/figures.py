@@ -119,8 +119,7 @@ def _scores(model: Model, array: str, title: str, labels: np.ndarray | None) -> 
     if len(axes) == 1:
         values, axes = np.column_stack([values, shown + 1]), [*axes, "Place in the input"]
     return Figure(
-        title,
-        cloud=Cloud(values, axes, group[shown], legend, related[shown], lambda at: samples.name(shown[at])),
+        title, cloud=Cloud(values, axes, group[shown], legend, related[shown], lambda at: samples.name(shown[at]))
     )
 
 
@@ -138,9 +137,7 @@ def _kinship(model: Model) -> Figure | None:
     legend = list(zip(DEGREES[: degree.max() + 1], COLOURS, strict=False))
     cloud = Cloud(values, ["IBS0", "Kinship"], degree, legend, np.zeros(len(values), dtype=bool), name)
     return Figure(
-        "Kinship against IBS0",
-        lines=[_level(0, values[:, 0].max(), bound) for bound in DEGREE_BOUNDS],
-        cloud=cloud,
+        "Kinship against IBS0", lines=[_level(0, values[:, 0].max(), bound) for bound in DEGREE_BOUNDS], cloud=cloud
     )
 
 
@@ -177,12 +174,7 @@ def _loadings(model: Model) -> Figure | None:
 def scree_curves(title: str, grid: np.ndarray, curves: np.ndarray, sizes: np.ndarray) -> Figure:
     """Draw individual scree curves, coloured by the size of each sample's family."""
     lines = []
-    classes = (
-        ("singleton", GREY),
-        ("family of 2", COLOURS[1]),
-        ("family of 3", COLOURS[2]),
-        ("4 or more", COLOURS[0]),
-    )
+    classes = (("singleton", GREY), ("family of 2", COLOURS[1]), ("family of 3", COLOURS[2]), ("4 or more", COLOURS[0]))
     for size, (label, colour) in enumerate(classes, 1):
         lines += [
             Line(grid, curve, colour, "faint", label * (at == 0))

@@ -30,10 +30,7 @@ def study_lines(summary: Mapping[str, Any]) -> Lines:
     """Describe the samples, the variants, the pairs and the families."""
     total, kept, fitted = summary["n_input_samples"], summary["n_samples"], summary["n_fitted"]
     left_out = counted(
-        {
-            "left out by --keep or --remove": total - kept,
-            "with too many missing calls (--mind)": kept - fitted,
-        }
+        {"left out by --keep or --remove": total - kept, "with too many missing calls (--mind)": kept - fitted}
     )
     pairs, families = sum(summary["pairs"].values()), summary["n_families"]
     by_degree = {name + " degree" * (name in ("first", "second", "third")): n for name, n in summary["pairs"].items()}
@@ -78,16 +75,10 @@ def shrinkage(model: Model) -> str:
 def fit_lines(model: Model) -> Lines:
     summary, roles = model.summary, model["sample_role"]
     passes = f", {summary['passes']} passes" * bool(summary["passes"])
-    lines = [
-        *study_lines(summary),
-        ("Method", f"{summary['options']['method']}, {summary['solver']} solver{passes}"),
-    ]
+    lines = [*study_lines(summary), ("Method", f"{summary['options']['method']}, {summary['solver']} solver{passes}")]
     if summary["options"]["method"] == "pcair":
         lines.append(
-            (
-                "",
-                f"{np.count_nonzero(roles == UNRELATED):,} unrelated, {np.count_nonzero(roles == RELATED):,} related",
-            )
+            ("", f"{np.count_nonzero(roles == UNRELATED):,} unrelated, {np.count_nonzero(roles == RELATED):,} related")
         )
     lines += [*error_lines(summary["whitening_error"]), ("Components", verdict(model))]
     if not model["component_converged"][summary["n_above_noise"] :].all():

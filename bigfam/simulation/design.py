@@ -102,11 +102,7 @@ class People:
             father, mother = self.father[children], self.mother[children]
             foreign[children] = (foreign[father] + foreign[np.where(mother == TWIN, father, mother)]) / 2
         population = text_array(f"pop{number + 1}" for number in self.population[self.sampled].tolist())
-        return {
-            "population": population,
-            "family": self.family[self.sampled],
-            "admixture": foreign[self.sampled],
-        }
+        return {"population": population, "family": self.family[self.sampled], "admixture": foreign[self.sampled]}
 
 
 def draw_people(design: Design) -> People:

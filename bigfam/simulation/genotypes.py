@@ -35,10 +35,7 @@ def _meioses(design: Design, count: int) -> Iterator[np.ndarray]:
     state = rng.integers(0, 2, count).astype(np.uint64) * _ALL
     while True:
         events = rng.poisson(count * _SIZE * min(RECOMBINATIONS / design.n_variants, 5)) if count else 0
-        meiosis, (word, bit) = (
-            rng.integers(0, max(count, 1), events),
-            divmod(rng.integers(0, _SIZE, events), 64),
-        )
+        meiosis, (word, bit) = (rng.integers(0, max(count, 1), events), divmod(rng.integers(0, _SIZE, events), 64))
         within = np.zeros((_WORDS, count), dtype=np.uint64)
         np.bitwise_xor.at(within, (word, meiosis), _ALL << bit.astype(np.uint64))
         for row in within:
@@ -74,10 +71,7 @@ def _block(
     home, mixed = people.population[generations[0]], people.foreign[generations[0]] > 0
     donors = []
     for population, frequency in enumerate(frequencies):
-        own, guests = (
-            generations[0][home == population],
-            generations[0][mixed & ((home + 1) % k == population)],
-        )
+        own, guests = (generations[0][home == population], generations[0][mixed & ((home + 1) % k == population)])
         drawn = draw(rng, frequency, len(own) + len(guests))
         haplotypes[:, :, own] = drawn[:, :, : len(own)]
         donors.append((guests, drawn[:, :, len(own) :]))

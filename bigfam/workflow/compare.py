@@ -92,10 +92,7 @@ def _rows(study: Study, options: Fitting, labels: np.ndarray | None) -> list[Row
                 found = instability(singletons, families, unrelated, [r.method for r in rows if not r.note], advance)
         for row in rows:
             if row.method in found:
-                row.instability_by_component, row.instability = (
-                    found[row.method],
-                    float(found[row.method].mean()),
-                )
+                row.instability_by_component, row.instability = (found[row.method], float(found[row.method].mean()))
     return rows
 
 

@@ -49,9 +49,7 @@ def fit_budget(options: Fitting, plan: Plan) -> bool:
         raise BigfamError(f"{options.method} needs the whole covariance. Use --solver exact, or --method ms.")
     if dense or options.solver == "exact":
         plan.require(
-            plan.exact(k, dense),
-            "The exact solver",
-            ", or use " + ("--method ms" if dense else "--solver randomized"),
+            plan.exact(k, dense), "The exact solver", ", or use " + ("--method ms" if dense else "--solver randomized")
         )
         return True
     if options.solver == "auto" and plan.n_samples <= EXACT_SAMPLES and plan.fits(plan.exact(k)):
@@ -157,50 +155,60 @@ def _solve(
             product -= transform.subtract @ vectors
         return product
 
-    blocks, cheap = (
-        study.plan.krylov_blocks(k, stored),
-        stored or matrix.shape[0] * gram.n_variants <= _CHEAP_CALLS,
-    )
+    blocks = study.plan.krylov_blocks(k, stored)
+    cheap = stored or matrix.shape[0] * gram.n_variants <= _CHEAP_CALLS
     return solvers.solve_krylov(apply, size, k, blocks, options.seed, exact=stored, cheap=cheap)
+
+
+def _gram_for(study: Study, unrelated: np.ndarray | None, seed: int) -> tuple[Gram, Matrix | None]:
+    """Return the Gram matrix that a method decomposes, and the X behind it if there are genotypes."""
+    rescaled = None if unrelated is None else _pcair_scaling(study, unrelated)
+    if rescaled is None:
+        return study.gram(seed), study.genotypes.selection.matrix if study.genotypes else None
+    if not study.store:
+        return study.stream(rescaled), rescaled
+    if study.stored:
+        study.plan.require(study.plan.stored(2.5), "A second covariance for pcair", ", or use --solver randomized")
+    with study.session.monitor.stage("covariance"):
+        return study.stream(rescaled).store(), rescaled
+
+
+def _products(
+    study: Study, gram: Gram, matrix: Matrix | None, columns: np.ndarray, k: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return G·columns and, where there is a `matrix`, X·columns/p for the first k."""
+    if isinstance(gram, StreamedGram):
+        return gram.times_with_loadings(columns)
+    return gram.times(columns), study.stream(matrix).times_with_loadings(columns[:, :k])[1] if matrix else None
 
 
 def decompose(study: Study, options: Fitting, with_loadings: bool = True, complete: bool = False) -> Decomposition:
     """`complete` asks a stored Gram matrix for all its components, whatever its size."""
     name, k, monitor = options.method, options.n_components, study.session.monitor
-    method, pairs, samples = METHODS[name], study.relatives.pairs, study.fitted_samples
+    method, relatives = METHODS[name], study.relatives
     with monitor.stage("families"):
         family = families_for(study, name, k)
-        unrelated = unrelated_set(pairs, samples, study.relatives.divergent) if name == "pcair" else None
-    matrix = study.genotypes and study.genotypes.selection.matrix
-    if unrelated is not None and (rescaled := _pcair_scaling(study, unrelated)):
-        matrix, streamed = rescaled, study.stream(rescaled)
-        with monitor.stage("covariance"):
-            gram: Gram = streamed.store() if study.store else streamed
-    else:
-        gram = study.gram(options.seed)
+        unrelated = (
+            unrelated_set(relatives.pairs, study.fitted_samples, relatives.divergent) if name == "pcair" else None
+        )
+    gram, matrix = _gram_for(study, unrelated, options.seed)
     with monitor.stage("solver"):
         transform = build_transform(study, name, gram, family, unrelated)
-        _check_size(options, transform.matrix.shape[1], gram.n_variants)
+        size, p = transform.matrix.shape[1], gram.n_variants
+        _check_size(options, size, p)
         with threadpool_limits(study.session.runner.threads if study.store else 1):
             solution = _solve(study, gram, method, transform, options, complete)
-        values = solution.values
-        usable = int(np.count_nonzero(values > 1e-6 * values[0]))
+        usable = int(np.count_nonzero(solution.values > 1e-6 * solution.values[0]))
         if usable < k:
             raise BigfamError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")
-        vectors, values = solution.vectors[:, :usable], values[:usable]
-        columns, loadings = transform.matrix @ vectors, None
-        product = gram.times(columns) if isinstance(gram, StoredGram) and method.projected else None
-        if matrix and (with_loadings or (method.projected and product is None)):
-            streamed = gram if isinstance(gram, StreamedGram) else study.stream(matrix)
-            passed, loadings = streamed.times_with_loadings(columns[:, :k])
-            product = passed if product is None else product
-            if not method.projected:  # centred, as the columns of M are
-                loadings = (loadings - loadings.mean(axis=0)) * gram.n_variants / (gram.n_variants - 1)
-        scores = product / values if method.projected and product is not None else vectors
+        scores, values, loadings = solution.vectors[:, :usable], solution.values[:usable], None
+        if method.projected or with_loadings:
+            product, loadings = _products(study, gram, matrix if with_loadings else None, transform.matrix @ scores, k)
+            if method.projected:
+                scores = product / values
+            elif loadings is not None:  # centred, as the columns of M are
+                loadings = (loadings - loadings.mean(axis=0)) * p / (p - 1)
         signs = np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(usable)])
         loadings = None if loadings is None else loadings * (signs / values)[:k]
     passes = gram.passes if isinstance(gram, StreamedGram) else 0
-    size = transform.matrix.shape[1]
-    return Decomposition(
-        scores * signs, solution, family, unrelated, matrix or None, loadings, size, passes, transform.error
-    )
+    return Decomposition(scores * signs, solution, family, unrelated, matrix, loadings, size, passes, transform.error)

@@ -52,10 +52,7 @@ def _by_sample(study: Study, values: np.ndarray, otherwise: Any) -> np.ndarray:
 
 def _scores(study: Study, result: Decomposition, options: Fitting, shrinkage: np.ndarray) -> np.ndarray:
     """Return everyone's scores. Those with too low a call rate are scored as new samples are."""
-    scores, correction = (
-        result.scores[:, : options.n_components].copy(),
-        np.nan_to_num(1 / shrinkage, nan=1.0),
-    )
+    scores, correction = (result.scores[:, : options.n_components].copy(), np.nan_to_num(1 / shrinkage, nan=1.0))
     if options.correct_relatives:
         scores[result.family > 0 if result.unrelated is None else ~result.unrelated] *= correction
     scores = _by_sample(study, scores, np.nan)
@@ -75,7 +72,7 @@ def _roles(result: Decomposition) -> np.ndarray:
 
 def _plain(study: Study, result: Decomposition, options: Fitting) -> Arrays:
     """Return the scores of plain PCA, if they are wanted and differ, each with the sign of its counterpart."""
-    cheap = study.store or len(study.fitted) * study.record["n_variants"] <= _CHEAP_CALLS
+    cheap = study.stored is not None or len(study.fitted) * study.record["n_variants"] <= _CHEAP_CALLS
     wanted = cheap if options.with_plain is None else options.with_plain
     if not wanted or options.method == "naive" or not result.family.any():
         return {}
@@ -142,12 +139,7 @@ def fit(study: Study, options: Fitting) -> Model:
             }
         call_rate = study.call_rate[study.fitted]
         findings = diagnose(
-            result.scores[:, :k],
-            study.fitted_samples,
-            result.family,
-            call_rate,
-            result.loadings,
-            variants or None,
+            result.scores[:, :k], study.fitted_samples, result.family, call_rate, result.loadings, variants or None
         )
     for finding in findings:  # a component inside the noise is no covariate, whatever drives it
         finding["flagged"] &= bool(above[finding["component"] - 1])

@@ -75,27 +75,11 @@ def _open_saved(session: Session, location: str, relatives: Any, options: Mappin
             strip += np.outer(means[first : first + BLOCK], means)
     gram = StoredGram(values, means, p)
     found = sources.resolve(
-        fitted,
-        lambda: _saved_kinship(labels, location, relatedness.min_kinship),
-        lambda: correlated_pairs(gram),
+        fitted, lambda: _saved_kinship(labels, location, relatedness.min_kinship), lambda: correlated_pairs(gram)
     )
-    record |= {
-        "input": location,
-        "relatives": sources.names,
-        "options": record["options"] | as_record(relatedness),
-    }
+    record |= {"input": location, "relatives": sources.names, "options": record["options"] | as_record(relatedness)}
     return Study(
-        session,
-        plan,
-        samples,
-        fitted,
-        labels["sample_call_rate"],
-        found,
-        relatedness,
-        True,
-        None,
-        record,
-        gram,
+        session, plan, samples, fitted, labels["sample_call_rate"], found, relatedness, True, None, record, gram
     )
 
 
