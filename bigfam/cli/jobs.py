@@ -112,7 +112,7 @@ def project(given: Given) -> None:
     if Path(given["out"] + SUFFIX).exists():
         raise BigfamError(f"{given['out']} is the prefix of a fit, whose scores would be lost. Choose another --out.")
     with running(given, given["out"]) as run:
-        monitor, model = run.session.monitor, read_model(given["model"])
+        monitor, model = run.session.monitor, read_model(given["model"], for_scoring=True)
         job = prepare_projection(run.session, model, given["inputs"], given["correction"], pick(Filters, given))
         with monitor.stage("scoring"):
             scores, call_rate = score_all(run.session.runner, job.plan, job.scorer)

@@ -65,11 +65,14 @@ class Runner:
 
     def _graph(self, function: Callable[..., Result], parts: Sequence[Any], shared: Any) -> tuple[dict, list[Any]]:
         token = secrets.token_hex(8)
-        common, name = f"shared-{token}", f"{function.__name__.strip('_')}-{token}"
-        graph: dict[Any, Any] = {(name, i): (partial(_call, function, part), common) for i, part in enumerate(parts)}
-        leaves = list(graph)
-        graph[common] = (_Constant(shared),)
-        return graph, leaves
+        name = f"{function.__name__.strip('_')}-{token}"
+        # Dask runs a task where its inputs are, so a single copy would draw every task to one worker.
+        workers = max(len(self.client.nthreads()), 1) if self.client else 1
+        copies = [(f"shared-{token}", at) for at in range(min(workers, len(parts)))]
+        graph: dict[Any, Any] = {
+            (name, at): (partial(_call, function, part), copies[at % len(copies)]) for at, part in enumerate(parts)
+        }
+        return graph | dict.fromkeys(copies, (_Constant(shared),)), list(graph)
 
     def _run_on_cluster(
         self, graph: dict, numbers: dict[Any, int], root: Any, on_leaf: Callable[[int, Any], None]

@@ -68,12 +68,13 @@ def _sums(span: slice, scorer: Scorer) -> Result:
         single, outer = (loadings.T.astype(np.float32, order="C"), np.ones((len(mean), lost.shape[1]), np.float32))
         outer[:, : len(rows)] = (single[rows] * single[columns]).T
         missing.add_by_sample(block, outer, lost)
-    return (np.hstack([np.hstack(sums)[:n, :k], lost[:, : len(rows) + 1]]),)
+    # Single precision halves what is moved and summed, and is as much as `lost` has.
+    return (np.hstack([np.hstack(sums)[:n, :k], lost[:, : len(rows) + 1]], dtype=np.float32),)
 
 
 def _solve(sums: np.ndarray, scorer: Scorer) -> Result:
     """Return scores, NaN where a sample has too few calls, and the share of the model's variants called."""
-    k, called = len(scorer.scale), scorer.n_variants - sums[:, -1]
+    k, called = len(scorer.scale), scorer.n_variants - sums[:, -1].astype(np.float64)
     present, scores = scorer.loadings.T @ scorer.loadings + 1e-12 * np.eye(k), np.full((len(sums), k), np.nan)
     enough = np.flatnonzero(called >= min(_CALLS_PER_COMPONENT * k, scorer.n_model_variants / 2))
     where, (rows, columns) = np.empty((k, k), dtype=int), np.tril_indices(k)

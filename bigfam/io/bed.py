@@ -34,9 +34,9 @@ class BedSource:
 def _check_last_byte(source: BedSource, n_variants: int, path: Path, fam: Path) -> None:
     """Catch a .fam that is up to three lines off, which the file's size cannot show."""
     width, used = row_bytes(source.n_samples), (source.n_samples - 1) % 4 + 1
-    rows = np.unique(np.linspace(0, n_variants - 1, _PROBED_VARIANTS).astype(np.int64))
+    rows = np.arange(0, n_variants, -(-n_variants // _PROBED_VARIANTS))
     last, first = source.read(rows, width - 1, width)[:, 0], source.read(rows, 0, 1)[:, 0]
-    if used < 4 and len(np.unique(last >> 2 * used)) > 1:
+    if used < 4 and np.ptp(last >> 2 * used):
         cause = "has calls for more samples than"
     elif used > 1 and not (last >> 2 * (used - 1)).any() and np.count_nonzero(first & 2) > 100:
         cause = "has only padding for the last sample of"

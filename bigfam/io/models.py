@@ -12,9 +12,11 @@ def write_model(path: Path, model: Model) -> None:
     zarrs.write_store(path, "model", {"summary": model.summary}, model.arrays)
 
 
-def read_model(location: str) -> Model:
-    """Open a model by its path, its URL or the prefix of its run."""
+def read_model(location: str, for_scoring: bool = False) -> Model:
+    """Open a model by its path, its URL or the prefix of its run. Scoring needs nothing of its samples."""
     if zarrs.kind_of(location) is None and zarrs.kind_of(location + SUFFIX):
         location += SUFFIX
     stored = zarrs.Stored(location, "model")
-    return Model(stored.load(), stored.attributes["summary"])
+    return Model(
+        stored.load(("sample_", "pair_", "conflict_", "scree_") if for_scoring else ()), stored.attributes["summary"]
+    )

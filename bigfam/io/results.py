@@ -46,11 +46,14 @@ def _table_pieces(texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | 
     for first in range(0, len(numbers), _BATCH):
         part = slice(first, first + _BATCH)
         pattern = f"\t{form}" * numbers.shape[1] + "\n"
-        cells = (
-            [(pattern % tuple(row)).replace("nan", "NA") for row in numbers[part].tolist()]
-            if form
-            else _number_cells(numbers[part])
-        )
+        if form:
+            cells = (
+                (pattern * len(numbers[part]) % tuple(numbers[part].ravel().tolist()))
+                .replace("nan", "NA")
+                .splitlines(True)
+            )
+        else:
+            cells = _number_cells(numbers[part])
         labels = map("\t".join, zip(*(column[part].tolist() for column in texts), strict=True))
         yield list(map(str.__add__, labels, cells))
 

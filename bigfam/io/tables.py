@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bigfam.cohort import Samples, Variants, text_array
+from bigfam.cohort import Samples, Variants
 from bigfam.errors import BigfamError
 from bigfam.io import text
 
@@ -54,8 +54,11 @@ def read_samples(path: Path) -> Samples:
         for column, cells in zip(columns.values(), batch, strict=True):
             column += cells
         text.check_count(path, len(columns["IID"]), text.MAX_SAMPLES, "samples")
-    others = (text_array([cell or "0" for cell in columns[n]]) if n in columns else None for n in ("FID", "PAT", "MAT"))
-    samples = Samples(text_array(columns["IID"]), *others)
+    others = (
+        np.array([cell or "0" for cell in columns[n]], dtype=object) if n in columns else None
+        for n in ("FID", "PAT", "MAT")
+    )
+    samples = Samples(np.array(columns["IID"], dtype=object), *others)
     if " " in samples.fid_or_iid[0] and len(set(samples.iid)) < len(samples):
         raise _mixed(path)
     samples.check_distinct(str(path))

@@ -214,9 +214,10 @@ class Stored:
     def array(self, name: str) -> StoredArray:
         return StoredArray(self.location, name, self._metadata(f"{name}/.zarray"), self.attributes.get("token", ""))
 
-    def load(self) -> Arrays:
-        """Read every array that the store lists."""
+    def load(self, leave: tuple[str, ...] = ()) -> Arrays:
+        """Read the arrays that the store lists, except those whose names start with one of `leave`."""
         return {
             name: (tuple(self._metadata(f"{name}/.zattrs")[DIMENSIONS_KEY]), self.array(name)[:])
             for name in self.attributes["arrays"]
+            if not name.startswith(leave)
         }
