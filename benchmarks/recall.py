@@ -20,15 +20,19 @@ def simulated(**design: object) -> xr.Dataset:
 def coalescent() -> xr.Dataset:
     """Real LD and a real spectrum of frequencies; 2,000 pairs share a haplotype in 18% of the segments."""
     parts, rng = [], np.random.default_rng(0)
-    for seed in range(1, 4001):
+    for seed in range(1, 151):
         trees = msprime.sim_ancestry(
-            N, sequence_length=6e3, recombination_rate=1e-8, population_size=1e4, random_seed=seed
+            N, sequence_length=1e4, recombination_rate=1e-8, population_size=1e4, random_seed=seed
         )
         alleles = msprime.sim_mutations(trees, rate=1e-8, model="binary", random_seed=seed).genotype_matrix()
-        calls = alleles[np.abs(alleles.mean(axis=1) - 0.5) < 0.49].astype(np.int8).reshape(-1, N, 2)
-        sharing = np.flatnonzero(rng.random(2000) < 0.18)
-        calls[:, sharing, 0] = calls[:, sharing + 2000, 0]
-        parts.append(calls)
+        common = alleles[np.abs(alleles.mean(axis=1) - 0.5) < 0.49].astype(np.int8)
+        for _ in range(24):  # with its haplotypes dealt anew, a segment is as good as another
+            calls, sharing = (
+                common[:, rng.permutation(2 * N)].reshape(-1, N, 2),
+                np.flatnonzero(rng.random(2000) < 0.18),
+            )
+            calls[:, sharing, 0] = calls[:, sharing + 2000, 0]
+            parts.append(calls)
     return bigfam.open_genotypes(
         xr.Dataset({"call_genotype": (("variants", "samples", "ploidy"), np.concatenate(parts))})
     )

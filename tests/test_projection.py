@@ -4,7 +4,6 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
-import reference
 from helpers import EVERYTHING, dataset, describe, ok, refused, table, write_bed, write_vcf, written_scores
 
 import bigfam
@@ -145,16 +144,15 @@ def test_samples_over_mind_are_scored_and_marked(cohort, here):
     assert "prefix of a fit" in refused("project", "run", "c.bed", "--out", "run")
 
 
-def test_projected_relatives_can_be_corrected():
+@pytest.mark.parametrize(("method", "plain"), [("sp", 0.55), ("pcair", 0.8)])
+def test_projected_relatives_can_be_corrected(method, plain):
     ds = bigfam.simulate(900, 15_000, fst=0.005, families={"sibs2": 200}, model="fast")
-    labels, related = ds["sample_true_population"].values, ds["sample_true_family"].values > 0
-    for correct, low, high in ((False, 0.4, 0.7), (True, 0.9, 1.1)):
-        scores = bigfam.pca(ds, method="sp", correct_relatives=correct, **EVERYTHING)["sample_score"].values
-        assert low < reach(scores[~related], labels[~related], scores[related], labels[related]).mean() < high
-    plain, corrected = (bigfam.pca(ds, method="pcair", correct_relatives=c, n_components=4) for c in (False, True))
-    factor = np.where((plain["sample_role"] == "related").values[:, None], plain["component_shrinkage"], 1)
-    np.testing.assert_allclose(corrected["sample_score"] * factor, plain["sample_score"])
-    assert reference.overlap(plain["sample_score"].values, corrected["sample_score"].values) < 1
+    labels = ds["sample_true_population"].values
+    for correct, expected in ((False, plain), (True, 1)):
+        fit = bigfam.pca(ds, method=method, correct_relatives=correct, **EVERYTHING)
+        scores, related = fit["sample_score"].values, np.isin(fit["sample_role"], ["family", "related"])
+        found = reach(scores[~related], labels[~related], scores[related], labels[related]).mean()
+        assert found == pytest.approx(expected, abs=0.08)
 
 
 def test_tiles_of_samples_give_the_same_scores(cohort, here, monkeypatch):

@@ -16,6 +16,7 @@ from bigfam.io.inputs import Input, saved_kind
 from bigfam.io.labels import sample_arrays, variant_arrays
 from bigfam.model import Arrays, Model, pair_arrays
 from bigfam.options import Fitting, as_record
+from bigfam.pairs import Pairs
 from bigfam.progress import Monitor
 from bigfam.qc.diagnostics import diagnose
 from bigfam.relatives.conflicts import find_conflicts
@@ -50,11 +51,22 @@ def _by_sample(study: Study, values: np.ndarray, otherwise: Any) -> np.ndarray:
     return out
 
 
+def _shared_with_fit(pairs: Pairs, inside: np.ndarray) -> np.ndarray:
+    """Return the share of each genome that relatives `inside` the fit also carry; that share does not shrink.
+
+    A pair of unstated degree counts as of the first.
+    """
+    weights = np.nan_to_num(2 * pairs.kinship, nan=0.5)[:, None] * inside[pairs.index[:, ::-1]]
+    return np.bincount(pairs.index.ravel(), weights.ravel(), len(inside)).clip(0, 1)
+
+
 def _scores(study: Study, result: Decomposition, options: Fitting, shrinkage: np.ndarray) -> np.ndarray:
     """Return everyone's scores. Those with too low a call rate are scored as new samples are."""
     scores, correction = (result.scores[:, : options.n_components].copy(), np.nan_to_num(1 / shrinkage, nan=1.0))
     if options.correct_relatives:
-        scores[result.family > 0 if result.unrelated is None else ~result.unrelated] *= correction
+        projected = result.family > 0 if result.unrelated is None else ~result.unrelated
+        shared = _shared_with_fit(study.relatives.pairs, ~projected)[projected, None]
+        scores[projected] /= shared + (1 - shared) / correction
     scores = _by_sample(study, scores, np.nan)
     left_out, matrix = np.setdiff1d(np.arange(len(scores)), study.fitted), result.matrix
     if len(left_out) and study.genotypes and isinstance(matrix, PackedMatrix) and result.loadings is not None:
