@@ -159,7 +159,10 @@ def test_a_stopped_run_resumes(here, stop):
     ok("pca", "c.bed", "--out", "run", "--no-report")
     before, scores = contents("."), written_scores("run")
     child = subprocess.Popen(
-        [*COMMAND, "pca", "c.bed", "--out", "run", "--no-prune"], stderr=subprocess.PIPE, text=True
+        [*COMMAND, "pca", "c.bed", "--out", "run", "--no-prune"],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits it ignored
     )
     while len(list(Path("run.work").glob("checkpoints/*.npz"))) < 4:
         assert child.poll() is None
