@@ -45,8 +45,11 @@ class Checkpoints:
         return result
 
     def save(self, key: str, result: Result) -> None:
-        with outputs() as staged, open(staged.add(self.folder / f"{key}.npz"), "wb") as file:
-            np.savez(file, *result)
+        # Not np.savez: in older NumPy it leaves the archive open when the disk is full.
+        with outputs() as staged, zipfile.ZipFile(staged.add(self.folder / f"{key}.npz"), "w") as archive:
+            for number, values in enumerate(result):
+                with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, values, allow_pickle=False)
 
     def clear(self) -> None:
         """Remove this run's checkpoints, and leave those of others that share the folder."""
