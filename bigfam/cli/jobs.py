@@ -164,8 +164,7 @@ def covariance(given: Given) -> None:
 def convert(given: Given) -> None:
     store = given["out"].rstrip("/")
     with running(given, store, log=None) as run:
-        if Path(store).resolve() in run.read:
-            raise BigfamError(f"{store} is an input of this run, and would be overwritten. Choose another --out.")
+        run.check_not_input(Path(store))
         cohort = run.session.reader.convert(given["inputs"], store)
         run.summary += [("Samples", f"{len(cohort.samples):,}"), ("Variants", f"{len(cohort.variants):,}")]
         run.summary += [*wording.note_lines(cohort.notes), ("Wrote", store)]

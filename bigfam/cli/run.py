@@ -34,10 +34,13 @@ class Run:
     read: set[Path]
     summary: Lines = field(default_factory=list)
 
-    def path(self, suffix: str, kind: str | None = None) -> Path:
-        target = Path(self.prefix + suffix)
+    def check_not_input(self, target: Path) -> None:
         if target.resolve() in self.read:
             raise BigfamError(f"{target} is an input of this run, and would be overwritten. Choose another --out.")
+
+    def path(self, suffix: str, kind: str | None = None) -> Path:
+        target = Path(self.prefix + suffix)
+        self.check_not_input(target)
         return self.staged.add(target, kind)
 
 

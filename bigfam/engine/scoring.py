@@ -20,6 +20,11 @@ _TILE = 32768
 _SOLVED_AT_ONCE = 2048
 
 
+def correction_for(shrinkage: np.ndarray) -> np.ndarray:
+    """Return the factors that undo shrinkage; 1 for a component inside the noise, whose shrinkage is NaN."""
+    return np.nan_to_num(1 / shrinkage, nan=1.0)
+
+
 @dataclass(frozen=True)
 class Scorer:
     """A sample's score is G·G_obs⁻¹·Lᵀx, where G = LᵀL and G_obs is the same over its called variants.

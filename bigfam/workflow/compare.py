@@ -68,10 +68,9 @@ def _row(study: Study, options: Fitting, labels: np.ndarray | None) -> Row:
     scores, k = result.scores[:, : options.n_components], options.n_components
     row = Row(options.method, family_share=float(family_shares(scores, study.families.number)[0].max()))
     if labels is not None:
-        related = result.family > 0 if result.unrelated is None else ~result.unrelated
         known = labels != ""
         row.swiss = criteria.swiss(scores[known], labels[known], n_components=k)
-        row.rse = criteria.rse(scores[known], labels[known], related[known], n_components=k)
+        row.rse = criteria.rse(scores[known], labels[known], result.related[known], n_components=k)
         row.r_squared = k * (1 - row.swiss)
     return row
 

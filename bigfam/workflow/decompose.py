@@ -41,6 +41,11 @@ class Decomposition:
     passes: int
     error: float | None
 
+    @property
+    def related(self) -> np.ndarray:
+        """A mask of the family members; under pcair, of its related set."""
+        return self.family > 0 if self.unrelated is None else ~self.unrelated
+
 
 def fit_budget(options: Fitting, plan: Plan) -> bool:
     """Check the memory, and say whether the exact solver is used: when it must be, or is small and fits."""

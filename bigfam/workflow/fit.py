@@ -9,7 +9,7 @@ import numpy as np
 
 from bigfam import model as roles
 from bigfam.engine.matrix import PackedMatrix
-from bigfam.engine.scoring import Scorer, score_all
+from bigfam.engine.scoring import Scorer, correction_for, score_all
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.io.inputs import Input, saved_kind
@@ -62,9 +62,9 @@ def _shared_with_fit(pairs: Pairs, inside: np.ndarray) -> np.ndarray:
 
 def _scores(study: Study, result: Decomposition, options: Fitting, shrinkage: np.ndarray) -> np.ndarray:
     """Return everyone's scores. Those with too low a call rate are scored as new samples are."""
-    scores, correction = (result.scores[:, : options.n_components].copy(), np.nan_to_num(1 / shrinkage, nan=1.0))
+    scores, correction = (result.scores[:, : options.n_components].copy(), correction_for(shrinkage))
     if options.correct_relatives:
-        projected = result.family > 0 if result.unrelated is None else ~result.unrelated
+        projected = result.related
         shared = _shared_with_fit(study.relatives.pairs, ~projected)[projected, None]
         scores[projected] /= shared + (1 - shared) / correction
     scores = _by_sample(study, scores, np.nan)

@@ -8,7 +8,7 @@ from bigfam.cohort import Cohort, Samples
 from bigfam.engine.calls import Calls
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
-from bigfam.engine.scoring import Scorer
+from bigfam.engine.scoring import Scorer, correction_for
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.io.inputs import Input
@@ -57,6 +57,6 @@ def prepare_projection(session: Session, model: Model, given: Input, correction:
     # Where alleles are swapped, g is 2 − g of the model's.
     mean, weight = np.where(match.swapped, 2 - mean, mean), np.where(match.swapped, -weight, weight)
     matrix = PackedMatrix(Calls.of(source, match.rows, kept), mean, weight)
-    factors = np.nan_to_num(1 / model["component_shrinkage"], nan=1.0) if correction else np.ones(loadings.shape[1])
+    factors = correction_for(model["component_shrinkage"]) if correction else np.ones(loadings.shape[1])
     scorer = Scorer.of(matrix, loadings[match.own], loadings, factors)
     return Projection(cohort, cohort.samples.take(kept), match, scorer, plan)
