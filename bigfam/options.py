@@ -1,8 +1,10 @@
 """Options that several commands share, each defined and checked once. Importing this is cheap."""
 
 import os
-from dataclasses import dataclass, fields
-from typing import Any, TypedDict, TypeVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Self, TypedDict
 
 from bigfam.errors import BigfamError
 
@@ -10,9 +12,15 @@ METHODS = ("fa", "ms", "cpw", "pcair", "sp", "fw", "gr", "naive")
 WHITENING_METHODS = ("cpw", "fw", "gr")
 SOLVERS = ("auto", "exact", "randomized")
 SIMULATION_MODELS = ("paper", "ranked", "fast")
+FIGURE_FORMATS = ("png", "svg", "pdf")
+RELATIVES_KEYWORDS = ("king", "correlation", "pedigree", "fid", "none")
+DEFAULT_RELATIVES = "king"
+DEFAULT_WHITENING = "cpw"
+# The paper judges a method by its first five components.
+JUDGED_COMPONENTS = 5
 
 File = str | os.PathLike[str]
-_Group = TypeVar("_Group")
+_UNRECORDED = {"recorded": False}
 
 
 def check_range(name: str, value: Any, low: float, high: float | None = None, whole: bool = False) -> None:
@@ -31,7 +39,33 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 
 @dataclass(frozen=True)
-class Filters:
+class Options:
+    """A group of checked options. Its fields' defaults are the only ones: flags and functions refer to them."""
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Self:
+        """Build from the flags or keyword arguments that belong to this group. Only `cli` and `api` do this."""
+        return cls(**{f.name: values[f.name] for f in fields(cls) if f.name in values})
+
+    @property
+    def files(self) -> list[File]:
+        """The files that these options name, and that a run must not overwrite."""
+        return []
+
+    def record(self) -> dict[str, Any]:
+        """Return the options as JSON can hold them, for summaries and logs."""
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.metadata != _UNRECORDED}
+        return {name: _plain(value) for name, value in values.items()}
+
+
+def _plain(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value.item() if hasattr(value, "item") else value
+
+
+@dataclass(frozen=True)
+class Filters(Options):
+    """`stated` names those that were asked for, which a saved covariance must tell from those left alone."""
+
     maf: float = 0.01
     geno: float = 0.1
     mind: float = 0.1
@@ -44,6 +78,15 @@ class Filters:
     prune: bool = True
     prune_r2: float = 0.2
     prune_kb: float = 500
+    stated: frozenset[str] = field(default=frozenset(), metadata=_UNRECORDED)
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Self:
+        return super().of({**values, "stated": frozenset(values)})
+
+    @property
+    def files(self) -> list[File]:
+        return list(filter(None, (self.keep, self.remove, self.extract, self.exclude, self.exclude_regions)))
 
     def __post_init__(self) -> None:
         check_range("maf", self.maf, 0, 0.5)
@@ -55,10 +98,48 @@ class Filters:
 
 
 @dataclass(frozen=True)
-class Relatedness:
+class RelativesSources:
+    """Where related pairs come from. `frames` are pandas DataFrames."""
+
+    keywords: frozenset[str] = frozenset()
+    paths: tuple[Path, ...] = ()
+    frames: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, named: Any) -> Self:
+        """`named` is a keyword, a path, a DataFrame of pairs, None, or a list of those."""
+        items = named if isinstance(named, list | tuple) else ["none" if named is None else named]
+        texts = [item for item in items if isinstance(item, str | os.PathLike)]
+        frames = tuple(item for item in items if hasattr(item, "itertuples"))
+        if not items or len(texts) + len(frames) < len(items):
+            raise BigfamError(
+                f"Give relatives as one of {', '.join(RELATIVES_KEYWORDS)}, a path, a DataFrame, or a list of those."
+            )
+        keywords = frozenset(item for item in texts if isinstance(item, str) and item in RELATIVES_KEYWORDS)
+        paths = tuple(Path(item) for item in texts if item not in keywords)
+        if "none" in keywords and (len(keywords) > 1 or frames or paths):
+            raise BigfamError("--relatives none contradicts the other --relatives. Give one or the other.")
+        return cls(keywords, paths, frames)
+
+
+@dataclass(frozen=True)
+class Relatedness(Options):
+    relatives: RelativesSources = field(default=RelativesSources.of(DEFAULT_RELATIVES), metadata=_UNRECORDED)
     min_kinship: float = 0.0442
     exhaustive: bool = False
     max_family_size: int = 100
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Self:
+        return super().of({**values, "relatives": RelativesSources.of(values.get("relatives", DEFAULT_RELATIVES))})
+
+    @property
+    def files(self) -> list[File]:
+        return list(self.relatives.paths)
+
+    def only(self, keyword: str) -> Self:
+        """Return the same with one source of relatives."""
+        return replace(self, relatives=RelativesSources.of(keyword))
 
     def __post_init__(self) -> None:
         check_range("min_kinship", self.min_kinship, -1e9, 0.5)
@@ -66,7 +147,7 @@ class Relatedness:
 
 
 @dataclass(frozen=True)
-class Resources:
+class Resources(Options):
     threads: int | None = None
     memory: int | str | None = None
     scheduler: str | None = None
@@ -80,7 +161,7 @@ class Resources:
 
 
 @dataclass(frozen=True)
-class Fitting:
+class Fitting(Options):
     n_components: int = 10
     method: str = "fa"
     solver: str = "auto"
@@ -121,17 +202,3 @@ class CohortOptions(ResourceOptions, total=False):
     min_kinship: float
     exhaustive: bool
     max_family_size: int
-
-
-def pick(group: type[_Group], given: Any) -> _Group:
-    """Build one group of options from the entries of a mapping that belong to it."""
-    return group(**{f.name: given[f.name] for f in fields(group) if f.name in given})  # type: ignore[arg-type]
-
-
-def as_record(*groups: Any) -> dict[str, Any]:
-    """Return options as JSON can hold them."""
-    values = {f.name: getattr(group, f.name) for group in groups for f in fields(group)}
-    return {
-        name: os.fspath(value) if isinstance(value, os.PathLike) else value.item() if hasattr(value, "item") else value
-        for name, value in values.items()
-    }

@@ -7,7 +7,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bigfam.io.models import read_model
+from bigfam.io.stores.model import read_model
 from bigfam.report.export import SETTINGS, draw
 from bigfam.report.figures import figures_of
 

@@ -8,7 +8,7 @@ from helpers import copies, dataset, ok, random_calls, refused, write_bed, write
 
 import bigfam
 from bigfam.cohort import Samples, Variants, text_array
-from bigfam.io import kinship_tables, lists
+from bigfam.io.tables import kinship, sample_lists, variant_lists
 from bigfam.progress import Monitor
 from bigfam.relatives.pedigree import pedigree_pairs
 
@@ -22,7 +22,7 @@ def file(content):
 
 
 def relatives(content):
-    return kinship_tables.read_relatives(file(content), NUMBERED, 0.0442, Monitor())
+    return kinship.read_relatives(file(content), NUMBERED, 0.0442, Monitor())
 
 
 def test_a_family_table_uses_fid_and_not_a_column_beside_it(here):
@@ -47,13 +47,18 @@ def test_unclear_tables_of_relatives(content, cause, here):
 
 def test_no_listed_sample_or_variant_is_passed_over(here):
     for content in ("a 1 sex\na 2 sex\nb 3 low call rate\n", "a 1\na 2\n3\n"):
-        assert lists.read_sample_list(file(content), NUMBERED, Monitor()).tolist() == [True] * 3 + [False] * 5
+        assert sample_lists.read_sample_list(file(content), NUMBERED, Monitor()).tolist() == [True] * 3 + [False] * 5
     with pytest.raises(bigfam.BigfamError, match=r"row\.names"):
-        lists.read_sample_list(file('"IID"\n"1" 5\n"2" 6\n'), NUMBERED, Monitor())
+        sample_lists.read_sample_list(file('"IID"\n"1" 5\n"2" 6\n'), NUMBERED, Monitor())
     with pytest.raises(bigfam.BigfamError, match="values hold spaces"):
-        lists.read_labels(file("IID pop\n1 South Asian\n"), NUMBERED, Monitor())
+        sample_lists.read_labels(file("IID pop\n1 South Asian\n"), NUMBERED, Monitor())
     variants = Variants.of([("1", at, f"v{at}", "A", "C") for at in range(4)])
-    assert lists.read_variant_list(file("v0, v1, v3\n"), variants, Monitor()).tolist() == [True, True, False, True]
+    assert variant_lists.read_variant_list(file("v0, v1, v3\n"), variants, Monitor()).tolist() == [
+        True,
+        True,
+        False,
+        True,
+    ]
 
 
 def test_parents_where_a_family_id_equals_a_sample_id():
@@ -129,7 +134,7 @@ def test_outputs_replace_only_their_own_kind(here):
 
 
 def test_a_damaged_region_is_not_taken_for_a_title(here):
-    assert lists.region_lines(file("chrom start end\n1 1e3 2600.0\n")) == [("1", 1000, 2600)]
+    assert variant_lists.region_lines(file("chrom start end\n1 1e3 2600.0\n")) == [("1", 1000, 2600)]
     for content in ("1 #REF! 2600\n1 5 9\n", "1 1.000 2000\n1 5 9\n", "\t1\t5\n1\t5\t9\n"):
         with pytest.raises(bigfam.BigfamError, match="line 1"):
-            lists.region_lines(file(content))
+            variant_lists.region_lines(file(content))

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 import bigfam
 from bigfam.engine import resources
-from bigfam.io import results
-from bigfam.workflow import fit
+from bigfam.io.results import columns
+from bigfam.workflow import model
 
 
 def contents(folder):
@@ -182,7 +182,7 @@ def test_checkpoints_of_other_input_or_options_are_never_used(here, monkeypatch)
 
     def leave_checkpoints():
         with monkeypatch.context() as patch:
-            patch.setattr(fit, "diagnose", lambda *_: (_ for _ in ()).throw(bigfam.BigfamError("stop")))
+            patch.setattr(model, "diagnose", lambda *_: (_ for _ in ()).throw(bigfam.BigfamError("stop")))
             refused("pca", *common, "--out", "run")
 
     def check(*options):
@@ -266,6 +266,6 @@ def test_the_amount_that_a_refusal_names_is_accepted(cohort, here):
 
 @given(st.lists(st.floats(-1e50, 1e50) | st.sampled_from([np.nan, 9.9999996, 9.9999994, 1e-3, -1e5]), min_size=1))
 def test_scores_are_written_to_seven_digits(values):
-    cells = [row.strip() for row in results._number_cells(np.array(values)[:, None])]
+    cells = [row.strip() for row in columns._number_cells(np.array(values)[:, None])]
     assert [cell == "NA" for cell in cells] == np.isnan(values).tolist()
     np.testing.assert_allclose([float(c.replace("NA", "nan")) for c in cells], values, rtol=5.1e-7, atol=1e-90)

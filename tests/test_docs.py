@@ -10,9 +10,11 @@ from pathlib import Path
 
 import click
 import pytest
+from helpers import ok
 
 import bigfam
 from bigfam import options
+from bigfam.cli.command import OWN, SECTIONS
 from bigfam.cli.main import bigfam as commands
 from bigfam.methods.table import METHODS
 
@@ -43,31 +45,43 @@ def test_examples(page, here):
 
 
 def command_line_page():
-    """Flags that several commands share are listed once."""
-    context = click.Context(commands, info_name="bigfam", show_default=True)
-    flags = {
-        name: [p.get_help_record(context) for p in c.params if isinstance(p, click.Option)]
-        for name, c in commands.commands.items()
+    """Each command with its own flags; those that commands share stand once, by purpose."""
+    context = click.Context(commands, info_name="bigfam", show_default=True, help_option_names=[])
+    sections = {name: command.sections(context) for name, command in commands.commands.items()}
+    shared = {
+        title: list(dict.fromkeys(flag for own in sections.values() for flag in own.get(title, [])))
+        for title in SECTIONS[1:]
     }
-    users = {flag: tuple(name for name in flags if flag in flags[name]) for own in flags.values() for flag in own}
 
     def rows(chosen):
         cells = ((flag.replace("|", "\\|"), " ".join(text.split())) for flag, text in chosen)
         return ["", "| flag | meaning |", "|---|---|", *(f"| `{flag}` | {text} |" for flag, text in cells)]
 
+    def reference(title, own):
+        def names(chosen):
+            return ", ".join(f"`{flag.split()[0]}`" for flag, _ in chosen)
+
+        others = [flag for flag in shared[title] if flag not in own]
+        part = f" (not {names(others)})" if len(others) < len(own) else f" (only {names(own)})"
+        return f"[{title.lower()}](#{title.lower()})" + part * bool(others)
+
     lines = ["# Command line", "", inspect.cleandoc(commands.help)]
     for name, command in commands.commands.items():
         usage = " ".join(["bigfam", name, *command.collect_usage_pieces(context)])
-        lines += [
-            "",
-            f"## `{usage}`",
-            "",
-            inspect.cleandoc(command.help),
-            *rows(f for f in flags[name] if len(users[f]) < 3),
-        ]
-    for group in dict.fromkeys(names for names in users.values() if len(names) >= 3):
-        lines += ["", f"## Flags of {', '.join(group)}", *rows(flag for flag in users if users[flag] == group)]
+        also = "; ".join(reference(title, own) for title, own in sections[name].items() if title != OWN)
+        lines += ["", f"## `{usage}`", "", command.help, *rows(sections[name][OWN]), "", f"Also: {also}."]
+    for title, flags in shared.items():
+        lines += ["", f"## {title}", *rows(flags)]
     return "\n".join(lines) + "\n"
+
+
+def test_help_groups_the_flags_by_purpose():
+    parts = re.split(r"^(\w+):$", ok("pca", "--help").out, flags=re.M)
+    shown = dict(zip(parts[1::2], parts[2::2], strict=True))
+    assert list(shown) == ["Options", "Input", "Filters", "Relatives", "Resources"]
+    for text, flag in zip(shown.values(), ("--method", "--labels", "--maf", "--min-kinship", "--memory"), strict=True):
+        assert flag in text
+    assert "[default: 0.01]" in shown["Filters"]
 
 
 def test_the_command_line_page_is_current():
@@ -77,7 +91,7 @@ def test_the_command_line_page_is_current():
 def test_every_public_name_and_option_is_documented():
     page = (DOCS / "python.md").read_text()
     groups = (options.Filters, options.Relatedness, options.Resources)
-    assert set(options.CohortOptions.__annotations__) == {name for group in groups for name in group.__annotations__}
+    assert set(options.CohortOptions.__annotations__) == {name for group in groups for name in group().record()}
     for name in {*bigfam.__all__, *options.CohortOptions.__annotations__} - {"__version__"}:
         assert f"`{name}" in page
     assert all(getattr(bigfam, name).__doc__ for name in bigfam.__all__)

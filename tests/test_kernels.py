@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from bigfam.engine.calls import Calls
 from bigfam.engine.matrix import PackedMatrix
-from bigfam.kernels import jit, layout, target
+from bigfam.kernels import layout, target
 from bigfam.kernels.counts import count_codes
 from bigfam.kernels.missing import count_missing
 
@@ -112,22 +112,3 @@ def test_every_instruction_set_gives_the_same_bits(tmp_path, cpu, flags):
     assert 0 < len(twin["survivors"]) < 1000
     for name, values in twin.items():
         np.testing.assert_array_equal(values, own[name], err_msg=name)
-
-
-@pytest.mark.parametrize("cache", ["damaged", "unwritable"])
-def test_a_bad_cache_only_costs_a_compilation(tmp_path, monkeypatch, cache):
-    from bigfam.kernels.counts import _count_codes
-
-    def counted():
-        out = np.zeros((1, 4), dtype=np.int32)
-        jit.Kernel(_count_codes.function)(np.array([[0b111001]]), out)
-        return out.tolist()
-
-    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path / "cache")
-    if cache == "unwritable":
-        (tmp_path / "cache").write_text("a file is in the way")
-    else:
-        counted()
-        (stored,) = (tmp_path / "cache").iterdir()
-        stored.write_bytes(stored.read_bytes()[:-200])
-    assert counted() == [[0, 1, 1, 1]]

@@ -11,7 +11,7 @@ import xarray as xr
 from helpers import copies, ok, refused, table, written_scores
 
 import bigfam
-from bigfam.io.zarrs import FORMAT_VERSIONS
+from bigfam.io.stores.layout import FORMAT_VERSIONS
 
 STORED = Path(__file__).parent / "stored" / "1"
 

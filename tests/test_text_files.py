@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import bigfam
 from bigfam.cohort import Samples, text_array
-from bigfam.io import kinship_tables, lists, tables, text
+from bigfam.io.tables import kinship, plink, sample_lists, text, variant_lists
 from bigfam.progress import Monitor
 
 G = random_calls(1, 600, 22, populations=2)
@@ -63,7 +63,7 @@ def test_sample_lists(how, here):
         ("a\t7\nd\tx\n", [1, 4]),
         ("#fid\tIid\tnote\nd\tx\thello\n", [4]),
     ):
-        assert np.flatnonzero(lists.read_sample_list(saved(content, how), SAMPLES, Monitor())).tolist() == wanted
+        assert np.flatnonzero(sample_lists.read_sample_list(saved(content, how), SAMPLES, Monitor())).tolist() == wanted
 
 
 TABLES = {
@@ -81,13 +81,13 @@ TABLES = {
 @pytest.mark.parametrize("how", SAVED)
 @pytest.mark.parametrize("kind", TABLES)
 def test_kinship_tables(kind, how, here):
-    pairs = kinship_tables.read_relatives(saved(TABLES[kind], how), SAMPLES, 0.0442, Monitor()).pairs
+    pairs = kinship.read_relatives(saved(TABLES[kind], how), SAMPLES, 0.0442, Monitor()).pairs
     assert (pairs.index.tolist(), pairs.kinship.tolist()) == ([[1, 0]], [0.2])
 
 
 def test_lists_of_pairs_and_of_families(here):
     def read(content):
-        return kinship_tables.read_relatives(saved(content), SAMPLES, 0.0442, Monitor())
+        return kinship.read_relatives(saved(content), SAMPLES, 0.0442, Monitor())
 
     assert read("007 7\nNA é\n").pairs.index.tolist() == [[1, 0], [5, 2]]
     assert read("c x d x\n").pairs.index.tolist() == [[4, 3]]
@@ -119,7 +119,7 @@ def test_public_kinship_tables():
         path = shared("formats") / name
         rows = pd.read_csv(path, sep="\t", dtype={"ID1": str, "ID2": str})
         samples = Samples(text_array(sorted({*rows["ID1"], *rows["ID2"]})))
-        pairs = kinship_tables.read_relatives(path, samples, -1, Monitor()).pairs
+        pairs = kinship.read_relatives(path, samples, -1, Monitor()).pairs
         found = {frozenset(samples.iid[pair]): value for pair, value in zip(pairs.index, pairs.kinship, strict=True)}
         assert found == {frozenset((a, b)): factor * v for a, b, v in rows[["ID1", "ID2", column]].to_numpy()}
 
@@ -140,7 +140,7 @@ def test_any_ids_survive_a_fam(tmp_path_factory, ids, how, piece):
         return  # nothing marks the encoding
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text, "_CHUNK", piece)
-        samples = tables.read_samples(path)
+        samples = plink.read_samples(path)
     assert list(zip(samples.fid, samples.iid, strict=True)) == ids
 
 
@@ -149,12 +149,12 @@ def test_no_bytes_crash_a_reader(tmp_path_factory, content):
     path = tmp_path_factory.mktemp("any") / "c.txt"
     path.write_bytes(content)
     for read in (
-        tables.read_samples,
-        tables.read_variants,
-        lists.region_lines,
-        lambda p: lists.read_sample_list(p, SAMPLES, Monitor()),
-        lambda p: lists.read_labels(p, SAMPLES, Monitor()),
-        lambda p: kinship_tables.read_relatives(p, SAMPLES, 0.0442, Monitor()),
+        plink.read_samples,
+        plink.read_variants,
+        variant_lists.region_lines,
+        lambda p: sample_lists.read_sample_list(p, SAMPLES, Monitor()),
+        lambda p: sample_lists.read_labels(p, SAMPLES, Monitor()),
+        lambda p: kinship.read_relatives(p, SAMPLES, 0.0442, Monitor()),
     ):
         try:
             read(path)

@@ -9,11 +9,12 @@ import xarray as xr
 
 from bigfam.api.shared import Genotypes, session_for
 from bigfam.cohort import Cohort, RealValues
-from bigfam.io.lazy import to_dataset
+from bigfam.io.genotypes.to_dataset import to_dataset
 from bigfam.options import File, ResourceOptions
-from bigfam.simulation.design import Design, People, draw_people
+from bigfam.simulation.design import Design
 from bigfam.simulation.gaussian import gaussian_blocks, gaussian_variants
 from bigfam.simulation.genotypes import simulate_stream
+from bigfam.simulation.people import People, draw_people
 from bigfam.workflow.simulate import write_simulation
 
 
@@ -51,13 +52,13 @@ def simulate(
     *,
     n_populations: int = Design.n_populations,
     families: Mapping[str, int] | None = None,
-    unbalanced: bool = False,
+    unbalanced: bool = Design.unbalanced,
     fst: float = Design.fst,
-    admixed: float = 0.0,
-    missing: float = 0.0,
+    admixed: float = Design.admixed,
+    missing: float = Design.missing,
     maf: tuple[float, float] = Design.maf,
     model: str = Design.model,
-    seed: int = 0,
+    seed: int = Design.seed,
     out: File | None = None,
     **options: Unpack[ResourceOptions],
 ) -> xr.Dataset:
@@ -97,9 +98,9 @@ def simulate_gaussian(
     *,
     n_populations: int = 3,
     families: Mapping[str, int] | None = None,
-    unbalanced: bool = False,
+    unbalanced: bool = Design.unbalanced,
     separation: float = 0.1,
-    seed: int = 0,
+    seed: int = Design.seed,
 ) -> xr.Dataset:
     """Simulate the paper's Gaussian data, in memory, as `call_value` (variants, samples).
 

@@ -1,5 +1,6 @@
 """Compare the methods on a cohort, and look at each sample's scree curve."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Unpack
@@ -8,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigfam.api.shared import Genotypes, Relatives, session_for
-from bigfam.io.labels import sample_arrays
-from bigfam.options import CohortOptions, File, Fitting
+from bigfam.api.shared import Genotypes, Relatives, session_for, study_options
+from bigfam.arrays import sample_arrays
+from bigfam.options import DEFAULT_RELATIVES, JUDGED_COMPONENTS, CohortOptions, File, Fitting
 from bigfam.workflow import compare as comparison
+from bigfam.workflow.covariance import open_source
 from bigfam.workflow.scree import scree_of_everyone
 
 
@@ -19,9 +21,9 @@ def compare(
     genotypes: Genotypes,
     *,
     labels: File | Sequence[str] | np.ndarray | xr.DataArray | None = None,
-    n_components: int = 5,
-    relatives: Relatives = "king",
-    seed: int = 0,
+    n_components: int = JUDGED_COMPONENTS,
+    relatives: Relatives = DEFAULT_RELATIVES,
+    seed: int = Fitting.seed,
     **options: Unpack[CohortOptions],
 ) -> pd.DataFrame:
     """Run every method, and return the paper's criteria with a row for each.
@@ -36,9 +38,11 @@ def compare(
     largest share of a component in one family) and, with labels, `swiss`, `rse` and `r_squared`
     (summed over components). `note` says why a method could not run; `attrs["advice"]` names the best.
     """
+    (filters, relatedness), fitting = study_options(options, relatives), Fitting(n_components, seed=seed)
+    populations = labels if labels is None or isinstance(labels, str | os.PathLike) else np.asarray(labels)
     with session_for(options, CohortOptions) as session:
         _, rows, advice = comparison.compare(
-            session, genotypes, relatives, options, Fitting(n_components, seed=seed), labels
+            open_source(session, genotypes, filters), relatedness, fitting, populations
         )
     table = pd.DataFrame([asdict(row) for row in rows]).set_index("method")
     table.attrs["advice"] = advice
@@ -46,7 +50,11 @@ def compare(
 
 
 def individual_scree(
-    genotypes: Genotypes, *, method: str = "fa", relatives: Relatives = "king", **options: Unpack[CohortOptions]
+    genotypes: Genotypes,
+    *,
+    method: str = Fitting.method,
+    relatives: Relatives = DEFAULT_RELATIVES,
+    **options: Unpack[CohortOptions],
 ) -> xr.Dataset:
     """Return each fitted sample's log₁₀ (VD)² over all components, smoothed by loess.
 
@@ -56,8 +64,10 @@ def individual_scree(
     -------
     `sample_scree` (samples, curve_points), `scree_component` and `sample_family_size`.
     """
+    (filters, relatedness), fitting = study_options(options, relatives), Fitting(1, method)
     with session_for(options, CohortOptions) as session:
-        samples, sizes, grid, curves = scree_of_everyone(session, genotypes, relatives, options, method)
+        source = open_source(session, genotypes, filters)
+        samples, sizes, grid, curves = scree_of_everyone(source, relatedness, fitting)
     arrays = {
         "sample_scree": (("samples", "curve_points"), curves),
         "scree_component": (("curve_points",), grid),

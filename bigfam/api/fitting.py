@@ -1,25 +1,33 @@
 """Kinship, the covariance, scores and whitened genotypes."""
 
 import os
-from functools import partial
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigfam.api.shared import Genotypes, Relatives, session_for, with_own_labels
+from bigfam.api.shared import Genotypes, Relatives, session_for, study_options, with_own_labels
 from bigfam.io.atomic import outputs
-from bigfam.io.fits import fit_dataset
-from bigfam.io.lazy import to_dataset
-from bigfam.io.results import pair_columns
-from bigfam.io.values import open_values
-from bigfam.options import WHITENING_METHODS, CohortOptions, File, Fitting, check_choice
+from bigfam.io.genotypes.to_dataset import to_dataset
+from bigfam.io.results.fit_dataset import fit_dataset
+from bigfam.io.results.pairs import pair_columns
+from bigfam.io.stores.real_values import open_values
+from bigfam.options import (
+    DEFAULT_RELATIVES,
+    DEFAULT_WHITENING,
+    WHITENING_METHODS,
+    CohortOptions,
+    File,
+    Fitting,
+    check_choice,
+)
 from bigfam.qc.diagnostics import describe
 from bigfam.workflow import whiten as whitening
-from bigfam.workflow.fit import fit, study_for
-from bigfam.workflow.saved import covariance_budget, save_covariance
-from bigfam.workflow.study import kinship_study, open_study
+from bigfam.workflow.covariance import open_source, save_covariance
+from bigfam.workflow.fit import fit_source
+from bigfam.workflow.genotypes import open_cohort
+from bigfam.workflow.kinship import king_relatives
 
 
 def kinship(genotypes: Genotypes, **options: Unpack[CohortOptions]) -> pd.DataFrame:
@@ -32,8 +40,8 @@ def kinship(genotypes: Genotypes, **options: Unpack[CohortOptions]) -> pd.DataFr
     plink2's columns: FID1 IID1 FID2 IID2 NSNP HETHET IBS0 KINSHIP (no FIDs if the input has none).
     """
     with session_for(options, CohortOptions) as session:
-        study = kinship_study(session, genotypes, options)
-    return pd.DataFrame(pair_columns(study.fitted_samples, study.relatives.pairs))
+        found = king_relatives(session, genotypes, *study_options(options, "king"))
+    return pd.DataFrame(pair_columns(found.selection.fitted_samples, found.pairs))
 
 
 def pca(
@@ -41,10 +49,10 @@ def pca(
     *,
     n_components: int = Fitting.n_components,
     method: str = Fitting.method,
-    relatives: Relatives = "king",
+    relatives: Relatives = DEFAULT_RELATIVES,
     solver: str = Fitting.solver,
     seed: int = Fitting.seed,
-    correct_relatives: bool = False,
+    correct_relatives: bool = Fitting.correct_relatives,
     with_plain: bool = False,
     **options: Unpack[CohortOptions],
 ) -> xr.Dataset:
@@ -65,18 +73,15 @@ def pca(
     `component_eigenvalue`, sgkit's `sample_pca_*`, and the model for `project`.
     """
     fitting = Fitting(n_components, method, solver, seed, correct_relatives, with_plain)
+    filters, relatedness = study_options(options, relatives)
     with session_for(options, CohortOptions) as session:
-        study = study_for(session, genotypes, relatives, options, fitting)
-        model = fit(study, fitting)
+        fit, model = fit_source(open_source(session, genotypes, filters), relatedness, fitting)
         for finding in model.summary["findings"]:
             if finding["flagged"]:
                 session.monitor.warn(describe(finding))
-    if study.genotypes is None:
-        return fit_dataset(model, study.samples, np.arange(len(study.samples)), 0, np.zeros(0))
-    cohort, selection = study.genotypes.cohort, study.genotypes.selection
-    return with_own_labels(
-        fit_dataset(model, cohort.samples, selection.kept, len(cohort.variants), selection.rows), genotypes
-    )
+    rows = fit.loadings.rows if fit.loadings else np.zeros(0)
+    laid_out = fit_dataset(model, fit.selection.everyone, fit.selection.kept, model.summary["n_input_variants"], rows)
+    return with_own_labels(laid_out, genotypes)
 
 
 def covariance(genotypes: Genotypes, store: File, *, kinship: bool = True, **options: Unpack[CohortOptions]) -> None:
@@ -86,17 +91,15 @@ def covariance(genotypes: Genotypes, store: File, *, kinship: bool = True, **opt
     """
     with session_for(options, CohortOptions) as session, outputs() as staged:
         aside = staged.add(os.fspath(store), "covariance")
-        save_covariance(
-            open_study(session, genotypes, "king" if kinship else "none", options, covariance_budget), aside
-        )
+        save_covariance(session, genotypes, *study_options(options, "king"), kinship, aside)
 
 
 def whiten(
     genotypes: Genotypes,
     store: File,
     *,
-    method: str = "cpw",
-    relatives: Relatives = "king",
+    method: str = DEFAULT_WHITENING,
+    relatives: Relatives = DEFAULT_RELATIVES,
     **options: Unpack[CohortOptions],
 ) -> xr.Dataset:
     """Write standardised genotypes in which family members are orthogonal, by "cpw", "fw" or "gr".
@@ -106,8 +109,8 @@ def whiten(
     The store, with a lazy `call_whitened` (variants, samples), and cpw's `whitening_error` in its attributes.
     """
     check_choice("method", method, WHITENING_METHODS)
+    filters, relatedness = study_options(options, relatives)
     with session_for(options, CohortOptions) as session, outputs() as staged:
         aside = staged.add(os.fspath(store), "whitened")
-        study = open_study(session, genotypes, relatives, options, partial(whitening.whiten_budget, method))
-        error = whitening.whiten(study, method, aside)
+        _, error = whitening.whiten(open_cohort(session, genotypes, filters), relatedness, method, aside)
     return to_dataset(open_values(os.fspath(store), "whitened")).assign_attrs(whitening_error=error)

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from bigfam.api.shared import Genotypes, session_for, with_own_labels
+from bigfam.arrays import sample_arrays, samples_from
 from bigfam.engine.scoring import score_tile
 from bigfam.io.atomic import outputs
-from bigfam.io.fits import fit_dataset, model_of, sgkit_projection_scale
-from bigfam.io.labels import sample_arrays, samples_from
-from bigfam.io.models import read_model, write_model
+from bigfam.io.results.fit_dataset import fit_dataset, model_of, sgkit_projection_scale
+from bigfam.io.stores.model import read_model, write_model
 from bigfam.model import Model
 from bigfam.options import File, Filters, ResourceOptions
 from bigfam.progress import Monitor

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
+from bigfam.arrays import SAMPLE_NAMES
 from bigfam.engine.session import Session, open_session
-from bigfam.io.labels import SAMPLE_NAMES
-from bigfam.options import File, Resources, pick
+from bigfam.options import File, Filters, Relatedness, Resources
 from bigfam.progress import Monitor
 
 Genotypes: TypeAlias = xr.Dataset | File | Sequence[File]
@@ -21,15 +21,25 @@ def session_for(options: Mapping[str, Any], allowed: type) -> AbstractContextMan
     for name in options:
         if name not in allowed.__annotations__:
             raise TypeError(f"unexpected keyword argument {name!r}")
-    return open_session(pick(Resources, options), Monitor())
+    return open_session(Resources.of(options), Monitor())
 
 
-def with_own_labels(result: xr.Dataset, given: Genotypes) -> xr.Dataset:
+def study_options(options: Mapping[str, Any], relatives: Relatives) -> tuple[Filters, Relatedness]:
+    return Filters.of(options), Relatedness.of({**options, "relatives": relatives})
+
+
+def with_own_labels(result: xr.Dataset, genotypes: Genotypes) -> xr.Dataset:
     """Give a result its input Dataset's very IDs and index, whatever their type, so that the two merge."""
-    if not isinstance(given, xr.Dataset):
+    if not isinstance(genotypes, xr.Dataset):
         return result
-    own = {name: given[name].variable.compute() for name in SAMPLE_NAMES if name in given.variables and name in result}
-    indexes = {
-        dim: given[dim].variable for dim in ("samples", "variants") if dim in given.coords and dim in result.dims
+    own = {
+        name: genotypes[name].variable.compute()
+        for name in SAMPLE_NAMES
+        if name in genotypes.variables and name in result
     }
-    return result.assign(own).assign_coords(indexes).set_coords([name for name in own if name in given.coords])
+    indexes = {
+        dim: genotypes[dim].variable
+        for dim in ("samples", "variants")
+        if dim in genotypes.coords and dim in result.dims
+    }
+    return result.assign(own).assign_coords(indexes).set_coords([name for name in own if name in genotypes.coords])

@@ -1,79 +1,75 @@
 """Flags that several commands share."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
 
-from bigfam.options import Filters, Relatedness, Resources
+from bigfam.cli.command import FILTERS, INPUT, RELATIVES, RESOURCES, Flag
+from bigfam.options import DEFAULT_RELATIVES, RELATIVES_KEYWORDS, Filters, Fitting, Relatedness, Resources
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-
-
-def together(*decorators: Decorator) -> Decorator:
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return decorate
+_input, _relatives, _resource = (partial(Flag, section=section) for section in (INPUT, RELATIVES, RESOURCES))
 
 
-def _file(flag: str, text: str) -> Decorator:
-    return click.option(flag, metavar="FILE", help=text)
+def _filter(flag: str, text: str, default: object = None, **settings: Any) -> Flag:
+    """Its value is None unless it is given, and `Filters` then has the default that is shown here."""
+    shown = "" if default is None else f"  [default: {default}]"
+    return Flag(flag, section=FILTERS, default=None, help=text + shown, **settings)
 
 
-def out(metavar: str = "PREFIX", text: str = "Where to write: PREFIX.*.") -> Decorator:
-    return click.option("--out", required=True, metavar=metavar, help=text)
+def out(metavar: str = "PREFIX", text: str = "Where to write: PREFIX.*.") -> Flag:
+    return Flag("--out", required=True, metavar=metavar, help=text)
 
 
-def components(default: int) -> Decorator:
-    return click.option("-k", "--components", "n_components", default=default, help="Number of components.")
+def components(default: int) -> Flag:
+    return Flag("-k", "--components", "n_components", default=default, help="Number of components.")
 
 
-inputs = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-seed = click.option("--seed", default=0, help="Seed of the random numbers.")
-labels = _file("--labels", "Table of samples and their populations.")
-sample_lists = together(
-    _file("--keep", "Use only these samples (IID, or FID and IID)."), _file("--remove", "Leave out these samples.")
-)
-filters = together(
-    click.option("--maf", default=Filters.maf, help="Drop variants with a lower minor allele frequency."),
-    click.option("--geno", default=Filters.geno, help="Drop variants with a larger share of missing calls."),
-    click.option("--mind", default=Filters.mind, help="Keep samples with a larger share missing out of the fit."),
-    sample_lists,
-    _file("--extract", "Use only these variant IDs."),
-    _file("--exclude", "Leave out these variant IDs."),
-    _file("--exclude-regions", "Leave out the regions of this BED file."),
-    click.option("--chr-set", type=int, metavar="N", help="Number of autosomes, if not the human 22."),
-    click.option("--prune/--no-prune", default=True, help="Prune for LD. Kinship never uses pruning."),
-    click.option("--prune-r2", default=Filters.prune_r2, help="Largest r² of two kept variants in a window."),
-    click.option("--prune-kb", default=float(Filters.prune_kb), help="Width of that window, in kilobases."),
-)
-king = together(
-    click.option("--min-kinship", default=Relatedness.min_kinship, help="Least kinship of relatives."),
-    click.option("--exhaustive", is_flag=True, help="Count every pair in full, without the screen."),
-)
-relatives = together(
-    click.option(
+inputs = click.Argument(["inputs"], nargs=-1, required=True, metavar="INPUT...")
+model = click.Argument(["model"])
+seed = Flag("--seed", default=Fitting.seed, help="Seed of the random numbers.")
+labels = _input("--labels", metavar="FILE", help="Table of samples and their populations.")
+sample_lists = [
+    _filter("--keep", "Use only these samples (IID, or FID and IID).", metavar="FILE"),
+    _filter("--remove", "Leave out these samples.", metavar="FILE"),
+]
+filters = [
+    _filter("--maf", "Drop variants with a lower minor allele frequency.", Filters.maf, type=float),
+    _filter("--geno", "Drop variants with a larger share of missing calls.", Filters.geno, type=float),
+    _filter("--mind", "Keep samples with a larger share missing out of the fit.", Filters.mind, type=float),
+    *sample_lists,
+    _filter("--extract", "Use only these variant IDs.", metavar="FILE"),
+    _filter("--exclude", "Leave out these variant IDs.", metavar="FILE"),
+    _filter("--exclude-regions", "Leave out the regions of this BED file.", metavar="FILE"),
+    _filter("--chr-set", "Number of autosomes, if not the human 22.", type=int, metavar="N"),
+    _filter("--prune/--no-prune", "Prune for LD. Kinship never uses pruning.", "prune"),
+    _filter("--prune-r2", "Largest r² of two kept variants in a window.", Filters.prune_r2, type=float),
+    _filter("--prune-kb", "Width of that window, in kilobases.", Filters.prune_kb, type=float),
+]
+king = [
+    _relatives("--min-kinship", default=Relatedness.min_kinship, help="Least kinship of relatives."),
+    _relatives("--exhaustive", is_flag=True, help="Count every pair in full, without the screen."),
+]
+relatives = [
+    _relatives(
         "--relatives",
         multiple=True,
-        default=["king"],
+        default=[DEFAULT_RELATIVES],
         metavar="SOURCE",
-        help="king, correlation, pedigree, fid, none, or a file. Repeat for the union.",
+        help=f"{', '.join(RELATIVES_KEYWORDS)}, or a file. Repeat for the union.",
     ),
-    king,
-    click.option("--max-family-size", default=Relatedness.max_family_size, help="Split larger families."),
-)
-threads = click.option("--threads", type=int, metavar="N", help="Cores to use.  [default: all allowed]")
-reading = together(
-    threads,
-    click.option("--memory", metavar="SIZE", help="Bound on memory, as 4GB.  [default: 90% of what is allowed]"),
-    click.option("--work-dir", metavar="DIR", help="For packed input and checkpoints.  [default: PREFIX.work]"),
-    click.option(
+    *king,
+    _relatives("--max-family-size", default=Relatedness.max_family_size, help="Split larger families."),
+]
+threads = _resource("--threads", type=int, metavar="N", help="Cores to use.  [default: all allowed]")
+reading = [
+    _input(
         "--hard-call-threshold",
         default=Resources.hard_call_threshold,
         help="Dosages further than this from a whole number are missing.",
     ),
-)
-resources = together(reading, click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."))
+    threads,
+    _resource("--memory", metavar="SIZE", help="Bound on memory, as 4GB.  [default: 90% of what is allowed]"),
+    _resource("--work-dir", metavar="DIR", help="For packed input and checkpoints.  [default: PREFIX.work]"),
+]
+resources = [*reading, _resource("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")]

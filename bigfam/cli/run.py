@@ -3,11 +3,10 @@
 import shlex
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -16,9 +15,10 @@ from bigfam.engine.resources import format_memory
 from bigfam.engine.session import Session, open_session
 from bigfam.errors import BigfamError
 from bigfam.io.atomic import Outputs, check_target, outputs
-from bigfam.io.kinship_tables import with_companions
-from bigfam.io.results import write_lines
-from bigfam.options import Filters, Resources, as_record, pick
+from bigfam.io.results.columns import write_lines
+from bigfam.io.tables.kinship import with_companions
+from bigfam.kernels import jit
+from bigfam.options import File, Options, Resources
 from bigfam.version import versions
 
 Lines = list[tuple[str, str]]
@@ -43,25 +43,32 @@ class Run:
         self.check_not_input(target)
         return self.staged.add(target, kind)
 
+    def note_earlier(self, *suffixes: str) -> None:
+        """Name the files under this prefix that could pass for this run's, and are not."""
+        for path in (Path(self.prefix + suffix) for suffix in suffixes):
+            if path.exists() and path not in self.staged.pending and path.resolve() not in self.read:
+                self.summary.append(("Left as it was", f"{path}, from an earlier run"))
+
+
+def written_lines(paths: Iterable[Path]) -> Lines:
+    return [("Wrote" * (at == 0), str(path)) for at, path in enumerate(paths)]
+
 
 def _table(lines: Lines) -> list[str]:
     width = max(len(name) for name, _ in lines) + 2
     return [f"{name:<{width}}{text}" for name, text in lines]
 
 
-def _log(run: Run, given: dict[str, Any]) -> list[str]:
+def _log(run: Run, options: Sequence[Options]) -> list[str]:
     runner, monitor = run.session.runner, run.session.monitor
-    defaults = as_record(Filters()) if "min_kinship" in given else {}
     head = [
         ("Command", shlex.join(["bigfam", *sys.argv[1:]])),
         ("Versions", ", ".join(f"{name} {number}" for name, number in versions().items())),
         ("Resources", f"{runner.threads} threads, {format_memory(runner.memory)}"),
+        *(("Kernels", note) for note in jit.notes()),
     ]
     sections = {
-        "Options": [
-            (name, str(list(value) if isinstance(value, tuple) else value))
-            for name, value in sorted((defaults | given).items())
-        ],
+        "Options": sorted((name, str(value)) for group in options for name, value in group.record().items()),
         "Summary": run.summary,
         "Warnings": [("-", message) for message in monitor.warnings],
         "Seconds": [(name, f"{seconds:.2f}") for name, seconds in monitor.seconds.items()],
@@ -69,10 +76,8 @@ def _log(run: Run, given: dict[str, Any]) -> list[str]:
     return _table(head) + [line for title, lines in sections.items() if lines for line in ("", title, *_table(lines))]
 
 
-def _named_files(given: dict[str, Any]) -> set[Path]:
-    keys = ("inputs", "model", "relatives", "labels", "keep", "remove", "extract", "exclude", "exclude_regions")
-    values = [given.get(key) for key in keys]
-    paths = [Path(name) for value in values if value for name in ([value] if isinstance(value, str) else value)]
+def _named_files(names: Sequence[File | None]) -> set[Path]:
+    paths = [Path(name) for name in names if name]
     return {path.resolve() for path in with_companions(paths) if path.exists()}
 
 
@@ -83,26 +88,31 @@ def check_prefix(prefix: str) -> None:
 
 
 @contextmanager
-def running(given: dict[str, Any], prefix: str | None, log: str | None = ".log") -> Iterator[Run]:
-    """Without a prefix nothing is written. The default work folder goes when the job ends well."""
+def running(
+    prefix: str | None, resources: Resources, *options: Options, reads: Sequence[File | None] = (), log: bool = True
+) -> Iterator[Run]:
+    """Without a prefix nothing is written. The default work folder goes when the job ends well.
+
+    `options` go into the log. Their files, and those that the job `reads`, are never overwritten.
+    """
     if prefix is not None:
         check_prefix(prefix)
-    resources = pick(Resources, given)
+    named = _named_files([*reads, *(file for group in options for file in group.files)])
     own_folder = Path(f"{prefix}.work") if prefix and resources.work_dir is None else None
     if own_folder:
         resources = replace(resources, work_dir=own_folder)
     with open_session(resources, Terminal()) as session, outputs() as staged:
-        run = Run(session, staged, prefix or "", _named_files(given))
+        run = Run(session, staged, prefix or "", named)
         yield run
         if (checkpoints := session.runner.checkpoints) and checkpoints.reused:
             run.summary.append(("Resumed", f"{checkpoints.reused:,} passes or tiles came from checkpoints"))
         if prefix and log:
-            write_lines(run.path(log), _log(run, given))
+            write_lines(run.path(".log"), _log(run, [resources, *options]))
     if own_folder:
         for name in ("checkpoints", "packed"):
             shutil.rmtree(own_folder / name, ignore_errors=True)
         with suppress(OSError):  # it is absent, or holds something of the user's
             own_folder.rmdir()
-    written = [("Wrote" * (at == 0), str(path)) for at, path in enumerate(staged.pending)]
+    written = written_lines(staged.pending)
     if run.summary or written:
         click.echo(printable("\n".join(_table(run.summary + written))))

@@ -118,7 +118,8 @@ class StreamedGram:
         n = matrix.n_samples
         tiles = triangle(n, self.plan.gram_tile(n, stored=n))
         # Few tiles cannot keep every slot busy, so their variants are divided as well.
-        spans = self.runner.spans(self.n_variants, n) if len(tiles) < 4 * self.runner.slots else [slice(None)]
+        slots = self.plan.slots
+        spans = self.runner.spans(self.n_variants, n, slots) if len(tiles) < 4 * slots else [slice(None)]
         values = np.zeros((n, n))
 
         def take(part: tuple[tuple[slice, slice], slice], result: Result) -> None:

@@ -31,7 +31,7 @@ class Plan:
         self.tasks = 1 if runner.client else runner.threads
         self.n_samples, self.n_variants, self.window = n_samples, n_variants, window
         self.row = 4 * 8 * BLOCK if dense else _ROW
-        self.partial_sums = math.log2(len(runner.spans(n_variants, n_samples))) + 2
+        self.partial_sums = math.log2(len(runner.spans(n_variants, n_samples, self.slots))) + 2
         held = _PER_SAMPLE * n_samples + _PER_VARIANT * n_variants + _PER_THREAD * self.tasks
         self.base = resident_memory() + _FIXED + held
 

@@ -52,23 +52,30 @@ class Runner:
     checkpoints: Checkpoints | None = None
     client: Any = None
 
+    def _workers(self) -> list[int]:
+        """Return each worker's number of threads. On a cluster this asks the scheduler."""
+        return (list(self.client.nthreads().values()) or [1]) if self.client else [self.threads]
+
     @property
     def slots(self) -> int:
-        return max(sum(self.client.nthreads().values()), 1) if self.client else self.threads
+        return sum(self._workers())
 
-    def spans(self, n_variants: int, n_samples: int) -> list[slice]:
+    @staticmethod
+    def spans(n_variants: int, n_samples: int, slots: int) -> list[slice]:
         """Cut variants into whole blocks: one to eight spans a slot, so that the graph stays small."""
-        n_blocks, slots = -(-n_variants // BLOCK), self.slots
+        n_blocks = -(-n_variants // BLOCK)
         each = int(np.clip(n_variants * n_samples // (_SPAN_CALLS * slots), 1, _SPANS_PER_SLOT))
         edges = np.linspace(0, n_blocks, min(each * slots, n_blocks) + 1).astype(int) * BLOCK
         return [slice(a, min(b, n_variants)) for a, b in pairwise(edges.tolist())]
 
-    def _graph(self, function: Callable[..., Result], parts: Sequence[Any], shared: Any) -> tuple[dict, list[Any]]:
+    @staticmethod
+    def _graph(
+        function: Callable[..., Result], parts: Sequence[Any], shared: Any, n_workers: int
+    ) -> tuple[dict, list[Any]]:
         token = secrets.token_hex(8)
         name = f"{function.__name__.strip('_')}-{token}"
         # Dask runs a task where its inputs are, so a single copy would draw every task to one worker.
-        workers = max(len(self.client.nthreads()), 1) if self.client else 1
-        copies = [(f"shared-{token}", at) for at in range(min(workers, len(parts)))]
+        copies = [(f"shared-{token}", at) for at in range(min(n_workers, len(parts)))]
         graph: dict[Any, Any] = {
             (name, at): (partial(_call, function, part), copies[at % len(copies)]) for at, part in enumerate(parts)
         }
@@ -121,8 +128,9 @@ class Runner:
         key = fingerprint(function, matrix, shared) if self.checkpoints else ""
         if self.checkpoints and (stored := self.checkpoints.load(key)):
             return stored
-        spans = self.spans(matrix.n_variants, matrix.n_samples)
-        graph, leaves = self._graph(function, spans, (matrix, *shared))
+        workers = self._workers()
+        spans = self.spans(matrix.n_variants, matrix.n_samples, sum(workers))
+        graph, leaves = self._graph(function, spans, (matrix, *shared), len(workers))
         level = leaves
         while len(level) > 1:
             sums = [(f"sum-{leaves[0][0]}", len(graph) + at) for at in range(len(level) // 2)]
@@ -161,7 +169,7 @@ class Runner:
                 advance(1)
 
             if todo:
-                self._run(*self._graph(function, todo, shared), None, finished)
+                self._run(*self._graph(function, todo, shared, len(self._workers())), None, finished)
 
 
 def triangle(n_samples: int, size: int) -> list[tuple[slice, slice]]:

@@ -14,7 +14,7 @@ from bigfam.engine import resources
 from bigfam.engine.checkpoints import Checkpoints
 from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
-from bigfam.io.inputs import Reader
+from bigfam.io.genotypes.reader import Reader
 from bigfam.options import Resources
 from bigfam.progress import Monitor
 

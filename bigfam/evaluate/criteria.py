@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from bigfam.cohort import encode
 from bigfam.errors import BigfamError
+from bigfam.options import JUDGED_COMPONENTS
 
 
 def _strata(scores: ArrayLike, labels: ArrayLike, n_components: int) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -19,7 +20,7 @@ def _strata(scores: ArrayLike, labels: ArrayLike, n_components: int) -> tuple[np
     return values[:, :n_components], [members for members in strata if len(members)]
 
 
-def swiss(scores: ArrayLike, labels: ArrayLike, *, n_components: int = 5) -> float:
+def swiss(scores: ArrayLike, labels: ArrayLike, *, n_components: int = JUDGED_COMPONENTS) -> float:
     """Return the standardised within-class sum of squares; smaller separates populations better.
 
     Parameters
@@ -38,7 +39,7 @@ def swiss(scores: ArrayLike, labels: ArrayLike, *, n_components: int = 5) -> flo
     return float(np.mean(within / (len(everyone) * everyone.var(axis=0))))
 
 
-def rse(scores: ArrayLike, labels: ArrayLike, related: ArrayLike, *, n_components: int = 5) -> float:
+def rse(scores: ArrayLike, labels: ArrayLike, related: ArrayLike, *, n_components: int = JUDGED_COMPONENTS) -> float:
     """Return the relateds' square error: near 1 if relatives lie as their population's others do.
 
     Parameters

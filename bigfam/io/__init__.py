@@ -1,1 +1,1 @@
-"""Files, stores and Datasets, in and out: one module for each format."""
+"""Files in and out, in four rooms: `genotypes`, `tables`, `stores` and `results`. What they share is here."""

@@ -1,6 +1,5 @@
 """Write aside, then rename, so that a failed run leaves earlier results whole."""
 
-import json
 import os
 import secrets
 import shutil
@@ -9,17 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bigfam.errors import BigfamError
+from bigfam.io.stores.location import is_url, kind_of
 
-FORMAT_KEY = "bigfam_format"
 _FILE_SUFFIXES = (".bed", ".pgen", ".bgen", ".vcf", ".bcf", ".gz")
-
-
-def stored_kind(path: str | Path) -> str | None:
-    """Return the kind of bigfam store in a local folder, or None."""
-    try:
-        return json.loads(Path(path, ".zattrs").read_text(encoding="utf-8")).get(FORMAT_KEY)
-    except (OSError, ValueError, AttributeError):
-        return None
 
 
 def check_target(path: str | Path, kind: str | None = None) -> None:
@@ -27,14 +18,16 @@ def check_target(path: str | Path, kind: str | None = None) -> None:
 
     A file may replace a file, and a store one of its own `kind`.
     """
-    if "://" in str(path):
+    if is_url(str(path)):
         raise BigfamError(f"{path}: results are written to local paths. Write there, then copy.")
     path = Path(path)
     if kind and (path.is_file() or path.suffix in _FILE_SUFFIXES):
         raise BigfamError(f"{path} names a file, and what is written here is a Zarr store. Give a new name in .zarr.")
-    if path.is_dir() and (kind is None or (stored_kind(path) != kind and any(path.iterdir()))):
-        what = f"a bigfam {stored_kind(path)} store" if stored_kind(path) else "a folder that bigfam did not write"
-        raise BigfamError(f"{path} is {what}, and would be lost. Choose another output name.")
+    if path.is_dir() and (kind is None or any(path.iterdir())):
+        found = kind_of(str(path))
+        if kind is None or found != kind:
+            what = "a folder that bigfam did not write" if found in (None, "foreign") else f"a bigfam {found} store"
+            raise BigfamError(f"{path} is {what}, and would be lost. Choose another output name.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:

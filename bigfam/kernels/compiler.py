@@ -1,55 +1,25 @@
-"""Compile a kernel to machine code. This is the only module that imports Numba when it is loaded."""
+"""Compile a kernel to machine code. This is the only module that rests on Numba's private calling convention."""
 
-from collections.abc import Callable
-from functools import cache
-from types import FunctionType
+import re
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from bigfam.kernels import target
-from bigfam.kernels.vector import I64, Memory, Value
+from bigfam.kernels.dispatch import jit_enabled, jitted
+from bigfam.kernels.vector import I64, Memory
 
 # Callers pass scratch space in, so no reference counting is needed, nor any call into Python.
 _BARE: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# What `jit.py` calls: a status, from where to put the result and an exception, and the address of the arguments.
+_CONVENTION = re.compile(r"i32 \((ptr|\S+\*), (ptr|.+\*), i64\)\*?")
 _jit = numba.njit(error_model="numpy", **_BARE)
-
-
-@cache
-def _jitted(function: Any) -> Any:
-    """Compile a function, with Numba's counterparts of the kernels and vector code that it names."""
-    names = dict(function.__globals__)
-    for name in function.__code__.co_names:
-        if kind := getattr(names.get(name), "compiled_as", None):
-            names[name] = (_jitted if kind == "kernel" else _inlined)(names[name].function)
-    return _jit(FunctionType(function.__code__, names, function.__name__))
-
-
-@cache
-def _inlined(emit: Callable[..., Value | None]) -> Any:
-    def type_call(_: Any, *argument_types: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, packed: Any) -> Any:
-            arguments: list[Memory | Value] = []
-            for kind, raw in zip(argument_types, cgutils.unpack_tuple(builder, packed[0]), strict=True):
-                if isinstance(kind, types.Array):
-                    assert kind.layout == "C"
-                    data = context.make_array(kind)(context, builder, raw).data
-                    arguments.append(Memory(builder, data, context.get_data_type(kind.dtype)))
-                else:
-                    arguments.append(Value(builder, context.cast(builder, raw, kind, types.int64)))
-            result = emit(*arguments)
-            return I64(0) if result is None else result.to(I64, signed=False).raw
-
-        return types.int64(types.StarArgTuple.from_types(argument_types)), generate
-
-    type_call.__name__ = emit.__name__
-    return intrinsic(type_call)
 
 
 def _unpacker(signature: tuple[tuple[str, int], ...]) -> Any:
@@ -81,15 +51,18 @@ def _unpacker(signature: tuple[tuple[str, int], ...]) -> Any:
 
 def compile_kernel(function: Any, signature: tuple[tuple[str, int], ...], symbol: str) -> bytes:
     """Return an object file whose `symbol` calls the function with arguments packed in words."""
-    inner, unpack = _jitted(function), _unpacker(signature)
 
     def entry(address: int) -> int:
         result = inner(*unpack(address))
         return 0 if result is None else result
 
-    dispatcher = _jit(entry)
-    dispatcher.compile((types.int64,))
+    with jit_enabled():
+        inner, unpack, dispatcher = jitted(function, _jit), _unpacker(signature), _jit(entry)
+        dispatcher.compile((types.int64,))
     (compiled,) = dispatcher.overloads.values()
     module = llvm.parse_assembly(compiled.library.get_llvm_str())
-    module.get_function(compiled.fndesc.llvm_func_name).name = symbol
+    own = module.get_function(compiled.fndesc.llvm_func_name)
+    if not _CONVENTION.fullmatch(found := str(own.global_value_type)):  # a call would crash
+        raise TypeError(f"functions are now called as {found}")
+    own.name = symbol
     return target.machine().emit_object(module)

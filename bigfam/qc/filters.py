@@ -10,7 +10,7 @@ from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import DenseMatrix, Matrix, PackedMatrix
 from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
-from bigfam.io import lists
+from bigfam.io.tables import sample_lists, variant_lists
 from bigfam.kernels.layout import HET, HOM_ALT, HOM_REF, MISSING
 from bigfam.options import Filters
 
@@ -22,7 +22,7 @@ _PROBED_VARIANTS = 2000
 
 
 @dataclass(frozen=True)
-class Selection:
+class Filtered:
     """The input's samples that are `kept`, those of them that are `fitted`, and the variants' `rows`.
 
     `matrix` is X for the fitted samples at those rows, and `dropped` counts variants by reason.
@@ -35,7 +35,7 @@ class Selection:
     matrix: Matrix
     dropped: dict[str, int]
 
-    def narrowed(self, keep: np.ndarray, reason: str) -> "Selection":
+    def narrowed(self, keep: np.ndarray, reason: str) -> "Filtered":
         dropped = self.dropped | {reason: int(np.count_nonzero(~keep))}
         return replace(self, rows=self.rows[keep], matrix=self.matrix.variants(keep), dropped=dropped)
 
@@ -44,9 +44,9 @@ def listed_samples(runner: Runner, cohort: Cohort, filters: Filters) -> np.ndarr
     """Return the samples that --keep and --remove leave."""
     mask = np.ones(len(cohort.samples), dtype=bool)
     if filters.keep is not None:
-        mask &= lists.read_sample_list(str(filters.keep), cohort.samples, runner.monitor)
+        mask &= sample_lists.read_sample_list(str(filters.keep), cohort.samples, runner.monitor)
     if filters.remove is not None:
-        mask &= ~lists.read_sample_list(str(filters.remove), cohort.samples, runner.monitor)
+        mask &= ~sample_lists.read_sample_list(str(filters.remove), cohort.samples, runner.monitor)
     if not mask.any():
         named = " and ".join(str(path) for path in (filters.keep, filters.remove) if path is not None)
         raise BigfamError(f"No sample of {cohort.origin} is left after {named}. Check --keep and --remove.")
@@ -81,11 +81,11 @@ def _listed_variants(runner: Runner, cohort: Cohort, kept: np.ndarray, filters: 
     variants, monitor = cohort.variants, runner.monitor
     passes = {}
     if filters.extract is not None:
-        passes["not in --extract"] = lists.read_variant_list(str(filters.extract), variants, monitor)
+        passes["not in --extract"] = variant_lists.read_variant_list(str(filters.extract), variants, monitor)
     if filters.exclude is not None:
-        passes["in --exclude"] = ~lists.read_variant_list(str(filters.exclude), variants, monitor)
+        passes["in --exclude"] = ~variant_lists.read_variant_list(str(filters.exclude), variants, monitor)
     if filters.exclude_regions is not None:
-        passes["in --exclude-regions"] = ~lists.read_regions(str(filters.exclude_regions), variants, monitor)
+        passes["in --exclude-regions"] = ~variant_lists.read_regions(str(filters.exclude_regions), variants, monitor)
     passes["with a negative position"] = variants.position >= 0  # plink's mark for "exclude"
     passes["not autosomal"] = _autosomal(runner, cohort, kept, filters.chr_set)
     return passes
@@ -138,7 +138,7 @@ def _measure(runner: Runner, cohort: Cohort, rows: np.ndarray, samples: np.ndarr
     return missing, *variant_sums(counts)
 
 
-def select(runner: Runner, cohort: Cohort, kept: np.ndarray, filters: Filters) -> Selection:
+def apply_filters(runner: Runner, cohort: Cohort, kept: np.ndarray, filters: Filters) -> Filtered:
     """Apply the filters, and scale each variant so that its squares sum to n − 1."""
     dropped: dict[str, int] = {}
     rows = np.flatnonzero(_apply(_listed_variants(runner, cohort, kept, filters), dropped, cohort.origin))
@@ -163,4 +163,4 @@ def select(runner: Runner, cohort: Cohort, kept: np.ndarray, filters: Filters) -
         passes["too rare (--maf)"] = np.minimum(mean, 2 - mean) / 2 >= filters.maf - 1e-12
         matrix = PackedMatrix(Calls.of(cohort.source, rows, kept[fitted]), mean, weight)
     keep = _apply(passes, dropped, cohort.origin)
-    return Selection(kept, fitted, call_rate, rows[keep], matrix.variants(keep), dropped)
+    return Filtered(kept, fitted, call_rate, rows[keep], matrix.variants(keep), dropped)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bigfam.model import Arrays
+from bigfam.arrays import Arrays
 from bigfam.pairs import DEGREE_BOUNDS, Pairs
 
 _SECOND_DEGREE = DEGREE_BOUNDS[2]

@@ -1,7 +1,9 @@
 """KING-robust kinship. Tiles of sample pairs nominate candidates; one last pass counts those exactly."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -26,10 +28,14 @@ _NOISE = 0.7
 
 @dataclass(frozen=True)
 class Kinship:
-    """`divergent` is each sample's number of pairs below minus the threshold, if every pair was counted."""
+    """`divergent` is each sample's number of pairs below minus the threshold, if every pair was counted.
+
+    `measure` gives the same estimate for any other (pairs, 2) samples, if there are calls to do it with.
+    """
 
     pairs: Pairs
     divergent: np.ndarray | None
+    measure: Callable[[np.ndarray], Pairs] | None = None
 
 
 def _samples_of(tile: Tile, slots: np.ndarray) -> np.ndarray:
@@ -128,5 +134,6 @@ def find_kinship(runner: Runner, plan: Plan, matrix: PackedMatrix, threshold: fl
     else:
         size = plan.tile(n, _SCREEN_TILE, 0.1, 2 * design.calls.n_variants / 4 + 1000, taken=30e6 * plan.tasks)
         runner.each("kinship screen", _screen_tile, triangle(n, size), (calls, threshold, design), take)
-    pairs = measure_pairs(runner, calls, np.concatenate(found))
-    return Kinship(pairs.take(pairs.kinship >= threshold), divergent if design is None else None)
+    measure = partial(measure_pairs, runner, calls)
+    pairs = measure(np.concatenate(found))
+    return Kinship(pairs.take(pairs.kinship >= threshold), divergent if design is None else None, measure)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bigfam.arrays import samples_from, variants_from
 from bigfam.cohort import encode
-from bigfam.io.labels import samples_from, variants_from
 from bigfam.model import Model
 from bigfam.pairs import DEGREE_BOUNDS, DEGREES, degree_of
 from bigfam.relatives.families import family_sizes

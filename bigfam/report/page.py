@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from bigfam.io.labels import samples_from
+from bigfam.arrays import samples_from
 from bigfam.model import Model
 from bigfam.pairs import DEGREE_BOUNDS
 from bigfam.qc.diagnostics import describe

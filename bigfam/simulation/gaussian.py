@@ -8,7 +8,8 @@ from bigfam.cohort import Variants
 from bigfam.errors import BigfamError
 from bigfam.kernels.layout import BLOCK
 from bigfam.options import check_range
-from bigfam.simulation.design import Design, People
+from bigfam.simulation.design import Design
+from bigfam.simulation.people import People
 
 
 def gaussian_variants(design: Design) -> Variants:

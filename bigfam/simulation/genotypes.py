@@ -10,7 +10,8 @@ from bigfam.cohort import Variants
 from bigfam.io.stream import Stream
 from bigfam.kernels.layout import MISSING, round_up
 from bigfam.simulation import founders
-from bigfam.simulation.design import TWIN, Design, People
+from bigfam.simulation.design import TWIN, Design
+from bigfam.simulation.people import People
 
 RECOMBINATIONS = 30
 _WORDS = 5

@@ -1,1 +1,1 @@
-"""Whole jobs, from input to result. The Python functions and the commands are thin layers over these."""
+"""Whole jobs, made of stages: functions from one frozen value to the next. `fit.py` shows them in order."""

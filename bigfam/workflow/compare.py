@@ -1,11 +1,9 @@
 """Every method on one cohort, judged by the paper's criteria: the job of `bigfam compare`."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import nan
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,19 +11,19 @@ from threadpoolctl import threadpool_limits
 from bigfam.cohort import text_array
 from bigfam.engine.gram import StoredGram
 from bigfam.engine.plan import Plan
-from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.evaluate import criteria
 from bigfam.evaluate.instability import Singletons, instability
-from bigfam.io.inputs import Input
-from bigfam.io.lists import read_labels
+from bigfam.io.tables.sample_lists import read_labels
 from bigfam.methods.table import METHODS
-from bigfam.options import Fitting
+from bigfam.options import File, Fitting, Relatedness
 from bigfam.qc.diagnostics import LIMITS, family_shares
-from bigfam.relatives.families import groups_of, unrelated_set
+from bigfam.relatives.families import groups_of
 from bigfam.workflow.decompose import decompose
-from bigfam.workflow.saved import open_either
-from bigfam.workflow.study import Study
+from bigfam.workflow.relatives import Relatives, select_with_relatives
+from bigfam.workflow.selection import Source
+
+Labels = File | np.ndarray
 
 # The whole covariance is shared, and the singletons' is decomposed, up to this many samples.
 STORED_SAMPLES = 6000
@@ -58,15 +56,15 @@ def _budget(k: int, plan: Plan) -> bool:
     return store
 
 
-def _row(study: Study, options: Fitting, labels: np.ndarray | None) -> Row:
-    if METHODS[options.method].needs_whole_covariance and not study.store:
+def _row(relatives: Relatives, options: Fitting, labels: np.ndarray | None) -> Row:
+    if METHODS[options.method].needs_whole_covariance and not relatives.selection.exact:
         return Row(options.method, note="needs the whole covariance; ms stands for it")
     try:
-        result = decompose(study, options, with_loadings=False)
+        result = decompose(relatives, options, with_loadings=False)
     except BigfamError as error:
         return Row(options.method, note=str(error))
     scores, k = result.scores[:, : options.n_components], options.n_components
-    row = Row(options.method, family_share=float(family_shares(scores, study.families.number)[0].max()))
+    row = Row(options.method, family_share=float(family_shares(scores, relatives.families.number)[0].max()))
     if labels is not None:
         known = labels != ""
         row.swiss = criteria.swiss(scores[known], labels[known], n_components=k)
@@ -75,16 +73,16 @@ def _row(study: Study, options: Fitting, labels: np.ndarray | None) -> Row:
     return row
 
 
-def _rows(study: Study, options: Fitting, labels: np.ndarray | None) -> list[Row]:
-    k, monitor = options.n_components, study.session.monitor
-    rows = [_row(study, replace(options, method=name), labels) for name in METHODS]
+def _rows(relatives: Relatives, options: Fitting, labels: np.ndarray | None) -> list[Row]:
+    k, monitor = options.n_components, relatives.selection.session.monitor
+    rows = [_row(relatives, replace(options, method=name), labels) for name in METHODS]
     if all(row.note for row in rows):
         raise BigfamError(rows[-1].note)
-    gram, family = study.gram(), study.families.number
+    gram, family = relatives.selection.gram(), relatives.families.number
     if isinstance(gram, StoredGram) and family.any() and np.count_nonzero(family == 0) > k + 1:
-        unrelated = unrelated_set(study.relatives.pairs, study.fitted_samples, study.relatives.divergent)
+        unrelated = relatives.pcair_unrelated
         with monitor.stage("instability"):
-            with threadpool_limits(study.session.runner.threads):
+            with threadpool_limits(relatives.selection.session.runner.threads):
                 singletons = Singletons(gram.values, gram.covariance(), np.flatnonzero(family == 0), k)
             families = [members for group in groups_of(family) for members in group]
             with monitor.bar("instability", len(families), "families") as advance:
@@ -113,23 +111,21 @@ def _advice(rows: list[Row], related: bool) -> str:
     return f"Use {best.method}: it {reason} {among}."
 
 
-def _labels(study: Study, labels: Any) -> np.ndarray | None:
-    """Return each fitted sample's population, or "", from a file or from one label for each input sample."""
-    if labels is None:
-        return None
-    everyone = study.genotypes.cohort.samples if study.genotypes else study.samples
+def _labels(source: Source, labels: Labels) -> np.ndarray:
+    """Return each sample's population, or "", from a file or from one label for each sample of the input."""
+    everyone = source.everyone
     if isinstance(labels, str | os.PathLike):
-        labels = read_labels(os.fspath(labels), everyone, study.session.monitor)
+        return read_labels(os.fspath(labels), everyone, source.session.monitor)
     if len(labels) != len(everyone):
         raise BigfamError(f"There are {len(labels):,} labels for {len(everyone):,} samples. Give one for each.")
-    texts = text_array(np.asarray(labels))
-    return (texts[study.genotypes.selection.kept] if study.genotypes else texts)[study.fitted]
+    return text_array(labels)
 
 
 def compare(
-    session: Session, given: Input, relatives: Any, options: Mapping[str, Any], fitting: Fitting, labels: Any
-) -> tuple[Study, list[Row], str]:
-    """Return the study, a row for each method, and the advice."""
-    study = open_either(session, given, relatives, options, partial(_budget, fitting.n_components))
-    rows = _rows(study, fitting, _labels(study, labels))
-    return study, rows, _advice(rows, bool(len(study.relatives.pairs)))
+    source: Source, relatedness: Relatedness, fitting: Fitting, labels: Labels | None
+) -> tuple[Relatives, list[Row], str]:
+    """Return the relatives, a row for each method, and the advice."""
+    populations = None if labels is None else _labels(source, labels)
+    selection, relatives = select_with_relatives(source, relatedness, partial(_budget, fitting.n_components))
+    rows = _rows(relatives, fitting, None if populations is None else populations[selection.kept[selection.fitted]])
+    return relatives, rows, _advice(rows, bool(len(relatives.pairs)))

@@ -1,23 +1,21 @@
-"""Run one method on a study: its transform, a solver, scores and loadings."""
+"""The stage that runs one method: its transform, a solver, scores and loadings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bigfam.engine import solvers
-from bigfam.engine.calls import count_calls
 from bigfam.engine.gram import Gram, StoredGram, StreamedGram, centre
-from bigfam.engine.matrix import Matrix, PackedMatrix
 from bigfam.engine.plan import EXACT_SAMPLES, Plan
 from bigfam.errors import BigfamError
 from bigfam.methods.base import Structure, Transform
 from bigfam.methods.table import METHODS, Method
 from bigfam.options import Fitting
-from bigfam.qc.filters import variant_sums
-from bigfam.relatives.families import family_sizes, form_families, groups_of, unrelated_set
-from bigfam.workflow.study import Study
+from bigfam.relatives.families import family_sizes, form_families, groups_of
+from bigfam.workflow.relatives import Relatives
+from bigfam.workflow.selection import Loadings, Selection
 
 CPW_WARNING = 0.02
 # Up to this many calls, a pass takes milliseconds.
@@ -25,21 +23,26 @@ _CHEAP_CALLS = 2e7
 
 
 @dataclass(frozen=True)
-class Decomposition:
+class Fit:
     """One method's result for the fitted samples. `scores` has all components if the solver was dense.
 
-    `unrelated` is pcair's set. A new sample's plain score is xᵀ·`loadings`, for x scaled as `matrix` is.
+    `unrelated` is pcair's set.
     """
 
+    relatives: Relatives
+    options: Fitting
     scores: np.ndarray
     solution: solvers.Solution
     family: np.ndarray
     unrelated: np.ndarray | None
-    matrix: Matrix | None
-    loadings: np.ndarray | None
+    loadings: Loadings | None
     n_columns: int
     passes: int
     error: float | None
+
+    @property
+    def selection(self) -> Selection:
+        return self.relatives.selection
 
     @property
     def related(self) -> np.ndarray:
@@ -63,33 +66,19 @@ def fit_budget(options: Fitting, plan: Plan) -> bool:
     return False
 
 
-def _pcair_scaling(study: Study, unrelated: np.ndarray) -> Matrix | None:
-    """GENESIS divides by √(2q(1 − q)), with q from the unrelated set; what is constant there is left out."""
-    matrix = study.genotypes and study.genotypes.selection.matrix
-    if not isinstance(matrix, PackedMatrix):
-        study.session.monitor.warn(
-            "pcair keeps the scaling of the saved covariance or real values, instead of taking allele "
-            "frequencies from the unrelated set, so its scores differ slightly from GENESIS's."
-        )
-        return None
-    _, mean, _ = variant_sums(count_calls(study.session.runner, matrix.calls.samples(unrelated))[1])
-    variance = mean * (1 - mean / 2)
-    return PackedMatrix(matrix.calls, mean, np.where(variance > 0, 1 / np.sqrt(np.maximum(variance, 1e-300)), 0))
-
-
-def families_for(study: Study, name: str, k: int = 0) -> np.ndarray:
+def families_for(relatives: Relatives, name: str, k: int = 0) -> np.ndarray:
     """Return the family numbers that a method uses, and say where groups of relatives were split."""
-    pairs, samples, families = study.relatives.pairs, study.fitted_samples, study.families
+    pairs, samples, families = relatives.pairs, relatives.selection.fitted_samples, relatives.families
     if name == "sp":  # a singleton has no relative at all, so none is gained by splitting
         return form_families(pairs, samples, None).number
-    reason = f"exceeded --max-family-size {study.relatedness.max_family_size}"
+    reason = f"exceeded --max-family-size {relatives.options.max_family_size}"
     large = max(len(samples) // 10, 10)
     few = families.number.max() + np.count_nonzero(families.number == 0) <= k
-    if name == "fa" and few and large < min(family_sizes(families.number).max(), study.relatedness.max_family_size):
+    if name == "fa" and few and large < min(family_sizes(families.number).max(), relatives.options.max_family_size):
         # As in a few inbred breeds: one average for each would leave nothing to decompose.
         families, reason = form_families(pairs, samples, large), f"left too few families for {k} components"
     if (sizes := families.split_sizes) and name not in ("pcair", "naive"):
-        study.session.monitor.warn(
+        relatives.selection.session.monitor.warn(
             f"Connected groups of relatives ({len(sizes)}, the largest of {sizes[0]:,}) {reason}, and were "
             "split around unrelated members. The new families are related to each other."
         )
@@ -110,17 +99,19 @@ def structure_of(gram: Gram, family: np.ndarray, unrelated: np.ndarray | None) -
     return Structure(len(family), groups, unrelated, blocks, covariance_blocks, gram.median, covariance)
 
 
-def build_transform(study: Study, name: str, gram: Gram, family: np.ndarray, unrelated: np.ndarray | None) -> Transform:
+def build_transform(
+    selection: Selection, name: str, gram: Gram, family: np.ndarray, unrelated: np.ndarray | None
+) -> Transform:
     method, n, p = METHODS[name], len(family), gram.n_variants
     if name == "cpw" and n >= p:
         raise BigfamError(
             f"cpw needs more variants than samples, and has {p:,} for {n:,}. Use --method ms, which gives "
             "the same covariance, or keep more variants."
         )
-    with threadpool_limits(study.session.runner.threads if method.needs_whole_covariance else 1):
+    with threadpool_limits(selection.session.runner.threads if method.needs_whole_covariance else 1):
         transform = method.build(structure_of(gram, family, unrelated))
     if transform.error and transform.error > CPW_WARNING:
-        study.session.monitor.warn(
+        selection.session.monitor.warn(
             f"cpw misses its target covariance by up to {transform.error:.2g}, because {n:,} samples are many "
             f"for {p:,} variants or families are large. Use --method ms, or keep more variants."
         )
@@ -141,7 +132,7 @@ def _check_size(options: Fitting, n_columns: int, n_variants: int) -> None:
 
 
 def _solve(
-    study: Study, gram: Gram, method: Method, transform: Transform, options: Fitting, complete: bool
+    selection: Selection, gram: Gram, method: Method, transform: Transform, options: Fitting, complete: bool
 ) -> solvers.Solution:
     matrix, k = transform.matrix, options.n_components
     size, stored = matrix.shape[1], isinstance(gram, StoredGram)
@@ -160,60 +151,40 @@ def _solve(
             product -= transform.subtract @ vectors
         return product
 
-    blocks = study.plan.krylov_blocks(k, stored)
+    blocks = selection.plan.krylov_blocks(k, stored)
     cheap = stored or matrix.shape[0] * gram.n_variants <= _CHEAP_CALLS
     return solvers.solve_krylov(apply, size, k, blocks, options.seed, exact=stored, cheap=cheap)
 
 
-def _gram_for(study: Study, unrelated: np.ndarray | None, seed: int) -> tuple[Gram, Matrix | None]:
-    """Return the Gram matrix that a method decomposes, and the X behind it if there are genotypes."""
-    rescaled = None if unrelated is None else _pcair_scaling(study, unrelated)
-    if rescaled is None:
-        return study.gram(seed), study.genotypes.selection.matrix if study.genotypes else None
-    if not study.store:
-        return study.stream(rescaled), rescaled
-    if study.stored:
-        study.plan.require(study.plan.stored(2.5), "A second covariance for pcair", ", or use --solver randomized")
-    with study.session.monitor.stage("covariance"):
-        return study.stream(rescaled).store(), rescaled
-
-
-def _products(
-    study: Study, gram: Gram, matrix: Matrix | None, columns: np.ndarray, k: int
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return G·columns and, where there is a `matrix`, X·columns/p for the first k."""
-    if isinstance(gram, StreamedGram):
-        return gram.times_with_loadings(columns)
-    return gram.times(columns), study.stream(matrix).times_with_loadings(columns[:, :k])[1] if matrix else None
-
-
-def decompose(study: Study, options: Fitting, with_loadings: bool = True, complete: bool = False) -> Decomposition:
+def decompose(relatives: Relatives, options: Fitting, with_loadings: bool = True, complete: bool = False) -> Fit:
     """`complete` asks a stored Gram matrix for all its components, whatever its size."""
-    name, k, monitor = options.method, options.n_components, study.session.monitor
-    method, relatives = METHODS[name], study.relatives
+    name, k, selection = options.method, options.n_components, relatives.selection
+    method, monitor = METHODS[name], selection.session.monitor
     with monitor.stage("families"):
-        family = families_for(study, name, k)
-        unrelated = (
-            unrelated_set(relatives.pairs, study.fitted_samples, relatives.divergent) if name == "pcair" else None
-        )
-    gram, matrix = _gram_for(study, unrelated, options.seed)
+        family, unrelated = families_for(relatives, name, k), relatives.pcair_unrelated if name == "pcair" else None
+    scaled = selection if unrelated is None else selection.scaled_by(unrelated)
+    gram = scaled.gram(options.seed)
     with monitor.stage("solver"):
-        transform = build_transform(study, name, gram, family, unrelated)
+        transform = build_transform(selection, name, gram, family, unrelated)
         size, p = transform.matrix.shape[1], gram.n_variants
         _check_size(options, size, p)
-        with threadpool_limits(study.session.runner.threads if study.store else 1):
-            solution = _solve(study, gram, method, transform, options, complete)
+        with threadpool_limits(selection.session.runner.threads if selection.exact else 1):
+            solution = _solve(selection, gram, method, transform, options, complete)
         usable = int(np.count_nonzero(solution.values > 1e-6 * solution.values[0]))
         if usable < k:
             raise BigfamError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")
         scores, values, loadings = solution.vectors[:, :usable], solution.values[:usable], None
-        if method.projected or with_loadings:
-            product, loadings = _products(study, gram, matrix if with_loadings else None, transform.matrix @ scores, k)
-            if method.projected:
-                scores = product / values
-            elif loadings is not None:  # centred, as the columns of M are
-                loadings = (loadings - loadings.mean(axis=0)) * p / (p - 1)
+        if with_loadings:
+            product, loadings = scaled.products(gram, transform.matrix @ scores, k)
+        elif method.projected:
+            product = gram.times(transform.matrix @ scores)
+        if method.projected:
+            scores = product / values
         signs = np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(usable)])
-        loadings = None if loadings is None else loadings * (signs / values)[:k]
+        if loadings:
+            own = loadings.values
+            if not method.projected:  # centred, as the columns of M are
+                own = (own - own.mean(axis=0)) * p / (p - 1)
+            loadings = replace(loadings, values=own * (signs / values)[:k])
     passes = gram.passes if isinstance(gram, StreamedGram) else 0
-    return Decomposition(scores * signs, solution, family, unrelated, matrix, loadings, size, passes, transform.error)
+    return Fit(relatives, options, scores * signs, solution, family, unrelated, loadings, size, passes, transform.error)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bigfam.arrays import variants_from
 from bigfam.cohort import Cohort, Samples
 from bigfam.engine.calls import Calls
 from bigfam.engine.matrix import PackedMatrix
@@ -11,9 +12,8 @@ from bigfam.engine.plan import Plan
 from bigfam.engine.scoring import Scorer, correction_for
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
-from bigfam.io.inputs import Input
-from bigfam.io.labels import variants_from
-from bigfam.io.results import check_ids
+from bigfam.io.genotypes.reader import Input
+from bigfam.io.results.columns import check_ids
 from bigfam.model import Model
 from bigfam.options import Filters
 from bigfam.qc.filters import listed_samples
@@ -33,7 +33,7 @@ class Projection:
     plan: Plan
 
 
-def prepare_projection(session: Session, model: Model, given: Input, correction: bool, filters: Filters) -> Projection:
+def prepare_projection(session: Session, model: Model, inputs: Input, correction: bool, filters: Filters) -> Projection:
     if "variant_loading" not in model:
         raise BigfamError(
             f"The model was fitted on the saved covariance {model.summary['input']}, so it has no loadings. "
@@ -41,7 +41,7 @@ def prepare_projection(session: Session, model: Model, given: Input, correction:
         )
     monitor, loadings = session.monitor, model["variant_loading"]
     with monitor.stage("reading"):
-        cohort = session.reader.open(given)
+        cohort = session.reader.open(inputs)
         source = cohort.packed("projection")
         check_ids(cohort.samples, cohort.origin)
         kept = listed_samples(session.runner, cohort, filters)

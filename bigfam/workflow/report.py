@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
+from bigfam.arrays import samples_from
 from bigfam.io.atomic import outputs
-from bigfam.io.labels import samples_from
-from bigfam.io.lists import read_labels
+from bigfam.io.tables.sample_lists import read_labels
 from bigfam.model import Model
-from bigfam.options import File, check_choice
+from bigfam.options import FIGURE_FORMATS, File, check_choice
 from bigfam.progress import Monitor
 
 
@@ -24,7 +24,7 @@ def make_report(
         if figures is not None:
             from bigfam.report.export import save_figure
 
-            check_choice("figures", figures, ("png", "svg", "pdf"))
+            check_choice("figures", figures, FIGURE_FORMATS)
             for name, figure in drawn.items():
                 save_figure(figure, staged.add(f"{prefix}.{name}.{figures}"), figures)
     return list(staged.pending)

@@ -1,40 +1,35 @@
 """Individual scree curves of a decomposition with all its components."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
+from bigfam.arrays import Arrays
 from bigfam.cohort import Samples
 from bigfam.engine.plan import Plan
-from bigfam.engine.session import Session
 from bigfam.evaluate.scree import smooth_scree
-from bigfam.io.inputs import Input
-from bigfam.model import Arrays
-from bigfam.options import Fitting
+from bigfam.options import Fitting, Relatedness
 from bigfam.relatives.families import family_sizes
-from bigfam.workflow.decompose import Decomposition, decompose
-from bigfam.workflow.saved import open_either
-from bigfam.workflow.study import Study
+from bigfam.workflow.decompose import Fit, decompose
+from bigfam.workflow.relatives import select_with_relatives
+from bigfam.workflow.selection import Source
 
 _CURVES_A_SIZE = 75
 
 
-def _curves(study: Study, result: Decomposition, samples: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
-    squared_singular = result.solution.values[: result.scores.shape[1]] * study.record["n_variants"]
-    return smooth_scree(result.scores[samples], squared_singular)
+def _curves(fit: Fit, samples: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+    squared_singular = fit.solution.values[: fit.scores.shape[1]] * fit.selection.n_variants
+    return smooth_scree(fit.scores[samples], squared_singular)
 
 
-def scree_arrays(study: Study, result: Decomposition, options: Fitting) -> Arrays:
+def scree_arrays(fit: Fit) -> Arrays:
     """Return curves of some samples of every family size for the report, if the solver found all components."""
-    if result.scores.shape[1] <= max(options.n_components, 10):
+    if fit.scores.shape[1] <= max(fit.options.n_components, 10):
         return {}
-    order = np.random.default_rng(options.seed).permutation(study.fitted_samples.sorted_order())
-    sizes = np.minimum(family_sizes(result.family), 4)[order]
+    order = np.random.default_rng(fit.options.seed).permutation(fit.selection.fitted_samples.sorted_order())
+    sizes = np.minimum(family_sizes(fit.family), 4)[order]
     chosen = np.sort(np.concatenate([order[sizes == size][:_CURVES_A_SIZE] for size in (1, 2, 3, 4)]))
-    grid, curves = _curves(study, result, chosen)
+    grid, curves = _curves(fit, chosen)
     return {
-        "scree_sample": (("curves",), study.fitted[chosen]),
+        "scree_sample": (("curves",), fit.selection.fitted[chosen]),
         "scree_component": (("curve_points",), grid),
         "scree_curve": (("curves", "curve_points"), curves),
     }
@@ -46,10 +41,9 @@ def _budget(plan: Plan) -> bool:
 
 
 def scree_of_everyone(
-    session: Session, given: Input, relatives: Any, options: Mapping[str, Any], method: str
+    source: Source, relatedness: Relatedness, fitting: Fitting
 ) -> tuple[Samples, np.ndarray, np.ndarray, np.ndarray]:
     """Return the fitted samples, their families' sizes, the component numbers and the curves."""
-    fitting = Fitting(1, method)
-    study = open_either(session, given, relatives, options, _budget)
-    result = decompose(study, fitting, with_loadings=False, complete=True)
-    return study.fitted_samples, family_sizes(result.family), *_curves(study, result, slice(None))
+    selection, relatives = select_with_relatives(source, relatedness, _budget)
+    fit = decompose(relatives, fitting, with_loadings=False, complete=True)
+    return selection.fitted_samples, family_sizes(fit.family), *_curves(fit, slice(None))

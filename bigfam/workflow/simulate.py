@@ -5,12 +5,13 @@ from pathlib import Path
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.io.atomic import outputs
-from bigfam.io.bed import write_bed
-from bigfam.io.results import write_table
-from bigfam.io.values import write_values
-from bigfam.simulation.design import Design, People
+from bigfam.io.genotypes.bed import write_bed
+from bigfam.io.results.columns import write_table
+from bigfam.io.stores.real_values import write_values
+from bigfam.simulation.design import Design
 from bigfam.simulation.gaussian import gaussian_blocks, gaussian_variants
 from bigfam.simulation.genotypes import simulate_stream
+from bigfam.simulation.people import People
 
 
 def write_simulation(

@@ -1,0 +1,46 @@
+"""Samples, variants and pairs as arrays with sgkit's names, for stores and Datasets alike."""
+
+import numpy as np
+
+from bigfam.cohort import Samples, Variants, encode, text_array
+from bigfam.pairs import Pairs
+
+Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+SAMPLE_NAMES = ("sample_id", "sample_family_id", "sample_paternal_id", "sample_maternal_id")
+VARIANT_NAMES = ("contig_id", "variant_contig", "variant_position", "variant_id", "variant_allele")
+_PAIR_COLUMNS = ("kinship", "ibs0", "hethet", "n_variants")
+
+
+def sample_arrays(samples: Samples) -> Arrays:
+    columns = (samples.iid, samples.fid, samples.father, samples.mother)
+    return {n: (("samples",), c) for n, c in zip(SAMPLE_NAMES, columns, strict=True) if c is not None}
+
+
+def samples_from(arrays: Arrays) -> Samples:
+    return Samples(arrays["sample_id"][1], *(arrays[n][1] if n in arrays else None for n in SAMPLE_NAMES[1:]))
+
+
+def variant_arrays(variants: Variants) -> Arrays:
+    codes, names = encode(variants.contig)
+    return {
+        "contig_id": (("contigs",), text_array(names)),
+        "variant_contig": (("variants",), codes.astype(np.int32)),
+        "variant_position": (("variants",), variants.position),
+        "variant_id": (("variants",), variants.id),
+        "variant_allele": (("variants", "alleles"), np.column_stack([variants.ref, variants.alt])),
+    }
+
+
+def variants_from(arrays: Arrays) -> Variants:
+    names, contig, position, ids, alleles = (arrays[name][1] for name in VARIANT_NAMES)
+    return Variants(names[contig], position, ids, alleles[:, 0], alleles[:, 1])
+
+
+def pair_arrays(pairs: Pairs) -> Arrays:
+    columns: Arrays = {f"pair_{name}": (("pairs",), getattr(pairs, name)) for name in _PAIR_COLUMNS}
+    return {"pair_sample": (("pairs", "pair_members"), pairs.index), **columns}
+
+
+def pairs_from(arrays: Arrays) -> Pairs:
+    return Pairs(arrays["pair_sample"][1], *(arrays[f"pair_{name}"][1] for name in _PAIR_COLUMNS))

@@ -1,0 +1,33 @@
+"""`bigfam covariance`."""
+
+from bigfam.cli import flags
+from bigfam.cli.command import Command, Flag
+from bigfam.options import Filters, Relatedness, Resources
+
+
+def covariance(
+    inputs: tuple[str, ...], out: str, kinship: bool, filters: Filters, relatedness: Relatedness, resources: Resources
+) -> None:
+    """Save the covariance, to run any method without the genotypes."""
+    from bigfam.cli.run import running
+    from bigfam.io.stores.covariance import SUFFIX
+    from bigfam.report import wording
+    from bigfam.workflow.covariance import save_covariance
+
+    with running(out, resources, filters, relatedness, reads=inputs) as run:
+        path = run.path("" if out.endswith(".zarr") else SUFFIX, "covariance")
+        relatives = save_covariance(run.session, inputs, filters, relatedness, kinship, path)
+        run.summary += wording.study_lines(relatives.summary())
+
+
+command = Command(
+    covariance,
+    [
+        flags.inputs,
+        flags.out(text="Writes PREFIX.cov.zarr, or PREFIX if that ends in .zarr."),
+        Flag("--kinship/--no-kinship", default=True, help="Also save KING's pairs, for pca to use."),
+        *flags.king,
+        *flags.filters,
+        *flags.resources,
+    ],
+)

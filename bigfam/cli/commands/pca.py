@@ -1,0 +1,121 @@
+"""`bigfam pca`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from bigfam.cli import flags
+from bigfam.cli.command import Command, Flag
+from bigfam.errors import BigfamError
+from bigfam.options import (
+    METHODS,
+    SOLVERS,
+    Filters,
+    Fitting,
+    Relatedness,
+    Resources,
+)
+
+if TYPE_CHECKING:
+    from bigfam.cli.run import Run
+    from bigfam.model import Model
+
+
+def _write_fit(run: "Run", model: "Model") -> None:
+    from bigfam.arrays import samples_from
+    from bigfam.io.results.columns import write_lines
+    from bigfam.io.results.scores import write_fitted_samples, write_scores
+    from bigfam.io.stores.model import SUFFIX, write_model
+
+    write_scores(run.path(".eigenvec"), run.path(".covar"), samples_from(model.arrays), model["sample_score"])
+    write_lines(run.path(".eigenval"), (f"{value:.7g}" for value in model["component_eigenvalue"]))
+    write_fitted_samples(run.path(".samples.tsv"), model)
+    write_model(run.path(SUFFIX, "model"), model)
+
+
+def _flag_components(run: "Run", model: "Model", filters: Filters) -> None:
+    """Warn of suspect components, and write the regions to exclude, with those that were excluded already."""
+    from bigfam.io.results.columns import write_lines
+    from bigfam.io.tables.variant_lists import region_lines
+    from bigfam.qc.diagnostics import describe
+
+    flagged, path = (
+        [finding for finding in model.summary["findings"] if finding["flagged"]],
+        run.prefix + ".regions.bed",
+    )
+    if regions := sorted({tuple(finding["region"]) for finding in flagged if finding["region"]}):
+        earlier = region_lines(str(filters.exclude_regions)) if filters.exclude_regions else []
+        new = [(contig, max(start - 1, 0), end) for contig, start, end in regions]
+        # This file may be the run's own input: it only grows.
+        write_lines(run.staged.add(path), ("\t".join(map(str, region)) for region in earlier + new))
+    for finding in flagged:
+        run.session.monitor.warn(describe(finding, path))
+
+
+def pca(
+    inputs: tuple[str, ...],
+    out: str,
+    labels: str | None,
+    report: bool,
+    fitting: Fitting,
+    filters: Filters,
+    relatedness: Relatedness,
+    resources: Resources,
+) -> None:
+    """Find the relatives and compute everyone's scores.
+
+    INPUT may also be a saved covariance.
+    """
+    from bigfam.cli.run import running
+    from bigfam.io.atomic import check_target
+    from bigfam.io.results.pairs import write_kin0
+    from bigfam.io.stores.model import SUFFIX
+    from bigfam.io.tables.sample_lists import read_labels
+    from bigfam.report import wording
+    from bigfam.workflow.covariance import open_source
+    from bigfam.workflow.fit import fit_source
+
+    fitting = replace(fitting, with_plain=fitting.with_plain or (None if report else False))
+    with running(out, resources, filters, relatedness, fitting, reads=[*inputs, labels]) as run:
+        monitor = run.session.monitor
+        if labels and not Path(labels).exists():
+            raise BigfamError(f"--labels {labels} does not exist. Check the path.")
+        check_target(run.prefix + SUFFIX, "model")
+        kin0 = run.path(".kin0") if "king" in relatedness.relatives.keywords else None
+        source = open_source(run.session, inputs, filters)
+        populations = read_labels(labels, source.everyone, monitor) if labels else None
+        fit, model = fit_source(source, relatedness, fitting)
+        _flag_components(run, model, filters)
+        with monitor.stage("writing"):
+            _write_fit(run, model)
+            if kin0 and fit.relatives.king:
+                write_kin0(kin0, fit.selection.fitted_samples, fit.relatives.king.pairs)
+        if report:
+            from bigfam.report.page import write_page
+
+            with monitor.stage("report"):
+                write_page(run.path(".html"), model, None if populations is None else populations[fit.selection.kept])
+        run.summary += wording.fit_lines(model)
+        run.note_earlier(".html", ".kin0", ".regions.bed")
+
+
+command = Command(
+    pca,
+    [
+        flags.inputs,
+        flags.out(),
+        flags.components(Fitting.n_components),
+        Flag("--method", type=click.Choice(METHODS), default=Fitting.method, help="How to treat families."),
+        Flag("--solver", type=click.Choice(SOLVERS), default=Fitting.solver, help="auto: exact for small cohorts."),
+        Flag("--correct-relatives", is_flag=True, help="Undo the shrinkage of relatives under sp and pcair."),
+        Flag("--report/--no-report", default=True, help="Write PREFIX.html."),
+        Flag("--with-plain", is_flag=True, help="Compare with plain PCA in the report, even where it takes long."),
+        flags.seed,
+        flags.labels,
+        *flags.relatives,
+        *flags.filters,
+        *flags.resources,
+    ],
+)

@@ -1,0 +1,63 @@
+"""`bigfam simulate`."""
+
+import click
+
+from bigfam.cli import flags
+from bigfam.cli.command import Command, Flag
+from bigfam.errors import BigfamError
+from bigfam.options import SIMULATION_MODELS, Resources
+from bigfam.simulation.design import Design
+
+
+def _family_counts(_context: click.Context, _flag: click.Parameter, values: tuple[str, ...]) -> dict[str, int]:
+    counts: dict[str, int] = {}
+    for item in filter(None, ",".join(values).split(",")):
+        kind, _, count = item.strip().partition("=")
+        if not count.isdecimal():
+            raise BigfamError(f"--families {item} has no count. Write it as sibs3=100.")
+        counts[kind] = counts.get(kind, 0) + int(count)
+    return counts
+
+
+def simulate(out: str, gaussian: float | None, design: Design, resources: Resources) -> None:
+    """Simulate a cohort with known populations and families."""
+    from bigfam.cli.run import running, written_lines
+    from bigfam.simulation.people import draw_people
+    from bigfam.workflow.simulate import write_simulation
+
+    with running(out, resources, log=False) as run:
+        paths = write_simulation(run.session, design, draw_people(design), out, gaussian)
+        sizes = f"{design.n_samples:,} samples, {design.n_variants:,} variants, {design.n_populations} populations"
+        run.summary += [("Simulated", f"{sizes}, {sum(design.families.values()):,} families"), *written_lines(paths)]
+
+
+command = Command(
+    simulate,
+    [
+        flags.out(text="Writes PREFIX.bed, or a store if PREFIX ends in .zarr, and PREFIX.truth.tsv."),
+        Flag("--samples", "n_samples", default=Design.n_samples, help="Number of samples, family members included."),
+        Flag("--variants", "n_variants", default=Design.n_variants, help="Number of variants."),
+        Flag("--populations", "n_populations", default=Design.n_populations, help="Number of populations."),
+        Flag(
+            "--families",
+            multiple=True,
+            callback=_family_counts,
+            metavar="KIND=COUNT,...",
+            help="Kinds: sibs2, sibs3, ..., trio, twins, halfsibs, cousins, pedigree.",
+        ),
+        Flag("--unbalanced", is_flag=True, help="Put every family in the first population."),
+        Flag("--fst", default=Design.fst, help="Divergence of the populations."),
+        Flag("--admixed", default=Design.admixed, help="Share of founders with ancestry from two populations."),
+        Flag("--missing", default=Design.missing, help="Share of missing calls."),
+        Flag("--maf-range", "maf", nargs=2, type=float, default=Design.maf, help="Ancestral frequencies."),
+        Flag(
+            "--model",
+            type=click.Choice(SIMULATION_MODELS),
+            default=Design.model,
+            help="ranked fixes the founders' frequencies exactly; fast has no LD.",
+        ),
+        Flag("--gaussian", type=float, metavar="SD", help="Normal values, not genotypes; strata's means have this SD."),
+        flags.seed,
+        flags.threads,
+    ],
+)

@@ -1,0 +1,61 @@
+"""The genotype files that bigfam knows, by the endings of their names."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from bigfam.cohort import Cohort
+from bigfam.errors import BigfamError
+from bigfam.io.genotypes.bed import open_bed
+from bigfam.io.genotypes.bgen import stream_bgen
+from bigfam.io.genotypes.pgen import stream_pgen
+from bigfam.io.genotypes.vcf import stream_vcf
+from bigfam.io.stores.location import is_url
+from bigfam.io.stream import Stream
+
+# Each takes a path and the hard-call threshold. A cohort is read in place; a stream is packed first.
+FORMATS: dict[str, Callable[[Path, float], Cohort | Stream]] = {
+    ".bed": lambda path, _: open_bed(path),
+    ".pgen": stream_pgen,
+    ".bgen": stream_bgen,
+    **dict.fromkeys((".vcf", ".vcf.gz", ".vcf.bgz", ".bcf", ".bcf.gz"), stream_vcf),
+}
+_TABLES = {".bim": ".bed", ".fam": ".bed", ".pvar": ".pgen", ".psam": ".pgen"}
+_COMPANIONS = (".pvar", ".psam", ".bim", ".fam", ".sample")
+
+
+def genotype_file(name: str) -> Path:
+    """Resolve a bare PLINK prefix, or one of a set's tables, to the file with the calls."""
+    path = Path(name)
+    if path.suffix in _TABLES and path.with_suffix(_TABLES[path.suffix]).is_file():
+        return path.with_suffix(_TABLES[path.suffix])
+    if path.is_file() and path.name.lower().endswith(tuple(FORMATS)):
+        return path
+    for suffix in (".bed", ".pgen"):
+        if Path(name + suffix).is_file():
+            return Path(name + suffix)
+    if is_url(name):
+        raise BigfamError(f"{name} is not a Zarr store, and only those open by URL. Download the file.")
+    if not path.exists():
+        raise BigfamError(f"{name} does not exist, nor does {name}.bed or {name}.pgen. Check the path.")
+    raise BigfamError(
+        f"{name} is not a format that bigfam knows. Give a .bed, .pgen, .bgen, .vcf, .vcf.gz or .bcf file, "
+        "or a Zarr store."
+    )
+
+
+def open_file(name: str, threshold: float) -> Cohort | Stream:
+    path = genotype_file(name)
+    return next(read for ending, read in FORMATS.items() if path.name.lower().endswith(ending))(path, threshold)
+
+
+def files_behind(name: str) -> Iterator[Path]:
+    """Yield every file that an input's content depends on."""
+    if Path(name).is_dir():
+        yield from sorted(path for path in Path(name).rglob("*") if path.is_file())
+    else:
+        path = genotype_file(name)
+        stem = path.name.split(".")[0]
+        yield path
+        for other in sorted(path.parent.iterdir()):
+            if other.name.startswith(stem) and set(other.suffixes) & set(_COMPANIONS) and other.is_file():
+                yield other

@@ -1,0 +1,70 @@
+"""Columns of text and numbers as tab-separated files."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bigfam.cohort import Samples
+from bigfam.errors import BigfamError
+
+_BATCH = 20_000
+
+
+def check_ids(samples: Samples, origin: str) -> None:
+    """Refuse IDs that would shift the columns of a table."""
+    for column in (samples.iid, samples.fid_or_iid):
+        joined = "".join(column)
+        if "\t" in joined or "\n" in joined or "\r" in joined or "" in column:
+            raise BigfamError(f"{origin} has a sample ID that is empty or holds a tab or a line break. Rename it.")
+
+
+def _number_cells(numbers: np.ndarray) -> list[str]:
+    """Return each row as tab-led cells of seven significant digits, NA for NaN.
+
+    The digits are worked out on whole arrays: formatting number by number would be a tenth of a run.
+    """
+    known = np.isfinite(numbers)
+    size = np.where(known & (np.abs(numbers) > 1e-90), np.abs(numbers), 0)
+    # The nudge carries 9.9999996 over to the next power of ten.
+    exponent = np.floor(np.log10(np.where(size > 0, size, 1) * (1 + 5e-8))).astype(np.int32)
+    digits = np.rint(size * 10.0 ** (6 - exponent)).astype(np.int32)
+    cells = np.empty((14, *numbers.shape), dtype=np.uint8)  # tab, sign, d.dddddd, e, sign, dd; 0 is left out
+    cells[0], cells[1], cells[3], cells[10] = ord("\t"), (numbers < 0) * ord("-"), ord("."), ord("e")
+    cells[11] = np.where(exponent < 0, ord("-"), ord("+"))
+    for value, places in ((digits, (9, 8, 7, 6, 5, 4, 2)), (np.abs(exponent), (13, 12))):
+        for place in places:
+            rest = value // 10
+            cells[place], value = value - 10 * rest + ord("0"), rest
+    cells[1:, ~known] = np.frombuffer(b"NA".ljust(13, b"\0"), dtype=np.uint8)[:, None]
+    rows = np.column_stack([cells.transpose(1, 2, 0).reshape(len(numbers), -1), np.full(len(numbers), 10, np.uint8)])
+    return rows.tobytes().replace(b"\0", b"").decode().splitlines(keepends=True)
+
+
+def _table_pieces(texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | None) -> Iterator[list[str]]:
+    for first in range(0, len(numbers), _BATCH):
+        part = slice(first, first + _BATCH)
+        pattern = f"\t{form}" * numbers.shape[1] + "\n"
+        if form:
+            cells = (
+                (pattern * len(numbers[part]) % tuple(numbers[part].ravel().tolist()))
+                .replace("nan", "NA")
+                .splitlines(True)
+            )
+        else:
+            cells = _number_cells(numbers[part])
+        labels = map("\t".join, zip(*(column[part].tolist() for column in texts), strict=True))
+        yield list(map(str.__add__, labels, cells))
+
+
+def write_table(
+    path: Path, header: Sequence[str], texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | None
+) -> None:
+    """Write columns of text, then of numbers in a printf `form` (None: as scores are), with tabs. NaN is NA."""
+    with open(path, "w", encoding="utf-8", newline="\n") as file:
+        file.write("\t".join(header) + "\n")
+        file.writelines(map("".join, _table_pieces(texts, numbers, form)))
+
+
+def write_lines(path: Path, lines: Iterable[str]) -> None:
+    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8", errors="backslashreplace", newline="\n")

@@ -1,0 +1,74 @@
+"""A model as an xarray Dataset that merges into its cohort's, and back."""
+
+import numpy as np
+import xarray as xr
+
+from bigfam.arrays import Arrays, sample_arrays
+from bigfam.cohort import Samples, text_array
+from bigfam.errors import BigfamError
+from bigfam.model import EXCLUDED, Model
+from bigfam.pairs import positions_of
+
+# The model's variants are a subset of the cohort's, so they get names and dimensions of their own.
+_OWN_DIMENSIONS = ("variants", "contigs", "alleles")
+_PREFIX = "model_"
+_SAMPLE_INDEXES = ("pair_sample", "conflict_sample", "scree_sample")
+# sgkit divides by sqrt(q(1 − q)), which is the standard deviation over √2.
+_SGKIT_SCALE = 2**0.5
+
+
+def sgkit_projection_scale(model: Model) -> np.ndarray:
+    """Return what turns scores into sgkit's `sample_pca_projection`."""
+    return _SGKIT_SCALE * np.sqrt(model["component_eigenvalue"] * model.summary["n_variants"])
+
+
+def _spread(values: np.ndarray, index: np.ndarray, total: int) -> np.ndarray:
+    blank = {"f": np.nan, "O": EXCLUDED}.get(values.dtype.kind, 0)
+    out = np.full((total, *values.shape[1:]), blank, dtype=values.dtype)
+    out[index] = values
+    return out
+
+
+def fit_dataset(model: Model, everyone: Samples, kept: np.ndarray, n_variants: int, rows: np.ndarray) -> xr.Dataset:
+    """Lay a model over `everyone`, of whom it has `kept`, and `n_variants`, of which it has `rows`."""
+    projection = model["sample_score"] * sgkit_projection_scale(model)
+    variance = projection[model.in_fit].var(axis=0)
+    arrays = model.arrays | {"sample_pca_projection": (("samples", "components"), projection)}
+    out: Arrays = {}
+    for name, (dims, values) in arrays.items():
+        if dims[0] in _OWN_DIMENSIONS:
+            out[_PREFIX + name] = (tuple(_PREFIX * (dim in _OWN_DIMENSIONS) + dim for dim in dims), values)
+        elif dims[0] == "samples":
+            out[name] = (dims, _spread(values, kept, len(everyone)))
+        else:
+            out[name] = (dims, kept[values] if name in _SAMPLE_INDEXES else values)
+    out |= sample_arrays(everyone)
+    out["sample_pca_explained_variance"] = (("components",), variance)
+    total = _SGKIT_SCALE**2 * model.summary["total_variance"]
+    out["sample_pca_explained_variance_ratio"] = (("components",), variance / total)
+    if "variant_loading" in model:
+        unit = np.zeros((n_variants, len(variance)))
+        unit[rows] = model["variant_loading"] / np.linalg.norm(model["variant_loading"], axis=0)
+        out["sample_pca_component"] = (("variants", "components"), unit)
+        out["sample_pca_loading"] = (("variants", "components"), unit * np.sqrt(variance))
+    return xr.Dataset(out, attrs=model.summary | {"model_arrays": list(model.arrays)})
+
+
+def model_of(fit: xr.Dataset) -> Model:
+    """Undo `fit_dataset`."""
+    names = fit.attrs.get("model_arrays", ["?"])
+    if not all(name in fit or _PREFIX + name in fit for name in names):
+        raise BigfamError("This Dataset is not a whole fit. Pass what bigfam.pca returned, before any merge.")
+    kept = np.flatnonzero(fit["sample_role"].values != EXCLUDED)
+    if len(kept) != fit.attrs["n_samples"]:
+        raise BigfamError("Samples were dropped from this fit. Pass what bigfam.pca returned, unchanged.")
+    arrays: Arrays = {}
+    for name in names:
+        variable = fit[_PREFIX + name if _PREFIX + name in fit else name]
+        dims, values = (tuple(str(dim).removeprefix(_PREFIX) for dim in variable.dims), np.asarray(variable.values))
+        if values.dtype.kind in "SUTO":
+            values = text_array(values).reshape(values.shape)
+        if name in _SAMPLE_INDEXES:
+            values = positions_of(kept, fit.sizes["samples"])[values]
+        arrays[name] = (dims, values[kept] if dims[0] == "samples" else values)
+    return Model(arrays, {key: value for key, value in fit.attrs.items() if key != "model_arrays"})

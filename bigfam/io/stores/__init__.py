@@ -1,0 +1,1 @@
+"""The Zarr stores that bigfam writes and opens again."""

@@ -1,0 +1,32 @@
+"""The covariance store: M, and what a fit needs besides."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from bigfam.io.stores import layout
+from bigfam.io.stores.group import Stored
+from bigfam.model import Model
+
+SUFFIX = ".cov.zarr"
+_CHUNK_ELEMENTS = 2**20
+
+
+def write_covariance(path: Path, labels: Model, size: int, rows_of: Callable[[slice], np.ndarray]) -> None:
+    """Write M a strip at a time, from `rows_of`."""
+    layout.write_store(path, "covariance", {"summary": labels.summary}, labels.arrays)
+    height = min(max(_CHUNK_ELEMENTS // size, 1), size)
+    layout.describe_array(path / "covariance", ("fitted", "fitted_again"), (size, size), (height, size), np.float64)
+    for first in range(0, size, height):
+        layout.write_strip(path / "covariance", first // height, rows_of(slice(first, first + height)), (height, size))
+
+
+def read_labels(location: str) -> Model:
+    """Read everything but M."""
+    stored = Stored(location, "covariance")
+    return Model(stored.load(), stored.attributes["summary"])
+
+
+def read_matrix(location: str) -> np.ndarray:
+    return Stored(location, "covariance").array("covariance")[:]

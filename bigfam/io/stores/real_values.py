@@ -1,0 +1,41 @@
+"""Stores of real values: whitened genotypes, which are used as they are, and values that are still to be scaled."""
+
+import secrets
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigfam.arrays import sample_arrays, samples_from, variant_arrays, variants_from
+from bigfam.cohort import Cohort, RealValues, Samples, Variants
+from bigfam.io.stores import layout
+from bigfam.io.stores.group import Stored
+from bigfam.kernels.layout import BLOCK
+
+ARRAY_NAMES = {"whitened": "call_whitened", "values": "call_value"}
+_CHUNK_SAMPLES = 8192
+
+
+def write_values(
+    path: Path,
+    kind: str,
+    samples: Samples,
+    variants: Variants,
+    blocks: Iterable[np.ndarray],
+    summary: Mapping[str, Any],
+) -> None:
+    """Write a store from consecutive blocks of `BLOCK` variants."""
+    attributes = {"summary": summary, "token": secrets.token_hex(16)}
+    layout.write_store(path, kind, attributes, sample_arrays(samples) | variant_arrays(variants))
+    array, shape = path / ARRAY_NAMES[kind], (len(variants), len(samples))
+    chunks = (min(BLOCK, shape[0]), min(_CHUNK_SAMPLES, shape[1]))
+    layout.describe_array(array, ("variants", "samples"), shape, chunks, np.float32)
+    for number, block in enumerate(blocks):
+        layout.write_strip(array, number, block.astype(np.float32, copy=False), chunks)
+
+
+def open_values(location: str, kind: str) -> Cohort:
+    stored = Stored(location, kind)
+    arrays, values = stored.load(), RealValues(stored.array(ARRAY_NAMES[kind]), whitened=kind == "whitened")
+    return Cohort(location, samples_from(arrays), variants_from(arrays), values)

@@ -1,0 +1,1 @@
+"""Text tables that users and other tools write."""

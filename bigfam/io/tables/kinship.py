@@ -1,0 +1,196 @@
+"""Other tools' tables of relatives, streamed so that an all-pairs table need not fit in memory."""
+
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from math import nan
+from pathlib import Path
+
+import numpy as np
+
+from bigfam.cohort import Samples
+from bigfam.errors import BigfamError
+from bigfam.io.tables import sample_lists, text
+from bigfam.pairs import Pairs
+from bigfam.progress import Monitor
+
+# Column, and its ratio to kinship. KING's Phi is the pedigree's expectation, so it is not here.
+_ESTIMATES = {"KINSHIP": 1.0, "KIN": 1.0, "PI_HAT": 0.5, "PROPIBD": 0.5}
+_NO_VALUE = {"", "NA", "N/A", "#N/A", "NAN", "-NAN", ".", "NONE", "<NA>"}
+_FIRST = ("IID1", "ID1", "SAMPLE1", "ID_1", "IID_1")
+_SECOND = ("IID2", "ID2", "SAMPLE2", "ID_2", "IID_2")
+_ADD_HEADER = "Add a header: 'ID1 ID2' or 'ID1 ID2 Kinship' for pairs, 'IID family' for families."
+_HEADER_STARTS = {"FID", "FID1", *_FIRST}
+
+Name = tuple[str | None, str]
+
+
+@dataclass(frozen=True)
+class Listed:
+    """The pairs at or above the threshold, and each sample's number of pairs below minus the threshold."""
+
+    pairs: Pairs
+    divergent: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Columns:
+    iid: tuple[int, int]
+    fid: tuple[int, int] | None = None
+    estimate: int | None = None
+    factor: float = 1.0
+    ibs0: int | None = None
+    most: int | None = None
+
+    @property
+    def width(self) -> int:
+        return max(*self.iid, *(self.fid or ()), self.estimate or 0) + 1
+
+
+def _columns_of(names: list[str]) -> _Columns | None:
+    def place(*wanted: str) -> int | None:
+        return next((names.index(name) for name in wanted if name in names), None)
+
+    first, second = place(*_FIRST), place(*_SECOND)
+    if first is None or second is None:
+        return None
+    fid1, fid2, estimate = place("FID1", "FID"), place("FID2", "FID"), place(*_ESTIMATES)
+    fid = None if fid1 is None or fid2 is None else (fid1, fid2)
+    return _Columns(
+        (first, second),
+        fid,
+        estimate,
+        1.0 if estimate is None else _ESTIMATES[names[estimate]],
+        place("IBS0"),
+        len(names),
+    )
+
+
+def _number(origin: str, line: int, cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        if cell.upper() in _NO_VALUE:
+            return nan
+        raise BigfamError(
+            f"{origin}, line {line}: {cell[:40]!r} is not a number. Write it with a decimal point, as 0.25."
+        ) from None
+
+
+def _resolve(origin: str, names: list[Name], samples: Samples, monitor: Monitor) -> np.ndarray:
+    """Return the sample that each (FID, IID) of a table names, or -1.
+
+    Pedigrees get corrected, so a family ID may differ. That is let pass where, on both sides,
+    the sample ID alone tells everyone apart.
+    """
+    index = np.array([samples.find(fid, iid, origin) for fid, iid in names], dtype=np.int64)
+    if (index < 0).any() and len({iid for _, iid in names}) == len(names) and len(set(samples.iid)) == len(samples):
+        loose = np.array([samples.find(None, iid, origin) for _, iid in names])
+        if (moved := np.flatnonzero((index < 0) & (loose >= 0))).size:
+            index[moved] = loose[moved]
+            monitor.warn(
+                f"{origin}: {len(moved):,} of its samples, such as {names[moved[0]][1]!r}, have another "
+                "family ID in the cohort, and were matched by their own ID."
+            )
+    unknown = [" ".join(filter(None, names[at])) for at in np.flatnonzero(index < 0)]
+    text.report_unknown(origin, unknown, len(names) - len(unknown), "samples", monitor)
+    return index
+
+
+def _collect(
+    origin: str, rows: Iterable[text.Row], columns: _Columns, samples: Samples, threshold: float, monitor: Monitor
+) -> Listed:
+    found, values, apart = array("q"), array("d"), Counter[int]()
+    numbers: dict[Name, int] = {}
+    width = columns.width
+    for line, cells in rows:
+        if cells[0].lstrip("#").upper() in _HEADER_STARTS and (again := _columns_of(text.header_names(cells))):
+            columns, width = again, again.width  # files were joined end to end
+            continue
+        text.check_width(origin, (line, cells), width, columns.most)
+        pair = [
+            numbers.setdefault(
+                (cells[columns.fid[side]] if columns.fid else None, cells[columns.iid[side]]), len(numbers)
+            )
+            for side in (0, 1)
+        ]
+        kinship = ibs0 = nan
+        if columns.estimate is not None:
+            kinship = columns.factor * _number(origin, line, cells[columns.estimate])
+            if kinship > 1.5:
+                raise BigfamError(f"{origin}, line {line}: a kinship of {kinship:g} is impossible. Check the column.")
+            if kinship < -abs(threshold):
+                apart.update(pair)
+            if not kinship >= threshold:
+                continue
+        if columns.ibs0 is not None and columns.ibs0 < len(cells):
+            ibs0 = _number(origin, line, cells[columns.ibs0])
+        found.extend(pair)
+        values.extend((kinship, ibs0))
+    index, divergent = (_resolve(origin, list(numbers), samples, monitor), np.zeros(len(samples) + 1, dtype=np.int64))
+    np.add.at(divergent, index[list(apart)], list(apart.values()))
+    pairs, (kinships, ibs0s) = index[np.array(found)].reshape(-1, 2), np.array(values).reshape(-1, 2).T
+    if (ibs0s > 1).any():  # counts, not shares
+        ibs0s[:] = nan
+    keep = (pairs >= 0).all(axis=1) & (pairs[:, 0] != pairs[:, 1])
+    if len(keep) and not keep.any():
+        if columns.most is None:
+            raise BigfamError(f"{origin}: no line names two samples of the cohort. {_ADD_HEADER}")
+        monitor.warn(f"{origin}: none of its {len(keep):,} related pairs has both samples in the cohort.")
+    return Listed(Pairs.of(pairs[keep], kinship=kinships[keep], ibs0=ibs0s[keep]), divergent[:-1])
+
+
+def from_rows(
+    origin: str, rows: Iterator[text.Row], samples: Samples, threshold: float, monitor: Monitor
+) -> Listed | None:
+    """Read a table of pairs. Returns None if it is a table of samples and their families instead."""
+    rows, headed = text.skip_title(rows, lambda cells: _columns_of(text.header_names(cells)) is not None)
+    if headed:
+        names = text.header_names(next(rows)[1])
+        columns = _columns_of(names)
+        assert columns is not None
+        if columns.estimate is None and len(names) > (4 if columns.fid else 2):
+            raise BigfamError(
+                f"{origin} has no Kinship, PI_HAT or PropIBD column. Name the estimate so, or keep only "
+                "the ID columns to count every pair as related."
+            )
+        return _collect(origin, rows, columns, samples, threshold, monitor)
+    head = list(islice(rows, 1000))
+    if any(set(text.header_names(cells)) & set(sample_lists.IID_NAMES) for _, cells in head[:6]):
+        return None
+    width, known = len(head[-1][1]) if head else 2, set(samples.iid)
+    # Three columns are FID, IID and family, unless they start with two samples: then the third is unexplained.
+    two_samples = any(len(set(cells[:2]) & known) == 2 for _, cells in head)
+    if width not in (2, 3, 4) or (width == 3 and two_samples):
+        raise BigfamError(f"{origin} has no header that bigfam knows, and its columns are unclear. {_ADD_HEADER}")
+    named = sum(cells[-1] in known for _, cells in head)
+    if width == 3 or (head and width == 2 and named == 0):
+        return None
+    firsts, seconds = ([cells[at] for _, cells in head] for at in (0, -1))
+    # Numbered families look like numbered samples, and families may be named after a member.
+    numbered = all(map(str.isdigit, seconds)) and len(set(seconds)) < len(seconds) == len(set(firsts))
+    if width == 2 and (named < len(head) / 2 or numbered or any(map(str.__eq__, firsts, seconds))):
+        raise BigfamError(f"{origin} could list pairs or families. {_ADD_HEADER}")
+    rows, _ = text.skip_title(chain(head, rows), lambda cells: not known.isdisjoint(cells))
+    columns = _Columns((0, 1)) if width == 2 else _Columns((1, 3), (0, 2))
+    return _collect(origin, rows, columns, samples, threshold, monitor)
+
+
+def read_relatives(path: str | Path, samples: Samples, threshold: float, monitor: Monitor) -> Listed | np.ndarray:
+    """Read a table of pairs, or return each sample's family label from a table of those."""
+    listed = from_rows(str(path), text.read_rows(path, 2), samples, threshold, monitor)
+    return sample_lists.read_labels(path, samples, monitor, sample_lists.FAMILY_NAMES) if listed is None else listed
+
+
+def with_companions(paths: list[Path]) -> list[Path]:
+    """KING puts pairs within a family in .kin and the others in .kin0; naming one means both."""
+    found = list(paths)
+    for path in paths:
+        other = {".kin": ".kin0", ".kin0": ".kin"}.get(path.suffix)
+        if other and path.with_suffix(other).exists() and path.exists():
+            kin0 = path.with_suffix(".kin0")
+            if not next(text.read_lines(kin0), (0, ""))[1].startswith("#"):  # plink2's stands alone
+                found.append(path.with_suffix(other))
+    return list({path.resolve(): path for path in found}.values())

@@ -1,0 +1,100 @@
+"""PLINK's sample and variant tables: .fam and .psam, .bim and .pvar."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bigfam.cohort import Samples, Variants
+from bigfam.errors import BigfamError
+from bigfam.io.tables import text
+
+_SEXES = {"0", "1", "2", "-9", "NA", "NAN", ".", "M", "F", "U", "MALE", "FEMALE", "0.0", "1.0", "2.0"}
+# Asking a separator for all six keeps tabs mixed with spaces from shifting the columns.
+_COLUMNS = 6
+
+
+def companion(path: Path, *suffixes: str) -> Path:
+    """Return the table that belongs to a genotype file, compressed or not."""
+    names = [path.with_suffix(suffix + packed) for suffix in suffixes for packed in ("", ".gz", ".zst")]
+    for name in names:
+        if name.exists():
+            return name
+    raise BigfamError(f"{path} needs {names[0]} beside it, which is not there. Copy the whole set of files.")
+
+
+def _is_sample_header(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and text.header_names(cells)[0] in ("FID", "IID")
+
+
+def _mixed(path: Path) -> BigfamError:
+    return BigfamError(f"{path} mixes spaces and tabs, so its columns are unclear. Separate them all by tabs.")
+
+
+def _first(rows: Iterator[text.Row], path: Path, what: str) -> text.Row:
+    for row in rows:
+        return row
+    raise BigfamError(f"{path} lists no {what}. Check that it is the right file.")
+
+
+def read_samples(path: Path) -> Samples:
+    """Read a .fam, or a .psam with its header."""
+    table = text.Table(path, 1 if ".psam" in path.suffixes else _COLUMNS)
+    rows, headed = text.skip_title(table.head(), _is_sample_header)
+    places = {"IID": 1, "FID": 0, "PAT": 2, "MAT": 3}
+    if headed:
+        names = text.header_names(next(rows)[1])
+        places = {name: names.index(name) for name in places if name in names}
+        if "IID" not in places:
+            raise BigfamError(f"{path}: the header has no IID column. Add it.")
+    else:
+        rows, _ = text.skip_title(rows, lambda cells: len(cells) >= 5 and cells[4].upper() in _SEXES)
+    columns: dict[str, list[str]] = {name: [] for name in places}
+    for _, batch in table.columns(_first(rows, path, "samples"), list(places.values())):
+        for column, cells in zip(columns.values(), batch, strict=True):
+            column += cells
+        text.check_count(path, len(columns["IID"]), text.MAX_SAMPLES, "samples")
+    others = (
+        np.array([cell or "0" for cell in columns[n]], dtype=object) if n in columns else None
+        for n in ("FID", "PAT", "MAT")
+    )
+    samples = Samples(np.array(columns["IID"], dtype=object), *others)
+    if " " in samples.fid_or_iid[0] and len(set(samples.iid)) < len(samples):
+        raise _mixed(path)
+    samples.check_distinct(str(path))
+    return samples
+
+
+def _is_bim_row(cells: list[str]) -> bool:
+    return len(cells) >= 5 and text.whole_number(cells[3 if len(cells) > 5 else 2]) is not None
+
+
+def _positions(path: Path, lines: Sequence[int], cells: list[str]) -> np.ndarray:
+    try:
+        return np.array(list(map(int, cells)), dtype=np.int64)
+    except (ValueError, OverflowError):
+        return np.array([text.position_at(path, *entry) for entry in zip(lines, cells, strict=True)])
+
+
+def read_variants(path: Path) -> Variants:
+    """Read a .bim, whose first allele is the alternate, or a .pvar with its header."""
+    table = text.Table(path, 5 if ".pvar" in path.suffixes else _COLUMNS)
+    rows, headed = text.skip_title(table.head(), lambda cells: cells[0].upper() == "#CHROM")
+    if headed:
+        names, wanted = text.header_names(next(rows)[1]), ("CHROM", "POS", "ID", "REF", "ALT")
+        if absent := [name for name in wanted if name not in names]:
+            raise BigfamError(f"{path}: the header has no {absent[0]} column. Add it.")
+        first, places = _first(rows, path, "variants"), [names.index(name) for name in wanted]
+    else:
+        rows, _ = text.skip_title(rows, _is_bim_row)
+        first = _first(rows, path, "variants")
+        # Five columns leave out the centimorgans, unless only this line is short.
+        short = len(first[1]) == 5 and len(next(rows, first)[1]) == 5
+        places = [0, 2, 1, 4, 3] if short else [0, 3, 1, 5, 4]
+    parts, count = [], 0
+    for lines, (contig, position, name, ref, alt) in table.columns(first, places):
+        text.check_count(path, count := count + len(lines), text.MAX_VARIANTS, "variants")
+        if contig and " " in contig[0]:
+            raise _mixed(path)
+        parts.append(Variants.from_columns(contig, _positions(path, lines, position), name, ref, alt))
+    return Variants.join(parts)

@@ -1,0 +1,107 @@
+"""Users' lists of samples, alone or with a label for each."""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+from statistics import mode
+
+import numpy as np
+
+from bigfam.cohort import Samples
+from bigfam.errors import BigfamError
+from bigfam.io.tables import text
+from bigfam.progress import Monitor
+
+IID_NAMES = ("IID", "ID", "SAMPLE", "SAMPLE_ID", "SAMPLEID", "SAMPLE.ID", "INDIVIDUAL_ID")
+FAMILY_NAMES = ("FAMILY", "FAMILY_ID", "FAMILYID", "FAMID", "FAM", "FID")
+_LABEL_NAMES = ("LABEL", "POP", "POPULATION", "GROUP", "ANCESTRY")
+
+
+def _column(names: list[str], wanted: tuple[str, ...]) -> int | None:
+    return next((names.index(name) for name in wanted if name in names), None)
+
+
+Entry = tuple[str | None, str, str]
+
+
+def _headed_entries(
+    path: str | Path, rows: Iterator[text.Row], wanted: tuple[str, ...], monitor: Monitor
+) -> Iterator[Entry]:
+    names = text.header_names(next(rows)[1])
+    iid, fid, value = _column(names, IID_NAMES) or 0, _column(names, ("FID",)), _column(names, wanted)
+    others = [at for at in range(len(names)) if at not in (iid, fid)]
+    if wanted is _LABEL_NAMES and value is None and len(others) == 1:
+        value = others[0]
+    if wanted and value is None:
+        raise BigfamError(f"{path}: cannot tell which column to use. Name it {wanted[0].lower()}.")
+    if wanted and value == fid:
+        fid = None if others == [] else fid
+        if others:
+            monitor.warn(f"{path}: families were taken from FID. To use another column, name it family.")
+    for row in rows:
+        text.check_width(path, row, max(iid, fid or 0) + 1, len(names))
+        cells = row[1]
+        yield (
+            None if fid is None else cells[fid],
+            cells[iid],
+            cells[value] if value is not None and value < len(cells) else "",
+        )
+
+
+def _bare_entries(path: str | Path, rows: Iterator[text.Row], with_value: bool, known: set[str]) -> Iterator[Entry]:
+    if not with_value:  # as in plink2, each line has one ID or two; a title is then an unknown sample
+        yield from ((cells[0], cells[1], "") if len(cells) > 1 else (None, cells[0], "") for _, cells in rows)
+        return
+    rows, _ = text.skip_title(rows, lambda cells: not known.isdisjoint(cells[:2]))
+    head = list(islice(rows, 100))
+    width = max(mode([len(cells) for _, cells in head] or [2]), 2)
+    for row in chain(head, rows):
+        text.check_width(path, row, min(width - 1, 2), width)
+        cells = [*row[1], ""]
+        yield (cells[0], cells[1], cells[2]) if width > 2 else (None, cells[0], cells[1])
+
+
+def _sample_rows(
+    path: str | Path, samples: Samples, wanted: tuple[str, ...], monitor: Monitor
+) -> Iterator[tuple[int, str]]:
+    """Yield each listed sample's index and its value, if `wanted` names the columns that may hold one."""
+    known = set(samples.iid)
+
+    def is_header(cells: list[str]) -> bool:
+        at = _column(text.header_names(cells), IID_NAMES)
+        return at is not None and known.isdisjoint(cells[:2])
+
+    rows, headed = text.skip_title(text.read_rows(path, 1 + bool(wanted)), is_header)
+    entries = _headed_entries(path, rows, wanted, monitor) if headed else _bare_entries(path, rows, bool(wanted), known)
+    unknown, n_found = [], 0
+    for count, (fid, iid, value) in enumerate(entries, 1):
+        text.check_count(path, count, text.MAX_SAMPLES, "samples")
+        if (index := samples.find(fid, iid, str(path))) < 0:
+            unknown.append(iid if fid is None else f"{fid} {iid}")
+        else:
+            n_found += 1
+            yield index, value
+    text.report_unknown(str(path), unknown, n_found, "samples", monitor)
+
+
+def read_sample_list(path: str | Path, samples: Samples, monitor: Monitor) -> np.ndarray:
+    """Return a mask of the samples listed, one a line, as IID or as FID and IID."""
+    mask = np.zeros(len(samples), dtype=bool)
+    mask[[index for index, _ in _sample_rows(path, samples, (), monitor)]] = True
+    return mask
+
+
+def read_labels(
+    path: str | Path, samples: Samples, monitor: Monitor, columns: tuple[str, ...] = _LABEL_NAMES
+) -> np.ndarray:
+    """Return each sample's label, "" where the file gives none."""
+    labels = np.full(len(samples), "", dtype=object)
+    for index, label in _sample_rows(path, samples, columns, monitor):
+        if labels[index] not in ("", label):
+            raise BigfamError(
+                f"{path}: sample {samples.name(index)!r} has both {labels[index]!r} and {label!r}. Keep one."
+            )
+        labels[index] = label
+    if not any(labels):
+        raise BigfamError(f"{path} gives no sample a value. It needs a column of IDs and a column of values.")
+    return labels

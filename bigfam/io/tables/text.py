@@ -1,0 +1,274 @@
+"""The one place that decodes users' text files and splits their lines into fields."""
+
+import codecs
+import csv
+import gzip
+import importlib
+import re
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from itertools import chain, islice
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from bigfam.errors import BigfamError
+from bigfam.progress import Monitor
+
+MAX_LINE = 16 * 2**20
+MAX_SAMPLES = 20_000_000
+MAX_VARIANTS = 500_000_000
+_CHUNK = 2**17
+_PROBE = 50
+_COMMENTS = ("##", "sep=")
+_TITLE_LINES = 5
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+# Invisible characters that editors leave, and the end-of-file mark of DOS.
+_INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
+_CONTENT = re.compile(r'[^\s,;"]')
+
+Row = tuple[int, list[str]]
+
+
+def need_extra(module: str, extra: str, path: str | Path) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise BigfamError(f"Reading {path} needs {module}. In bigfam's folder, run: pip install '.[{extra}]'") from None
+
+
+def encoding_of(head: bytes) -> str:
+    """Name the encoding that a file's first bytes mark."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if len(head) >= 4 and (head[1] == head[3] == 0) != (head[0] == head[2] == 0):
+        return "utf-16-le" if head[0] else "utf-16-be"
+    return "utf-8"
+
+
+def read_bytes(path: str | Path) -> Iterator[bytes]:
+    """Yield a file in pieces, decompressed if it is gzip or Zstandard."""
+    damage: tuple[type[Exception], ...] = (EOFError, zlib.error, gzip.BadGzipFile)
+    try:
+        with ExitStack() as stack:
+            stream: Any = stack.enter_context(open(path, "rb"))
+            magic = stream.peek(4)[:4]
+            if magic[:2] == b"\x1f\x8b":
+                stream = gzip.GzipFile(fileobj=stream)
+            elif magic == b"\x28\xb5\x2f\xfd":
+                zstandard = need_extra("zstandard", "pgen", path)
+                stream = zstandard.ZstdDecompressor().stream_reader(stream, read_across_frames=True)
+                damage = (zstandard.ZstdError,)
+            yield from iter(lambda: stream.read(_CHUNK), b"")
+    except damage:
+        raise BigfamError(f"{path} is compressed, and damaged or cut short. Copy it again.") from None
+    except OSError as error:
+        raise BigfamError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def read_text(path: str | Path) -> Iterator[str]:
+    """Yield a file's text in pieces, with every line ending as a newline."""
+    pieces = read_bytes(path)
+    head = next(pieces, b"")
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise BigfamError(f"{path} is a spreadsheet or a zip archive. Save it as tab-separated text.")
+    decoder = codecs.getincrementaldecoder(encoding_of(head))()
+    lines, held = 0, ""
+    for piece in chain([head], pieces, [b""]):
+        try:
+            text = held + decoder.decode(piece, final=not piece)
+        except UnicodeDecodeError as error:
+            line = lines + error.object.count(b"\n", 0, error.start) + 1
+            raise BigfamError(
+                f"{path}, line {line}: byte 0x{error.object[error.start]:02X} is not UTF-8 or UTF-16 text. "
+                "Save the file as UTF-8."
+            ) from None
+        if "\0" in text:
+            raise BigfamError(f"{path} holds binary data where text is expected. Check that it is the right file.")
+        text, held = (text[:-1], "\r") if piece and text.endswith("\r") else (text, "")
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        lines += text.count("\n")
+        yield text if text.isascii() and "\x1a" not in text else _INVISIBLE.sub("", text)
+
+
+def _batches(path: str | Path) -> Iterator[tuple[int, str]]:
+    """Yield whole lines in batches, each with the number of its first line."""
+    number, rest = 1, ""
+    for text in chain(read_text(path), ["\n"]):
+        lines, newline, rest = (rest + text).rpartition("\n")
+        if len(rest) > MAX_LINE:
+            raise BigfamError(
+                f"{path}, line {number} is longer than {MAX_LINE >> 20} MiB. Check that it is the right file."
+            )
+        if newline:
+            yield number, lines
+            number += lines.count("\n") + 1
+
+
+def _filled(first: int, lines: str) -> Iterator[tuple[int, str]]:
+    return (entry for entry in enumerate(lines.split("\n"), first) if _CONTENT.search(entry[1]))
+
+
+def _lines(batches: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    return chain.from_iterable(_filled(*batch) for batch in batches)
+
+
+def read_lines(path: str | Path) -> Iterator[tuple[int, str]]:
+    """Yield the lines that hold more than separators, with their numbers."""
+    return _lines(_batches(path))
+
+
+def _splitter(separator: str | None) -> Callable[[str], list[str]]:
+    def split(line: str) -> list[str]:
+        if '"' in line and len(line) < csv.field_size_limit():
+            plain = line if separator else " ".join(line.split())
+            found = next(csv.reader([plain], delimiter=separator or " ", skipinitialspace=True))
+        elif separator is None:
+            return line.split()
+        else:
+            found = line.split(separator)
+        if not line.isascii() or " " in line:
+            found = [cell.strip() for cell in found]
+        while found and not found[-1]:
+            found.pop()
+        return found
+
+    return split
+
+
+def _separator(lines: Iterator[tuple[int, str]], columns: int) -> str | None:
+    """Choose the first of tab, semicolon and comma that gives the early lines, a title aside, enough fields.
+
+    That is `columns`, and at least two. None stands for any run of blanks.
+    """
+    probe = list(islice((line for _, line in lines if not line.startswith(_COMMENTS)), _PROBE))
+    judged = probe[min(_TITLE_LINES, len(probe) // 2) :]
+    for separator in "\t;,":
+        wide = sum(len(cells) >= max(columns, 2) for cells in map(_splitter(separator), judged))
+        if wide > len(judged) / 2 or (columns == 1 and all(line.rstrip().endswith(separator) for line in judged)):
+            return separator
+    return None
+
+
+def _regular_cells(lines: str, separator: str | None, width: int) -> list[str] | None:
+    """Split a batch in one go, with a mark after each line, if every line has `width` plain fields."""
+    if separator not in ("\t", None) or '"' in lines or "#" in lines:
+        return None
+    if separator and (" " in lines or "\t\t" in lines or "\n\t" in lines or not lines.isascii()):
+        return None
+    cells, count = (lines + "\n").replace("\n", " \0 ").split(), lines.count("\n") + 1
+    return cells if len(cells) == count * (width + 1) and cells[width :: width + 1].count("\0") == count else None
+
+
+class Table:
+    """A table of at least `columns`, read once. Its head may be looked at first; `rows` or `columns` then takes all."""
+
+    def __init__(self, path: str | Path, columns: int) -> None:
+        self.path, self._unread = path, _batches(path)
+        self._held: list[tuple[int, str]] = []
+        self._separator = _separator(_lines(self._look_ahead()), columns)
+        self._split = _splitter(self._separator)
+
+    def _look_ahead(self) -> Iterator[tuple[int, str]]:
+        yield from self._held[:]
+        for batch in self._unread:
+            self._held.append(batch)
+            yield batch
+
+    def _rows(self, batches: Iterable[tuple[int, str]]) -> Iterator[Row]:
+        return ((number, self._split(line)) for number, line in _lines(batches) if not line.startswith(_COMMENTS))
+
+    def head(self) -> Iterator[Row]:
+        """Return the rows that a title, a header and two more can take."""
+        return iter(list(islice(self._rows(self._look_ahead()), _TITLE_LINES + 3)))
+
+    def rows(self) -> Iterator[Row]:
+        """Yield (line number, fields), leaving out blank lines and comments."""
+        return self._rows(chain(self._held, self._unread))
+
+    def columns(self, first: Row, places: list[int]) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
+        """Yield line numbers and the columns at `places`, in batches, from the row `first` on."""
+        width, needed = len(first[1]), max(places) + 1
+        check_width(self.path, first, needed)
+        for number, lines in chain(self._held, self._unread):
+            if number >= first[0] and (cells := _regular_cells(lines, self._separator, width)):
+                yield range(number, number + len(cells) // (width + 1)), [cells[at :: width + 1] for at in places]
+                continue
+            rows = [row for row in self._rows([(number, lines)]) if row[0] >= first[0]]
+            for row in rows:
+                check_width(self.path, row, needed)
+            yield [n for n, _ in rows], [[row[at] for _, row in rows] for at in places]
+
+
+def read_rows(path: str | Path, columns: int) -> Iterator[Row]:
+    return Table(path, columns).rows()
+
+
+def skip_title(rows: Iterator[Row], starts: Callable[[list[str]], bool]) -> tuple[Iterator[Row], bool]:
+    """Drop the few lines before the first that `starts` accepts. If none does, drop nothing."""
+    head = list(islice(rows, _TITLE_LINES + 1))
+    for at, (_, cells) in enumerate(head):
+        if starts(cells):
+            return chain(head[at:], rows), True
+    return chain(head, rows), False
+
+
+def header_names(cells: list[str]) -> list[str]:
+    """Spell column names one way: upper case, without `#`, spaces as underscores."""
+    return [cell.lstrip("#").strip().upper().replace(" ", "_") for cell in cells]
+
+
+def check_width(path: str | Path, row: Row, columns: int, most: int | None = None) -> None:
+    if most is not None and len(row[1]) > most:
+        raise BigfamError(
+            f"{path}, line {row[0]}: found {len(row[1])} columns, and the table has {most}. If values hold spaces, "
+            "separate the columns by tabs; if R wrote it, pass row.names = FALSE."
+        )
+    if len(row[1]) < columns:
+        raise BigfamError(
+            f"{path}, line {row[0]}: found {len(row[1])} of the {columns} columns needed. "
+            "Complete the line or remove it."
+        )
+
+
+def check_count(path: str | Path, count: int, most: int, what: str) -> None:
+    if count > most:
+        raise BigfamError(f"{path} lists more than {most:,} {what}, the most that bigfam takes. Use a subset.")
+
+
+def report_unknown(origin: str, unknown: list[str], n_found: int, what: str, monitor: Monitor) -> None:
+    """Warn of names that the cohort lacks, and refuse a file in which none matches."""
+    if unknown and not n_found:
+        raise BigfamError(
+            f"{origin}: none of its {what} is in the cohort (the first is {unknown[0][:60]!r}). "
+            "Check that the two use the same IDs."
+        )
+    if unknown:
+        monitor.warn(f"{origin}: {len(unknown):,} of its {what} are not in the cohort, such as {unknown[0][:60]!r}.")
+
+
+def whole_number(text: str) -> int | None:
+    """Read 100000, also as R and spreadsheets write it (1e+05, 100000.0). None if it is not one."""
+    try:
+        value = float(text)
+    except ValueError:
+        return None
+    if text[-4:-3] == "." and "e" not in text.lower():  # 1.000 may mean a thousand
+        return None
+    return int(value) if value.is_integer() and abs(value) < 2**53 else None
+
+
+def position_at(path: str | Path, line: int, text: str) -> int:
+    position = whole_number(text)
+    if position is None:
+        raise BigfamError(f"{path}, line {line}: the position {text[:40]!r} is not a whole number. Correct it.")
+    return position

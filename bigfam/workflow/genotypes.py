@@ -1,0 +1,150 @@
+"""A cohort as a source, and its selection: filters, pruning, and what its calls or real values can give."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bigfam.cohort import Cohort, RealValues, Samples, Variants
+from bigfam.engine.calls import Calls, count_calls
+from bigfam.engine.gram import Gram, StoredGram, StreamedGram
+from bigfam.engine.matrix import Matrix, PackedMatrix
+from bigfam.engine.plan import Plan
+from bigfam.engine.scoring import Scorer, score_all
+from bigfam.engine.session import Session
+from bigfam.errors import BigfamError
+from bigfam.io.genotypes.reader import Input
+from bigfam.io.results.columns import check_ids
+from bigfam.options import Filters, Relatedness
+from bigfam.qc.filters import Filtered, apply_filters, listed_samples, variant_sums
+from bigfam.qc.prune import WINDOW_VARIANTS, prune
+from bigfam.relatives.king import Kinship, find_kinship
+from bigfam.workflow.selection import Budget, Loadings, Selection, Source
+
+
+@dataclass(frozen=True)
+class SelectedValues(Selection):
+    """`matrix` is X for the fitted samples, at some `rows` of the cohort."""
+
+    cohort: Cohort
+    rows: np.ndarray
+    matrix: Matrix
+
+    @cached_property
+    def variants(self) -> Variants:
+        return self.cohort.variants.take(self.rows)
+
+    def _streamed(self, seed: int = 0) -> StreamedGram:
+        def subset(size: int) -> np.ndarray:
+            return np.sort(np.random.default_rng(seed).permutation(self.fitted_samples.sorted_order())[:size])
+
+        return StreamedGram(self.session.runner, self.plan, self.matrix, subset)
+
+    @cached_property
+    def _stored(self) -> StoredGram:
+        with self.session.monitor.stage("covariance"):
+            return self._streamed().store()
+
+    @property
+    def holds_gram(self) -> bool:
+        return "_stored" in vars(self)
+
+    def gram(self, seed: int = 0) -> Gram:
+        return self._stored if self.exact else self._streamed(seed)
+
+    def kinship(self, options: Relatedness) -> Kinship:
+        raise BigfamError(
+            f"{self.origin} holds real values, and KING needs genotype calls. "
+            "Use --relatives none, fid, correlation or a file."
+        )
+
+    def products(self, gram: Gram, columns: np.ndarray, k: int) -> tuple[np.ndarray, Loadings]:
+        if isinstance(gram, StreamedGram):
+            product, values = gram.times_with_loadings(columns)
+        else:
+            product, values = gram.times(columns), self._streamed().times_with_loadings(columns[:, :k])[1]
+        return product, Loadings(self.variants, self.rows, self.matrix.mean, self.matrix.weight, values)
+
+
+@dataclass(frozen=True)
+class SelectedCalls(SelectedValues):
+    """`unpruned` is X before pruning, for kinship."""
+
+    matrix: PackedMatrix
+    unpruned: PackedMatrix
+
+    def kinship(self, options: Relatedness) -> Kinship:
+        with self.session.monitor.stage("kinship"):
+            return find_kinship(self.session.runner, self.plan, self.unpruned, options.min_kinship, options.exhaustive)
+
+    def scaled_by(self, unrelated: np.ndarray) -> "SelectedCalls":
+        """GENESIS divides by √(2q(1 − q)), with q from the unrelated set; what is constant there is left out."""
+        if self.holds_gram:
+            self.plan.require(self.plan.stored(2.5), "A second covariance for pcair", ", or use --solver randomized")
+        _, mean, _ = variant_sums(count_calls(self.session.runner, self.matrix.calls.samples(unrelated))[1])
+        variance = mean * (1 - mean / 2)
+        weight = np.where(variance > 0, 1 / np.sqrt(np.maximum(variance, 1e-300)), 0)
+        return replace(self, matrix=PackedMatrix(self.matrix.calls, mean, weight))
+
+    def scored(self, samples: np.ndarray, loadings: Loadings, correction: np.ndarray) -> np.ndarray:
+        calls = Calls.of(self.matrix.calls.source, loadings.rows, self.kept[samples])
+        matrix = PackedMatrix(calls, loadings.mean, loadings.weight)
+        scorer = Scorer.of(matrix, loadings.values, loadings.values, correction)
+        return score_all(self.session.runner, self.plan, scorer)[0]
+
+
+@dataclass(frozen=True)
+class OpenCohort(Source):
+    """`kept` are the samples that the lists of `filters` leave."""
+
+    session: Session
+    cohort: Cohort
+    kept: np.ndarray
+    filters: Filters
+
+    @property
+    def origin(self) -> str:
+        return self.cohort.origin
+
+    @property
+    def everyone(self) -> Samples:
+        return self.cohort.samples
+
+    def _pruned(self, filtered: Filtered, calls: Calls) -> Filtered:
+        with self.session.monitor.stage("pruning"):
+            variants = self.cohort.variants.take(filtered.rows)
+            keep = prune(self.session.runner, calls, variants, self.filters.prune_r2, self.filters.prune_kb)
+        if np.count_nonzero(keep) < 2:
+            raise BigfamError(f"{self.origin}: pruning leaves one variant. Pass --no-prune, or raise --prune-r2.")
+        return filtered.narrowed(keep, "pruned for LD")
+
+    def select(self, budget: Budget) -> SelectedValues:
+        cohort, runner, dense = self.cohort, self.session.runner, isinstance(self.cohort.source, RealValues)
+        filters = replace(self.filters, prune=self.filters.prune and not dense)
+        plan = Plan(runner, len(self.kept), len(cohort.variants), dense, WINDOW_VARIANTS * filters.prune)
+        exact = budget(plan)
+        with self.session.monitor.stage("filters"):
+            unpruned = used = apply_filters(runner, cohort, self.kept, filters)
+        if filters.prune and isinstance(unpruned.matrix, PackedMatrix):
+            used = self._pruned(unpruned, unpruned.matrix.calls)
+        record = {
+            "input": cohort.origin,
+            "options": filters.record(),
+            "n_input_samples": len(cohort.samples),
+            "n_input_variants": len(cohort.variants),
+            "n_unpruned_variants": len(unpruned.rows),
+            "n_variants": len(used.rows),
+            "dropped": {reason: count for reason, count in used.dropped.items() if count},
+            "notes": cohort.notes,
+        }
+        common = (self.session, plan, cohort.samples, self.kept, used.fitted, used.call_rate, exact, record, cohort)
+        if isinstance(used.matrix, PackedMatrix) and isinstance(unpruned.matrix, PackedMatrix):
+            return SelectedCalls(*common, used.rows, used.matrix, unpruned.matrix)
+        return SelectedValues(*common, used.rows, used.matrix)
+
+
+def open_cohort(session: Session, inputs: Input, filters: Filters) -> OpenCohort:
+    with session.monitor.stage("reading"):
+        cohort = session.reader.open(inputs)
+        check_ids(cohort.samples, cohort.origin)
+        return OpenCohort(session, cohort, listed_samples(session.runner, cohort, filters), filters)

@@ -1,0 +1,144 @@
+"""The last stage: everyone's scores, the checks and the summary of a fit, as a model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bigfam import model as roles
+from bigfam.arrays import Arrays, pair_arrays, sample_arrays, variant_arrays
+from bigfam.engine.scoring import correction_for
+from bigfam.errors import BigfamError
+from bigfam.model import Model
+from bigfam.pairs import Pairs
+from bigfam.qc.diagnostics import diagnose
+from bigfam.relatives.conflicts import find_conflicts
+from bigfam.relatives.pedigree import pedigree_pairs
+from bigfam.version import versions
+from bigfam.workflow.decompose import Fit, decompose
+from bigfam.workflow.relatives import Relatives
+from bigfam.workflow.scree import scree_arrays
+
+# Up to this many calls, a plain PCA to compare with takes a fraction of a second.
+_CHEAP_CALLS = 2e8
+_CONFLICT_PAIRS = 1_000_000
+
+
+def _shared_with_fit(pairs: Pairs, inside: np.ndarray) -> np.ndarray:
+    """Return the share of each genome that relatives `inside` the fit also carry; that share does not shrink.
+
+    A pair of unstated degree counts as of the first.
+    """
+    weights = np.nan_to_num(2 * pairs.kinship, nan=0.5)[:, None] * inside[pairs.index[:, ::-1]]
+    return np.bincount(pairs.index.ravel(), weights.ravel(), len(inside)).clip(0, 1)
+
+
+def _scores(fit: Fit, shrinkage: np.ndarray) -> np.ndarray:
+    """Return everyone's scores. Those with too low a call rate are scored as new samples are."""
+    scores, correction = fit.scores[:, : fit.options.n_components].copy(), correction_for(shrinkage)
+    if fit.options.correct_relatives:
+        projected = fit.related
+        shared = _shared_with_fit(fit.relatives.pairs, ~projected)[projected, None]
+        scores[projected] /= shared + (1 - shared) / correction
+    scores = fit.selection.by_sample(scores, np.nan)
+    left_out = np.setdiff1d(np.arange(len(scores)), fit.selection.fitted)
+    if len(left_out) and fit.loadings:
+        scores[left_out] = fit.selection.scored(left_out, fit.loadings, correction)
+    return scores
+
+
+def _roles(fit: Fit) -> np.ndarray:
+    if fit.unrelated is not None:
+        return np.array([roles.RELATED, roles.UNRELATED], dtype=object)[fit.unrelated.astype(int)]
+    return np.array([roles.SINGLETON, roles.FAMILY], dtype=object)[np.sign(fit.family)]
+
+
+def _plain(fit: Fit) -> Arrays:
+    """Return the scores of plain PCA, if they are wanted and differ, each with the sign of its counterpart."""
+    selection, options = fit.selection, fit.options
+    cheap = selection.holds_gram or len(selection.fitted) * selection.n_variants <= _CHEAP_CALLS
+    wanted = cheap if options.with_plain is None else options.with_plain
+    if not wanted or options.method == "naive" or not fit.family.any():
+        return {}
+    k = options.n_components
+    plain = decompose(fit.relatives, replace(options, method="naive", correct_relatives=False), False).scores[:, :k]
+    plain = plain * np.where((plain * fit.scores[:, :k]).sum(axis=0) < 0, -1, 1)
+    return {"sample_plain_score": (("samples", "components"), selection.by_sample(plain, np.nan))}
+
+
+def _conflicts(relatives: Relatives) -> Arrays:
+    found, selection = relatives.king, relatives.selection
+    if found is None or found.measure is None or selection.samples.father is None:
+        return {}
+    try:
+        expected = pedigree_pairs(selection.samples, selection.origin, 0, _CONFLICT_PAIRS)
+    except BigfamError as error:
+        selection.session.monitor.warn(f"Kinship was not checked against the pedigree. {error}")
+        return {}
+    if not len(expected):
+        return {}
+    numbers = selection.by_sample(np.arange(len(selection.fitted)), -1)
+    arrays = find_conflicts(expected.renumbered(numbers), found.pairs, found.measure)
+    dims, index = arrays["conflict_sample"]
+    return arrays | {"conflict_sample": (dims, selection.fitted[index])}
+
+
+def _warn_of_convergence(fit: Fit, above: np.ndarray) -> None:
+    if (late := np.flatnonzero(above & ~fit.solution.converged[: len(above)])).size:
+        names = ", ".join(f"PC{at + 1}" for at in late)
+        fit.selection.session.monitor.warn(
+            f"{names} did not converge: neighbouring eigenvalues are too close. Raise -k, or use --solver exact."
+        )
+
+
+def _arrays(fit: Fit, plain: Arrays) -> Arrays:
+    selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
+    values = fit.solution.values[:k]
+    shrinkage = noise.shrinkage(values)
+    arrays = sample_arrays(selection.samples) | plain | scree_arrays(fit) | _conflicts(fit.relatives)
+    arrays |= pair_arrays(fit.relatives.pairs.renumbered(selection.fitted))
+    arrays |= {
+        "sample_score": (("samples", "components"), _scores(fit, shrinkage)),
+        "sample_family": (("samples",), selection.by_sample(fit.family, 0)),
+        "sample_role": (("samples",), selection.by_sample(_roles(fit), roles.LOW_CALL_RATE)),
+        "sample_call_rate": (("samples",), selection.call_rate),
+        "component_eigenvalue": (("components",), values),
+        "component_p_value": (("components",), noise.p_values(values)),
+        "component_shrinkage": (("components",), shrinkage),
+        "component_converged": (("components",), fit.solution.converged[:k]),
+    }
+    if fit.loadings:
+        arrays |= variant_arrays(fit.loadings.variants) | {
+            "variant_mean": (("variants",), fit.loadings.mean),
+            "variant_weight": (("variants",), fit.loadings.weight),
+            "variant_loading": (("variants", "components"), fit.loadings.values),
+        }
+    return arrays
+
+
+def build_model(fit: Fit) -> Model:
+    selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
+    above, monitor = fit.solution.values[:k] > noise.threshold, selection.session.monitor
+    _warn_of_convergence(fit, above)
+    plain = _plain(fit)
+    with monitor.stage("checks"):
+        arrays, call_rate = _arrays(fit, plain), selection.call_rate[selection.fitted]
+        loadings = (fit.loadings.values, fit.loadings.variants) if fit.loadings else (None, None)
+        findings = diagnose(fit.scores[:, :k], selection.fitted_samples, fit.family, call_rate, *loadings)
+    for finding in findings:  # a component inside the noise is no covariate, whatever drives it
+        finding["flagged"] &= bool(above[finding["component"] - 1])
+    summary = fit.relatives.summary(fit.family)
+    summary |= {
+        "options": summary["options"] | fit.options.record(),
+        "versions": versions(),
+        "solver": "exact" if selection.exact else "randomized",
+        "passes": fit.passes,
+        "n_columns": fit.n_columns,
+        "total_variance": selection.n_variants * (1 - 1 / len(selection.fitted)),
+        "noise_edge": noise.edge,
+        "noise_threshold": noise.threshold,
+        "n_above_noise": int(above.sum()),
+        "whitening_error": fit.error,
+        "findings": findings,
+        "warnings": list(monitor.warnings),
+    }
+    return Model(arrays, summary)

@@ -1,0 +1,123 @@
+"""The two values that a job starts with: an open source, and the samples and variants selected from it.
+
+`genotypes.py` has those of a cohort, and `covariance.py` those of a saved covariance. Later stages see only this.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigfam.cohort import Samples, Variants
+from bigfam.engine.gram import Gram
+from bigfam.engine.plan import Plan
+from bigfam.engine.session import Session
+from bigfam.options import Fitting, Relatedness
+from bigfam.relatives.king import Kinship
+
+# Checks the memory that a job's last stage needs, and says whether the Gram matrix is to be stored.
+Budget = Callable[[Plan], bool]
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """A sample's plain score is Σ (g − `mean`)·`weight`·`values`, over `variants`, which are the input's `rows`."""
+
+    variants: Variants
+    rows: np.ndarray
+    mean: np.ndarray
+    weight: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class Selection(ABC):
+    """Of the input's samples, `everyone`, the lists have `kept` some; `fitted` indexes those that a fit uses.
+
+    Relatives and the Gram matrix follow `fitted`. With `exact`, that matrix is stored. `record` goes into summaries.
+    """
+
+    session: Session
+    plan: Plan
+    everyone: Samples
+    kept: np.ndarray
+    fitted: np.ndarray
+    call_rate: np.ndarray
+    exact: bool
+    record: dict[str, Any]
+
+    @cached_property
+    def samples(self) -> Samples:
+        return self.everyone.take(self.kept)
+
+    @cached_property
+    def fitted_samples(self) -> Samples:
+        return self.samples.take(self.fitted)
+
+    @property
+    def origin(self) -> str:
+        return self.record["input"]
+
+    @property
+    def n_variants(self) -> int:
+        return self.record["n_variants"]
+
+    def by_sample(self, values: np.ndarray, otherwise: Any) -> np.ndarray:
+        """Spread the fitted samples' values over all that were kept."""
+        out = np.full((len(self.kept), *values.shape[1:]), otherwise, dtype=values.dtype)
+        out[self.fitted] = values
+        return out
+
+    @property
+    @abstractmethod
+    def holds_gram(self) -> bool:
+        """Whether the Gram matrix is in memory already."""
+
+    @abstractmethod
+    def gram(self, seed: int = 0) -> Gram:
+        """Return the Gram matrix: stored, and then formed only once, or matrix-free."""
+
+    @abstractmethod
+    def kinship(self, options: Relatedness) -> Kinship:
+        """Return KING's pairs."""
+
+    def products(self, gram: Gram, columns: np.ndarray, k: int) -> tuple[np.ndarray, Loadings | None]:
+        """Return G·columns and, where X is at hand, X·columns/p for the first k."""
+        return gram.times(columns), None
+
+    def scaled_by(self, unrelated: np.ndarray) -> "Selection":
+        """Return the same with pcair's scaling, where there are calls to take it from."""
+        self.session.monitor.warn(
+            "pcair keeps the scaling of the saved covariance or real values, instead of taking allele "
+            "frequencies from the unrelated set, so its scores differ slightly from GENESIS's."
+        )
+        return self
+
+    def scored(self, samples: np.ndarray, loadings: Loadings, correction: np.ndarray) -> np.ndarray:
+        """Score kept samples as new ones are; NaN where there are no calls to do it with."""
+        return np.full((len(samples), len(correction)), np.nan)
+
+
+class Source(ABC):
+    """An input whose labels have been read, and nothing else yet."""
+
+    session: Session
+
+    @property
+    @abstractmethod
+    def origin(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def everyone(self) -> Samples: ...
+
+    @abstractmethod
+    def select(self, budget: Budget) -> Selection:
+        """Check the memory, then filter and prune."""
+
+    def solvable(self, fitting: Fitting) -> Fitting:
+        """Return the options with the solver that this source needs."""
+        return fitting

@@ -1,0 +1,75 @@
+"""The kernel loader: its cache, its check of Numba, and the way round it."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ok, process, written_scores
+
+from bigfam.kernels import compiler, jit
+from bigfam.kernels.counts import _count_codes
+
+
+def counted():
+    out = np.zeros((1, 4), dtype=np.int32)
+    jit.Kernel(_count_codes.function)(np.array([[0b111001]]), out)
+    return out.tolist()
+
+
+@pytest.fixture
+def cold(tmp_path, monkeypatch):
+    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path / "cache")
+    monkeypatch.setattr(jit, "_NOTES", [])
+    jit._loader_works.cache_clear()
+    yield tmp_path / "cache"
+    jit._loader_works.cache_clear()
+
+
+@pytest.mark.parametrize("cache", ["damaged", "unwritable"])
+def test_a_bad_cache_only_costs_a_compilation(cold, cache):
+    if cache == "unwritable":
+        cold.write_text("a file is in the way")
+    else:
+        counted()
+        (stored,) = cold.iterdir()
+        stored.write_bytes(stored.read_bytes()[:-200])
+    assert counted() == [[0, 1, 1, 1]]
+    assert jit.notes() == []
+
+
+def _other_answer(table, out, scale, shift):
+    return 7
+
+
+@pytest.mark.parametrize("cause", ["wrong answer", "now called as"])
+def test_a_changed_convention_is_noticed_before_any_kernel_runs(cold, monkeypatch, cause):
+    if cause == "wrong answer":
+        monkeypatch.setattr(jit, "_known_answer", _other_answer)
+    else:
+        monkeypatch.setattr(compiler, "_CONVENTION", compiler.re.compile("void"))
+    assert counted() == [[0, 1, 1, 1]]
+    assert cause in jit.notes()[0]
+    assert not cold.exists()
+
+
+def test_a_whole_run_without_the_loader_and_with_the_jit_disabled(cohort, here):
+    """A Numba that has lost a private name, which the compiler imports."""
+    code = "import sys; sys.modules['bigfam.kernels.compiler'] = None; from bigfam.cli.main import main; main()"
+    words = ["pca", str(cohort.bed), "-k", "3", "--no-report", "--out"]
+    environment = os.environ | {"BIGFAM_CACHE_DIR": "cold", "NUMBA_DISABLE_JIT": "1"}
+    subprocess.run([sys.executable, "-c", code, *words, "public"], env=environment, check=True, capture_output=True)
+    ok(*words, "usual")
+    np.testing.assert_array_equal(written_scores("public"), written_scores("usual"))
+    assert "Numba's public dispatch" in Path("public.log").read_text()
+    assert "dispatch" not in Path("usual.log").read_text()
+
+
+def test_the_loader_compiles_with_the_jit_disabled(cohort, here):
+    environment = os.environ | {"BIGFAM_CACHE_DIR": "cold", "NUMBA_DISABLE_JIT": "1"}
+    done = process("kinship", cohort.bed, "--out", "cold", env=environment)
+    assert (done.returncode, done.stderr) == (0, "")
+    ok("kinship", cohort.bed, "--out", "usual")
+    assert Path("cold.kin0").read_text() == Path("usual.kin0").read_text()
