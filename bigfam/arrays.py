@@ -9,7 +9,7 @@ Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 SAMPLE_NAMES = ("sample_id", "sample_family_id", "sample_paternal_id", "sample_maternal_id")
 VARIANT_NAMES = ("contig_id", "variant_contig", "variant_position", "variant_id", "variant_allele")
-_PAIR_COLUMNS = ("kinship", "ibs0", "hethet", "n_variants")
+_PAIR_COLUMNS = ("kinship", "ibs0", "hethet", "n_variants", "king", "k0", "k2")
 
 
 def sample_arrays(samples: Samples) -> Arrays:
@@ -43,4 +43,7 @@ def pair_arrays(pairs: Pairs) -> Arrays:
 
 
 def pairs_from(arrays: Arrays) -> Pairs:
-    return Pairs(arrays["pair_sample"][1], *(arrays[f"pair_{name}"][1] for name in _PAIR_COLUMNS))
+    """A column that a store lacks is NaN."""
+    index = arrays["pair_sample"][1]
+    unknown = ((), np.full(len(index), np.nan))
+    return Pairs(index, *(arrays.get(f"pair_{name}", unknown)[1] for name in _PAIR_COLUMNS))

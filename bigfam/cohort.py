@@ -61,6 +61,7 @@ class Samples:
     def name(self, index: int) -> str:
         return self.iid[index] if self.fid is None else f"{self.fid[index]} {self.iid[index]}"
 
+    @cached_property
     def sorted_order(self) -> np.ndarray:
         """Indexes by ID. Ties are broken this way so that the input's order does not matter."""
         keys = list(zip(self.iid, self.fid_or_iid, strict=True))

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bigfam.arrays import Arrays
+from bigfam.arrays import Arrays, pairs_from
+from bigfam.relationships import relationships
 
 # A sample's role in a fit. Under pcair the first two are replaced by GENESIS's two sets.
 SINGLETON, FAMILY, UNRELATED, RELATED = "singleton", "family", "unrelated", "related"
@@ -24,6 +25,11 @@ class Model:
 
     def __contains__(self, name: str) -> bool:
         return name in self.arrays
+
+    @property
+    def relationships(self) -> np.ndarray:
+        """Each pair's. The first release's models have only the kinship."""
+        return self["pair_relationship"] if "pair_relationship" in self else relationships(pairs_from(self.arrays))
 
     @property
     def in_fit(self) -> np.ndarray:

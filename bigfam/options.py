@@ -12,9 +12,10 @@ METHODS = ("fa", "ms", "cpw", "pcair", "sp", "fw", "gr", "naive")
 WHITENING_METHODS = ("cpw", "fw", "gr")
 SOLVERS = ("auto", "exact", "randomized")
 SIMULATION_MODELS = ("paper", "ranked", "fast")
+GRM_FORMATS = ("gcta", "saige")
 FIGURE_FORMATS = ("png", "svg", "pdf")
-RELATIVES_KEYWORDS = ("king", "correlation", "pedigree", "fid", "none")
-DEFAULT_RELATIVES = "king"
+RELATIVES_KEYWORDS = ("adjusted", "king", "correlation", "pedigree", "fid", "none")
+DEFAULT_RELATIVES = "adjusted"
 DEFAULT_WHITENING = "cpw"
 # The paper judges a method by its first five components.
 JUDGED_COMPONENTS = 5
@@ -121,6 +122,10 @@ class RelativesSources:
             raise BigfamError("--relatives none contradicts the other --relatives. Give one or the other.")
         return cls(keywords, paths, frames)
 
+    @property
+    def searches_kinship(self) -> bool:
+        return not self.keywords.isdisjoint(("adjusted", "king"))
+
 
 @dataclass(frozen=True)
 class Relatedness(Options):
@@ -147,12 +152,33 @@ class Relatedness(Options):
 
 
 @dataclass(frozen=True)
+class UnrelatedSet(Options):
+    """Without `unrelated_kinship`, every related pair counts."""
+
+    unrelated_kinship: float | None = None
+    priority: File | None = None
+
+    def __post_init__(self) -> None:
+        if self.unrelated_kinship is not None:
+            check_range("unrelated_kinship", self.unrelated_kinship, 0, 1)
+
+    @property
+    def files(self) -> list[File]:
+        return [self.priority] if self.priority else []
+
+
+@dataclass(frozen=True)
 class Resources(Options):
     threads: int | None = None
     memory: int | str | None = None
     scheduler: str | None = None
     work_dir: File | None = None
     hard_call_threshold: float = 0.1
+    fam: File | None = None
+
+    @property
+    def files(self) -> list[File]:
+        return [self.fam] if self.fam else []
 
     def __post_init__(self) -> None:
         if self.threads is not None:
@@ -184,6 +210,7 @@ class ResourceOptions(TypedDict, total=False):
     scheduler: str | None
     work_dir: File | None
     hard_call_threshold: float
+    fam: File | None
 
 
 class CohortOptions(ResourceOptions, total=False):

@@ -1,30 +1,34 @@
 """Related pairs of samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
-DEGREES = ("duplicate", "first", "second", "third", "more distant")
 # KING's lower bounds. The third degree's is the default threshold, which is 2^-4.5 rounded.
 DEGREE_BOUNDS = (2**-1.5, 2**-2.5, 2**-3.5, 2**-4.5)
 
 
-def degree_of(kinship: np.ndarray) -> np.ndarray:
-    """Return each kinship's place in `DEGREES`."""
-    return (kinship[:, None] < np.array(DEGREE_BOUNDS)).sum(axis=1)
+def _keys(index: np.ndarray) -> np.ndarray:
+    return index[:, 0] << 32 | index[:, 1]
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """`index` is (pairs, 2), the later sample first as in plink2. What is not known is NaN."""
+    """`index` is (pairs, 2), the later sample first as in plink2. What is not known is NaN.
+
+    `ibs0`, `hethet` and `n_variants` are KING's counts and `king` its estimate; `k0` and `k2` are PC-Relate's.
+    """
 
     index: np.ndarray
     kinship: np.ndarray
     ibs0: np.ndarray
     hethet: np.ndarray
     n_variants: np.ndarray
+    king: np.ndarray
+    k0: np.ndarray
+    k2: np.ndarray
 
     def __len__(self) -> int:
         return len(self.index)
@@ -33,7 +37,7 @@ class Pairs:
     def of(cls, index: np.ndarray | Sequence[Sequence[int]] = (), **known: np.ndarray) -> Self:
         """Sort pairs given either way round. Of a repeated pair, the first mention is kept."""
         both = np.sort(np.asarray(index, dtype=np.int64).reshape(-1, 2), axis=1)[:, ::-1]
-        _, order = np.unique(both[:, 0] << 32 | both[:, 1], return_index=True)
+        _, order = np.unique(_keys(both), return_index=True)
         names = [column.name for column in fields(cls)][1:]
         columns = (known[n][order].astype(float) if n in known else np.full(len(order), np.nan) for n in names)
         return cls(both[order], *columns)
@@ -53,12 +57,20 @@ class Pairs:
     def renumbered(self, numbers: np.ndarray) -> Self:
         """Map sample i to `numbers[i]`, which must keep their order; -1 drops its pairs."""
         kept = self.take((numbers[self.index] >= 0).all(axis=1))
-        return type(self)(numbers[kept.index], kept.kinship, kept.ibs0, kept.hethet, kept.n_variants)
+        return replace(kept, index=numbers[kept.index])
 
-    def by_degree(self) -> dict[str, int]:
-        known = self.kinship[~np.isnan(self.kinship)]
-        counts = dict(zip(DEGREES, np.bincount(degree_of(known), minlength=len(DEGREES)).tolist(), strict=True))
-        return counts | {"of unstated degree": len(self) - len(known)}
+    def find(self, index: np.ndarray) -> np.ndarray:
+        """Return the place here of each of (pairs, 2) samples, the later first; -1 where it is not listed."""
+        keys, wanted = _keys(self.index), _keys(index)
+        at = np.searchsorted(keys, wanted)
+        return np.where(np.append(keys, -1)[at] == wanted, at, -1)
+
+    def above(self, threshold: float) -> Self:
+        return self.take(self.kinship >= threshold)
+
+    def as_king(self) -> Self:
+        """Return the same pairs with KING's estimate as their kinship."""
+        return replace(self, kinship=self.king)
 
 
 def positions_of(chosen: np.ndarray, total: int) -> np.ndarray:

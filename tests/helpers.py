@@ -60,7 +60,7 @@ def process(*arguments, **options):
 
 
 def table(path):
-    text = dict.fromkeys(["#FID", "FID", "#IID", "IID", "#FID1", "#IID1", "IID1", "FID2", "IID2"], str)
+    text = dict.fromkeys(["#FID", "FID", "#IID", "IID", "FID1", "#FID1", "#IID1", "IID1", "FID2", "IID2"], str)
     return pd.read_csv(path, sep="\t", dtype=text, keep_default_na=False, na_values={f"PC{n}": "NA" for n in range(99)})
 
 
@@ -137,3 +137,8 @@ def random_calls(seed, p, n, missing=0.02, populations=1, spread=0.1):
     g = rng.binomial(2, frequency[:, np.arange(n) % populations]).astype(float)
     g[rng.random((p, n)) < missing] = np.nan
     return g
+
+
+def related(result):
+    """Return the pairs of `relate` or `pca` as a set of (later, earlier)."""
+    return set(map(tuple, result["pair_sample"].values.tolist()))

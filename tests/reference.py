@@ -19,6 +19,25 @@ def king(g):
         return 0.5 - distance / (4 * np.minimum(hets, hets.T)), called.T @ called
 
 
+def pcrelate(g, components, training):
+    """Return (samples, samples) kinship, k0 and k2, and each sample's f."""
+    design = np.column_stack([np.ones(len(components)), components])
+    filled = np.where(np.isnan(g), np.nanmean(g, axis=1, keepdims=True), g)
+    mu = (design @ np.linalg.lstsq(design[training], filled[:, training].T, rcond=None)[0]).T / 2
+    counts = ~np.isnan(g) & (mu >= 0.01) & (mu <= 0.99)
+
+    def total(a, b=None):
+        return np.where(counts, a, 0).T @ np.where(counts, a if b is None else b, 0)
+
+    v = np.abs(mu * (1 - mu))
+    kinship = total(g - 2 * mu) / (4 * total(np.sqrt(v)))
+    f = 2 * kinship.diagonal() - 1
+    k2 = total(np.select([g == 0, g == 2], [mu, 1 - mu]) - v) / total(v) - np.outer(f, f)
+    opposite, expected = total(1.0 * (g == 0), 1.0 * (g == 2)), total(mu**2, (1 - mu) ** 2)
+    k0 = np.where(kinship < 2**-2.5, 1 - 4 * kinship + k2, (opposite + opposite.T) / (expected + expected.T))
+    return kinship, k0, k2, f
+
+
 def r_squared(a, b):
     both = ~np.isnan(a + b)
     if both.sum() < 2 or a[both].std() == 0 or b[both].std() == 0:

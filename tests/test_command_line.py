@@ -26,13 +26,27 @@ def contents(folder):
 def test_the_files_and_the_summary(cohort, here):
     said = ok("pca", cohort.bed, "--out", "deep/run.v1", "-k", 4).out
     names = {path.name.removeprefix("run.v1.") for path in Path("deep").iterdir()}
-    assert names == {"eigenvec", "eigenval", "covar", "kin0", "samples.tsv", "model.zarr", "html", "log"}
+    assert names == {"eigenvec", "eigenval", "covar", "kin0", "samples.tsv", "model.zarr", "html", "log"} | {
+        "relatives.tsv",
+        "unrelated.id",
+        "related.id",
+    }
     headers = {
         name: Path(f"deep/run.v1.{name}").read_text().split("\n")[0].split("\t") for name in names - {"model.zarr"}
     }
     assert headers["eigenvec"] == ["#FID", "IID", "PC1", "PC2", "PC3", "PC4"]
     assert headers["covar"][:3] == ["FID", "IID", "PC1"]
-    assert headers["samples.tsv"] == ["FID", "IID", "family", "role", "call_rate"]
+    assert headers["samples.tsv"] == [
+        "FID",
+        "IID",
+        "family",
+        "role",
+        "call_rate",
+        "heterozygosity",
+        "inbreeding",
+        "n_relatives",
+        "check",
+    ]
     same = bigfam.pca(cohort.bed, n_components=4)
     np.testing.assert_allclose(written_scores("deep/run.v1"), same["sample_score"], rtol=1e-6)
     np.testing.assert_allclose(np.loadtxt("deep/run.v1.eigenval"), same["component_eigenvalue"], rtol=1e-6)

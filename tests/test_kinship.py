@@ -71,7 +71,7 @@ def test_too_few_variants_warn_of_chance_pairs(cohort):
         bigfam.kinship(dataset(cohort.g[:500]))
 
 
-@pytest.mark.parametrize("source", ["king", "correlation", "pedigree", "fid", ["king", "fid"]])
+@pytest.mark.parametrize("source", ["adjusted", "king", "correlation", "pedigree", "fid", ["king", "fid"]])
 @pytest.mark.parametrize("solver", ["exact", "randomized"])
 def test_every_source_finds_the_true_families(cohort, source, solver):
     found = bigfam.pca(cohort.bed, n_components=2, relatives=source, solver=solver)["sample_family"].values

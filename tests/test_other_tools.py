@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
-from helpers import EVERYTHING, EVERYTHING_FLAGS, ok, shared, table, written_scores
+from helpers import EVERYTHING, EVERYTHING_FLAGS, ok, related, shared, table, written_scores
 
 import bigfam
 
@@ -44,7 +44,7 @@ def test_pcair_equals_genesis(run, solver):
 @pytest.mark.parametrize("name", HUMANS)
 def test_pcair_with_its_own_kinship_equals_genesis(name):
     bed = shared(f"{name}.bed")
-    fit = bigfam.pca(bed, method="pcair", min_kinship=2**-5.5, **EVERYTHING)
+    fit = bigfam.pca(bed, method="pcair", relatives="king", min_kinship=2**-5.5, **EVERYTHING)
     theirs = table(bed.parent / "ref/pcair_ownking.eigenvec.tsv")
     # Between two duplicates that tie on everything, GENESIS goes by the order of its input.
     people = theirs["IID"].str.removesuffix(".dup")
@@ -67,6 +67,55 @@ def test_the_default_command_runs_on_every_cohort(name, here):
     assert scores.shape == (len(shared(f"{name}.fam").read_text().splitlines()), 10)
     assert np.isfinite(scores).all()
     assert ("--chr-set" in result.err) == ("sheep" in name)
+
+
+@pytest.mark.parametrize("name", ["asw_mxl", "hapmap279"])
+def test_adjusted_kinship_equals_genesis(name, here):
+    folder = shared(name)
+    inputs, rows = folder / "ref/pcrelate_inputs.tsv", table(folder / "ref/pcrelate_variants.tsv")["row"] - 1
+    ok("convert", folder / name, "--out", "all.zarr")
+    bigfam.convert(bigfam.open_genotypes("all.zarr").isel(variants=rows.to_numpy()), "c.zarr")
+    given = ["c.zarr", "--scores", inputs, "--training", inputs, *EVERYTHING_FLAGS]
+    theirs = table(folder / "ref/pcrelate_pairs.tsv.gz")
+    theirs.index = map(frozenset, theirs[["ID1", "ID2"]].to_numpy())
+    for cut in (0.0442, -1):
+        ok("relate", *given, "--out", "run", "--min-kinship", cut)
+        own = table("run.relatives.tsv")
+        pairs = list(map(frozenset, own[["IID1", "IID2"]].to_numpy()))
+        assert set(pairs) == set(theirs.index[theirs["kin"] >= cut])
+        np.testing.assert_allclose(own[["kinship", "k0", "k2"]], theirs.loc[pairs, ["kin", "k0", "k2"]], atol=2e-4)
+    samples, f = table("run.samples.tsv"), table(folder / "ref/pcrelate_self.tsv").set_index("ID")["f"]
+    np.testing.assert_allclose(samples["inbreeding"], f[samples["IID"]], atol=2e-4)
+
+
+@pytest.mark.parametrize("name", HUMANS)
+def test_every_parent_and_child_is_found_and_typed(name):
+    found = bigfam.relate(shared(f"{name}.bed"))
+    place = {iid: at for at, iid in enumerate(found["sample_id"].values)}
+    stated = {
+        (max(child, place[parent]), min(child, place[parent]))
+        for column in ("sample_paternal_id", "sample_maternal_id")
+        for child, parent in enumerate(found[column].values)
+        if parent in place
+    }
+    assert len(stated) > 90
+    assert stated <= related(found.isel(pairs=found["pair_relationship"].values == "parent-child"))
+
+
+def test_a_heterozygous_sample_loses_its_false_relatives():
+    bed = shared("kg2504/kg2504.bed")
+    found = bigfam.relate(bed)
+    assert (bigfam.kinship(bed)[["IID1", "IID2"]] == "NA20299").to_numpy().sum() == 5
+    assert found["sample_n_relatives"].values[found["sample_id"].values == "NA20299"].tolist() == [0]
+
+
+@pytest.mark.parametrize("name", ["salmon1481/salmon", "sheep100/sheep"])
+def test_where_everyone_is_related_the_families_are_kings(name):
+    with pytest.warns(bigfam.BigfamWarning, match="too few to learn"):
+        fit = bigfam.pca(shared(f"{name}.bed"))
+    np.testing.assert_array_equal(
+        fit["sample_score"], bigfam.pca(shared(f"{name}.bed"), relatives="king")["sample_score"]
+    )
 
 
 def test_sheep_keep_chromosome_24_when_told():

@@ -1,17 +1,15 @@
-"""Kinship, the covariance, scores and whitened genotypes."""
+"""The covariance, scores and whitened genotypes."""
 
 import os
 from typing import Unpack
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bigfam.api.shared import Genotypes, Relatives, session_for, study_options, with_own_labels
 from bigfam.io.atomic import outputs
 from bigfam.io.genotypes.to_dataset import to_dataset
 from bigfam.io.results.fit_dataset import fit_dataset
-from bigfam.io.results.pairs import pair_columns
 from bigfam.io.stores.real_values import open_values
 from bigfam.options import (
     DEFAULT_RELATIVES,
@@ -20,6 +18,7 @@ from bigfam.options import (
     CohortOptions,
     File,
     Fitting,
+    UnrelatedSet,
     check_choice,
 )
 from bigfam.qc.diagnostics import describe
@@ -27,21 +26,6 @@ from bigfam.workflow import whiten as whitening
 from bigfam.workflow.covariance import open_source, save_covariance
 from bigfam.workflow.fit import fit_source
 from bigfam.workflow.genotypes import open_cohort
-from bigfam.workflow.kinship import king_relatives
-
-
-def kinship(genotypes: Genotypes, **options: Unpack[CohortOptions]) -> pd.DataFrame:
-    """Find the pairs whose KING-robust kinship is at least `min_kinship`.
-
-    φ = ½ − Σ(gᵢ − gⱼ)² / (4·min(Hetᵢ, Hetⱼ)), over the filtered, unpruned variants called in both.
-
-    Returns
-    -------
-    plink2's columns: FID1 IID1 FID2 IID2 NSNP HETHET IBS0 KINSHIP (no FIDs if the input has none).
-    """
-    with session_for(options, CohortOptions) as session:
-        found = king_relatives(session, genotypes, *study_options(options, "king"))
-    return pd.DataFrame(pair_columns(found.selection.fitted_samples, found.pairs))
 
 
 def pca(
@@ -54,6 +38,8 @@ def pca(
     seed: int = Fitting.seed,
     correct_relatives: bool = Fitting.correct_relatives,
     with_plain: bool = False,
+    unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
+    priority: File | None = UnrelatedSet.priority,
     **options: Unpack[CohortOptions],
 ) -> xr.Dataset:
     """Compute ancestry scores that families do not distort.
@@ -62,10 +48,12 @@ def pca(
     ----------
     genotypes : a Dataset, anything that `open_genotypes` takes, or the path of a saved covariance.
     method : "fa", "ms", "cpw", "pcair", "sp", "fw", "gr" or "naive".
-    relatives : "king", "correlation", "pedigree", "fid", "none", a file, a DataFrame of pairs, or a list of those.
+    relatives : "adjusted", "king", "correlation", "pedigree", "fid", "none", a file, what `relate` or `kinship`
+        returned, or a list of those.
     solver : "auto", "exact" or "randomized".
     correct_relatives : undo the shrinkage of the relatives that sp and pcair project.
     with_plain : also fit plain PCA, as `sample_plain_score`, for the report to compare with.
+    unrelated_kinship, priority : as for `relate`, whose variables the fit has too.
 
     Returns
     -------
@@ -73,9 +61,9 @@ def pca(
     `component_eigenvalue`, sgkit's `sample_pca_*`, and the model for `project`.
     """
     fitting = Fitting(n_components, method, solver, seed, correct_relatives, with_plain)
-    filters, relatedness = study_options(options, relatives)
+    (filters, relatedness), unrelated = study_options(options, relatives), UnrelatedSet(unrelated_kinship, priority)
     with session_for(options, CohortOptions) as session:
-        fit, model = fit_source(open_source(session, genotypes, filters), relatedness, fitting)
+        fit, model = fit_source(open_source(session, genotypes, filters), relatedness, fitting, unrelated)
         for finding in model.summary["findings"]:
             if finding["flagged"]:
                 session.monitor.warn(describe(finding))

@@ -8,12 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from bigfam.arrays import SAMPLE_NAMES
+from bigfam.cohort import text_array
 from bigfam.engine.session import Session, open_session
 from bigfam.options import File, Filters, Relatedness, Resources
 from bigfam.progress import Monitor
 
 Genotypes: TypeAlias = xr.Dataset | File | Sequence[File]
-Relatives: TypeAlias = File | pd.DataFrame | Sequence[File | pd.DataFrame] | None
+Relatives: TypeAlias = File | pd.DataFrame | xr.Dataset | Sequence[File | pd.DataFrame | xr.Dataset] | None
 
 
 def session_for(options: Mapping[str, Any], allowed: type) -> AbstractContextManager[Session]:
@@ -24,8 +25,24 @@ def session_for(options: Mapping[str, Any], allowed: type) -> AbstractContextMan
     return open_session(Resources.of(options), Monitor())
 
 
+def _as_table(relatives: Any) -> Any:
+    """Turn the pairs of a Dataset from `relate` or `pca` into the table that `relate` writes."""
+    if not isinstance(relatives, xr.Dataset) or "pair_sample" not in relatives:
+        return relatives
+    ids = {"FID": "sample_family_id", "IID": "sample_id"}
+    columns = {
+        f"{column}{side + 1}": text_array(relatives[name].values)[relatives["pair_sample"].values[:, side]]
+        for side in (0, 1)
+        for column, name in ids.items()
+        if name in relatives
+    }
+    known = [name for name in ("kinship", "ibs0", "hethet", "king", "k0", "k2") if f"pair_{name}" in relatives]
+    return pd.DataFrame(columns | {name: relatives[f"pair_{name}"].values for name in known}).assign(relationship="")
+
+
 def study_options(options: Mapping[str, Any], relatives: Relatives) -> tuple[Filters, Relatedness]:
-    return Filters.of(options), Relatedness.of({**options, "relatives": relatives})
+    named = list(map(_as_table, relatives)) if isinstance(relatives, list | tuple) else _as_table(relatives)
+    return Filters.of(options), Relatedness.of({**options, "relatives": named})
 
 
 def with_own_labels(result: xr.Dataset, genotypes: Genotypes) -> xr.Dataset:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from bigfam.cli.command import FILTERS, INPUT, RELATIVES, RESOURCES, Flag
-from bigfam.options import DEFAULT_RELATIVES, RELATIVES_KEYWORDS, Filters, Fitting, Relatedness, Resources
+from bigfam.options import DEFAULT_RELATIVES, GRM_FORMATS, RELATIVES_KEYWORDS, Filters, Fitting, Relatedness, Resources
 
 _input, _relatives, _resource = (partial(Flag, section=section) for section in (INPUT, RELATIVES, RESOURCES))
 
@@ -48,7 +48,7 @@ filters = [
 ]
 king = [
     _relatives("--min-kinship", default=Relatedness.min_kinship, help="Least kinship of relatives."),
-    _relatives("--exhaustive", is_flag=True, help="Count every pair in full, without the screen."),
+    _relatives("--exhaustive", is_flag=True, help="Count every pair by KING in full; use no shared segments."),
 ]
 relatives = [
     _relatives(
@@ -61,8 +61,18 @@ relatives = [
     *king,
     _relatives("--max-family-size", default=Relatedness.max_family_size, help="Split larger families."),
 ]
+relatives_files = [
+    _relatives(
+        "--unrelated-kinship", type=float, help="Most kinship within the unrelated set.  [default: --min-kinship]"
+    ),
+    _relatives("--priority", metavar="FILE", help="Samples to keep first in the unrelated set, such as cases."),
+    _relatives(
+        "--grm", type=click.Choice(GRM_FORMATS), help="Write the sparse relationship matrix for fastGWA or SAIGE."
+    ),
+]
 threads = _resource("--threads", type=int, metavar="N", help="Cores to use.  [default: all allowed]")
 reading = [
+    _input("--fam", metavar="FILE", help="A .fam or .psam with family IDs and parents, for input that has none."),
     _input(
         "--hard-call-threshold",
         default=Resources.hard_call_threshold,

@@ -12,7 +12,19 @@ import click
 from bigfam.errors import BigfamError
 from bigfam.version import __version__
 
-COMMANDS = ("demo", "pca", "kinship", "project", "whiten", "covariance", "convert", "simulate", "compare", "report")
+COMMANDS = (
+    "demo",
+    "pca",
+    "relate",
+    "kinship",
+    "project",
+    "whiten",
+    "covariance",
+    "convert",
+    "simulate",
+    "compare",
+    "report",
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110})

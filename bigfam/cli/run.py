@@ -43,6 +43,11 @@ class Run:
         self.check_not_input(target)
         return self.staged.add(target, kind)
 
+    def check_free(self, *suffixes: str) -> None:
+        """Refuse, before any work, to write over an input."""
+        for suffix in suffixes:
+            self.check_not_input(Path(self.prefix + suffix))
+
     def note_earlier(self, *suffixes: str) -> None:
         """Name the files under this prefix that could pass for this run's, and are not."""
         for path in (Path(self.prefix + suffix) for suffix in suffixes):
@@ -97,7 +102,7 @@ def running(
     """
     if prefix is not None:
         check_prefix(prefix)
-    named = _named_files([*reads, *(file for group in options for file in group.files)])
+    named = _named_files([*reads, *(file for group in (resources, *options) for file in group.files)])
     own_folder = Path(f"{prefix}.work") if prefix and resources.work_dir is None else None
     if own_folder:
         resources = replace(resources, work_dir=own_folder)

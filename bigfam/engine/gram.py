@@ -76,7 +76,7 @@ class StreamedGram:
     runner: Runner
     plan: Plan
     matrix: Matrix
-    subset: Callable[[int], np.ndarray]
+    subset: Callable[[int], np.ndarray] = np.arange
     passes: int = 0
 
     @property
@@ -92,10 +92,12 @@ class StreamedGram:
     def means(self) -> np.ndarray:
         return self.moments[0]
 
-    def times_with_loadings(self, columns: np.ndarray, keep: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    def times_with_loadings(
+        self, columns: np.ndarray, keep: bool = True, label: str = ""
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return GV and XV/p, in one pass."""
         self.passes += 1
-        label = "loadings and scores" if keep else f"solver pass {self.passes}"
+        label = label or ("loadings and scores" if keep else f"solver pass {self.passes}")
         total, kept = self.runner.over_variants(label, _gram_times, self.matrix, self.matrix.prepare(columns), keep)
         total /= self.n_variants
         return total, kept / self.n_variants

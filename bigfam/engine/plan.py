@@ -100,9 +100,13 @@ class Plan:
         """Return the side of the tiles of a Gram matrix, while one of side `stored` is in memory."""
         return self.tile(n, 2048, 48, 4 * BLOCK * 4, taken=8 * stored**2)
 
+    @property
+    def most_pairs(self) -> int:
+        return int(self.spare / 2 / _PER_PAIR)
+
     def check_pairs(self, count: int) -> None:
         """Stop a search for relatives whose findings alone would break the limit."""
-        if count * _PER_PAIR > self.spare / 2:
+        if count > self.most_pairs:
             raise BigfamError(
                 f"More than {count:,} pairs look related, too many for {format_memory(self.limit)} of memory. "
                 "Raise --min-kinship, use more variants, or raise --memory."

@@ -171,6 +171,12 @@ class Runner:
             if todo:
                 self._run(*self._graph(function, todo, shared, len(self._workers())), None, finished)
 
+    def one(self, label: str, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Run a single task where the calls are read."""
+        results: list[Result] = []
+        self.each(label, function, arguments[:1], arguments[1:], lambda _, result: results.append(result), "tasks")
+        return results[0]
+
 
 def triangle(n_samples: int, size: int) -> list[tuple[slice, slice]]:
     """Cut the lower triangle of the sample pairs into tiles; the half-size diagonal ones come last."""

@@ -69,7 +69,8 @@ def open_session(options: Resources, monitor: Monitor) -> Iterator[Session]:
         # Dask owns the threads; idle BLAS threads would spin beside its tasks.
         stack.enter_context(threadpool_limits(1))
         runner = Runner(threads, memory, monitor, checkpoints, _client(options.scheduler, stack, monitor))
-        yield Session(runner, Reader(monitor, threads, folder and folder / "packed", options.hard_call_threshold))
+        packed = folder and folder / "packed"
+        yield Session(runner, Reader(monitor, threads, packed, options.hard_call_threshold, options.fam))
     if checkpoints:
         checkpoints.clear()
         with suppress(OSError):

@@ -57,6 +57,7 @@ def solve_krylov(
     *,
     exact: bool,
     cheap: bool,
+    max_passes: int = MAX_PASSES,
 ) -> Solution:
     """Find the `k` largest eigenpairs by block Lanczos from a random start, with thick restarts.
 
@@ -64,7 +65,7 @@ def solve_krylov(
     `cheap`. `exact` products allow double precision and a far tighter tolerance.
     """
     dtype: Any = np.float64 if exact else np.float32
-    tolerance, max_passes = (1e-6, 3000) if exact else (TOLERANCE, MAX_PASSES)
+    tolerance, max_passes = (1e-6, 3000) if exact else (TOLERANCE, max_passes)
     width = min(block_width(k), size)
     room = min(max(max_blocks, _QUADRATURE_BLOCKS) * width, size)
     basis, projected = np.empty((room, size), dtype=dtype), np.zeros((room, room))

@@ -22,8 +22,7 @@ def _words_with_missing(words: Memory, at: Value, count: Value, ahead: Value) ->
         eight = words.load(at + line * 8, 8)
         words.prefetch(at + line * 8 + ahead)
         found = eight & ~(eight >> 1) & EVEN_BITS
-        some = Value(at.builder, at.builder.icmp_unsigned("!=", found.raw, found.like(0).raw))
-        flags.add((some.view(I8).to(I64, signed=False) << line * 8).view(I64, 1))
+        flags.add((found.differs(0).view(I8).to(I64, signed=False) << line * 8).view(I64, 1))
     return flags.get().view(I64)
 
 

@@ -64,6 +64,12 @@ class Operand:
         return cls(whole, limbs, unit, whole.sum(axis=0, dtype=np.float64), columns.shape[1])
 
 
+def as_rounded(columns: np.ndarray) -> np.ndarray:
+    """Return columns as a product would take them. Multiplying what is left as well gives 32 bits."""
+    unit = np.maximum(np.abs(columns).max(axis=0), 1e-190) / _LARGEST
+    return np.rint(columns / unit) * unit
+
+
 def _reference_alleles(words: Value) -> Value:
     return words - ((words >> 1) & 0x55555555)
 

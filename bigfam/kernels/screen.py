@@ -13,10 +13,11 @@ from bigfam.kernels.instructions import count_bits
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import LANES
 from bigfam.kernels.planes import STEP
-from bigfam.kernels.vector import F32, I16, I32, Memory, Value
+from bigfam.kernels.vector import F32, I16, I32, Memory, Total, Value, repeat
 
 LOOK = 1024  # variants between two looks at the evidence
-# Rows of a panel's float32 traits, (panels, traits, 16). Two more follow for each look.
+# Rows of a panel's float32 traits, (panels, traits, 16). Two more follow for each look, and then
+# the left and the right factors of a low-rank bound, if that takes the place of KING's.
 SQUARES, HETS, CALLED, APART, ALIKE, FIRST_LOOK = range(6)
 _ROWS = 8
 _FEW_ROWS = 6  # when no more are left, it is faster to count them one by one
@@ -25,13 +26,20 @@ _CACHED_PANELS = 16
 
 
 @vector_code
-def _prepare(rows: Memory, row: Value, columns: Memory, column: Value, slope: Memory, state: Memory) -> None:
+def _prepare(
+    rows: Memory, row: Value, columns: Memory, column: Value, slope: Memory, factors: Value, rank: Value, state: Memory
+) -> None:
     """Store, for each pair, the mean product that the threshold asks for, its noise, and a zero count."""
+    bounds = [Total(rank.builder, F32) for _ in range(_ROWS)]
+    with repeat(rank.builder, rank) as term:
+        right = columns[column + (factors + rank + term) * LANES]
+        for r, bound in enumerate(bounds):
+            bound.add(rows.spread(row + (factors + term) * LANES + r) * right)
     for r in range(_ROWS):
         own = [rows.spread(row + (trait * LANES + r)) for trait in range(FIRST_LOOK)]
         other = [columns[column + trait * LANES] for trait in range(FIRST_LOOK)]
         squares = own[SQUARES] + other[SQUARES]
-        complete = (squares - own[HETS].minimum(other[HETS]) * slope.spread(0)) * 0.5
+        complete = (squares - own[HETS].minimum(other[HETS]) * slope.spread(0)) * slope.spread(1) + bounds[r].get()
         shared = (own[CALLED] + other[CALLED] - 1.0).maximum(0.0)
         alike = (complete / (squares * 0.5 + 1e-12)).maximum(0.0).minimum(1.0)
         apart = own[APART] * other[APART]
@@ -96,14 +104,15 @@ def _screen(
     out: np.ndarray,
 ) -> int:
     panel, size = rows.shape[1] * STEP, traits.shape[1] * LANES
-    found = 0
+    factors = FIRST_LOOK + 2 * looks.shape[0]
+    found, rank = 0, (traits.shape[1] - factors) // 2
     for first in range(0, columns.shape[0], _CACHED_PANELS):
         for row in range(first if lower else 0, rows.shape[0]):
             for column in range(first, min(first + _CACHED_PANELS, row + 1 if lower else columns.shape[0])):
                 for lane in range(0, LANES, _ROWS):
                     for r in range(_ROWS):
                         alive[r] = (1 << (lane + r)) - 1 if lower and row == column else 0xFFFF
-                    _prepare(row_traits, row * size + lane, traits, column * size, slope, state)
+                    _prepare(row_traits, row * size + lane, traits, column * size, slope, factors, rank, state)
                     left, look = 2**_ROWS - 1, 0
                     while left and look < looks.shape[0]:
                         at = look * _LOOK_WORDS * STEP
@@ -132,16 +141,17 @@ def screen(
     rows: tuple[np.ndarray, np.ndarray],
     columns: tuple[np.ndarray, np.ndarray],
     threshold: float,
-    margin: float,
+    margin: float | np.ndarray,
     limit: int,
 ) -> np.ndarray | None:
     """Return the (pairs, 2) slots that survive, or None if there are more than `limit`.
 
-    Each side is its planes and its traits. `margin` is in standard deviations.
+    Each side is its planes and its traits. `margin` is in standard deviations, for all looks or for each.
     """
     sizes = LOOK * np.arange(1, rows[0].shape[1] // _LOOK_WORDS + 1)
     looks = np.column_stack([sizes, margin * np.sqrt(sizes)]).astype(np.float32)
-    slope = np.array([2 - 4 * threshold], dtype=np.float32)
+    by_king = rows[1].shape[1] == FIRST_LOOK + 2 * len(sizes)
+    slope = np.array([2 - 4 * threshold, 0.5 * by_king], dtype=np.float32)
     state, alive = np.zeros((_ROWS, 3, LANES), dtype=np.float32), np.zeros(_ROWS, dtype=np.uint16)
     out = np.empty((limit, 2), dtype=np.int32)
     found = _screen(*rows, *columns, rows is columns, slope, looks, state, alive, out)

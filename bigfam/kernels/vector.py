@@ -54,6 +54,10 @@ class Value:
         """Compare floats, lane by lane."""
         return Value(self.builder, self.builder.fcmp_ordered("<=", self.raw, self.like(other).raw))
 
+    def differs(self, other: Any) -> "Value":
+        """Compare integers, lane by lane."""
+        return Value(self.builder, self.builder.icmp_unsigned("!=", self.raw, self.like(other).raw))
+
     def like(self, other: Any) -> "Value":
         """Return `other` with this value's type."""
         if isinstance(other, Value):

@@ -77,6 +77,11 @@ def _regions(loadings: np.ndarray, variants: Variants) -> list[Finding]:
     return found
 
 
+def in_one_region(loadings: np.ndarray, variants: Variants) -> np.ndarray:
+    """Return a mask of the components that would be flagged for lying in one region."""
+    return np.array([finding.flagged for finding in _regions(loadings, variants)], dtype=bool)
+
+
 def diagnose(
     scores: np.ndarray,
     samples: Samples,

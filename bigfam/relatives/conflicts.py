@@ -11,9 +11,7 @@ _SECOND_DEGREE = DEGREE_BOUNDS[2]
 
 
 def _kinship_of(index: np.ndarray, pairs: Pairs, otherwise: float) -> np.ndarray:
-    keys, wanted = (both[:, 0] << 32 | both[:, 1] for both in (pairs.index, index))
-    at = np.searchsorted(keys, wanted)
-    return np.where(np.append(keys, -1)[at] == wanted, np.append(pairs.kinship, otherwise)[at], otherwise)
+    return np.append(pairs.kinship, otherwise)[pairs.find(index)]
 
 
 def find_conflicts(expected: Pairs, found: Pairs, measure: Callable[[np.ndarray], Pairs]) -> Arrays:

@@ -26,6 +26,12 @@ def groups_of(number: np.ndarray) -> list[np.ndarray]:
     return [members[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
 
 
+def pairs_within(number: np.ndarray) -> np.ndarray:
+    """Return every two members of each family, (pairs, 2), the later first."""
+    lower = [members[:, np.column_stack(np.tril_indices(members.shape[1], -1))] for members in groups_of(number)]
+    return np.concatenate([np.zeros((0, 2), dtype=np.int64), *(index.reshape(-1, 2) for index in lower)])
+
+
 def family_sizes(number: np.ndarray) -> np.ndarray:
     """Return the size of each sample's family, 1 for a singleton."""
     return np.where(number > 0, np.bincount(number)[number], 1)
@@ -38,14 +44,21 @@ def _numbered(labels: np.ndarray) -> np.ndarray:
     return number[codes]
 
 
-def _graph(pairs: Pairs, n_samples: int) -> sparse.csr_array:
+def adjacency(pairs: Pairs, n_samples: int) -> sparse.csr_array:
     """Return the adjacency matrix, both ways."""
     ends = np.concatenate([pairs.index, pairs.index[:, ::-1]]).T
     return sparse.csr_array((np.ones(ends.shape[1], dtype=bool), tuple(ends)), shape=(n_samples, n_samples))
 
 
+def connected(pairs: Pairs, n_samples: int) -> np.ndarray:
+    """Return a number for each sample, the same for all that a chain of pairs links."""
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(adjacency(pairs, n_samples), directed=False)[1].astype(np.int64)
+
+
 def _id_ranks(samples: Samples) -> np.ndarray:
-    return np.argsort(samples.sorted_order())
+    return np.argsort(samples.sorted_order)
 
 
 def unrelated_set(pairs: Pairs, samples: Samples, divergent: np.ndarray | None = None) -> np.ndarray:
@@ -55,7 +68,7 @@ def unrelated_set(pairs: Pairs, samples: Samples, divergent: np.ndarray | None =
     ancestry-divergent pairs, the smallest sum of kinships, and the first ID.
     """
     n = len(samples)
-    graph, stays = _graph(pairs, n), np.ones(n, dtype=bool)
+    graph, stays = adjacency(pairs, n), np.ones(n, dtype=bool)
     degree = np.diff(graph.indptr)
     # Rounded, so that the order of the additions cannot break a tie.
     total = np.bincount(pairs.index.ravel(), np.nan_to_num(pairs.kinship).repeat(2), n).round(9)
@@ -75,7 +88,7 @@ def unrelated_set(pairs: Pairs, samples: Samples, divergent: np.ndarray | None =
 
 def _split(pairs: Pairs, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     """Return the samples outside a maximal unrelated subset, and each one's closest relative in it."""
-    graph, ranks, centre = _graph(pairs, len(samples)), _id_ranks(samples), unrelated_set(pairs, samples)
+    graph, ranks, centre = adjacency(pairs, len(samples)), _id_ranks(samples), unrelated_set(pairs, samples)
     for sample in sorted(np.flatnonzero(~centre), key=ranks.__getitem__):
         centre[sample] = not centre[graph.indices[graph.indptr[sample] : graph.indptr[sample + 1]]].any()
     member, anchor = np.concatenate([pairs.index, pairs.index[:, ::-1]]).T
@@ -87,10 +100,8 @@ def _split(pairs: Pairs, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
 
 def form_families(pairs: Pairs, samples: Samples, max_size: int | None) -> Families:
     """Return the connected components. One above `max_size` is split, or its average would erase ancestry."""
-    from scipy.sparse.csgraph import connected_components
-
     n = len(samples)
-    labels = connected_components(_graph(pairs, n), directed=False)[1].astype(np.int64)
+    labels = connected(pairs, n)
     sizes = np.bincount(labels)
     oversize = sizes > (max_size or n)
     if oversize.any():

@@ -22,7 +22,7 @@ Tile = tuple[slice, slice]
 # Below this many pair-variants, about a second of one core, every pair is counted.
 _SMALL = 2e11
 _BLOCKS_AT_ONCE = 16
-_TILE, _SCREEN_TILE = 2048, 16384
+_TILE = 2048
 _NOISE = 0.7
 
 
@@ -36,12 +36,6 @@ class Kinship:
     pairs: Pairs
     divergent: np.ndarray | None
     measure: Callable[[np.ndarray], Pairs] | None = None
-
-
-def _samples_of(tile: Tile, slots: np.ndarray) -> np.ndarray:
-    """Turn (pairs, 2) slots of a tile into samples, leaving out padding and each sample with itself."""
-    pairs = planes.swap_order(slots) + np.array([tile[0].start, tile[1].start])
-    return pairs[(pairs < [tile[0].stop, tile[1].stop]).all(axis=1) & (pairs[:, 0] != pairs[:, 1])]
 
 
 def _count_tile(tile: Tile, calls: Calls, threshold: float) -> Result:
@@ -63,13 +57,13 @@ def _count_tile(tile: Tile, calls: Calls, threshold: float) -> Result:
     flags = np.tril(flags, -1) if diagonal else flags
     real = [planes.swap_order(np.arange(side.stop - side.start)) for side in tile]
     apart = flags[real[0]][:, real[1]] < 0
-    return _samples_of(tile, np.argwhere(flags > 0)), apart.sum(axis=1), apart.sum(axis=0)
+    return screen.samples_of(tile, np.argwhere(flags > 0)), apart.sum(axis=1), apart.sum(axis=0)
 
 
 def _screen_tile(tile: Tile, calls: Calls, threshold: float, design: screen.Design) -> Result:
     slots = screen.survivors(tile, design, threshold)
     if slots is not None:
-        return (_samples_of(tile, slots),)
+        return (screen.samples_of(tile, slots),)
     # The screen could not dismiss enough, as with very low call rates: count the whole tile.
     rows, columns = (
         [slice(at, min(at + _TILE // 2, s.stop)) for at in range(s.start, s.stop, _TILE // 2)] for s in tile
@@ -93,13 +87,23 @@ def measure_pairs(runner: Runner, calls: Calls, index: np.ndarray) -> Pairs:
         return Pairs.of()
     samples, places = np.unique(index, return_inverse=True)
     counts = runner.over_variants("exact kinship", _pair_counts, calls, samples, places.reshape(-1, 2))[0]
+    return pairs_of_counts(index, counts)
+
+
+def pairs_of_counts(index: np.ndarray, counts: np.ndarray) -> Pairs:
     shared = counts.sum(axis=1) - counts[:, king.OPPOSITE]
     ibs0, hethet = (counts[:, column] / np.maximum(shared, 1) for column in (king.OPPOSITE, king.HET_HET))
-    return Pairs(index, king.kinship(counts), ibs0, hethet, shared.astype(float))
+    kinship = king.kinship(counts)
+    return Pairs.of(index, kinship=kinship, king=kinship, ibs0=ibs0, hethet=hethet, n_variants=shared)
 
 
-def _warn_of_chance(runner: Runner, matrix: PackedMatrix, threshold: float) -> None:
-    n, spread = matrix.n_samples, _NOISE / math.sqrt(matrix.n_variants * screen.efficiency(matrix.mean))
+def noise_of(matrix: PackedMatrix) -> float:
+    """Return the standard error of the kinship of strangers, without LD."""
+    return _NOISE / math.sqrt(matrix.n_variants * screen.efficiency(matrix.mean))
+
+
+def warn_of_chance(runner: Runner, matrix: PackedMatrix, threshold: float) -> None:
+    n, spread = matrix.n_samples, noise_of(matrix)
     expected = n * (n - 1) / 4 * math.erfc(threshold / spread / math.sqrt(2))
     if expected >= 1:
         runner.monitor.warn(
@@ -109,16 +113,14 @@ def _warn_of_chance(runner: Runner, matrix: PackedMatrix, threshold: float) -> N
         )
 
 
-def _design(runner: Runner, matrix: PackedMatrix, threshold: float) -> screen.Design | None:
-    small = matrix.n_samples**2 / 2 * matrix.n_variants < _SMALL
-    return None if small else screen.design_screen(runner, matrix, threshold)
+def is_small(matrix: PackedMatrix) -> bool:
+    return matrix.n_samples**2 / 2 * matrix.n_variants < _SMALL
 
 
 def find_kinship(runner: Runner, plan: Plan, matrix: PackedMatrix, threshold: float, exhaustive: bool) -> Kinship:
     """Return the pairs with a kinship of at least `threshold`."""
-    _warn_of_chance(runner, matrix, threshold)
     calls, n = matrix.calls, matrix.n_samples
-    design = None if exhaustive else _design(runner, matrix, threshold)
+    design = None if exhaustive or is_small(matrix) else screen.design_screen(runner, matrix, threshold)
     found, divergent, total = [], np.zeros(n, dtype=np.int64), 0
 
     def take(tile: Tile, result: Result) -> None:
@@ -132,8 +134,7 @@ def find_kinship(runner: Runner, plan: Plan, matrix: PackedMatrix, threshold: fl
         size = plan.tile(n, _TILE, 24, 2 * _BLOCKS_AT_ONCE * BLOCK / 4)
         runner.each("kinship, all pairs", _count_tile, triangle(n, size), (calls, threshold), take)
     else:
-        size = plan.tile(n, _SCREEN_TILE, 0.1, 2 * design.calls.n_variants / 4 + 1000, taken=30e6 * plan.tasks)
-        runner.each("kinship screen", _screen_tile, triangle(n, size), (calls, threshold, design), take)
+        runner.each("kinship screen", _screen_tile, triangle(n, design.tile(plan)), (calls, threshold, design), take)
     measure = partial(measure_pairs, runner, calls)
     pairs = measure(np.concatenate(found))
-    return Kinship(pairs.take(pairs.kinship >= threshold), divergent if design is None else None, measure)
+    return Kinship(pairs.above(threshold), divergent if design is None else None, measure)

@@ -6,7 +6,7 @@ from scipy import sparse
 from bigfam.cohort import Samples, encode
 from bigfam.errors import BigfamError
 from bigfam.pairs import Pairs
-from bigfam.relatives.families import groups_of
+from bigfam.relatives.families import pairs_within
 
 _NOBODY = {"", "0", ".", "NA", "-9"}
 _GENERATIONS = 6
@@ -60,6 +60,4 @@ def label_pairs(labels: np.ndarray, origin: str, max_size: int) -> Pairs:
             f"--max-family-size {max_size}, and IDs alone cannot tell how to split them. If the ID names a "
             "population or a batch, use --relatives king; if a family, raise the limit."
         )
-    groups = groups_of(np.where(sizes[codes] > 1, codes + 1, 0))
-    index = [members[:, np.column_stack(np.tril_indices(members.shape[1], -1))].reshape(-1, 2) for members in groups]
-    return Pairs.of(np.concatenate(index) if index else ())
+    return Pairs.of(pairs_within(np.where(sizes[codes] > 1, codes + 1, 0)))

@@ -15,6 +15,7 @@ import numpy as np
 from bigfam.engine.calls import Calls
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import PackedMatrix
+from bigfam.engine.plan import Plan
 from bigfam.engine.runner import Runner
 from bigfam.kernels import missing, planes
 from bigfam.kernels import screen as kernel
@@ -25,24 +26,35 @@ MARGIN = 4.5
 # Enough variants are taken that an unrelated pair lies this many standard errors below the cut.
 _CLEARANCE = 4.5
 _FEWEST_CLEARANCE = 3.0
+_TILE = 16384
+
+Tile = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
 class Design:
-    """The sampled variants in the order of the looks, their means, and (traits, samples) over all variants."""
+    """The sampled variants in the order of the looks, their means, and (traits, samples) over all variants.
+
+    With `factors`, the left and then the right rows of a low-rank bound, that bound replaces KING's.
+    """
 
     calls: Calls
     mean: np.ndarray
     traits: np.ndarray
+    factors: np.ndarray
+
+    def tile(self, plan: Plan) -> int:
+        per_sample = 2 * self.calls.n_variants / 4 + 16 * len(self.factors) + 1000
+        return plan.tile(self.calls.n_samples, _TILE, 0.1, per_sample, taken=30e6 * plan.tasks)
 
 
-def _heterozygosity(mean: np.ndarray) -> np.ndarray:
+def heterozygosity(mean: np.ndarray) -> np.ndarray:
     return mean * (1 - mean / 2)
 
 
 def efficiency(mean: np.ndarray) -> float:
     """Return what a variant is worth for kinship: 1 if all are equally common, less if many are rare."""
-    h = _heterozygosity(mean)
+    h = heterozygosity(mean)
     return float(h.mean() ** 2 / (h**2).mean())
 
 
@@ -54,39 +66,61 @@ def _sample_sums(span: slice, matrix: PackedMatrix) -> Result:
         planes.transpose(block, turned)
         mean = own.mean[place, None]
         # The screen reads a missing call as the nearest genotype to the mean.
-        squares, h = (np.where(called, COPIES, np.rint(mean)) - mean) ** 2, _heterozygosity(mean)
+        squares, h = (np.where(called, COPIES, np.rint(mean)) - mean) ** 2, heterozygosity(mean)
         tables = (squares * called, (COPIES == 1) + 0 * h, h * called, squares * h, squares**2)
         for table, out in zip(tables, sums, strict=True):
             planes.add_sums(turned, 0, planes.code_table(table), out)
     return (sums[:, planes.swap_order(np.arange(own.n_samples))],)
 
 
-def design_screen(runner: Runner, matrix: PackedMatrix, threshold: float) -> Design | None:
-    """Choose the variants and measure the samples. None if the threshold is too low for a screen to help."""
-    p, noise = matrix.n_variants, 0.55 / np.sqrt(efficiency(matrix.mean))
-    if threshold * np.sqrt(p // LOOK * LOOK) < (MARGIN + _FEWEST_CLEARANCE) * noise:
-        return None
-    looks = min(int(np.ceil(((MARGIN + _CLEARANCE) * noise / threshold) ** 2 / LOOK)), p // LOOK)
-    # One variant from each of equal stretches, dealt so that every look covers the genome.
-    rng, edges = np.random.default_rng(0), np.arange(looks * LOOK + 1) * p // (looks * LOOK)
-    chosen = rng.permuted(rng.integers(edges[:-1], edges[1:]).reshape(LOOK, looks), axis=1).T.ravel()
-    squares, hets, called, weighted, fourth = runner.over_variants("sample totals", _sample_sums, matrix)[0] / p
-    h = _heterozygosity(matrix.mean).mean()
+def sample_traits(runner: Runner, matrix: PackedMatrix) -> np.ndarray:
+    """Return (traits, samples), in the order of the kernel's names."""
+    sums = runner.over_variants("sample totals", _sample_sums, matrix)[0]
+    squares, hets, called, weighted, fourth = sums / matrix.n_variants
+    h = heterozygosity(matrix.mean).mean()
     rate = np.maximum(called / h, 1e-9)
     # E[zᵢ²zⱼ²] is the product of two `apart` for strangers, and of two `alike` for duplicates.
     apart, alike = np.sqrt(weighted * squares / rate / h), np.sqrt(fourth)
-    traits = np.stack([squares / rate, hets / rate, rate, apart, alike]).astype(np.float32)
-    return Design(matrix.calls.variants(chosen), matrix.mean[chosen], traits)
+    return np.stack([squares / rate, hets / rate, rate, apart, alike]).astype(np.float32)
 
 
-def _side(samples: slice, design: Design) -> tuple[np.ndarray, np.ndarray]:
+def _noise(matrix: PackedMatrix) -> float:
+    return 0.55 / np.sqrt(efficiency(matrix.mean))
+
+
+def sampled_design(matrix: PackedMatrix, threshold: float, traits: np.ndarray, factors: np.ndarray) -> Design:
+    """Choose as many variants as the threshold needs, or all."""
+    p = matrix.n_variants
+    looks = min(int(np.ceil(((MARGIN + _CLEARANCE) * _noise(matrix) / threshold) ** 2 / LOOK)), p // LOOK)
+    # One variant from each of equal stretches, dealt so that every look covers the genome.
+    rng, edges = np.random.default_rng(0), np.arange(looks * LOOK + 1) * p // (looks * LOOK)
+    chosen = rng.permuted(rng.integers(edges[:-1], edges[1:]).reshape(LOOK, looks), axis=1).T.ravel()
+    return Design(matrix.calls.variants(chosen), matrix.mean[chosen], traits, factors)
+
+
+def design_screen(runner: Runner, matrix: PackedMatrix, threshold: float) -> Design | None:
+    """Choose the variants and measure the samples. None if the threshold is too low for a screen to help."""
+    if threshold * np.sqrt(matrix.n_variants // LOOK * LOOK) < (MARGIN + _FEWEST_CLEARANCE) * _noise(matrix):
+        return None
+    return sampled_design(matrix, threshold, sample_traits(runner, matrix), np.zeros((0, matrix.n_samples)))
+
+
+def samples_of(tile: Tile, slots: np.ndarray) -> np.ndarray:
+    """Turn (pairs, 2) slots of a tile into samples, leaving out padding and each sample with itself."""
+    pairs = planes.swap_order(slots) + np.array([tile[0].start, tile[1].start])
+    return pairs[(pairs < [tile[0].stop, tile[1].stop]).all(axis=1) & (pairs[:, 0] != pairs[:, 1])]
+
+
+def side_of(samples: slice | np.ndarray, design: Design) -> tuple[np.ndarray, np.ndarray]:
     """Return some samples' planes, and their traits with the running sums that centre a dot product."""
     calls = design.calls.samples(samples)
     turned = planes.empty_planes(calls.n_samples, calls.n_variants // BLOCK)
     slots = len(turned) * LANES
-    traits = np.zeros((kernel.FIRST_LOOK + 2 * calls.n_variants // LOOK, slots), dtype=np.float32)
-    traits[kernel.SQUARES], traits[kernel.CALLED] = 1e6, 1  # so that padding is dismissed at once
-    traits[: kernel.FIRST_LOOK, planes.swap_order(np.arange(calls.n_samples))] = design.traits[:, samples]
+    looks, real = kernel.FIRST_LOOK + 2 * calls.n_variants // LOOK, planes.swap_order(np.arange(calls.n_samples))
+    traits = np.zeros((looks + len(design.factors), slots), dtype=np.float32)
+    # Padding is dismissed at once, by KING's bound or by the first of the factors.
+    traits[kernel.SQUARES], traits[kernel.CALLED], traits[looks :: max(len(design.factors) // 2, 1)] = 1e6, 1, 1e6
+    traits[: kernel.FIRST_LOOK, real], traits[looks:, real] = design.traits[:, samples], design.factors[:, samples]
     running, x = np.zeros((2, slots)), COPIES - 1.0
     for place, block in calls.blocks():
         number, centre = place.start // BLOCK, design.mean[place, None] - 1
@@ -101,6 +135,6 @@ def _side(samples: slice, design: Design) -> tuple[np.ndarray, np.ndarray]:
 
 def survivors(tile: tuple[slice, slice], design: Design, threshold: float) -> np.ndarray | None:
     """Return the slots of a tile's pairs that may be related, or None if they are over one in 256."""
-    rows = _side(tile[0], design)
-    columns = rows if tile[0] == tile[1] else _side(tile[1], design)
+    rows = side_of(tile[0], design)
+    columns = rows if tile[0] == tile[1] else side_of(tile[1], design)
     return kernel.screen(rows, columns, threshold, MARGIN, len(rows[0]) * len(columns[0]))

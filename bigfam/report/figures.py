@@ -11,7 +11,8 @@ import numpy as np
 from bigfam.arrays import samples_from, variants_from
 from bigfam.cohort import encode
 from bigfam.model import Model
-from bigfam.pairs import DEGREE_BOUNDS, DEGREES, degree_of
+from bigfam.pairs import DEGREE_BOUNDS
+from bigfam.relationships import DEGREES, degrees
 from bigfam.relatives.families import family_sizes
 
 # Okabe and Ito's colours, then Paul Tol's; markers change shape as well.
@@ -129,7 +130,7 @@ def _kinship(model: Model) -> Figure | None:
         return None
     samples, index = samples_from(model.arrays), model["pair_sample"][known]
     values = np.column_stack([model["pair_ibs0"][known], model["pair_kinship"][known]])
-    degree = degree_of(values[:, 1])
+    degree = degrees(model.relationships[known])
 
     def name(at: int) -> str:
         return " and ".join(samples.name(sample) for sample in index[at])

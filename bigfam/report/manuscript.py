@@ -4,21 +4,27 @@ from bigfam.methods.table import METHODS
 from bigfam.model import Model
 
 REFERENCES = {
-    "Zhou": "Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families and "
-    "unrelated individuals. Biometrics 74, 155–164.",
-    "Manichaikul": "Manichaikul A, Mychaleckyj JC, Rich SS, Daly K, Sale M, Chen W-M (2010). Robust relationship "
-    "inference in genome-wide association studies. Bioinformatics 26, 2867–2873.",
-    "Conomos": "Conomos MP, Miller MB, Thornton TA (2015). Robust inference of population structure for ancestry "
-    "prediction and correction of stratification in the presence of relatedness. "
+    "Zhou et al. 2018": "Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families "
+    "and unrelated individuals. Biometrics 74, 155–164.",
+    "Manichaikul et al. 2010": "Manichaikul A, Mychaleckyj JC, Rich SS, Daly K, Sale M, Chen W-M (2010). Robust "
+    "relationship inference in genome-wide association studies. Bioinformatics 26, 2867–2873.",
+    "Conomos et al. 2016": "Conomos MP, Reiner AP, Weir BS, Thornton TA (2016). Model-free estimation of recent "
+    "genetic relatedness. American Journal of Human Genetics 98, 127–148.",
+    "Conomos et al. 2015": "Conomos MP, Miller MB, Thornton TA (2015). Robust inference of population structure for "
+    "ancestry prediction and correction of stratification in the presence of relatedness. "
     "Genetic Epidemiology 39, 276–293.",
-    "Patterson": "Patterson N, Price AL, Reich D (2006). Population structure and eigenanalysis. "
+    "Patterson et al. 2006": "Patterson N, Price AL, Reich D (2006). Population structure and eigenanalysis. "
     "PLoS Genetics 2, e190.",
 }
 
 
 def _relatives(model: Model) -> str:
     summary = model.summary
+    search = summary.get("search") or {}
     ways = {
+        "adjusted": f"PC-Relate kinship of at least {summary['options']['min_kinship']:g} (Conomos et al. 2016), "
+        f"computed on {summary['n_unpruned_variants']:,} unpruned variants and adjusted for {search.get('components')} "
+        f"principal components of {search.get('training_samples', 0):,} unrelated samples",
         "king": f"KING-robust kinship of at least {summary['options']['min_kinship']:g} (Manichaikul et al. 2010), "
         f"computed on {summary['n_unpruned_variants']:,} unpruned variants",
         "correlation": "a genotype correlation above 0.4",
@@ -49,4 +55,4 @@ def methods_paragraph(model: Model) -> tuple[str, list[str]]:
         f"{summary['n_above_noise']} exceeded the noise in a Tracy–Widom test (Patterson et al. 2006) at P < 0.01, "
         "with the edge of the spectrum estimated from its moments."
     )
-    return text, [reference for author, reference in REFERENCES.items() if f"({author} " in text]
+    return text, [reference for citation, reference in REFERENCES.items() if f"({citation})" in text]

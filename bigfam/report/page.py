@@ -10,8 +10,9 @@ import numpy as np
 
 from bigfam.arrays import samples_from
 from bigfam.model import Model
-from bigfam.pairs import DEGREE_BOUNDS
 from bigfam.qc.diagnostics import describe
+from bigfam.relationships import DUPLICATE
+from bigfam.relatives.suspects import FINE, INBRED
 from bigfam.report import wording
 from bigfam.report.figures import MOST_POINTS, Cloud, Figure, figures_of
 from bigfam.report.manuscript import methods_paragraph
@@ -87,6 +88,24 @@ def _pair_table(model: Model, index: np.ndarray, *columns: np.ndarray) -> dict[s
     return {"count": len(index), "rows": rows}
 
 
+def _checked(model: Model) -> dict[str, Any] | None:
+    """Return the samples that stand out, suspects first; None if there was no check."""
+    if "sample_check" not in model or (model["sample_check"] == "NA").all():
+        return None
+    samples, verdict = samples_from(model.arrays), model["sample_check"]
+    found = np.flatnonzero((verdict != FINE) & (verdict != "NA"))
+    rows = [
+        [
+            samples.name(at),
+            verdict[at].replace("_", " "),
+            *(f"{model[name][at]:.2f}" for name in ("sample_heterozygosity", "sample_inbreeding")),
+            model["sample_n_relatives"][at],
+        ]
+        for at in found[np.argsort(verdict[found] == INBRED, kind="stable")][:_MOST_ROWS]
+    ]
+    return {"count": len(found), "rows": rows}
+
+
 def _changed(model: Model) -> list[float]:
     """Return, for each component of plain PCA, the share of it that the method's components explain."""
     if "sample_plain_score" not in model:
@@ -100,7 +119,7 @@ def write_page(path: Path, model: Model, labels: np.ndarray | None) -> dict[str,
     """Write the page, and return its figures."""
     figures, summary = figures_of(model, labels), model.summary
     script = (_ASSETS / "plot.js").read_text(encoding="utf-8")
-    twins = model["pair_kinship"] >= DEGREE_BOUNDS[0]
+    twins = model.relationships == DUPLICATE
     conflicts = [model[f"conflict_{name}"] for name in ("sample", "expected", "observed") if "conflict_sample" in model]
     paragraph, references = methods_paragraph(model)
     environment = jinja2.Environment(
@@ -116,6 +135,7 @@ def write_page(path: Path, model: Model, labels: np.ndarray | None) -> dict[str,
         changed=_changed(model),
         duplicates=_pair_table(model, model["pair_sample"][twins], model["pair_kinship"][twins]),
         conflicts=_pair_table(model, *conflicts) if conflicts else None,
+        checked=_checked(model),
         lines=wording.fit_lines(model),
         paragraph=paragraph,
         references=references,

@@ -1,5 +1,6 @@
 """A run's counts in words, for the terminal, the log and the page alike."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,6 +27,30 @@ def error_lines(error: float | None) -> Lines:
     return [] if error is None else [("Whitening", f"largest error in the family block of the covariance {error:.2g}")]
 
 
+def _search_lines(search: Mapping[str, Any] | None) -> Lines:
+    if not search:
+        return []
+    count = search["components"]
+    lines = [f"adjusted for {count} component{'s' * (count != 1)}, learnt from {search['training_samples']:,} samples"]
+    if search["by"] == "segments":
+        lines.append(
+            f"found by shared segments: {search['audit_found']:,} of the {search['audit_pairs']:,} pairs "
+            f"in an audit of {search['audit_samples']:,} samples"
+        )
+    elif "reason" in search:
+        lines.append(f"every pair was screened, as {search['reason']}")
+    return [("", line) for line in lines]
+
+
+def unrelated_lines(model: Model) -> Lines:
+    if "sample_unrelated" not in model or model.summary["relatives"] == ["none"]:
+        return []
+    kept, checks = int(model["sample_unrelated"].sum()), Counter(model["sample_check"].tolist())
+    flagged = counted({name.replace("_", " "): count for name, count in checks.items() if name not in ("ok", "NA")})
+    lines = [("Unrelated", f"{kept:,} samples, leaving out {len(model['sample_unrelated']) - kept:,}")]
+    return lines + [("Checks", flagged or "no sample stands out")] * ("ok" in checks)
+
+
 def study_lines(summary: Mapping[str, Any]) -> Lines:
     """Describe the samples, the variants, the pairs and the families."""
     total, kept, fitted = summary["n_input_samples"], summary["n_samples"], summary["n_fitted"]
@@ -43,6 +68,7 @@ def study_lines(summary: Mapping[str, Any]) -> Lines:
             "Relatives",
             f"{pairs:,} pairs (from {', '.join(summary['relatives'])})" + f": {counted(by_degree)}" * bool(pairs),
         ),
+        *_search_lines(summary.get("search")),
         (
             "Families",
             f"{families:,}"
@@ -75,7 +101,8 @@ def shrinkage(model: Model) -> str:
 def fit_lines(model: Model) -> Lines:
     summary, roles = model.summary, model["sample_role"]
     passes = f", {summary['passes']} passes" * bool(summary["passes"])
-    lines = [*study_lines(summary), ("Method", f"{summary['options']['method']}, {summary['solver']} solver{passes}")]
+    lines = [*study_lines(summary), *unrelated_lines(model)]
+    lines.append(("Method", f"{summary['options']['method']}, {summary['solver']} solver{passes}"))
     if summary["options"]["method"] == "pcair":
         lines.append(
             ("", f"{np.count_nonzero(roles == UNRELATED):,} unrelated, {np.count_nonzero(roles == RELATED):,} related")

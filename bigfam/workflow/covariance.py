@@ -69,7 +69,9 @@ class SavedSelection(Selection):
                 "correlation, pedigree or fid, or save the covariance again."
             )
         pairs, counted = pairs_from(labels.arrays), threshold == saved and "fitted_divergent" in labels
-        return Kinship(pairs.take(pairs.kinship >= threshold), labels["fitted_divergent"] if counted else None)
+        return Kinship(
+            replace(pairs, king=pairs.kinship).above(threshold), labels["fitted_divergent"] if counted else None
+        )
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class OpenCovariance(Source):
 
     @cached_property
     def everyone(self) -> Samples:
-        return samples_from(self.labels.arrays)
+        return self.session.reader.named(samples_from(self.labels.arrays), self.location)
 
     def solvable(self, fitting: Fitting) -> Fitting:
         if fitting.solver == "randomized":

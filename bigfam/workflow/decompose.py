@@ -68,7 +68,7 @@ def fit_budget(options: Fitting, plan: Plan) -> bool:
 
 def families_for(relatives: Relatives, name: str, k: int = 0) -> np.ndarray:
     """Return the family numbers that a method uses, and say where groups of relatives were split."""
-    pairs, samples, families = relatives.pairs, relatives.selection.fitted_samples, relatives.families
+    pairs, samples, families = relatives.links, relatives.selection.fitted_samples, relatives.families
     if name == "sp":  # a singleton has no relative at all, so none is gained by splitting
         return form_families(pairs, samples, None).number
     reason = f"exceeded --max-family-size {relatives.options.max_family_size}"

@@ -18,7 +18,8 @@ from bigfam.io.results.columns import check_ids
 from bigfam.options import Filters, Relatedness
 from bigfam.qc.filters import Filtered, apply_filters, listed_samples, variant_sums
 from bigfam.qc.prune import WINDOW_VARIANTS, prune
-from bigfam.relatives.king import Kinship, find_kinship
+from bigfam.relatives.adjusted import Adjusted, Adjuster, Supplied
+from bigfam.relatives.king import Kinship, find_kinship, warn_of_chance
 from bigfam.workflow.selection import Budget, Loadings, Selection, Source
 
 
@@ -36,7 +37,7 @@ class SelectedValues(Selection):
 
     def _streamed(self, seed: int = 0) -> StreamedGram:
         def subset(size: int) -> np.ndarray:
-            return np.sort(np.random.default_rng(seed).permutation(self.fitted_samples.sorted_order())[:size])
+            return np.sort(np.random.default_rng(seed).permutation(self.fitted_samples.sorted_order)[:size])
 
         return StreamedGram(self.session.runner, self.plan, self.matrix, subset)
 
@@ -68,12 +69,18 @@ class SelectedValues(Selection):
 
 @dataclass(frozen=True)
 class SelectedCalls(SelectedValues):
-    """`unpruned` is X before pruning, for kinship."""
+    """`unpruned` is X before pruning, for kinship, at `unpruned_rows`."""
 
     matrix: PackedMatrix
     unpruned: PackedMatrix
+    unpruned_rows: np.ndarray
+
+    def adjusted(self, options: Relatedness, supplied: Supplied) -> Adjusted:
+        calls = (self.unpruned, self.cohort.variants.take(self.unpruned_rows), self.matrix, self.variants)
+        return Adjuster(self.session.runner, self.plan, self.fitted_samples, *calls, options, supplied).run()
 
     def kinship(self, options: Relatedness) -> Kinship:
+        warn_of_chance(self.session.runner, self.unpruned, options.min_kinship)
         with self.session.monitor.stage("kinship"):
             return find_kinship(self.session.runner, self.plan, self.unpruned, options.min_kinship, options.exhaustive)
 
@@ -139,7 +146,7 @@ class OpenCohort(Source):
         }
         common = (self.session, plan, cohort.samples, self.kept, used.fitted, used.call_rate, exact, record, cohort)
         if isinstance(used.matrix, PackedMatrix) and isinstance(unpruned.matrix, PackedMatrix):
-            return SelectedCalls(*common, used.rows, used.matrix, unpruned.matrix)
+            return SelectedCalls(*common, used.rows, used.matrix, unpruned.matrix, unpruned.rows)
         return SelectedValues(*common, used.rows, used.matrix)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigfam import model as roles
-from bigfam.arrays import Arrays, pair_arrays, sample_arrays, variant_arrays
+from bigfam.arrays import Arrays, variant_arrays
 from bigfam.engine.scoring import correction_for
 from bigfam.errors import BigfamError
 from bigfam.model import Model
@@ -15,6 +15,7 @@ from bigfam.relatives.conflicts import find_conflicts
 from bigfam.relatives.pedigree import pedigree_pairs
 from bigfam.version import versions
 from bigfam.workflow.decompose import Fit, decompose
+from bigfam.workflow.relate import Wishes, relatives_arrays
 from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.scree import scree_arrays
 
@@ -46,12 +47,6 @@ def _scores(fit: Fit, shrinkage: np.ndarray) -> np.ndarray:
     return scores
 
 
-def _roles(fit: Fit) -> np.ndarray:
-    if fit.unrelated is not None:
-        return np.array([roles.RELATED, roles.UNRELATED], dtype=object)[fit.unrelated.astype(int)]
-    return np.array([roles.SINGLETON, roles.FAMILY], dtype=object)[np.sign(fit.family)]
-
-
 def _plain(fit: Fit) -> Arrays:
     """Return the scores of plain PCA, if they are wanted and differ, each with the sign of its counterpart."""
     selection, options = fit.selection, fit.options
@@ -66,7 +61,7 @@ def _plain(fit: Fit) -> Arrays:
 
 
 def _conflicts(relatives: Relatives) -> Arrays:
-    found, selection = relatives.king, relatives.selection
+    found, selection = relatives.measured, relatives.selection
     if found is None or found.measure is None or selection.samples.father is None:
         return {}
     try:
@@ -90,17 +85,16 @@ def _warn_of_convergence(fit: Fit, above: np.ndarray) -> None:
         )
 
 
-def _arrays(fit: Fit, plain: Arrays) -> Arrays:
+def _arrays(fit: Fit, wishes: Wishes, plain: Arrays) -> Arrays:
     selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
     values = fit.solution.values[:k]
     shrinkage = noise.shrinkage(values)
-    arrays = sample_arrays(selection.samples) | plain | scree_arrays(fit) | _conflicts(fit.relatives)
-    arrays |= pair_arrays(fit.relatives.pairs.renumbered(selection.fitted))
+    arrays = relatives_arrays(fit.relatives, wishes, fit.family) | plain | scree_arrays(fit) | _conflicts(fit.relatives)
+    if fit.unrelated is not None:
+        sets = np.array([roles.RELATED, roles.UNRELATED], dtype=object)[fit.unrelated.astype(int)]
+        arrays["sample_role"] = (("samples",), selection.by_sample(sets, roles.LOW_CALL_RATE))
     arrays |= {
         "sample_score": (("samples", "components"), _scores(fit, shrinkage)),
-        "sample_family": (("samples",), selection.by_sample(fit.family, 0)),
-        "sample_role": (("samples",), selection.by_sample(_roles(fit), roles.LOW_CALL_RATE)),
-        "sample_call_rate": (("samples",), selection.call_rate),
         "component_eigenvalue": (("components",), values),
         "component_p_value": (("components",), noise.p_values(values)),
         "component_shrinkage": (("components",), shrinkage),
@@ -115,20 +109,20 @@ def _arrays(fit: Fit, plain: Arrays) -> Arrays:
     return arrays
 
 
-def build_model(fit: Fit) -> Model:
+def build_model(fit: Fit, wishes: Wishes) -> Model:
     selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
     above, monitor = fit.solution.values[:k] > noise.threshold, selection.session.monitor
     _warn_of_convergence(fit, above)
     plain = _plain(fit)
     with monitor.stage("checks"):
-        arrays, call_rate = _arrays(fit, plain), selection.call_rate[selection.fitted]
+        arrays, call_rate = _arrays(fit, wishes, plain), selection.call_rate[selection.fitted]
         loadings = (fit.loadings.values, fit.loadings.variants) if fit.loadings else (None, None)
         findings = diagnose(fit.scores[:, :k], selection.fitted_samples, fit.family, call_rate, *loadings)
     for finding in findings:  # a component inside the noise is no covariate, whatever drives it
         finding["flagged"] &= bool(above[finding["component"] - 1])
     summary = fit.relatives.summary(fit.family)
     summary |= {
-        "options": summary["options"] | fit.options.record(),
+        "options": summary["options"] | fit.options.record() | wishes.options.record(),
         "versions": versions(),
         "solver": "exact" if selection.exact else "randomized",
         "passes": fit.passes,

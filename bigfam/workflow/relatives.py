@@ -1,6 +1,6 @@
 """The stage that finds the relatives: the union of every source that was named."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,16 +8,22 @@ import numpy as np
 
 from bigfam.options import Relatedness
 from bigfam.pairs import Pairs, positions_of
+from bigfam.relationships import count_degrees, relationships
+from bigfam.relatives.adjusted import Adjusted, Supplied, UnworkableError
 from bigfam.relatives.correlation import correlated_pairs
 from bigfam.relatives.families import Families, form_families, unrelated_set
 from bigfam.relatives.king import Kinship
 from bigfam.relatives.stated import Stated, read_stated
+from bigfam.relatives.suspects import Checks, warnings_about
 from bigfam.workflow.selection import Budget, Selection, Source
 
 
 @dataclass(frozen=True)
 class Relatives:
-    """Pairs of a selection's fitted samples, from the sources in `names`. `king` is KING's share, if it ran."""
+    """Pairs of a selection's fitted samples, from the sources in `names`.
+
+    `king` and `adjusted` are what those two searches gave, if they ran.
+    """
 
     selection: Selection
     options: Relatedness
@@ -25,10 +31,29 @@ class Relatives:
     pairs: Pairs
     divergent: np.ndarray | None
     king: Kinship | None
+    adjusted: Adjusted | None
+
+    @property
+    def measured(self) -> Kinship | None:
+        """The best estimate that was made from the calls."""
+        return self.adjusted.kinship if self.adjusted else self.king
+
+    @cached_property
+    def checks(self) -> Checks:
+        return self.adjusted.checks if self.adjusted else Checks.unmade(len(self.selection.fitted))
+
+    @cached_property
+    def links(self) -> Pairs:
+        """The pairs that make families: none with a suspect sample."""
+        return self.pairs.take(~self.checks.suspect[self.pairs.index].any(axis=1))
+
+    @cached_property
+    def relationships(self) -> np.ndarray:
+        return relationships(self.pairs, self.checks.inbreeding)
 
     @cached_property
     def families(self) -> Families:
-        return form_families(self.pairs, self.selection.fitted_samples, self.options.max_family_size)
+        return form_families(self.links, self.selection.fitted_samples, self.options.max_family_size)
 
     @cached_property
     def pcair_unrelated(self) -> np.ndarray:
@@ -49,7 +74,8 @@ class Relatives:
             "n_singletons": int(np.count_nonzero(family == 0)),
             "n_families": len(sizes),
             "largest_family": int(sizes.max(initial=0)),
-            "pairs": self.pairs.by_degree(),
+            "pairs": count_degrees(self.relationships),
+            "search": self.adjusted.search if self.adjusted else None,
         }
 
 
@@ -58,19 +84,45 @@ def stated_relatives(source: Source, options: Relatedness) -> Stated:
         return read_stated(source.everyone, source.origin, options, source.session.monitor)
 
 
-def find_relatives(selection: Selection, stated: Stated, options: Relatedness) -> Relatives:
+def _searched(selection: Selection, options: Relatedness, supplied: Supplied) -> tuple[Adjusted | None, Kinship | None]:
+    """Return adjusted kinship and KING's, as far as asked for. KING stands in where the first cannot be had."""
+    keywords, monitor = options.relatives.keywords, selection.session.monitor
+    if "adjusted" not in keywords:
+        return None, selection.kinship(options) if "king" in keywords else None
+    try:
+        adjusted = selection.adjusted(options, supplied)
+    except UnworkableError as error:
+        king = (
+            replace(error.king, pairs=error.king.pairs.above(options.min_kinship))
+            if error.king
+            else selection.kinship(options)
+        )
+        monitor.warn(
+            f"Kinship cannot be adjusted for ancestry: {error}. KING-robust was used instead, which admixture, "
+            "inbreeding and contamination can mislead."
+        )
+        return None, king
+    for message in warnings_about(adjusted.checks, selection.fitted_samples):
+        monitor.warn(message)
+    return adjusted, selection.kinship(options) if "king" in keywords else adjusted.king
+
+
+def find_relatives(
+    selection: Selection, stated: Stated, options: Relatedness, supplied: Supplied | None = None
+) -> Relatives:
     """Run the searches that were asked for, and add what was stated."""
     places, keywords = selection.kept[selection.fitted], options.relatives.keywords
-    numbers = positions_of(places, len(selection.everyone))
-    parts = [pairs.renumbered(numbers) for pairs in stated.parts]
-    divergent = None if stated.divergent is None else stated.divergent[places]
-    king = selection.kinship(options) if "king" in keywords else None
-    if king:
-        parts.insert(0, king.pairs)
-        divergent = divergent if king.divergent is None else king.divergent
+    adjusted, king = _searched(selection, options, supplied or Supplied())
+    parts = [adjusted.kinship.pairs] if adjusted else []
+    parts += [king.pairs] if king and ("king" in keywords or not adjusted) else []
+    parts += [pairs.renumbered(positions_of(places, len(selection.everyone))) for pairs in stated.parts]
     if "correlation" in keywords:
         parts.append(correlated_pairs(selection.gram()))
-    return Relatives(selection, options, stated.names, Pairs.join(parts), divergent, king)
+    divergent = None if stated.divergent is None else stated.divergent[places]
+    if king and king.divergent is not None:
+        divergent = king.divergent
+    names = stated.names if adjusted else tuple(dict.fromkeys("king" if n == "adjusted" else n for n in stated.names))
+    return Relatives(selection, options, names, Pairs.join(parts), divergent, king, adjusted)
 
 
 def select_with_relatives(source: Source, options: Relatedness, budget: Budget) -> tuple[Selection, Relatives]:

@@ -24,7 +24,7 @@ def scree_arrays(fit: Fit) -> Arrays:
     """Return curves of some samples of every family size for the report, if the solver found all components."""
     if fit.scores.shape[1] <= max(fit.options.n_components, 10):
         return {}
-    order = np.random.default_rng(fit.options.seed).permutation(fit.selection.fitted_samples.sorted_order())
+    order = np.random.default_rng(fit.options.seed).permutation(fit.selection.fitted_samples.sorted_order)
     sizes = np.minimum(family_sizes(fit.family), 4)[order]
     chosen = np.sort(np.concatenate([order[sizes == size][:_CURVES_A_SIZE] for size in (1, 2, 3, 4)]))
     grid, curves = _curves(fit, chosen)

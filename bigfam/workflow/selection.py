@@ -16,6 +16,7 @@ from bigfam.engine.gram import Gram
 from bigfam.engine.plan import Plan
 from bigfam.engine.session import Session
 from bigfam.options import Fitting, Relatedness
+from bigfam.relatives.adjusted import Adjusted, Supplied, UnworkableError
 from bigfam.relatives.king import Kinship
 
 # Checks the memory that a job's last stage needs, and says whether the Gram matrix is to be stored.
@@ -83,6 +84,10 @@ class Selection(ABC):
     @abstractmethod
     def kinship(self, options: Relatedness) -> Kinship:
         """Return KING's pairs."""
+
+    def adjusted(self, options: Relatedness, supplied: Supplied) -> Adjusted:
+        """Return the pairs by kinship that is adjusted for ancestry, which needs calls."""
+        raise UnworkableError(f"{self.origin} holds no genotype calls")
 
     def products(self, gram: Gram, columns: np.ndarray, k: int) -> tuple[np.ndarray, Loadings | None]:
         """Return G·columns and, where X is at hand, X·columns/p for the first k."""

@@ -16,6 +16,7 @@ from bigfam.options import (
     Fitting,
     Relatedness,
     Resources,
+    UnrelatedSet,
 )
 
 if TYPE_CHECKING:
@@ -26,12 +27,11 @@ if TYPE_CHECKING:
 def _write_fit(run: "Run", model: "Model") -> None:
     from bigfam.arrays import samples_from
     from bigfam.io.results.columns import write_lines
-    from bigfam.io.results.scores import write_fitted_samples, write_scores
+    from bigfam.io.results.scores import write_scores
     from bigfam.io.stores.model import SUFFIX, write_model
 
     write_scores(run.path(".eigenvec"), run.path(".covar"), samples_from(model.arrays), model["sample_score"])
     write_lines(run.path(".eigenval"), (f"{value:.7g}" for value in model["component_eigenvalue"]))
-    write_fitted_samples(run.path(".samples.tsv"), model)
     write_model(run.path(SUFFIX, "model"), model)
 
 
@@ -59,9 +59,11 @@ def pca(
     out: str,
     labels: str | None,
     report: bool,
+    grm: str | None,
     fitting: Fitting,
     filters: Filters,
     relatedness: Relatedness,
+    unrelated: UnrelatedSet,
     resources: Resources,
 ) -> None:
     """Find the relatives and compute everyone's scores.
@@ -70,35 +72,42 @@ def pca(
     """
     from bigfam.cli.run import running
     from bigfam.io.atomic import check_target
+    from bigfam.io.results.grm import check_grm_ids
     from bigfam.io.results.pairs import write_kin0
     from bigfam.io.stores.model import SUFFIX
     from bigfam.io.tables.sample_lists import read_labels
     from bigfam.report import wording
+    from bigfam.workflow import relatives_files as files
     from bigfam.workflow.covariance import open_source
     from bigfam.workflow.fit import fit_source
 
     fitting = replace(fitting, with_plain=fitting.with_plain or (None if report else False))
-    with running(out, resources, filters, relatedness, fitting, reads=[*inputs, labels]) as run:
+    with running(out, resources, filters, relatedness, unrelated, fitting, reads=[*inputs, labels]) as run:
         monitor = run.session.monitor
         if labels and not Path(labels).exists():
             raise BigfamError(f"--labels {labels} does not exist. Check the path.")
         check_target(run.prefix + SUFFIX, "model")
-        kin0 = run.path(".kin0") if "king" in relatedness.relatives.keywords else None
+        kin0 = run.path(".kin0") if relatedness.relatives.searches_kinship else None
+        if relatedness.relatives.keywords != {"none"}:
+            run.check_free(files.UNRELATED, files.RELATED)
         source = open_source(run.session, inputs, filters)
+        if grm:
+            check_grm_ids(source.everyone, grm, source.origin)
         populations = read_labels(labels, source.everyone, monitor) if labels else None
-        fit, model = fit_source(source, relatedness, fitting)
+        fit, model = fit_source(source, relatedness, fitting, unrelated)
         _flag_components(run, model, filters)
         with monitor.stage("writing"):
             _write_fit(run, model)
             if kin0 and fit.relatives.king:
                 write_kin0(kin0, fit.selection.fitted_samples, fit.relatives.king.pairs)
+        files.write_relatives_files(run.prefix, run.path, fit.relatives, model, grm)
         if report:
             from bigfam.report.page import write_page
 
             with monitor.stage("report"):
                 write_page(run.path(".html"), model, None if populations is None else populations[fit.selection.kept])
         run.summary += wording.fit_lines(model)
-        run.note_earlier(".html", ".kin0", ".regions.bed")
+        run.note_earlier(".html", ".kin0", ".regions.bed", files.PAIRS, files.UNRELATED, files.RELATED)
 
 
 command = Command(
@@ -115,6 +124,7 @@ command = Command(
         flags.seed,
         flags.labels,
         *flags.relatives,
+        *flags.relatives_files,
         *flags.filters,
         *flags.resources,
     ],

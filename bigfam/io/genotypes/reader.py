@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from bigfam.cohort import Cohort
+from bigfam.cohort import Cohort, Samples
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.atomic import outputs
@@ -18,6 +18,7 @@ from bigfam.io.stores import genotypes as store
 from bigfam.io.stores.location import is_url, kind_of
 from bigfam.io.stores.real_values import ARRAY_NAMES, open_values
 from bigfam.io.stream import Stream, stream_of
+from bigfam.io.tables.pedigree_file import with_pedigree
 from bigfam.options import File
 from bigfam.progress import Monitor
 from bigfam.version import __version__
@@ -36,6 +37,11 @@ class Reader:
     threads: int
     folder: Path | None
     hard_call_threshold: float
+    fam: File | None = None
+
+    def named(self, samples: Samples, origin: str) -> Samples:
+        """Return the samples with the families and parents of `fam`."""
+        return samples if self.fam is None else with_pedigree(samples, Path(self.fam), origin)
 
     def _read(self, item: "str | xr.Dataset") -> Cohort | Stream:
         kind = kind_of(item) if isinstance(item, str) else "foreign"
@@ -86,13 +92,15 @@ class Reader:
 
     def open(self, inputs: Input) -> Cohort:
         cohorts = [self._open_one(item) for item in _items(inputs)]
-        return cohorts[0] if len(cohorts) == 1 else join(cohorts)
+        cohort = cohorts[0] if len(cohorts) == 1 else join(cohorts)
+        return replace(cohort, samples=self.named(cohort.samples, cohort.origin))
 
     def convert(self, inputs: Input, path: File) -> Cohort:
         """Write any input as a packed store. A single input streams straight into it."""
         items = _items(inputs)
         found = self._read(items[0]) if len(items) == 1 else self.open(inputs)
-        return self.save(stream_of(found) if isinstance(found, Cohort) else found, path, _origin(items[0]))
+        stream, origin = stream_of(found) if isinstance(found, Cohort) else found, _origin(items[0])
+        return self.save(replace(stream, samples=self.named(stream.samples, origin)), path, origin)
 
 
 def _reopened(path: File, origin: str) -> Cohort:

@@ -41,7 +41,9 @@ def _number_cells(numbers: np.ndarray) -> list[str]:
     return rows.tobytes().replace(b"\0", b"").decode().splitlines(keepends=True)
 
 
-def _table_pieces(texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | None) -> Iterator[list[str]]:
+def _table_pieces(
+    texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | None, last: np.ndarray | None
+) -> Iterator[str]:
     for first in range(0, len(numbers), _BATCH):
         part = slice(first, first + _BATCH)
         pattern = f"\t{form}" * numbers.shape[1] + "\n"
@@ -53,17 +55,27 @@ def _table_pieces(texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | 
             )
         else:
             cells = _number_cells(numbers[part])
+        if last is not None:
+            cells = [f"{row[:-1]}\t{word}\n" for row, word in zip(cells, last[part].tolist(), strict=True)]
         labels = map("\t".join, zip(*(column[part].tolist() for column in texts), strict=True))
-        yield list(map(str.__add__, labels, cells))
+        yield "".join(map(str.__add__, labels, cells))
 
 
 def write_table(
-    path: Path, header: Sequence[str], texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | None
+    path: Path,
+    header: Sequence[str],
+    texts: Sequence[np.ndarray],
+    numbers: np.ndarray,
+    form: str | None,
+    last: np.ndarray | None = None,
 ) -> None:
-    """Write columns of text, then of numbers in a printf `form` (None: as scores are), with tabs. NaN is NA."""
+    """Write columns of text, then of numbers in a printf `form` (None: as scores are), then a `last` one of text.
+
+    Cells are separated by tabs, and NaN is NA.
+    """
     with open(path, "w", encoding="utf-8", newline="\n") as file:
-        file.write("\t".join(header) + "\n")
-        file.writelines(map("".join, _table_pieces(texts, numbers, form)))
+        file.write("\t".join(header) + "\n" * bool(header))
+        file.writelines(_table_pieces(texts, numbers, form, last))
 
 
 def write_lines(path: Path, lines: Iterable[str]) -> None:

@@ -29,11 +29,8 @@ def _spread(values: np.ndarray, index: np.ndarray, total: int) -> np.ndarray:
     return out
 
 
-def fit_dataset(model: Model, everyone: Samples, kept: np.ndarray, n_variants: int, rows: np.ndarray) -> xr.Dataset:
-    """Lay a model over `everyone`, of whom it has `kept`, and `n_variants`, of which it has `rows`."""
-    projection = model["sample_score"] * sgkit_projection_scale(model)
-    variance = projection[model.in_fit].var(axis=0)
-    arrays = model.arrays | {"sample_pca_projection": (("samples", "components"), projection)}
+def spread_arrays(arrays: Arrays, everyone: Samples, kept: np.ndarray) -> Arrays:
+    """Lay arrays over `everyone`, of whom they have `kept`."""
     out: Arrays = {}
     for name, (dims, values) in arrays.items():
         if dims[0] in _OWN_DIMENSIONS:
@@ -42,7 +39,15 @@ def fit_dataset(model: Model, everyone: Samples, kept: np.ndarray, n_variants: i
             out[name] = (dims, _spread(values, kept, len(everyone)))
         else:
             out[name] = (dims, kept[values] if name in _SAMPLE_INDEXES else values)
-    out |= sample_arrays(everyone)
+    return out | sample_arrays(everyone)
+
+
+def fit_dataset(model: Model, everyone: Samples, kept: np.ndarray, n_variants: int, rows: np.ndarray) -> xr.Dataset:
+    """Lay a model over `everyone`, of whom it has `kept`, and `n_variants`, of which it has `rows`."""
+    projection = model["sample_score"] * sgkit_projection_scale(model)
+    variance = projection[model.in_fit].var(axis=0)
+    arrays = model.arrays | {"sample_pca_projection": (("samples", "components"), projection)}
+    out = spread_arrays(arrays, everyone, kept)
     out["sample_pca_explained_variance"] = (("components",), variance)
     total = _SGKIT_SCALE**2 * model.summary["total_variance"]
     out["sample_pca_explained_variance_ratio"] = (("components",), variance / total)

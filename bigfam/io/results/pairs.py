@@ -1,11 +1,13 @@
-"""Tables of related pairs."""
+"""Tables of related pairs, and lists of samples."""
 
 from pathlib import Path
 
 import numpy as np
 
+from bigfam.arrays import samples_from
 from bigfam.cohort import Samples
-from bigfam.io.results.columns import write_table
+from bigfam.io.results.columns import write_lines, write_table
+from bigfam.model import Model
 from bigfam.pairs import Pairs
 
 
@@ -28,3 +30,20 @@ def write_kin0(path: Path, samples: Samples, pairs: Pairs) -> None:
     write_table(
         path, [f"#{first}", *rest], [*values[:-4], values[-4].astype(str)], np.column_stack(values[-3:]), "%.6g"
     )
+
+
+def write_relatives(path: Path, model: Model) -> None:
+    samples, names = samples_from(model.arrays), ("kinship", "k0", "k2", "king")
+    ids = [column[side] for side in model["pair_sample"].T for column in (samples.fid_or_iid, samples.iid)]
+    # KING's estimate is −∞ for a sample without heterozygotes.
+    numbers = np.nan_to_num(np.column_stack([model[f"pair_{name}"] for name in names]), nan=np.nan, neginf=np.nan)
+    header = ["FID1", "IID1", "FID2", "IID2", *names, "relationship"]
+    write_table(path, header, ids, numbers, "%.6g", model["pair_relationship"])
+
+
+def write_ids(path: Path, samples: Samples) -> None:
+    """Write a list for plink2's --keep."""
+    if samples.fid is None:
+        write_lines(path, ["#IID", *samples.iid])
+    else:
+        write_lines(path, ["#FID\tIID", *map("\t".join, zip(samples.fid, samples.iid, strict=True))])

@@ -19,10 +19,17 @@ def write_scores(eigenvec: Path, covar: Path, samples: Samples, scores: np.ndarr
         out.writelines(source if samples.fid is not None else (line.partition(b"\t")[2] for line in source))
 
 
-def write_fitted_samples(path: Path, model: Model) -> None:
+def write_checked_samples(path: Path, model: Model) -> None:
     samples = samples_from(model.arrays)
-    texts = [samples.fid_or_iid, samples.iid, model["sample_family"].astype(str), model["sample_role"]]
-    write_table(path, ["FID", "IID", "family", "role", "call_rate"], texts, model["sample_call_rate"][:, None], "%.6g")
+    numbers = ("call_rate", "heterozygosity", "inbreeding", "n_relatives")
+    write_table(
+        path,
+        ["FID", "IID", "family", "role", *numbers, "check"],
+        [samples.fid_or_iid, samples.iid, model["sample_family"].astype(str), model["sample_role"]],
+        np.column_stack([model[f"sample_{name}"] for name in numbers]),
+        "%.6g",
+        model["sample_check"],
+    )
 
 
 def write_call_rates(path: Path, samples: Samples, call_rate: np.ndarray) -> None:

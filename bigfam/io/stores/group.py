@@ -17,6 +17,7 @@ _NEVER_FIRST = ("components", "alleles", "pair_members", "packed_samples", "curv
 # zarr-python leaves out a chunk that is all 0, NaN or False. These arrays can hold such a chunk, and no score
 # depends on them; for the others that can, `Stored._may_be_blank` asks the rest of the store.
 _OFTEN_BLANK = (
+    "pair_king", "pair_k0", "pair_k2", "sample_heterozygosity", "sample_inbreeding", "sample_n_relatives",
     "pair_ibs0", "pair_hethet", "pair_n_variants", "conflict_expected", "conflict_observed",
     "component_p_value", "component_converged", "fitted_divergent",
 )  # fmt: skip

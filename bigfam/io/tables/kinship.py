@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
-from math import nan
+from math import isnan, nan
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from bigfam.progress import Monitor
 
 # Column, and its ratio to kinship. KING's Phi is the pedigree's expectation, so it is not here.
 _ESTIMATES = {"KINSHIP": 1.0, "KIN": 1.0, "PI_HAT": 0.5, "PROPIBD": 0.5}
-_NO_VALUE = {"", "NA", "N/A", "#N/A", "NAN", "-NAN", ".", "NONE", "<NA>"}
+_OTHERS = ("ibs0", "hethet", "king", "k0", "k2")
 _FIRST = ("IID1", "ID1", "SAMPLE1", "ID_1", "IID_1")
 _SECOND = ("IID2", "ID2", "SAMPLE2", "ID_2", "IID_2")
 _ADD_HEADER = "Add a header: 'ID1 ID2' or 'ID1 ID2 Kinship' for pairs, 'IID family' for families."
@@ -41,8 +41,9 @@ class _Columns:
     fid: tuple[int, int] | None = None
     estimate: int | None = None
     factor: float = 1.0
-    ibs0: int | None = None
+    others: tuple[int | None, ...] = (None,) * len(_OTHERS)
     most: int | None = None
+    keeps_unknown: bool = False
 
     @property
     def width(self) -> int:
@@ -63,20 +64,10 @@ def _columns_of(names: list[str]) -> _Columns | None:
         fid,
         estimate,
         1.0 if estimate is None else _ESTIMATES[names[estimate]],
-        place("IBS0"),
+        tuple(place(name.upper()) for name in _OTHERS),
         len(names),
+        "RELATIONSHIP" in names,  # bigfam's own table, which lists only relatives, with or without a kinship
     )
-
-
-def _number(origin: str, line: int, cell: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        if cell.upper() in _NO_VALUE:
-            return nan
-        raise BigfamError(
-            f"{origin}, line {line}: {cell[:40]!r} is not a number. Write it with a decimal point, as 0.25."
-        ) from None
 
 
 def _resolve(origin: str, names: list[Name], samples: Samples, monitor: Monitor) -> np.ndarray:
@@ -116,30 +107,32 @@ def _collect(
             )
             for side in (0, 1)
         ]
-        kinship = ibs0 = nan
+        kinship = nan
         if columns.estimate is not None:
-            kinship = columns.factor * _number(origin, line, cells[columns.estimate])
-            if kinship > 1.5:
+            kinship = columns.factor * text.number_at(origin, line, cells[columns.estimate])
+            if kinship > 1.5 and not columns.keeps_unknown:
                 raise BigfamError(f"{origin}, line {line}: a kinship of {kinship:g} is impossible. Check the column.")
             if kinship < -abs(threshold):
                 apart.update(pair)
-            if not kinship >= threshold:
+            if not (kinship >= threshold or (columns.keeps_unknown and isnan(kinship))):
                 continue
-        if columns.ibs0 is not None and columns.ibs0 < len(cells):
-            ibs0 = _number(origin, line, cells[columns.ibs0])
         found.extend(pair)
-        values.extend((kinship, ibs0))
+        values.append(kinship)
+        values.extend(
+            nan if at is None or at >= len(cells) else text.number_at(origin, line, cells[at]) for at in columns.others
+        )
     index, divergent = (_resolve(origin, list(numbers), samples, monitor), np.zeros(len(samples) + 1, dtype=np.int64))
     np.add.at(divergent, index[list(apart)], list(apart.values()))
-    pairs, (kinships, ibs0s) = index[np.array(found)].reshape(-1, 2), np.array(values).reshape(-1, 2).T
-    if (ibs0s > 1).any():  # counts, not shares
-        ibs0s[:] = nan
+    pairs = index[np.array(found)].reshape(-1, 2)
+    known = dict(zip(("kinship", *_OTHERS), np.array(values).reshape(-1, 1 + len(_OTHERS)).T, strict=True))
+    if (known["ibs0"] > 1).any() or (known["hethet"] > 1).any():  # counts, not shares
+        known["ibs0"][:] = known["hethet"][:] = nan
     keep = (pairs >= 0).all(axis=1) & (pairs[:, 0] != pairs[:, 1])
     if len(keep) and not keep.any():
         if columns.most is None:
             raise BigfamError(f"{origin}: no line names two samples of the cohort. {_ADD_HEADER}")
         monitor.warn(f"{origin}: none of its {len(keep):,} related pairs has both samples in the cohort.")
-    return Listed(Pairs.of(pairs[keep], kinship=kinships[keep], ibs0=ibs0s[keep]), divergent[:-1])
+    return Listed(Pairs.of(pairs[keep], **{name: column[keep] for name, column in known.items()}), divergent[:-1])
 
 
 def from_rows(

@@ -15,6 +15,7 @@ from bigfam.progress import Monitor
 IID_NAMES = ("IID", "ID", "SAMPLE", "SAMPLE_ID", "SAMPLEID", "SAMPLE.ID", "INDIVIDUAL_ID")
 FAMILY_NAMES = ("FAMILY", "FAMILY_ID", "FAMILYID", "FAMID", "FAM", "FID")
 _LABEL_NAMES = ("LABEL", "POP", "POPULATION", "GROUP", "ANCESTRY")
+_YES = ("1", "1.0", "TRUE")
 
 
 def _column(names: list[str], wanted: tuple[str, ...]) -> int | None:
@@ -89,6 +90,16 @@ def read_sample_list(path: str | Path, samples: Samples, monitor: Monitor) -> np
     mask = np.zeros(len(samples), dtype=bool)
     mask[[index for index, _ in _sample_rows(path, samples, (), monitor)]] = True
     return mask
+
+
+def read_marked(path: str | Path, samples: Samples, column: str, monitor: Monitor) -> np.ndarray:
+    """Return a mask of the samples listed; or, if the header has `column`, of those for which that is 1 or TRUE."""
+    if not any(column.upper() in text.header_names(cells) for _, cells in text.Table(path, 1).head()):
+        return read_sample_list(path, samples, monitor)
+    marks = [mark.upper() for mark in read_labels(path, samples, monitor, (column.upper(),))]
+    if odd := set(marks) - {"", "NA", "0", "0.0", "FALSE", *_YES}:
+        raise BigfamError(f"{path}: the column {column} holds {min(odd)[:40]!r}. Write 1 or 0, or TRUE or FALSE.")
+    return np.isin(marks, _YES)
 
 
 def read_labels(

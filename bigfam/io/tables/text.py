@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain, islice
+from math import nan
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -23,6 +24,7 @@ _CHUNK = 2**17
 _PROBE = 50
 _COMMENTS = ("##", "sep=")
 _TITLE_LINES = 5
+_NO_VALUE = {"", "NA", "N/A", "#N/A", "NAN", "-NAN", ".", "NONE", "<NA>"}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -265,6 +267,17 @@ def whole_number(text: str) -> int | None:
     if text[-4:-3] == "." and "e" not in text.lower():  # 1.000 may mean a thousand
         return None
     return int(value) if value.is_integer() and abs(value) < 2**53 else None
+
+
+def number_at(origin: str | Path, line: int, cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        if cell.upper() in _NO_VALUE:
+            return nan
+        raise BigfamError(
+            f"{origin}, line {line}: {cell[:40]!r} is not a number. Write it with a decimal point, as 0.25."
+        ) from None
 
 
 def position_at(path: str | Path, line: int, text: str) -> int:

@@ -1,0 +1,222 @@
+"""Relatives by kinship that is adjusted for ancestry.
+
+    candidates → KING → training set → ancestry → allele frequencies → PC-Relate on the candidates → checks
+
+Candidates come from shared segments where an audit confirms that those find the relatives, and
+otherwise from two screens that need no linkage: KING's, and one of the adjusted kinship itself.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bigfam.cohort import Samples, Variants
+from bigfam.engine.matrix import PackedMatrix
+from bigfam.engine.plan import Plan
+from bigfam.engine.runner import Runner
+from bigfam.kernels.screen import HETS
+from bigfam.options import Relatedness
+from bigfam.pairs import DEGREE_BOUNDS, Pairs
+from bigfam.relatives import king, pcrelate, screen, segments
+from bigfam.relatives.adjusted_screen import screen_adjusted
+from bigfam.relatives.ancestry import Components, fit_ancestry
+from bigfam.relatives.families import unrelated_set
+from bigfam.relatives.king import Kinship
+from bigfam.relatives.pcrelate import Correction, Frequencies
+from bigfam.relatives.suspects import Checks, check_samples
+from bigfam.relatives.training import training_set
+
+FEWEST_VARIANTS, FEWEST_TRAINING = 2000, 20
+# Where most samples are related, a few "unrelated" ones are distant kin, and no base to measure kinship from.
+_FEWEST_AMONG_RELATIVES = 50
+# Everything provisional is done on an even sample of this many variants.
+_THINNED = 16_384
+# The audit takes enough samples to expect this many pairs beyond the first degree, which need linkage to be found.
+_AUDIT_PAIRS, _AUDIT_SAMPLES, _LARGEST_AUDIT = 60, 256, 0.25
+_MOST_LOST = 0.005
+# The fit is made again if this share of the training set turns out to be close relatives.
+_TAINTED, _ROUNDS = 0.01, 3
+
+
+class UnworkableError(Exception):
+    """Adjusted kinship cannot be had. The message says why; `king` is KING's answer if that is known already."""
+
+    def __init__(self, reason: str, king: Kinship | None = None) -> None:
+        super().__init__(reason)
+        self.king = king
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """Components and a training set from the user, for the fitted samples. What is None is worked out."""
+
+    scores: np.ndarray | None = None
+    training: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """`kinship` is the adjusted estimate, and `king` the pairs that KING accepts among all that were measured.
+
+    `provisional` scores are a start for the final fit, and `search` says how the pairs were found.
+    """
+
+    kinship: Kinship
+    king: Kinship
+    checks: Checks
+    provisional: np.ndarray
+    search: dict[str, int | str]
+
+
+@dataclass(frozen=True)
+class Adjuster:
+    """The fitted samples' calls: `matrix` for kinship and `pruned` for components, each with its variants."""
+
+    runner: Runner
+    plan: Plan
+    samples: Samples
+    matrix: PackedMatrix
+    variants: Variants
+    pruned: PackedMatrix
+    pruned_variants: Variants
+    options: Relatedness
+    supplied: Supplied
+
+    @cached_property
+    def _noise(self) -> float:
+        return king.noise_of(self.matrix)
+
+    @property
+    def _related(self) -> float:
+        """The kinship that keeps a sample out of the training set, whatever is to be reported."""
+        return max(Relatedness.min_kinship, 5 * self._noise)
+
+    @property
+    def _lowest(self) -> float:
+        return min(self.options.min_kinship, self._related)
+
+    @cached_property
+    def _thinned(self) -> PackedMatrix:
+        return self.matrix.variants(_evenly(self.matrix.n_variants))
+
+    @cached_property
+    def _traits(self) -> np.ndarray:
+        return screen.sample_traits(self.runner, self._thinned)
+
+    def _training(self, by_king: Kinship) -> np.ndarray:
+        if self.supplied.training is not None:
+            return self.supplied.training
+        known = (self._thinned, self.samples, self._traits[HETS], by_king.pairs, self._related)
+        training = training_set(self.runner, self.plan, *known)
+        count, n = np.count_nonzero(training), len(training)
+        if count < FEWEST_TRAINING or count < min(_FEWEST_AMONG_RELATIVES, n / 2):
+            raise UnworkableError(f"only {count} of the {n:,} samples are unrelated, too few to learn it from", by_king)
+        return training
+
+    def _frequencies(self, training: np.ndarray) -> tuple[Components, Frequencies]:
+        with self.runner.monitor.stage("ancestry"):
+            if (scores := self.supplied.scores) is None:
+                some = _evenly(self.pruned.n_variants)
+                thinned = self.pruned.variants(some), self.pruned_variants.take(some)
+                components = fit_ancestry(self.runner, self.plan, *thinned, training)
+            else:
+                components = Components(scores, np.ones(scores.shape[1], dtype=bool))
+            scores = components.scores[:, components.ancestry]
+            return components, Frequencies.fit(self.runner, self.plan, self.matrix, scores, training)
+
+    def _correction(self, frequencies: Frequencies, sums: pcrelate.Sums) -> Correction:
+        """Supplied scores get GENESIS's plain estimates."""
+        correction = Correction.none(len(self.samples))
+        if self.supplied.scores is not None:
+            return correction
+        own = (1 + np.nanmedian(pcrelate.inbreeding(sums, correction))) / 2
+        correction = Correction.of(frequencies, Pairs.of(), own)
+        for _ in range(2):  # it rests on the relatives of the training samples, who are found with it
+            correction = Correction.of(frequencies, pcrelate.estimates(sums, correction).above(self._related), own)
+        return correction
+
+    def _measured(self, by_king: Kinship, candidates: Callable[[Frequencies], np.ndarray]) -> tuple[Pairs, Adjusted]:
+        """Return all that was measured, and the result."""
+        with self.runner.monitor.stage("ancestry"):
+            training = self._training(by_king)
+        for _ in range(_ROUNDS if self.supplied.scores is None and self.supplied.training is None else 1):
+            components, frequencies = self._frequencies(training)
+            with self.runner.monitor.stage("adjustment"):
+                index = np.concatenate([by_king.pairs.index, candidates(frequencies)])
+                sums = pcrelate.measure_sums(self.runner, frequencies, index)
+                correction = self._correction(frequencies, sums)
+                pairs = pcrelate.estimates(sums, correction)
+            close = pairs.take(training[pairs.index].all(axis=1)).above(max(DEGREE_BOUNDS[2], self._related))
+            if len(close) <= _TAINTED * training.sum():
+                break
+            training = training & unrelated_set(close, self.samples)
+            if training.sum() < FEWEST_TRAINING:
+                break
+
+        def measure(index: np.ndarray) -> Pairs:
+            more = pcrelate.measure_sums(self.runner, frequencies, index, sums.by_sample) if len(index) else None
+            return pcrelate.estimates(more, correction) if more else Pairs.of()
+
+        own = (pcrelate.heterozygosity(sums, correction), pcrelate.inbreeding(sums, correction))
+        checks, threshold = check_samples(frequencies, *own, pairs.above(self._related)), self.options.min_kinship
+        search: dict[str, int | str] = {
+            "components": int(components.ancestry.sum()),
+            "training_samples": int(frequencies.training.sum()),
+            "measured_pairs": len(pairs),
+        }
+        kinship = Kinship(pairs.above(threshold), by_king.divergent, measure)
+        accepted = replace(by_king, pairs=pairs.as_king().above(threshold))
+        return pairs, Adjusted(kinship, accepted, checks, components.scores, search)
+
+    def _screened(self, frequencies: Frequencies, chosen: np.ndarray | None = None) -> np.ndarray:
+        return screen_adjusted(self.runner, self.plan, self.matrix, self._traits, frequencies, self._lowest, chosen)
+
+    def _by_segments(self) -> Adjusted | str:
+        """Return the result, or why the search cannot be trusted here."""
+        runner, n = self.runner, len(self.samples)
+        with runner.monitor.stage("segments"):
+            windows = segments.choose_windows(runner, self.matrix, self.variants, self._lowest)
+            found = segments.search_segments(runner, self.plan, self.matrix.calls, windows) if windows else None
+        if found is None:
+            return "shared segments cannot tell relatives from strangers at these variants"
+        with runner.monitor.stage("kinship"):
+            nominated = king.measure_pairs(runner, self._thinned.calls, found)
+        distant = len(nominated.above(self._related)) - len(nominated.above(DEGREE_BOUNDS[1]))
+        size = max(_AUDIT_PAIRS * n // max(2 * distant, 1), _AUDIT_SAMPLES)
+        if size > _LARGEST_AUDIT * n:
+            return "shared segments showed too few distant relatives to audit"
+        chosen = np.sort(np.random.default_rng(0).choice(self.samples.sorted_order, size, replace=False))
+        pairs, result = self._measured(
+            Kinship(nominated, None), lambda frequencies: self._screened(frequencies, chosen)
+        )
+        # Just above the threshold, the audit's own pairs may be noise.
+        audited = pairs.take(np.isin(pairs.index, chosen).sum(axis=1) > 0).above(self._lowest + 3 * self._noise)
+        lost = int(np.count_nonzero(nominated.find(audited.index) < 0))
+        if lost > _MOST_LOST * len(audited):
+            return f"shared segments missed {lost:,} of the {len(audited):,} pairs of an audit"
+        audit = {"audit_samples": int(size), "audit_pairs": len(audited), "audit_found": len(audited) - lost}
+        return replace(result, search={"by": "segments", **result.search, **audit})
+
+    def run(self) -> Adjusted:
+        if self.matrix.n_variants < FEWEST_VARIANTS and self.supplied.scores is None:
+            raise UnworkableError(f"there are {self.matrix.n_variants:,} variants, and {FEWEST_VARIANTS:,} are needed")
+        how: dict[str, int | str] = {"by": "screen"}
+        if not (self.options.exhaustive or king.is_small(self.matrix)):
+            try:
+                outcome = self._by_segments()
+            except UnworkableError as error:  # KING has seen only the candidates so far
+                outcome = str(error)
+            if isinstance(outcome, Adjusted):
+                return outcome
+            how["reason"] = outcome
+        king.warn_of_chance(self.runner, self.matrix, self.options.min_kinship)
+        with self.runner.monitor.stage("kinship"):
+            by_king = king.find_kinship(self.runner, self.plan, self.matrix, self._lowest, self.options.exhaustive)
+        result = self._measured(by_king, self._screened)[1]
+        return replace(result, search=how | result.search)
+
+
+def _evenly(count: int) -> np.ndarray:
+    return np.arange(min(count, _THINNED)) * count // min(count, _THINNED)

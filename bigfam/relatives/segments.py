@@ -1,0 +1,173 @@
+"""The segment search: relatives share long stretches with no opposite homozygote, whatever their ancestry.
+
+It only nominates pairs. It rests on the variants being in genome order and dense enough, so its
+windows are tried on some samples first, and `adjusted.py` audits what it finds.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from bigfam.cohort import Variants
+from bigfam.engine.calls import Calls
+from bigfam.engine.checkpoints import Result
+from bigfam.engine.matrix import PackedMatrix
+from bigfam.engine.plan import Plan
+from bigfam.engine.runner import Runner, triangle
+from bigfam.kernels import planes
+from bigfam.kernels import segments as kernel
+from bigfam.kernels.layout import GROUP, empty_block
+
+# From the cheapest: into how many windows the genome is cut, and how many sites a sample tests in each.
+# A 288th of a human genome is 12 cM.
+_DESIGNS = ((288, 12), (288, 16), (288, 24), (192, 24), (144, 32))
+_FEWEST_VARIANTS = 48  # in a window
+# A pair must pass this share of the windows that a pair at the threshold passes on average.
+_SHARE_NEEDED = 0.42
+_NEEDED, _FEWEST_NEEDED = 6, 3
+# Rough cycles: to measure a candidate at one variant, and to screen a pair without linkage.
+_MEASURING, _SCREENING = 2.5, 100
+_PILOT_RUNS = 6
+_TILE = 65536
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Each window's entries, (windows, 256): their variants, homozygotes, and stretches of the window.
+
+    A sample tests `depth` entries in each window, and a candidate pair passes `needed` windows.
+    """
+
+    variants: np.ndarray
+    alt: np.ndarray
+    stretch: np.ndarray
+    needed: int
+    depth: int = 16
+
+    def __len__(self) -> int:
+        return len(self.variants)
+
+    @property
+    def cycles(self) -> float:
+        """For each pair."""
+        return len(self) * (self.depth + 7) / 512
+
+
+class _TooManyError(Exception):
+    pass
+
+
+def _entries(mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a window's entries as places in it and homozygotes, those that most strangers fail first."""
+    own = np.concatenate([1 - mean / 2, mean / 2])
+    power = -np.log1p(-np.minimum((1 - own) ** 2, 0.99))
+    # Weak entries only fill up: a sample reaches them if it has few strong ones.
+    best = np.argsort(-(own**2) * np.maximum(power - 0.25, 0.05 * power), kind="stable")[: kernel.ENTRIES]
+    best = best[np.argsort(-power[best], kind="stable")]
+    best = np.pad(best, (0, kernel.WINDOW_ROWS - len(best)), mode="edge")
+    return best % len(mean), best >= len(mean)
+
+
+def _windows(variants: Variants, mean: np.ndarray, threshold: float, pieces: int) -> Windows | None:
+    order, size = variants.genome_order(), len(mean) / pieces
+    contigs = np.split(order, np.flatnonzero(np.diff(variants.contig_codes[0][order])) + 1)
+    spans = [span for own in contigs if len(own) > 0.7 * size for span in np.array_split(own, round(len(own) / size))]
+    # Relatives share a haplotype over 4φ of the genome, and a crossover spoils some of the windows there.
+    share = _SHARE_NEEDED * 4 * threshold * math.exp(-100 / pieces)
+    count = min(len(spans), max(math.ceil(_NEEDED / share), 100))
+    needed = min(int(share * count), kernel.MOST_NEEDED)
+    if size < _FEWEST_VARIANTS or needed < _FEWEST_NEEDED:
+        return None
+    spans = [spans[at] for at in np.arange(count) * len(spans) // count]
+    places, alt = (np.array(column) for column in zip(*(_entries(mean[span]) for span in spans), strict=True))
+    stretch = places * kernel.STRETCHES // np.array([len(span) for span in spans])[:, None]
+    rows = np.array([span[own] for span, own in zip(spans, places, strict=True)])
+    return Windows(rows, alt, stretch.astype(np.uint8), needed)
+
+
+def _blocks(calls: Calls, windows: Windows) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
+    """Yield two windows at a time, with a block of their variants and each entry's row in it."""
+    for first in range(0, len(windows), 2):
+        rows, places = np.unique(windows.variants[first : first + 2], return_inverse=True)
+        for _, block in calls.variants(rows).blocks():
+            yield range(first, min(first + 2, len(windows))), block, places.reshape(-1, kernel.WINDOW_ROWS)
+
+
+def _passing(rows: Calls, columns: Calls | None, windows: Windows, limit: int) -> np.ndarray | None:
+    """Return the candidates between two sets of samples, or within one."""
+    n, n_columns = rows.n_samples, (columns or rows).n_samples
+    choices, vectors = (
+        kernel.empty_choices(n, len(windows), windows.depth),
+        kernel.empty_vectors(n_columns, len(windows)),
+    )
+    ordered, turned = empty_block(n), planes.empty_planes(n)
+
+    def mark(numbers: range, block: np.ndarray, places: np.ndarray) -> None:
+        for number, own in zip(numbers, places, strict=True):
+            kernel.fill_vectors(block, own, windows.alt[number], number, vectors)
+
+    for numbers, block, places in _blocks(rows, windows):
+        np.take(block, places.ravel(), axis=0, out=ordered[: places.size], mode="clip")
+        planes.transpose(ordered, turned)
+        for half, number in enumerate(numbers):
+            kernel.choose(turned, half, windows.alt[number], windows.stretch[number], number, n, choices)
+        if columns is None:
+            mark(numbers, block, places)
+    for both in _blocks(columns, windows) if columns else ():
+        mark(*both)
+    return kernel.search(choices, n, vectors, n_columns, windows.needed, columns is None, limit)
+
+
+def _pilot(windows: Windows, calls: Calls) -> Result:
+    """Return the share of pairs that pass, or 1 if it is too large to count."""
+    n_pairs = calls.n_samples * (calls.n_samples - 1) // 2
+    found = _passing(calls, None, windows, n_pairs // 50)
+    return (np.array([1.0 if found is None else len(found) / n_pairs]),)
+
+
+def choose_windows(runner: Runner, matrix: PackedMatrix, variants: Variants, threshold: float) -> Windows | None:
+    """Return the windows that cost least, their candidates included; None if no search beats the screen."""
+    n = matrix.n_samples
+    starts = np.linspace(0, max(n - GROUP, 0), _PILOT_RUNS).astype(int)
+    pilot = matrix.calls.samples(np.unique(np.minimum(starts[:, None] + np.arange(GROUP), n - 1)))
+    best, least, cut = None, float(_SCREENING), cache(partial(_windows, variants, matrix.mean, threshold))
+    for pieces, depth in _DESIGNS:
+        windows = cut(pieces)
+        if windows is None or (windows := replace(windows, depth=depth)).cycles >= least:
+            continue
+        rate = runner.one("trying the segment search", _pilot, windows, pilot)[0][0]
+        cost = windows.cycles + rate * _MEASURING * matrix.n_variants
+        if cost < least:
+            best, least = windows, cost
+        elif best:
+            break
+    return best
+
+
+def _search_tile(tile: tuple[slice, slice], calls: Calls, windows: Windows, most: int) -> Result:
+    rows, columns = (calls.samples(side) for side in tile)
+    found = _passing(rows, None if tile[0] == tile[1] else columns, windows, most)
+    return () if found is None else (found + np.array([tile[0].start, tile[1].start]),)
+
+
+def search_segments(runner: Runner, plan: Plan, calls: Calls, windows: Windows) -> np.ndarray | None:
+    """Return (pairs, 2) candidates, or None if they are more than the screen would cost or the memory holds."""
+    n, found = calls.n_samples, []
+    most = max(min(int(n * n * _SCREENING / (_MEASURING * calls.n_variants)), 50 * n), n)
+    room = min(most, plan.most_pairs)
+
+    def take(_: object, result: Result) -> None:
+        nonlocal room
+        if not result or (room := room - len(result[0])) < 0:
+            raise _TooManyError
+        found.append(result[0])
+
+    size = plan.tile(n, _TILE, 0, len(windows) * (windows.depth + kernel.WINDOW_ROWS / 8) + 1000)
+    try:
+        runner.each("segment search", _search_tile, triangle(n, size), (calls, windows, min(most, 50 * size)), take)
+    except _TooManyError:
+        return None
+    return np.concatenate(found)
