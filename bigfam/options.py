@@ -11,7 +11,7 @@ from bigfam.errors import BigfamError
 METHODS = ("fa", "ms", "cpw", "pcair", "sp", "fw", "gr", "naive")
 WHITENING_METHODS = ("cpw", "fw", "gr")
 SOLVERS = ("auto", "exact", "randomized")
-SIMULATION_MODELS = ("paper", "ranked", "fast")
+SIMULATION_MODELS = ("paper", "ranked", "fast", "realistic")
 FIGURE_FORMATS = ("png", "svg", "pdf")
 RELATIVES_KEYWORDS = ("king", "correlation", "pedigree", "fid", "none")
 DEFAULT_RELATIVES = "king"

@@ -13,8 +13,9 @@ from bigfam.io.genotypes.to_dataset import to_dataset
 from bigfam.options import File, ResourceOptions
 from bigfam.simulation.design import Design
 from bigfam.simulation.gaussian import gaussian_blocks, gaussian_variants
-from bigfam.simulation.genotypes import simulate_stream
-from bigfam.simulation.people import People, draw_people
+from bigfam.simulation.models import start_simulation
+from bigfam.simulation.people import draw_people
+from bigfam.simulation.truth import Truth
 from bigfam.workflow.simulate import write_simulation
 
 
@@ -42,8 +43,10 @@ def convert(genotypes: Genotypes, store: File, **options: Unpack[ResourceOptions
         return to_dataset(session.reader.convert(genotypes, store))
 
 
-def _with_truth(ds: xr.Dataset, people: People) -> xr.Dataset:
-    return ds.assign({f"sample_true_{name}": ("samples", values) for name, values in people.truth().items()})
+def _with_truth(ds: xr.Dataset, truth: Truth) -> xr.Dataset:
+    samples = {f"sample_true_{name}": ("samples", values) for name, values in truth.samples.items()}
+    pairs = {f"pair_true_{name}": (("pairs", "members")[: values.ndim], values) for name, values in truth.pairs.items()}
+    return ds.assign(samples).assign(pairs)
 
 
 def simulate(
@@ -58,6 +61,12 @@ def simulate(
     missing: float = Design.missing,
     maf: tuple[float, float] = Design.maf,
     model: str = Design.model,
+    diverse: bool = Design.diverse,
+    mixed_parents: float = Design.mixed_parents,
+    inbred: float = Design.inbred,
+    errors: float = Design.errors,
+    contaminated: float = Design.contaminated,
+    long_range_ld: int = Design.long_range_ld,
     seed: int = Design.seed,
     out: File | None = None,
     **options: Unpack[ResourceOptions],
@@ -67,29 +76,41 @@ def simulate(
     Parameters
     ----------
     families : how many of each kind: `sibs2`, `sibs3`, …, `trio`, `twins`, `halfsibs`, `cousins`,
-        `pedigree` (ten people in three generations). The other samples are singletons.
+        `pedigree` (ten people in three generations), `parentchild`, `avuncular`, `removed` (first cousins
+        once removed). The other samples are singletons.
     unbalanced : put every family in the first population.
     admixed : the share of founders with up to half their ancestry from the next population.
     missing : the share of calls that are missing.
     maf : the range of the half-triangular ancestral frequencies.
     model : "paper" follows its Appendix C, with ranks in the whole population; "ranked" takes them
-        among the simulated founders; "fast" draws alleles independently, for biobank sizes.
+        among the simulated founders; "fast" draws alleles independently, for biobank sizes;
+        "realistic" has three continents, the first with `n_populations`, coalescent LD, and admixture
+        in tracts. It takes no `fst` or `maf`, and it alone takes the next six.
+    diverse : draw half of the unadmixed from the first continent, not 94%.
+    mixed_parents : the share of spouses in families who come from another continent.
+    inbred : the share of samples whose parents are first cousins.
+    errors : the share of calls that are wrong by one allele.
+    contaminated : the share of samples that are mixed with a second genome.
+    long_range_ld : the number of inversions.
     out : a `.bed` or `.zarr` path to keep the cohort in, beside a `.truth.tsv`.
 
     Returns
     -------
     As `open_genotypes`, with `sample_true_population`, `sample_true_family` and `sample_true_admixture`.
+    The realistic model adds `sample_true_share_A` (`_B`, `_C`), `sample_true_inbreeding`,
+    `sample_true_contamination`, and for related pairs `pair_true_samples` (pairs, members),
+    `pair_true_relationship` and `pair_true_kinship`.
     """
-    design = Design(
-        n_samples, n_variants, n_populations, families or {}, unbalanced, fst, admixed, missing, maf, model, seed
-    )
-    people = draw_people(design)
+    design = Design.of(locals() | {"families": families or {}})
     with session_for(options, ResourceOptions) as session:
         if out is None:
-            cohort = session.reader.hold(simulate_stream(design, people, session.runner.threads), "the simulation")
+            stream, realised = start_simulation(design, session.runner.threads)
+            cohort = session.reader.hold(stream, "the simulation")
+            truth = realised()
         else:
-            cohort = session.reader.open(write_simulation(session, design, people, os.fspath(out))[0])
-    return _with_truth(to_dataset(cohort), people)
+            paths, truth = write_simulation(session, design, os.fspath(out))
+            cohort = session.reader.open(paths[0])
+    return _with_truth(to_dataset(cohort), truth)
 
 
 def simulate_gaussian(
@@ -111,5 +132,5 @@ def simulate_gaussian(
     people = draw_people(design)
     values = RealValues(np.concatenate(list(gaussian_blocks(design, people, separation))), whitened=False)
     return _with_truth(
-        to_dataset(Cohort("the simulation", people.samples(), gaussian_variants(design), values)), people
+        to_dataset(Cohort("the simulation", people.samples(), gaussian_variants(design), values)), Truth(people.truth())
     )

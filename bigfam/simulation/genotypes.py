@@ -17,7 +17,7 @@ RECOMBINATIONS = 30
 _WORDS = 5
 _SIZE = 64 * _WORDS  # whole words, and whole LD blocks
 _CONTIGS, _GENOME = 22, 2_900_000_000
-_ALLELES = ("AC", "AG", "CA", "CT", "GA", "GT", "TC", "TG")
+ALLELES = ("AC", "AG", "CA", "CT", "GA", "GT", "TC", "TG")
 _ALL = np.uint64(2**64 - 1)
 
 
@@ -26,7 +26,7 @@ def _variants(design: Design, first: int, count: int) -> Variants:
     each, spacing = -(-design.n_variants // _CONTIGS), max(_GENOME // max(design.n_variants, _CONTIGS), 1)
     numbers = range(first, first + count)
     return Variants.of(
-        [(str(v // each + 1), (v % each + 1) * spacing, f"snp{v + 1}", *_ALLELES[v % 8]) for v in numbers]
+        [(str(v // each + 1), (v % each + 1) * spacing, f"snp{v + 1}", *ALLELES[v % 8]) for v in numbers]
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigfam.cohort import Samples, text_array
-from bigfam.simulation.design import SEEN, TWIN, Design, pedigree_of
+from bigfam.simulation.design import SEEN, TWIN, Design, Pedigree, pedigree_of
 
 
 @dataclass(frozen=True)
@@ -48,21 +48,25 @@ class People:
         return {"population": population, "family": self.family[self.sampled], "admixture": foreign[self.sampled]}
 
 
+def lay_out(groups: list[tuple[Pedigree, int]]) -> np.ndarray:
+    """Put so many copies of each pedigree end to end. Returns the rows father, mother, copy and genotyped."""
+    parts, n_people, n_copies = [], 0, 0
+    for pedigree, count in groups:
+        father, mother, seen = np.tile(np.array(pedigree).T, count)
+        number = np.arange(count).repeat(len(pedigree))
+        parents = [np.where(p < 0, p, p + n_people + number * len(pedigree)) for p in (father, mother)]
+        parts.append([*parents, number + n_copies, seen])
+        n_people, n_copies = n_people + len(number), n_copies + count
+    return np.concatenate(parts, axis=1)
+
+
 def draw_people(design: Design) -> People:
-    rng, parts = np.random.default_rng([design.seed, 0]), []
-    n_people = n_families = n_seen = 0
-    for kind, count in [*design.families.items(), (None, 0)]:
-        father, mother, seen = np.array(pedigree_of(kind) if kind else [SEEN]).T
-        count = count if kind else design.n_samples - n_seen
-        number = np.arange(count).repeat(len(seen))
-        parents = [
-            np.where(p < 0, p, p + n_people + number * len(seen))
-            for p in (np.tile(father, count), np.tile(mother, count))
-        ]
-        # Families, then singletons, go round the populations in turn.
-        population = (number + n_families) % design.n_populations * (not (kind and design.unbalanced))
-        parts.append([*parents, population, (number + n_families + 1) * bool(kind), np.tile(seen, count)])
-        n_people, n_families, n_seen = n_people + len(number), n_families + count, n_seen + count * seen.sum()
-    father, mother, population, family, seen = np.concatenate(parts, axis=1)
+    rng = np.random.default_rng([design.seed, 0])
+    groups = [(pedigree_of(kind), count) for kind, count in design.families.items()]
+    father, mother, unit, seen = lay_out([*groups, ([SEEN], design.n_samples - design.n_related)])
+    n_people, in_family = len(unit), unit < sum(design.families.values())
+    # Families, then singletons, go round the populations in turn.
+    population = unit % design.n_populations * ~(in_family & bool(design.unbalanced))
+    family = (unit + 1) * in_family
     foreign = rng.uniform(0, 0.5, n_people) * (rng.random(n_people) < design.admixed) * (father < 0)
     return People(father, mother, population, family, foreign, rng.permutation(np.flatnonzero(seen)))

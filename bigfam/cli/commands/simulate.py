@@ -22,12 +22,12 @@ def _family_counts(_context: click.Context, _flag: click.Parameter, values: tupl
 def simulate(out: str, gaussian: float | None, design: Design, resources: Resources) -> None:
     """Simulate a cohort with known populations and families."""
     from bigfam.cli.run import running, written_lines
-    from bigfam.simulation.people import draw_people
     from bigfam.workflow.simulate import write_simulation
 
     with running(out, resources, log=False) as run:
-        paths = write_simulation(run.session, design, draw_people(design), out, gaussian)
+        paths, _ = write_simulation(run.session, design, out, gaussian)
         sizes = f"{design.n_samples:,} samples, {design.n_variants:,} variants, {design.n_populations} populations"
+        sizes += " in the first of 3 continents" * (design.model == "realistic")
         run.summary += [("Simulated", f"{sizes}, {sum(design.families.values()):,} families"), *written_lines(paths)]
 
 
@@ -43,7 +43,7 @@ command = Command(
             multiple=True,
             callback=_family_counts,
             metavar="KIND=COUNT,...",
-            help="Kinds: sibs2, sibs3, ..., trio, twins, halfsibs, cousins, pedigree.",
+            help="Kinds: sibs2, sibs3, ..., trio, twins, halfsibs, cousins, pedigree, parentchild, avuncular, removed.",
         ),
         Flag("--unbalanced", is_flag=True, help="Put every family in the first population."),
         Flag("--fst", default=Design.fst, help="Divergence of the populations."),
@@ -54,8 +54,16 @@ command = Command(
             "--model",
             type=click.Choice(SIMULATION_MODELS),
             default=Design.model,
-            help="ranked fixes the founders' frequencies exactly; fast has no LD.",
+            help="ranked fixes the founders' frequencies exactly; fast has no LD; realistic is like a biobank.",
         ),
+        Flag("--diverse", is_flag=True, help="Realistic: half the unadmixed are from the first continent, not 94%."),
+        Flag(
+            "--mixed-parents", default=Design.mixed_parents, help="Realistic: share of spouses from another continent."
+        ),
+        Flag("--inbred", default=Design.inbred, help="Realistic: share of samples whose parents are first cousins."),
+        Flag("--errors", default=Design.errors, help="Realistic: share of calls that are wrong."),
+        Flag("--contaminated", default=Design.contaminated, help="Realistic: share of samples mixed with another."),
+        Flag("--long-range-ld", default=Design.long_range_ld, help="Realistic: number of inversions."),
         Flag("--gaussian", type=float, metavar="SD", help="Normal values, not genotypes; strata's means have this SD."),
         flags.seed,
         flags.threads,
