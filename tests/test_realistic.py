@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import reference
 from helpers import copies, ok, read_bed, refused, table
+from threadpoolctl import threadpool_limits
 
 import bigfam
 from bigfam.simulation.realistic import cohort as streaming
@@ -20,6 +21,13 @@ EXPECTED = {
     "third": 1 / 16,
     "fourth": 1 / 32,
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_blas_thread():
+    """On busy cores, BLAS threads wait for each other far longer than they work."""
+    with threadpool_limits(1):
+        yield
 
 
 def simulated(*sizes, **options):
@@ -39,9 +47,7 @@ def families():
 
 @pytest.fixture(scope="module")
 def diverse():
-    return simulated(
-        1000, 12_000, diverse=True, admixed=0.15, families={"trio": 60}, mixed_parents=0.5, long_range_ld=1
-    )
+    return simulated(1000, 12_000, diverse=True, admixed=0.15, families={"trio": 60}, mixed_parents=0.5)
 
 
 def frequency(c, chosen):
@@ -140,14 +146,14 @@ def test_mendel_and_hybrids(diverse):
     assert (c.g[:, hybrids] == 1).mean() == pytest.approx((p * (1 - q) + q * (1 - p)).mean(), rel=0.02)
 
 
-def test_an_inversion_takes_a_component(diverse):
-    c = diverse
-    g = c.g[:, (c.share_A == 1) & (c.family == 0)]
+def test_an_inversion_takes_a_component():
+    c = simulated(1000, 20_000, n_populations=1, long_range_ld=1)
+    g = c.g[:, c.share_A == 1]
     varies = g.std(axis=1) > 0.3
     x = reference.standardise(g[varies])
     inside = ((c.contig == 7) & (c.position > 25e6) & (c.position < 32e6))[varies]
     arrangement = np.linalg.svd(x[inside], full_matrices=False)[2][0]
-    assert inside.mean() < 0.004 and reference.explained(arrangement, np.linalg.eigh(x.T @ x)[1][:, -2:]) > 0.6
+    assert inside.mean() < 0.004 and reference.explained(arrangement, np.linalg.eigh(x.T @ x)[1][:, -1]) > 0.6
 
 
 def test_errors_and_missing_calls():

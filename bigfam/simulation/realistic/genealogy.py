@@ -10,10 +10,11 @@ import numpy as np
 from bigfam.kernels.simulate import mutate
 
 CONTINENTS = "ABC"
-_TWO_N = 20_000
+# Effective sizes. The small ones give A and C longer LD than B.
+_N, _BOTTLENECK_N, _CONTINENT_N = 10_000, 1500, (3000, 10_000, 3000)
 _ANCESTRAL = (2, 2, 3, 3, 4, 4, 5, 6, 8, 10, 13, 17, 22, 30, 40)
 _BOTTLENECK = (24, 26, 30)  # which A and C share
-_CONTINENT_DRIFT = (0.11, 0.09, 0.12)
+_CONTINENT_DRIFT = (0.1, 0.07, 0.11)
 _GROWTH, _DEPTH = 1.5, 8
 _FINE_DRIFT = (0.001, 0.005)
 # Arrays were designed mostly on one continent.
@@ -36,24 +37,28 @@ class Genealogy:
 
     def __init__(self, n_populations: int, rng: np.random.Generator) -> None:
         layers: list[tuple[int, int, int, int]] = []
+        spans: list[float] = []
 
-        def branch(above: range, sizes: tuple[int, ...]) -> range:
+        def branch(above: range, sizes: tuple[int, ...], effective: int = _N) -> range:
             for size in sizes:
                 first = layers[-1][1] if layers else 1
                 layers.append((first, first + size, above.start, len(above)))
+                spans.append(2 * effective / size)
                 above = range(first, first + size)
             return above
 
         ancestral = branch(range(1), _ANCESTRAL)
-        emigrants, steps = branch(ancestral, _BOTTLENECK), _GROWTH ** np.arange(_DEPTH)
+        emigrants, steps = branch(ancestral, _BOTTLENECK, _BOTTLENECK_N), _GROWTH ** np.arange(_DEPTH)
         continents = [
-            branch(above, tuple(round(step * (1 / steps).sum() / drift) for step in steps))
-            for above, drift in zip((emigrants, ancestral, emigrants), _CONTINENT_DRIFT, strict=True)
+            branch(above, tuple(round(step * (1 / steps).sum() / drift) for step in steps), effective)
+            for above, drift, effective in zip(
+                (emigrants, ancestral, emigrants), _CONTINENT_DRIFT, _CONTINENT_N, strict=True
+            )
         ]
         fine = [branch(continents[0], (round(1 / drift),)) for drift in np.linspace(*_FINE_DRIFT, n_populations)]
         self._rng, self._layers, nodes = rng, np.array(layers), layers[-1][1]
         sizes = self._layers[:, 1] - self._layers[:, 0]
-        self._spans, self._discovery, self._scratch = _TWO_N / sizes, np.zeros(nodes), np.empty((2, nodes))
+        self._spans, self._discovery, self._scratch = np.array(spans), np.zeros(nodes), np.empty((2, nodes))
         for tips, share in zip(continents, _DISCOVERY, strict=True):
             self._discovery[tips] = share / len(tips)
         oldest, choices = self._layers[:, 2:].repeat(sizes, axis=0).T
