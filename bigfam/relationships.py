@@ -30,7 +30,10 @@ def relationships(pairs: Pairs, inbreeding: np.ndarray | None = None) -> np.ndar
     # Siblings share no haplotype over a quarter of the genome, and both over another; a parent and child do neither.
     apart = np.where(np.isnan(pairs.k0), 4 * pairs.ibs0 / np.maximum(pairs.hethet, 1e-9), pairs.k0 + both / 2)
     names[first & (apart < 0.1)] = PARENT
-    names[(first & (apart >= 0.1)) | ((degree == 2) & (kinship > 0.15) & (both > 0.1))] = SIBLINGS
+    names[(first & (apart >= 0.1)) | ((degree == 0) & (pairs.k0 >= 0.1))] = SIBLINGS
+    # Siblings and the second degree overlap in kinship, but only siblings share both haplotypes.
+    names[(degree == 2) & (kinship > 0.15) & (both > 0.1)] = SIBLINGS
+    names[first & (kinship < 0.21) & (pairs.k0 > 0.15) & (pairs.k2 < 0.04)] = "second"
     return names
 
 

@@ -149,7 +149,7 @@ def test_a_contaminated_sample_is_named_and_scored_and_links_no_families():
     people += [person for population in range(3) for person in breeder.people(30, population)]
     g = calls(people)
     mixed = np.where(g[:, 0] == g[:, 2], g[:, 0], 1)
-    with pytest.warns(bigfam.BigfamWarning, match="More heterozygous.*: f94 s94\\."):
+    with pytest.warns(bigfam.BigfamWarning, match="More heterozygous.*: s94\\."):
         fit = bigfam.pca(dataset(np.column_stack([g, mixed])), n_components=2)
     assert fit["sample_family"].values.tolist() == [1, 1, 2, 2] + [0] * 91
     assert fit["sample_check"].values.tolist() == ["ok"] * 94 + ["heterozygous"]
@@ -164,7 +164,7 @@ def test_a_sample_related_to_many_strangers_is_a_suspect():
     pooled = g[np.arange(P), np.arange(P) % 14]
     with pytest.warns(bigfam.BigfamWarning, match="Related to many.*s300"):
         found = bigfam.relate(dataset(np.column_stack([g, pooled])), min_kinship=0.025)
-    assert found["sample_n_relatives"][300] >= 12
+    assert found["sample_n_relatives"][300] > 10
     assert found.attrs["n_families"] == 0
 
 

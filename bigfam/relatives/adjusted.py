@@ -37,7 +37,7 @@ _THINNED = 16_384
 _AUDIT_PAIRS, _AUDIT_SAMPLES, _LARGEST_AUDIT = 60, 256, 0.25
 _MOST_LOST = 0.005
 # The fit is made again if this share of the training set turns out to be close relatives.
-_TAINTED, _ROUNDS = 0.01, 3
+_TAINTED, _REPEATS = 0.01, 2
 
 
 class UnworkableError(Exception):
@@ -105,22 +105,24 @@ class Adjuster:
     def _traits(self) -> np.ndarray:
         return screen.sample_traits(self.runner, self._thinned)
 
+    @property
+    def _homozygosity(self) -> np.ndarray:
+        """What each sample's lack of heterozygotes, beside the median sample, adds to its own variance."""
+        hets = self._traits[HETS]
+        return (np.median(hets) - hets).clip(0) / screen.heterozygosity(self._thinned.mean).mean()
+
     def _training(self, by_king: Kinship) -> np.ndarray:
         if self.supplied.training is not None:
             return self.supplied.training
         known = (self._thinned, self.samples, self._traits[HETS], by_king.pairs, self._related)
-        training = training_set(self.runner, self.plan, *known)
-        count, n = np.count_nonzero(training), len(training)
-        if count < FEWEST_TRAINING or count < min(_FEWEST_AMONG_RELATIVES, n / 2):
-            raise UnworkableError(f"only {count} of the {n:,} samples are unrelated, too few to learn it from", by_king)
-        return training
+        return _enough(training_set(self.runner, self.plan, *known), by_king)
 
     def _frequencies(self, training: np.ndarray) -> tuple[Components, Frequencies]:
         with self.runner.monitor.stage("ancestry"):
             if (scores := self.supplied.scores) is None:
                 some = _evenly(self.pruned.n_variants)
                 thinned = self.pruned.variants(some), self.pruned_variants.take(some)
-                components = fit_ancestry(self.runner, self.plan, *thinned, training)
+                components = fit_ancestry(self.runner, self.plan, *thinned, training, self._homozygosity)
             else:
                 components = Components(scores, np.ones(scores.shape[1], dtype=bool))
             scores = components.scores[:, components.ancestry]
@@ -141,7 +143,8 @@ class Adjuster:
         """Return all that was measured, and the result."""
         with self.runner.monitor.stage("ancestry"):
             training = self._training(by_king)
-        for _ in range(_ROUNDS if self.supplied.scores is None and self.supplied.training is None else 1):
+        own_choice = self.supplied.scores is None and self.supplied.training is None
+        for last in [False] * _REPEATS * own_choice + [True]:
             components, frequencies = self._frequencies(training)
             with self.runner.monitor.stage("adjustment"):
                 index = np.concatenate([by_king.pairs.index, candidates(frequencies)])
@@ -149,18 +152,19 @@ class Adjuster:
                 correction = self._correction(frequencies, sums)
                 pairs = pcrelate.estimates(sums, correction)
             close = pairs.take(training[pairs.index].all(axis=1)).above(max(DEGREE_BOUNDS[2], self._related))
-            if len(close) <= _TAINTED * training.sum():
+            if last or len(close) <= _TAINTED * training.sum():
                 break
-            training = training & unrelated_set(close, self.samples)
-            if training.sum() < FEWEST_TRAINING:
-                break
+            training = _enough(training & unrelated_set(close, self.samples), by_king)
 
         def measure(index: np.ndarray) -> Pairs:
             more = pcrelate.measure_sums(self.runner, frequencies, index, sums.by_sample) if len(index) else None
             return pcrelate.estimates(more, correction) if more else Pairs.of()
 
         own = (pcrelate.heterozygosity(sums, correction), pcrelate.inbreeding(sums, correction))
-        checks, threshold = check_samples(frequencies, *own, pairs.above(self._related)), self.options.min_kinship
+        checks, threshold = (
+            check_samples(frequencies, *own, pairs.above(max(self._lowest, 3 * self._noise))),
+            self.options.min_kinship,
+        )
         search: dict[str, int | str] = {
             "components": int(components.ancestry.sum()),
             "training_samples": int(frequencies.training.sum()),
@@ -216,6 +220,13 @@ class Adjuster:
             by_king = king.find_kinship(self.runner, self.plan, self.matrix, self._lowest, self.options.exhaustive)
         result = self._measured(by_king, self._screened)[1]
         return replace(result, search=how | result.search)
+
+
+def _enough(training: np.ndarray, by_king: Kinship) -> np.ndarray:
+    count, n = np.count_nonzero(training), len(training)
+    if count < FEWEST_TRAINING or count < min(_FEWEST_AMONG_RELATIVES, n / 2):
+        raise UnworkableError(f"only {count} of the {n:,} samples are unrelated, too few to learn it from", by_king)
+    return training
 
 
 def _evenly(count: int) -> np.ndarray:

@@ -23,7 +23,9 @@ _LEAST_NOISE = 0.35
 
 def _design(matrix: PackedMatrix, traits: np.ndarray, frequencies: Frequencies, threshold: float) -> screen.Design:
     spread = np.sqrt(4 * frequencies.mean_variance())
-    needed = spread * np.sqrt(_ALIKE * threshold)
+    needed = spread * np.sqrt(_ALIKE * threshold) * traits[kernel.CALLED]
+    traits = traits.copy()
+    traits[kernel.CALLED] = 1  # what is absorbed was measured with the missing calls, and needs no allowance for them
     # The correction for a small training set can add about the leverage.
     slack = spread * np.sqrt(frequencies.leverage)
     basis, absorbed = frequencies.basis.T, frequencies.absorbed.T

@@ -45,14 +45,15 @@ def _solve(gram: StreamedGram, training: np.ndarray, k: int) -> tuple[solvers.So
 
 
 def fit_ancestry(
-    runner: Runner, plan: Plan, matrix: PackedMatrix, variants: Variants, training: np.ndarray
+    runner: Runner, plan: Plan, matrix: PackedMatrix, variants: Variants, training: np.ndarray, homozygosity: np.ndarray
 ) -> Components:
+    """An inbred sample stands out by its own variance, and `homozygosity` says how much of that is no ancestry."""
     gram, most = StreamedGram(runner, plan, matrix), max(min(int(training.sum()), matrix.n_variants) // 3, 1)
     for count in COUNTS:
         solution, scores, loadings = _solve(gram, training, min(count, most))
         values = solution.values
         third = np.partition(solution.vectors**2, -min(3, len(solution.vectors)), axis=0)[-3:][0]
-        effect = values * third / 2 * (values > solution.noise.threshold)
+        effect = values * third / 2 * (values - homozygosity[training] @ solution.vectors**2 > solution.noise.threshold)
         if effect[-1] < _MATTERS_MUCH or count >= most or not plan.fits(plan.randomized(2 * count + 4)):
             break
     used = effect > _MATTERS
