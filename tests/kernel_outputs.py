@@ -25,6 +25,10 @@ gram.add_gram(side, side, out["gram"])
 few = rng.integers(-(2**31), 2**31, (4, 64, 2, 16), dtype=np.int32)
 out["king"] = king.empty_counts(few, few)
 king.add_counts(few, few, 64, False, out["king"])
+deep = rng.integers(-(2**31), 2**31, (9, 272, 2, 16), dtype=np.int32)
+deep[0, :, 0], deep[0, :, 1] = 0, -1  # heterozygous throughout, which fills the narrow counters
+out["deep king"] = king.empty_counts(deep, deep)
+king.add_counts(deep, deep, 264, True, out["deep king"])
 traits = np.zeros((4, screen.FIRST_LOOK + 4, 16), dtype=np.float32)
 traits[:, screen.FIRST_LOOK :: 2] = np.array([1010, 2040])[:, None]
 sides = (few, traits)

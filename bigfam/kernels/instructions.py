@@ -7,18 +7,27 @@ All are integer arithmetic, so every instruction set gives the same bits. The ch
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import llvmlite.binding as llvm
 from llvmlite import ir
 
 from bigfam.kernels.layout import LANES
 from bigfam.kernels.target import FEATURES
-from bigfam.kernels.vector import I8, I16, I32, Memory, Total, Value, repeat
+from bigfam.kernels.vector import I8, I16, I32, I64, Memory, Total, Value, repeat
 
 _WIDE = "avx512bw" in FEATURES
 _VNNI = "avx512vnni" in FEATURES or ("avxvnni" in FEATURES and not _WIDE)
+_COUNTS_WORDS = "avx512vpopcntdq" in FEATURES
+_COUNTS_BYTES = llvm.get_process_triple().startswith(("aarch64", "arm64"))
 
 TILE_ROWS = 8
+# Rows whose four totals each `count_bits` can keep in registers.
+COUNT_ROWS = 4 if _COUNTS_WORDS else 1
 # Sums of this many byte products, or of this many pairs of bit counts, fit a narrow lane.
 _BYTE_STEPS, _BIT_STEPS = 64, 8
+_DIGITS = 3  # of a carry-save counter; a fourth saves few operations, and doubles the code
+_CARRY_RUNS = 31  # a byte holds this many counts of up to eight carries
+
+Masks = Callable[[Value], Sequence[Sequence[Value]]]
 
 
 def _by_register(operation: Callable[..., Value], *values: Value) -> Value:
@@ -84,29 +93,101 @@ def multiply_tile(
     return result
 
 
-def count_bits(
-    builder: Any, words: Value | int, n_totals: int, masks: Callable[[Value], Sequence[Sequence[Value]]]
-) -> list[Value]:
+def _byte_counts(mask: Value) -> Value:
+    return mask.view(I8, 4 * LANES).count_ones()
+
+
+def _sum_bytes(counts: Value) -> Value:
+    """Add up the four unsigned bytes of each 32-bit lane."""
+    if "avx2" in FEATURES:
+        pairs = _multiply_pairs(counts, counts.like(1))
+        return _multiply_pairs(pairs, pairs.like(1))
+    quads = counts.view(I32, LANES)
+    pairs = (quads & 0x00FF00FF) + ((quads >> 8) & 0x00FF00FF)
+    return (pairs & 0xFFFF) + (pairs >> 16)
+
+
+class _CarrySave:
+    """A binary counter for every bit of a vector, held as one vector for each digit (Harley and Seal).
+
+    Two bits of one weight travel as (a, a ^ b). In that form two full adders in a row take eight
+    operations and not ten, and their two carries come out in the same form.
+    """
+
+    def __init__(self, builder: Any) -> None:
+        self.digits = [Total(builder) for _ in range(_DIGITS)]
+        self._first: Value | None = None
+        self._halfway: dict[int, tuple[Value, Value]] = {}
+
+    def add(self, mask: Value) -> Value | None:
+        """Count a mask. Once in 2 ** _DIGITS masks, return the carries out of the last digit."""
+        if self._first is None:
+            self._first = mask
+            return None
+        bit, differ, self._first = self._first, self._first ^ mask, None
+        for place, digit in enumerate(self.digits):
+            if place in self._halfway:
+                partial, mixed = self._halfway.pop(place)
+                digit.set(partial ^ differ)
+                bit, differ = partial ^ mixed, mixed ^ (~differ & (bit ^ partial))
+                continue
+            # A full adder's carry is its sum, inverted where its three inputs are not all alike.
+            partial, mixed = digit.get() ^ differ, differ | (bit ^ digit.get())
+            if digit is self.digits[-1]:
+                digit.set(partial)
+                return partial ^ mixed
+            self._halfway[place] = partial, mixed
+            break
+        return None
+
+    def rest(self) -> Value:
+        """Return, byte by byte, the count that the digits still hold."""
+        counts = _byte_counts(self.digits[-1].get())
+        for digit in self.digits[-2::-1]:
+            counts = counts + counts + _byte_counts(digit.get())
+        return counts
+
+
+def _count_by_carries(builder: Any, words: Value, masks: Masks, index: int, per_step: int) -> Value:
+    """Count one total's masks. Without an instruction for it a bit count is dear, so count only carries."""
+    steps = 2**_DIGITS // per_step
+    counter, total, runs = _CarrySave(builder), Total(builder), words / steps
+    with repeat(builder, (runs + (_CARRY_RUNS - 1)) / _CARRY_RUNS) as batch:
+        carried, first = Total(builder, I8, 4 * LANES), batch * _CARRY_RUNS
+        with repeat(builder, (runs - first).call("llvm.smin.i64", runs.like(_CARRY_RUNS))) as run:
+            for step in range(steps):
+                for mask in masks((first + run) * steps + step)[index]:
+                    if (carries := counter.add(mask)) is not None:
+                        carried.add(_byte_counts(carries))
+        total.add(_sum_bytes(carried.get()))
+    return (total.get() << _DIGITS) + _sum_bytes(counter.rest())
+
+
+def count_bits(builder: Any, words: Value | int, n_totals: int, masks: Masks) -> list[Value]:
     """Count set bits, lane by lane, over a multiple of eight steps.
 
-    `masks(step)` gives one or two int32 vectors for each of the totals.
+    `masks(step)` gives one or two int32 vectors for each of the totals. It may be called for each
+    total in turn, so it must only read, and work that totals share is best done beforehand.
     """
+    if not (_COUNTS_WORDS or _COUNTS_BYTES):
+        # One counter and its working values fill AVX2's registers, so each total has a loop of its own.
+        steps = words if isinstance(words, Value) else Value(builder, I64(words))
+        sizes = [len(group) for group in masks(steps.like(0))]
+        return [_count_by_carries(builder, steps, masks, index, size) for index, size in enumerate(sizes)]
     totals = [Total(builder) for _ in range(n_totals)]
-    if "avx512vpopcntdq" in FEATURES:
+    if _COUNTS_WORDS:
         with repeat(builder, words) as step:
             for total, group in zip(totals, masks(step), strict=True):
                 for mask in group:
                     total.add(mask.count_ones())
         return [total.get() for total in totals]
-    # Elsewhere only bytes are cheap to count, so widen them once in several steps.
+    # Arm counts bytes in one instruction, so widen them once in several steps.
     with repeat(builder, words >> 3) as run:
         sums = [Total(builder, I8, 4 * LANES) for _ in totals]
         with repeat(builder, _BIT_STEPS) as inner:
             for part, group in zip(sums, masks(run * _BIT_STEPS + inner), strict=True):
                 for mask in group:
-                    part.add(mask.view(I8, 4 * LANES).count_ones())
+                    part.add(_byte_counts(mask))
         for total, part in zip(totals, sums, strict=True):
-            quads = part.get().view(I32, LANES)
-            pairs = (quads & 0x00FF00FF) + ((quads >> 8) & 0x00FF00FF)
-            total.add((pairs & 0xFFFF) + (pairs >> 16))
+            total.add(_sum_bytes(part.get()))
     return [total.get() for total in totals]

@@ -3,16 +3,16 @@
 import numpy as np
 
 from bigfam.kernels.counts import count_ones
-from bigfam.kernels.instructions import count_bits
+from bigfam.kernels.instructions import COUNT_ROWS, count_bits
 from bigfam.kernels.jit import kernel, vector_code
-from bigfam.kernels.layout import BLOCK, LANES, aligned_zeros
+from bigfam.kernels.layout import BLOCK, LANES, aligned_empty, aligned_zeros
 from bigfam.kernels.planes import BLOCK_WORDS, STEP, swap_order
-from bigfam.kernels.vector import Memory, Value
+from bigfam.kernels.vector import Memory, Value, repeat
 
 # The counts, over the variants called in both samples. Tiles hold the first four.
 HET_HOM, HOM_HET, HET_HET, OPPOSITE, HOM_HOM = range(5)
-_ROWS = 4
 _CACHED_PANELS = 8
+_KINDS = 3  # of mask: heterozygous, homozygous, and the low bit, which tells homozygotes apart
 
 
 def kinship(counts: np.ndarray) -> np.ndarray:
@@ -22,22 +22,43 @@ def kinship(counts: np.ndarray) -> np.ndarray:
         return 0.5 - (het_hom + hom_het + 4 * opposite) / (4 * (het_het + np.minimum(het_hom, hom_het)))
 
 
+def _kinds(planes: Memory, at: Value) -> tuple[Value, Value, Value]:
+    low, high = planes[at], planes[at + LANES]
+    return high & ~low, ~(high ^ low), low
+
+
+@vector_code
+def _column_masks(planes: Memory, at: Value, words: Value, out: Memory, to: Value) -> None:
+    """Store a panel's masks as (words, kinds, 16)."""
+    with repeat(planes.builder, words) as word:
+        for kind, mask in enumerate(_kinds(planes, at + word * STEP)):
+            out[to + (word * _KINDS + kind) * LANES] = mask
+
+
+@vector_code
+def _row_masks(planes: Memory, at: Value, words: Value, out: Memory) -> None:
+    """Store a panel's masks as (groups, words, kinds, rows), so that a tile reads no other rows' cache lines."""
+    with repeat(planes.builder, words) as word:
+        for kind, mask in enumerate(_kinds(planes, at + word * STEP)):
+            for lane in range(0, LANES, COUNT_ROWS):
+                to = words * (lane * _KINDS) + (word * _KINDS + kind) * COUNT_ROWS
+                out[to] = mask.pick(range(lane, lane + COUNT_ROWS))
+
+
 @vector_code
 def _count_tile(
     rows: Memory, row: Value, columns: Memory, column: Value, words: Value, out: Memory, at: Value, stride: Value
 ) -> None:
     def masks(word: Value) -> list[list[Value]]:
-        low, high = columns[column + word * STEP], columns[column + word * STEP + LANES]
-        het, hom = high & ~low, ~(high ^ low)
+        own, other = row + word * (_KINDS * COUNT_ROWS), column + word * (_KINDS * LANES)
+        het, hom, low = (columns[other + kind * LANES] for kind in range(_KINDS))
         found = []
-        for r in range(_ROWS):
-            own_low, own_high = (rows.spread(row + word * STEP + r), rows.spread(row + word * STEP + (LANES + r)))
-            own_het = own_high & ~own_low
-            opposite = (own_high ^ high) & (own_low ^ low) & hom
-            found += [[own_het & hom], [~(own_high ^ own_low) & het], [own_het & het], [opposite]]
+        for r in range(COUNT_ROWS):
+            own_het, own_hom, own_low = (rows.spread(own + (kind * COUNT_ROWS + r)) for kind in range(_KINDS))
+            found += [[own_het & hom], [own_hom & het], [own_het & het], [(own_low ^ low) & own_hom & hom]]
         return found
 
-    for index, total in enumerate(count_bits(rows.builder, words, 4 * _ROWS, masks)):
+    for index, total in enumerate(count_bits(rows.builder, words, 4 * COUNT_ROWS, masks)):
         place = at + stride * (index // 4) + (index % 4) * LANES
         out[place] = out[place] + total
 
@@ -48,15 +69,27 @@ def empty_counts(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _add_counts(
+    rows: np.ndarray, columns: np.ndarray, words: int, lower: bool, own: np.ndarray, other: np.ndarray, out: np.ndarray
+) -> None:
+    panel, size, stride = rows.shape[1] * STEP, words * _KINDS * LANES, columns.shape[0] * 4 * LANES
+    for first in range(0, columns.shape[0], _CACHED_PANELS):
+        last = min(first + _CACHED_PANELS, columns.shape[0])
+        for column in range(first, last):
+            _column_masks(columns, column * panel, words, other, (column - first) * size)
+        for row in range(first if lower else 0, rows.shape[0]):
+            _row_masks(rows, row * panel, words, own)
+            for column in range(first, min(last, row + 1) if lower else last):
+                for lane in range(0, LANES, COUNT_ROWS):
+                    at = (row * LANES + lane) * stride + column * 4 * LANES
+                    _count_tile(own, lane * words * _KINDS, other, (column - first) * size, words, out, at, stride)
+
+
 def add_counts(rows: np.ndarray, columns: np.ndarray, words: int, lower: bool, out: np.ndarray) -> None:
     """Count over the first `words` words. With `lower`, skip the panels above the diagonal."""
-    panel, stride = rows.shape[1] * STEP, columns.shape[0] * 4 * LANES
-    for first in range(0, columns.shape[0], _CACHED_PANELS):
-        for row in range(first if lower else 0, rows.shape[0]):
-            for column in range(first, min(first + _CACHED_PANELS, row + 1 if lower else columns.shape[0])):
-                for lane in range(0, LANES, _ROWS):
-                    at = (row * LANES + lane) * stride + column * 4 * LANES
-                    _count_tile(rows, row * panel + lane, columns, column * panel, words, out, at, stride)
+    # Masks are made once a panel: in the inner loop, a row's would pass through the scalar registers.
+    masks = aligned_empty((1 + _CACHED_PANELS, words * _KINDS * LANES), np.int32)
+    _add_counts(rows, columns, words, lower, masks[0], masks[1:], out)
 
 
 @kernel
