@@ -165,7 +165,8 @@ def add_transposed_times(
     """Add Xᵀ·U to `out`, for X as in `times` and U of shape (variants, at most 16)."""
     whole, limbs, unit = _round(columns * weight[:, None], BLOCK, by_field=False)
     rounded = whole[: len(mean)] * unit
-    line = np.stack([(2 - mean) @ rounded, unit])
+    # Not a BLAS product, whose order of summation, and so its last bits, depend on the processor.
+    line = np.stack([((2 - mean)[:, None] * rounded).sum(axis=0), unit])
     # One spare row for each of the sixteen places keeps them out of each other's cache sets.
     scratch = aligned_empty((LANES, _QUADS + 1, LANES), np.int32)
     _transposed_times(block.view(np.int32), limbs, line, out, scratch)
