@@ -7,7 +7,7 @@ import numpy as np
 from harness import header, row
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bigfam.kernels import gram, king, layout, planes, products, screen, target
+from bigfam.kernels import gram, king, layout, missing, planes, products, screen, target
 from bigfam.kernels.jit import kernel
 from bigfam.kernels.layout import BLOCK
 
@@ -48,6 +48,7 @@ def main() -> None:
     block[:, : N // 4] = layout.pack(calls)
     mean, weight = rng.random(BLOCK), rng.random(BLOCK)
     v, u = rng.normal(size=(N, 16)), rng.normal(size=(BLOCK, 16))
+    gaps = missing.Gaps(N)
     operand, sums = products.Operand.of(v), products.empty_sums(N)
     table = layout.unpack(np.arange(256, dtype=np.uint8)[:, None], 4).astype(np.float32).view(np.complex128).ravel()
     v32, u32 = v.astype(np.float32), u.astype(np.float32)
@@ -75,11 +76,11 @@ def main() -> None:
     sgemm = rate(TILE**2 * BLOCK, lambda: values @ copy.T)
     found = {
         "X·V, 16 columns (calls)": (
-            rate(BLOCK * N, lambda: products.times(block, mean, weight, operand)),
+            rate(BLOCK * N, lambda: products.times(gaps.find(block, BLOCK), mean, weight, operand)),
             baseline(False),
         ),
         "Xᵀ·U, 16 columns (calls)": (
-            rate(BLOCK * N, lambda: products.add_transposed_times(block, mean, weight, u, sums)),
+            rate(BLOCK * N, lambda: products.add_transposed_times(gaps, mean, weight, u, sums)),
             baseline(True),
         ),
         "covariance (multiply-adds)": (rate(TILE**2 * BLOCK, lambda: gram.add_gram(side, other, tile)), sgemm),

@@ -162,8 +162,14 @@ class Source(Protocol):
     def check_unchanged(self) -> None:
         """Raise if the calls were replaced since their labels were read."""
 
-    def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-        """Return bytes `start` to `stop` of the given rows, C-contiguous."""
+    def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
+        """Put bytes `start` to `stop` of the given rows in the first rows of C-contiguous `out`, from `column` on."""
+
+
+def read_rows(source: Source, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    out = np.empty((len(rows), stop - start), dtype=np.uint8)
+    source.read_into(rows, start, stop, out)
+    return out
 
 
 @dataclass(frozen=True)

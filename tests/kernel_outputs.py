@@ -4,17 +4,18 @@ import sys
 
 import numpy as np
 
-from bigfam.kernels import gram, king, layout, planes, products, screen, target
+from bigfam.kernels import gram, king, layout, missing, planes, products, screen, target
 
 rng, n = np.random.default_rng(0), 2300
 block = layout.empty_block(n)
 calls = rng.integers(-1, 3, (512, n)).astype(np.int8)
 calls[:, :300] = 0  # the largest bytes that the products see
 block[:, : layout.row_bytes(n)] = layout.pack(calls)
+gaps = missing.Gaps(n).find(block, 512)
 mean, weight = rng.random(512), rng.random(512)
 columns = np.column_stack([np.ones(n), rng.normal(size=(n, 15))])
-out = {"times": products.times(block, mean, weight, products.Operand.of(columns)), "transposed": products.empty_sums(n)}
-products.add_transposed_times(block, mean, weight, out["times"], out["transposed"])
+out = {"times": products.times(gaps, mean, weight, products.Operand.of(columns)), "transposed": products.empty_sums(n)}
+products.add_transposed_times(gaps, mean, weight, out["times"], out["transposed"])
 
 turned = planes.empty_planes(n)
 planes.transpose(block, turned)

@@ -25,8 +25,8 @@ class InMemory:
     def check_unchanged(self):
         pass
 
-    def read(self, rows, start, stop):
-        return self.packed[rows, start:stop].copy()
+    def read_into(self, rows, start, stop, out, column=0):
+        out[: len(rows), column : column + stop - start] = self.packed[rows, start:stop]
 
 
 def both(g):

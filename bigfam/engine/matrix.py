@@ -12,6 +12,7 @@ import numpy as np
 from bigfam.engine.calls import Calls
 from bigfam.kernels import gram, planes, products
 from bigfam.kernels.layout import BLOCK, COPIES, LANES, aligned_zeros
+from bigfam.kernels.missing import Gaps
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,12 @@ class PackedMatrix:
         """Return XᵀXV and, with `keep`, XV."""
         sums = [products.empty_sums(self.n_samples) for _ in operands]
         kept = np.empty((self.n_variants * keep, sum(operand.width for operand in operands)))
+        gaps = Gaps(self.n_samples)
         for place, block in self.calls.blocks():
+            gaps.find(block, place.stop - place.start)
             for at, (operand, out) in enumerate(zip(operands, sums, strict=True)):
-                product = products.times(block, self.mean[place], self.weight[place], operand)
-                products.add_transposed_times(block, self.mean[place], self.weight[place], product, out)
+                product = products.times(gaps, self.mean[place], self.weight[place], operand)
+                products.add_transposed_times(gaps, self.mean[place], self.weight[place], product, out)
                 if keep:
                     kept[place, at * LANES : (at + 1) * LANES] = product
         return (np.hstack(sums) if len(sums) > 1 else sums[0])[: self.n_samples, : kept.shape[1]], kept

@@ -11,6 +11,7 @@ from bigfam.engine.runner import Runner
 from bigfam.engine.solvers import block_width
 from bigfam.errors import BigfamError
 from bigfam.kernels.layout import BLOCK, GROUP, round_up
+from bigfam.kernels.missing import LISTED_PER_SAMPLE
 
 EXACT_SAMPLES = 2000
 # The compiler on a first run, libraries that are imported late, and what the allocator holds on to.
@@ -20,7 +21,7 @@ _PER_SAMPLE = 350
 _PER_VARIANT = 200
 _PER_PAIR = 250
 _MIN_BLOCKS, _MAX_BLOCKS = 4, 12
-_ROW = BLOCK // 4  # a sample's share of a block
+_ROW = BLOCK // 4 + 8 * LISTED_PER_SAMPLE  # a sample's share of a block, and of the list of its missing calls
 
 
 class Plan:
@@ -88,12 +89,14 @@ class Plan:
     def _tile(self, size: int, per_pair: float, per_sample: float) -> float:
         return self.tasks * (per_pair * size**2 + (per_sample + 2 * self.row) * size)
 
-    def tile(self, n: int, largest: int, per_pair: float, per_sample: float, taken: float = 0) -> int:
+    def tile(
+        self, n: int, largest: int, per_pair: float, per_sample: float, taken: float = 0, per_slot: float = 2
+    ) -> int:
         """Return the side of tiles that fit, are even in size, and are enough for every slot."""
         size = largest
         while size > GROUP and self._tile(size, per_pair, per_sample) > 0.7 * (self.spare - taken):
             size -= GROUP
-        across = max(-(-n // size), math.ceil(math.sqrt(4 * self.slots)))
+        across = max(-(-n // size), math.ceil(math.sqrt(2 * per_slot * self.slots)))
         return round_up(-(-n // across), GROUP)
 
     def gram_tile(self, n: int, stored: int) -> int:

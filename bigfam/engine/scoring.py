@@ -66,10 +66,12 @@ def _sums(span: slice, scorer: Scorer) -> Result:
     n, (rows, columns) = matrix.n_samples, np.tril_indices(k)
     sums = [products.empty_sums(n) for _ in range(0, k, LANES)]
     lost = aligned_zeros((n, round_up(len(rows) + 1, LANES)), np.float32)
+    gaps = missing.Gaps(n)
     for place, block in matrix.calls.blocks():
+        gaps.find(block, place.stop - place.start)
         loadings, mean, weight = scorer.loadings[span][place], matrix.mean[place], matrix.weight[place]
         for at, out in zip(range(0, k, LANES), sums, strict=True):
-            products.add_transposed_times(block, mean, weight, loadings[:, at : at + LANES], out)
+            products.add_transposed_times(gaps, mean, weight, loadings[:, at : at + LANES], out)
         single, outer = (loadings.T.astype(np.float32, order="C"), np.ones((len(mean), lost.shape[1]), np.float32))
         outer[:, : len(rows)] = (single[rows] * single[columns]).T
         missing.add_by_sample(block, outer, lost)

@@ -9,22 +9,46 @@ import numpy as np
 from bigfam.engine.noise import Noise, measure_noise
 from bigfam.kernels.layout import LANES, round_up
 
-# A component has converged when residual / gap, a bound on its angle to the truth, is below this.
-TOLERANCE = 1e-3
 MAX_PASSES = 60
 # Before a component is declared noise, the passes must suffice to find one this far above the edge.
 _FAINTEST = 0.05
 _QUADRATURE_BLOCKS = 4
+# Components are set apart from the rest of the spectrum by a gap of this share of their eigenvalue. Those with
+# no such gap below them are any mixture of their neighbours, and only need a residual of the second share.
+SEPARATED, _MIXED = 0.02, 0.05
+_FEWEST_PROBES = 6
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A component has converged when residual / gap, a bound on its angle to the truth, is below `tolerance`."""
+
+    tolerance: float
+    max_passes: int = MAX_PASSES
+    waits_for_noise: bool = True
+    waits_for_equals: bool = True
+    dtype: type = np.float32
+
+
+# For a stored matrix, and for passes that take milliseconds, a fraction of a second, or longer.
+EXACT = Effort(1e-6, 3000, dtype=np.float64)
+THOROUGH = Effort(1e-3)
+FINE = Effort(1e-3, waits_for_noise=False)
+THRIFTY = Effort(5e-3, waits_for_noise=False, waits_for_equals=False)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Eigenvalues from the largest, their vectors as columns, and which of them reached the tolerance."""
+    """Eigenvalues from the largest, their vectors as columns, and which of them reached the tolerance.
+
+    Those that are `mixed` did not, but are nearly equal to their neighbours and span the right space.
+    """
 
     values: np.ndarray
     vectors: np.ndarray
     noise: Noise
     converged: np.ndarray
+    mixed: np.ndarray
 
 
 def block_width(n_components: int) -> int:
@@ -36,7 +60,9 @@ def solve_dense(matrix: np.ndarray) -> Solution:
     """Return every eigenpair."""
     values, vectors = np.linalg.eigh(matrix)
     noise = measure_noise(values, np.ones(len(values)))
-    return Solution(values[::-1], vectors[:, ::-1], noise, np.ones(len(values), dtype=bool))
+    return Solution(
+        values[::-1], vectors[:, ::-1], noise, np.ones(len(values), dtype=bool), np.zeros(len(values), dtype=bool)
+    )
 
 
 def _orthonormal(block: np.ndarray) -> np.ndarray:
@@ -48,28 +74,35 @@ def _orthonormal(block: np.ndarray) -> np.ndarray:
     return np.linalg.qr(block)[0]
 
 
+def _separated(values: np.ndarray) -> np.ndarray:
+    """Return, for all but the last of descending eigenvalues, whether a gap lies anywhere below it."""
+    gaps = values[:-1] - values[1:] > SEPARATED * np.abs(values[:-1])
+    return np.logical_or.accumulate(gaps[::-1])[::-1]
+
+
 def solve_krylov(
     apply: Callable[[np.ndarray], np.ndarray],
     size: int,
     k: int,
     max_blocks: int,
     seed: int,
-    *,
-    exact: bool,
-    cheap: bool,
-    max_passes: int = MAX_PASSES,
+    effort: Effort,
+    start: np.ndarray | None = None,
 ) -> Solution:
-    """Find the `k` largest eigenpairs by block Lanczos from a random start, with thick restarts.
+    """Find the `k` largest eigenpairs by block Lanczos with thick restarts, stopping on measured residuals.
 
-    It stops on measured residuals, and waits for components inside the noise only if products are
-    `cheap`. `exact` products allow double precision and a far tighter tolerance.
+    The first block is random, but for the columns of `start`, which are guesses. The random ones measure the noise.
     """
-    dtype: Any = np.float64 if exact else np.float32
-    tolerance, max_passes = (1e-6, 3000) if exact else (TOLERANCE, max_passes)
+    dtype: Any = effort.dtype
+    tolerance, max_passes = effort.tolerance, effort.max_passes
     width = min(block_width(k), size)
     room = min(max(max_blocks, _QUADRATURE_BLOCKS) * width, size)
     basis, projected = np.empty((room, size), dtype=dtype), np.zeros((room, room))
-    block = _orthonormal(_orthonormal(np.random.default_rng(seed).standard_normal((size, width), dtype=dtype)))
+    block = np.random.default_rng(seed).standard_normal((size, width), dtype=dtype)
+    guesses = 0 if start is None else max(min(start.shape[1], width - _FEWEST_PROBES), 0)
+    if start is not None:
+        block[:, :guesses] = start[:, :guesses]
+    block, probes, mixed = _orthonormal(_orthonormal(block)), width - guesses, np.zeros(k, dtype=bool)
     patience = np.log(3 * np.sqrt(size / width)) / (2 * np.sqrt(_FAINTEST))
     used, restarted = 0, False
     for passes in range(1, max_passes + 1):
@@ -85,14 +118,16 @@ def solve_krylov(
             noise, converged = measure_noise(values, np.ones(size)), np.ones(k, dtype=bool)
             break
         if not restarted:
-            noise = measure_noise(values, (vectors[:width] ** 2).sum(axis=0) * size / width, width)
+            noise = measure_noise(values, (vectors[guesses:width] ** 2).sum(axis=0) * size / probes, probes)
         ends = vectors[new, :k]
         residual = np.sqrt(np.abs(np.einsum("ik,ij,jk->k", ends, (rest.T @ rest).astype(np.float64), ends)))
         # What is left of a residual lies beyond the block, so the gap that matters reaches there.
         gap = np.maximum(values[:k] - values[min(width, used - 1)], 0.02 * np.abs(values[:k]))
         converged = residual <= tolerance * gap + np.finfo(dtype).eps * 10 * values[0]
-        given_up = (values[:k] <= noise.threshold) & (not cheap and passes >= patience)
-        if passes == max_passes or (passes >= _QUADRATURE_BLOCKS and (converged | given_up).all()):
+        given_up = (values[:k] <= noise.threshold) & (not effort.waits_for_noise and passes >= patience)
+        if not effort.waits_for_equals and passes >= patience:
+            mixed = ~converged & ~_separated(values[: width - 1])[:k] & (residual <= _MIXED * values[:k])
+        if passes == max_passes or (passes >= _QUADRATURE_BLOCKS and (converged | given_up | mixed).all()):
             break
         block = _orthonormal(rest)[:, : size - used]
         del rest
@@ -106,4 +141,4 @@ def solve_krylov(
                 basis[:keep, strip] = vectors[:, :keep].T.astype(dtype) @ basis[:used, strip]
             projected[:keep, :keep], used, restarted = np.diag(values[:keep]), keep, True
     leading = (basis[:used].T @ vectors[:, :k].astype(dtype)).astype(np.float64)
-    return Solution(values[:k], leading, noise, converged)
+    return Solution(values[:k], leading, noise, converged, mixed & ~converged)

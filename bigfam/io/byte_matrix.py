@@ -1,43 +1,57 @@
 """Read rows out of a file that is a plain matrix of bytes."""
 
+import io
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from bigfam.errors import BigfamError
+from bigfam.kernels.gather import gather_rows
 
 # One more call to the system costs about as much as copying this many unwanted bytes.
 _GAP = 12_000
 _PIECE = 2**20
+# From this length on, a row is worth a call of its own, which saves copying it again.
+_LONG_ROW = 2048
 
 
-def read_rows(path: str | Path, offset: int, stride: int, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """Return bytes `start` to `stop` of `rows`, where row r begins at `offset + r·stride`."""
-    width = stop - start
-    out = np.empty((len(rows), width), dtype=np.uint8)
-    places = rows * stride + (offset + start)
+def _read_in_pieces(file: io.FileIO, places: np.ndarray, stride: int, out: np.ndarray) -> None:
+    """Read neighbouring rows together, with what lies between them."""
+    width = out.shape[1]
     gaps, pieces = places[1:] - places[:-1] - width, places // _PIECE
     breaks = np.flatnonzero((gaps < 0) | (gaps > _GAP) | (pieces[1:] != pieces[:-1])) + 1
-    places = places.tolist()
+    for first, last in pairwise([0, *breaks.tolist(), len(places)] if len(places) else []):
+        rows = (places[first:last] - places[first]) // stride
+        size, into = int(rows[-1]) * stride + width, np.empty((rows[-1] + 1, stride), dtype=np.uint8)
+        file.seek(places[first])
+        if file.readinto(into.data.cast("B")[:size]) != size:
+            raise BigfamError(f"{file.name} is cut short, or changed while it was read. Copy it again.")
+        out[first:last] = into[slice(None) if len(into) == len(rows) else rows, :width]
+
+
+def read_rows(
+    path: str | Path,
+    offset: int,
+    stride: int,
+    rows: np.ndarray,
+    start: int,
+    stop: int,
+    out: np.ndarray,
+    column: int = 0,
+) -> None:
+    """Put bytes `start` to `stop` of `rows` into `out`, from `column` on. Row r begins at `offset + r·stride`."""
+    places, width = rows.astype(np.int64) * stride + (offset + start), stop - start
     try:
         with open(path, "rb", buffering=0) as file:
-            for first, last in pairwise([0, *breaks.tolist(), len(rows)] if len(rows) else []):
-                size = places[last - 1] - places[first] + width
-                dense = size == (last - first) * width
-                into = out[first:last] if dense else np.empty(((size - width) // stride + 1, stride), dtype=np.uint8)
-                file.seek(places[first])
-                if file.readinto(into.data.cast("B")[:size]) != size:
-                    raise BigfamError(f"{path} is cut short, or changed while it was read. Copy it again.")
-                if not dense:
-                    wanted = slice(None) if len(into) == last - first else rows[first:last] - rows[first]
-                    out[first:last] = into[wanted, :width]
+            # If the direct way fails, the other finds out why.
+            if stride < _LONG_ROW or not gather_rows(file.fileno(), places, width, out, column):
+                _read_in_pieces(file, places, stride, out[: len(rows), column : column + width])
     except OSError as error:
         raise BigfamError(
             f"Cannot read {path}: {error.strerror}. It must stay in place, and every worker of a cluster "
             "must see it under this path (see --work-dir)."
         ) from None
-    return out
 
 
 def stamp(path: str | Path) -> tuple[str, int, int, int]:

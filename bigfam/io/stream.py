@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bigfam.cohort import Cohort, Samples, Variants
+from bigfam.cohort import Cohort, Samples, Variants, read_rows
 from bigfam.kernels.layout import row_bytes
 
 _BATCH_CALLS = 2**22
@@ -32,5 +32,5 @@ def stream_of(cohort: Cohort) -> Stream:
     source, n, p = cohort.packed("conversion"), len(cohort.samples), len(cohort.variants)
     step = 4 * batch_rows(n)
     spans = (np.arange(first, min(first + step, p)) for first in range(0, p, step))
-    batches = ((cohort.variants.take(rows), source.read(rows, 0, row_bytes(n))) for rows in spans)
+    batches = ((cohort.variants.take(rows), read_rows(source, rows, 0, row_bytes(n))) for rows in spans)
     return Stream(cohort.samples, batches, p, Counter(cohort.notes))

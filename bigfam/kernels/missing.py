@@ -1,5 +1,7 @@
 """Visit the missing calls, which are few."""
 
+from typing import Self
+
 import numpy as np
 
 from bigfam.kernels.counts import EVEN_BITS, lowest_one
@@ -12,6 +14,7 @@ from bigfam.kernels.vector import I8, I64, Memory, Total, Value, repeat
 STRIP_WORDS = 64
 _ROWS = 32
 _AHEAD = 8
+LISTED_PER_SAMPLE = 8  # of a block's 512 calls
 
 
 @vector_code
@@ -81,9 +84,57 @@ def add_by_sample(block: np.ndarray, values: np.ndarray, out: np.ndarray) -> Non
     _add_across(block.view(np.int64), len(values), values, out, 1, _room())
 
 
-def add_by_variant(block: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    """Add `values[s]` to `out[v]` at the same places."""
-    _add_across(block.view(np.int64), len(out), values, out, 0, _room())
+@kernel
+def _list_all(words: np.ndarray, n_variants: int, out: np.ndarray) -> int:
+    count = 0
+    for first in range(0, words.shape[1], STRIP_WORDS):
+        for row in range(0, n_variants, _ROWS):
+            if count + _ROWS * 32 * STRIP_WORDS > out.shape[0]:
+                return -1
+            count += _list_missing(words, row, min(row + _ROWS, n_variants), first, out[count:])
+    return count
+
+
+@kernel
+def _add_listed_by_variant(found: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    # Neighbours in the list share a variant, and one addition would wait for the last: take from four places in turn.
+    quarter = (found.shape[0] + 3) >> 2
+    for step in range(quarter):
+        for entry in range(step, found.shape[0], quarter):
+            _add_lanes(out, found[entry, 0] * LANES, values, found[entry, 1] * LANES)
+
+
+@kernel
+def _add_listed_by_sample(found: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    for entry in range(found.shape[0]):
+        _fetch_lanes(out, found[min(entry + 2 * _AHEAD, found.shape[0] - 1), 1] * LANES)
+        _add_lanes(out, found[entry, 1] * LANES, values, found[entry, 0] * LANES)
+
+
+class Gaps:
+    """A block's missing calls, listed once for all its products. If they are many, each product looks for itself."""
+
+    def __init__(self, n_samples: int) -> None:
+        self._room = np.empty((_ROWS * 32 * STRIP_WORDS + LISTED_PER_SAMPLE * n_samples, 2), dtype=np.int32)
+
+    def find(self, block: np.ndarray, n_variants: int) -> Self:
+        count = _list_all(block.view(np.int64), n_variants, self._room)
+        self.block, self._found = block, self._room[:count] if count >= 0 else None
+        return self
+
+    def add_by_sample(self, values: np.ndarray, out: np.ndarray) -> None:
+        """As the function of this name, for a width of 16."""
+        if self._found is None:
+            add_by_sample(self.block, values, out)
+        else:
+            _add_listed_by_sample(self._found, values, out)
+
+    def add_by_variant(self, values: np.ndarray, out: np.ndarray) -> None:
+        """Add `values[s]` to `out[v]` at the same places."""
+        if self._found is None:
+            _add_across(self.block.view(np.int64), len(out), values, out, 0, _room())
+        else:
+            _add_listed_by_variant(self._found, values, out)
 
 
 @kernel

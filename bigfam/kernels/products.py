@@ -105,12 +105,12 @@ def _times(words: np.ndarray, n_variants: int, limbs: np.ndarray, out: np.ndarra
             _rows_tile(scratch, limbs, first * 4 * 2 * LANES, groups, out, variant * LANES)
 
 
-def times(block: np.ndarray, mean: np.ndarray, weight: np.ndarray, operand: Operand) -> np.ndarray:
-    """Return X·V, shape (variants, width), where X = (g − mean)·weight and 0 where missing."""
-    count = len(mean)
+def times(gaps: missing.Gaps, mean: np.ndarray, weight: np.ndarray, operand: Operand) -> np.ndarray:
+    """Return X·V, shape (variants, width), where X = (g − mean)·weight at the block of `gaps`, and 0 in those."""
+    block, count = gaps.block, len(mean)
     product, missed = aligned_zeros((BLOCK, LANES), np.float64), aligned_zeros((count, LANES), np.float64)
     _times(block.view(np.int32), count, operand.limbs, product, aligned_empty((TILE_ROWS, 4 * _STRIP), np.int32))
-    missing.add_by_variant(block, operand.whole, missed)
+    gaps.add_by_variant(operand.whole, missed)
     centred = (2 - mean)[:, None] * operand.sums - product[:count] + (mean - 1)[:, None] * missed
     return (centred * weight[:, None] * operand.unit)[:, : operand.width]
 
@@ -166,7 +166,7 @@ def empty_sums(n_samples: int) -> np.ndarray:
 
 
 def add_transposed_times(
-    block: np.ndarray, mean: np.ndarray, weight: np.ndarray, columns: np.ndarray, out: np.ndarray
+    gaps: missing.Gaps, mean: np.ndarray, weight: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
     """Add Xᵀ·U to `out`, for X as in `times` and U of shape (variants, at most 16)."""
     whole, limbs, unit = _round(columns * weight[:, None], BLOCK, by_field=False)
@@ -175,5 +175,5 @@ def add_transposed_times(
     line = np.stack([((2 - mean)[:, None] * rounded).sum(axis=0), unit])
     # One spare row for each of the sixteen places keeps them out of each other's cache sets.
     scratch = aligned_empty((LANES, _QUADS + 1, LANES), np.int32)
-    _transposed_times(block.view(np.int32), limbs, line, out, scratch)
-    missing.add_by_sample(block, (mean - 1)[:, None] * rounded, out)
+    _transposed_times(gaps.block.view(np.int32), limbs, line, out, scratch)
+    gaps.add_by_sample((mean - 1)[:, None] * rounded, out)

@@ -43,11 +43,15 @@ def _choose(
             continue
         panel, lane, chosen = planes[slot >> 4], slot & 15, out[sample // _ROWS, window, sample % _ROWS]
         count = used = 0
-        for word in range(WINDOW_ROWS // 32):
-            low, high = panel[8 * half + word, 0, lane], panel[8 * half + word, 1, lane]
-            has = np.int64((low ^ flips[word]) & (high ^ flips[word])) & (0xFFFFFFFF >> (word == 7))
+        for word in range(WINDOW_ROWS // 64):
+            has = np.int64(0)
+            for part in range(2):
+                at, flip = 8 * half + 2 * word + part, flips[2 * word + part]
+                has |= np.int64(np.uint32((panel[at, 0, lane] ^ flip) & (panel[at, 1, lane] ^ flip))) << (32 * part)
+            if word == WINDOW_ROWS // 64 - 1:
+                has &= 2**63 - 1
             while has and count < depth:
-                entry = 32 * word + lowest_one(has)
+                entry = 64 * word + lowest_one(has)
                 has &= has - 1
                 # Neighbours are in LD, and would fail the same columns.
                 chosen[count] = entry

@@ -8,7 +8,7 @@ otherwise from two screens that need no linkage: KING's, and one of the adjusted
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -124,7 +124,7 @@ class Adjuster:
                 thinned = self.pruned.variants(some), self.pruned_variants.take(some)
                 components = fit_ancestry(self.runner, self.plan, *thinned, training, self._homozygosity)
             else:
-                components = Components(scores, np.ones(scores.shape[1], dtype=bool))
+                components = Components(scores, *[np.ones(scores.shape[1], dtype=bool)] * 2)
             scores = components.scores[:, components.ancestry]
             return components, Frequencies.fit(self.runner, self.plan, self.matrix, scores, training)
 
@@ -172,10 +172,10 @@ class Adjuster:
         }
         kinship = Kinship(pairs.above(threshold), by_king.divergent, measure)
         accepted = replace(by_king, pairs=pairs.as_king().above(threshold))
-        return pairs, Adjusted(kinship, accepted, checks, components.scores, search)
+        return pairs, Adjusted(kinship, accepted, checks, components.scores[:, components.real], search)
 
-    def _screened(self, frequencies: Frequencies, chosen: np.ndarray | None = None) -> np.ndarray:
-        return screen_adjusted(self.runner, self.plan, self.matrix, self._traits, frequencies, self._lowest, chosen)
+    def _screened(self, threshold: float, chosen: np.ndarray | None, frequencies: Frequencies) -> np.ndarray:
+        return screen_adjusted(self.runner, self.plan, self.matrix, self._traits, frequencies, threshold, chosen)
 
     def _by_segments(self) -> Adjusted | str:
         """Return the result, or why the search cannot be trusted here."""
@@ -192,11 +192,9 @@ class Adjuster:
         if size > _LARGEST_AUDIT * n:
             return "shared segments showed too few distant relatives to audit"
         chosen = np.sort(np.random.default_rng(0).choice(self.samples.sorted_order, size, replace=False))
-        pairs, result = self._measured(
-            Kinship(nominated, None), lambda frequencies: self._screened(frequencies, chosen)
-        )
-        # Just above the threshold, the audit's own pairs may be noise.
-        audited = pairs.take(np.isin(pairs.index, chosen).sum(axis=1) > 0).above(self._lowest + 3 * self._noise)
+        clear = self._lowest + 3 * self._noise  # below this, the audit's own pairs may be noise
+        pairs, result = self._measured(Kinship(nominated, None), partial(self._screened, clear, chosen))
+        audited = pairs.take(np.isin(pairs.index, chosen).sum(axis=1) > 0).above(clear)
         lost = int(np.count_nonzero(nominated.find(audited.index) < 0))
         if lost > _MOST_LOST * len(audited):
             return f"shared segments missed {lost:,} of the {len(audited):,} pairs of an audit"
@@ -218,7 +216,7 @@ class Adjuster:
         king.warn_of_chance(self.runner, self.matrix, self.options.min_kinship)
         with self.runner.monitor.stage("kinship"):
             by_king = king.find_kinship(self.runner, self.plan, self.matrix, self._lowest, self.options.exhaustive)
-        result = self._measured(by_king, self._screened)[1]
+        result = self._measured(by_king, partial(self._screened, self._lowest, None))[1]
         return replace(result, search=how | result.search)
 
 

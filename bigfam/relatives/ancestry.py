@@ -22,9 +22,10 @@ _CHEAP_CALLS, _FEW_PASSES = 1e8, 4
 
 @dataclass(frozen=True)
 class Components:
-    """Everyone's `scores`, and a mask of the components that are `ancestry` and matter to kinship."""
+    """Everyone's `scores`, a mask of the components above the noise, and of those that are `ancestry` and matter."""
 
     scores: np.ndarray
+    real: np.ndarray
     ancestry: np.ndarray
 
 
@@ -40,7 +41,9 @@ def _solve(gram: StreamedGram, training: np.ndarray, k: int) -> tuple[solvers.So
 
     passes = solvers.MAX_PASSES if len(training) * gram.n_variants <= _CHEAP_CALLS else _FEW_PASSES
     size, blocks = int(training.sum()), gram.plan.krylov_blocks(k, False)
-    solution = solvers.solve_krylov(apply, size, k, blocks, 0, exact=False, cheap=False, max_passes=passes)
+    solution = solvers.solve_krylov(
+        apply, size, k, blocks, 0, solvers.Effort(solvers.FINE.tolerance, passes, waits_for_noise=False)
+    )
     return solution, *gram.times_with_loadings(spread(solution.vectors), label="provisional fit")
 
 
@@ -58,4 +61,4 @@ def fit_ancestry(
             break
     used = effect > _MATTERS
     used[used] = ~in_one_region(loadings[:, used], variants)
-    return Components(scores / np.maximum(values, 1e-9), used)
+    return Components(scores / np.maximum(values, 1e-9), values > solution.noise.threshold, used)

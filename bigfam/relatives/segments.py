@@ -16,22 +16,22 @@ from bigfam.engine.calls import Calls
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
-from bigfam.engine.runner import Runner, triangle
+from bigfam.engine.runner import Runner
 from bigfam.kernels import planes
 from bigfam.kernels import segments as kernel
-from bigfam.kernels.layout import GROUP, empty_block
+from bigfam.kernels.layout import empty_block
 
 # From the cheapest: into how many windows the genome is cut, and how many sites a sample tests in each.
 # A 288th of a human genome is 12 cM.
-_DESIGNS = ((288, 12), (288, 16), (288, 24), (192, 24), (144, 32))
+_DESIGNS = ((288, 16), (288, 20), (288, 24), (192, 24), (144, 32))
 _FEWEST_VARIANTS = 48  # in a window
 # A pair must pass this share of the windows that a pair at the threshold passes on average.
 _SHARE_NEEDED = 0.42
 _NEEDED, _FEWEST_NEEDED = 6, 3
 # Rough cycles: to measure a candidate at one variant, and to screen a pair without linkage.
 _MEASURING, _SCREENING = 2.5, 100
-_PILOT_RUNS = 6
-_TILE = 65536
+_PILOT_RUNS, _PILOT_RUN = 4, 384
+_TILE, _TILES_A_TASK = 65536, 4
 
 
 @dataclass(frozen=True)
@@ -96,43 +96,60 @@ def _blocks(calls: Calls, windows: Windows) -> Iterator[tuple[range, np.ndarray,
             yield range(first, min(first + 2, len(windows))), block, places.reshape(-1, kernel.WINDOW_ROWS)
 
 
-def _passing(rows: Calls, columns: Calls | None, windows: Windows, limit: int) -> np.ndarray | None:
-    """Return the candidates between two sets of samples, or within one."""
-    n, n_columns = rows.n_samples, (columns or rows).n_samples
-    choices, vectors = (
+def _mark(vectors: np.ndarray, windows: Windows, numbers: range, block: np.ndarray, places: np.ndarray) -> None:
+    for number, own in zip(numbers, places, strict=True):
+        kernel.fill_vectors(block, own, windows.alt[number], number, vectors)
+
+
+def _choices(rows: Calls, windows: Windows, vectors: np.ndarray | None) -> np.ndarray:
+    """Return the rows' choices, and fill their own `vectors` from the same reading."""
+    n = rows.n_samples
+    choices, ordered, turned = (
         kernel.empty_choices(n, len(windows), windows.depth),
-        kernel.empty_vectors(n_columns, len(windows)),
+        empty_block(n),
+        planes.empty_planes(n),
     )
-    ordered, turned = empty_block(n), planes.empty_planes(n)
-
-    def mark(numbers: range, block: np.ndarray, places: np.ndarray) -> None:
-        for number, own in zip(numbers, places, strict=True):
-            kernel.fill_vectors(block, own, windows.alt[number], number, vectors)
-
     for numbers, block, places in _blocks(rows, windows):
         np.take(block, places.ravel(), axis=0, out=ordered[: places.size], mode="clip")
         planes.transpose(ordered, turned)
         for half, number in enumerate(numbers):
             kernel.choose(turned, half, windows.alt[number], windows.stretch[number], number, n, choices)
-        if columns is None:
-            mark(numbers, block, places)
-    for both in _blocks(columns, windows) if columns else ():
-        mark(*both)
-    return kernel.search(choices, n, vectors, n_columns, windows.needed, columns is None, limit)
+        if vectors is not None:
+            _mark(vectors, windows, numbers, block, places)
+    return choices
+
+
+def _search_strip(tiles: tuple[slice, ...], calls: Calls, windows: Windows, most: int) -> Result:
+    """Search some tiles of one strip of rows, `tiles[0]`, which choose once. Returns nothing if over `most` pass."""
+    rows, *columns = tiles
+    n, found = rows.stop - rows.start, []
+    vectors = kernel.empty_vectors(max(side.stop - side.start for side in tiles), len(windows))
+    own = vectors[: len(kernel.empty_vectors(n, 0))] if columns[0] == rows else None
+    choices = _choices(calls.samples(rows), windows, own)
+    for side in columns:
+        width = side.stop - side.start
+        marked = vectors[: len(kernel.empty_vectors(width, 0))]
+        for read in () if side == rows else _blocks(calls.samples(side), windows):
+            _mark(marked, windows, *read)
+        pairs = kernel.search(choices, n, marked, width, windows.needed, side == rows, most)
+        if pairs is None:
+            return ()
+        found.append(pairs + np.array([rows.start, side.start]))
+    return (np.concatenate(found),)
 
 
 def _pilot(windows: Windows, calls: Calls) -> Result:
     """Return the share of pairs that pass, or 1 if it is too large to count."""
     n_pairs = calls.n_samples * (calls.n_samples - 1) // 2
-    found = _passing(calls, None, windows, n_pairs // 50)
-    return (np.array([1.0 if found is None else len(found) / n_pairs]),)
+    found = _search_strip((slice(0, calls.n_samples),) * 2, calls, windows, n_pairs // 50)
+    return (np.array([len(found[0]) / n_pairs if found else 1.0]),)
 
 
 def choose_windows(runner: Runner, matrix: PackedMatrix, variants: Variants, threshold: float) -> Windows | None:
     """Return the windows that cost least, their candidates included; None if no search beats the screen."""
     n = matrix.n_samples
-    starts = np.linspace(0, max(n - GROUP, 0), _PILOT_RUNS).astype(int)
-    pilot = matrix.calls.samples(np.unique(np.minimum(starts[:, None] + np.arange(GROUP), n - 1)))
+    starts = np.linspace(0, max(n - _PILOT_RUN, 0), _PILOT_RUNS).astype(int) // 4 * 4
+    pilot = matrix.calls.samples(np.unique(np.minimum(starts[:, None] + np.arange(_PILOT_RUN), n - 1)))
     best, least, cut = None, float(_SCREENING), cache(partial(_windows, variants, matrix.mean, threshold))
     for pieces, depth in _DESIGNS:
         windows = cut(pieces)
@@ -147,10 +164,12 @@ def choose_windows(runner: Runner, matrix: PackedMatrix, variants: Variants, thr
     return best
 
 
-def _search_tile(tile: tuple[slice, slice], calls: Calls, windows: Windows, most: int) -> Result:
-    rows, columns = (calls.samples(side) for side in tile)
-    found = _passing(rows, None if tile[0] == tile[1] else columns, windows, most)
-    return () if found is None else (found + np.array([tile[0].start, tile[1].start]),)
+def _strips(n_samples: int, size: int, slots: int) -> list[tuple[slice, ...]]:
+    """Return each task's rows and then its columns, a diagonal tile first; the longest tasks come first."""
+    cuts = [slice(first, min(first + size, n_samples)) for first in range(0, n_samples, size)]
+    step = int(np.clip(len(cuts) ** 2 // (8 * slots), 1, _TILES_A_TASK))
+    tasks = [(rows, *cuts[at::-1][k : k + step]) for at, rows in enumerate(cuts) for k in range(0, at + 1, step)]
+    return sorted(tasks, key=lambda task: (task[0] == task[1]) - 2 * len(task))
 
 
 def search_segments(runner: Runner, plan: Plan, calls: Calls, windows: Windows) -> np.ndarray | None:
@@ -165,9 +184,11 @@ def search_segments(runner: Runner, plan: Plan, calls: Calls, windows: Windows) 
             raise _TooManyError
         found.append(result[0])
 
-    size = plan.tile(n, _TILE, 0, len(windows) * (windows.depth + kernel.WINDOW_ROWS / 8) + 1000)
+    size = plan.tile(n, _TILE, 0, len(windows) * (windows.depth + kernel.WINDOW_ROWS / 8) + 1000, per_slot=1)
     try:
-        runner.each("segment search", _search_tile, triangle(n, size), (calls, windows, min(most, 50 * size)), take)
+        runner.each(
+            "segment search", _search_strip, _strips(n, size, plan.slots), (calls, windows, min(most, 50 * size)), take
+        )
     except _TooManyError:
         return None
     return np.concatenate(found)

@@ -108,6 +108,11 @@ def fit_lines(model: Model) -> Lines:
             ("", f"{np.count_nonzero(roles == UNRELATED):,} unrelated, {np.count_nonzero(roles == RELATED):,} related")
         )
     lines += [*error_lines(summary["whitening_error"]), ("Components", verdict(model))]
+    if equal := summary.get("near_equal"):
+        names = f"PC{equal[0]}" + f" to PC{equal[-1]}" * (len(equal) > 1)
+        lines.append(
+            ("", f"{names}: within 2% of their neighbours, so each is a mixture of those (see --solver exact)")
+        )
     if not model["component_converged"][summary["n_above_noise"] :].all():
         lines.append(("", "those inside the noise were not iterated to convergence"))
     if "variant_loading" not in model:

@@ -18,8 +18,8 @@ from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.selection import Loadings, Selection
 
 CPW_WARNING = 0.02
-# Up to this many calls, a pass takes milliseconds.
-_CHEAP_CALLS = 2e7
+# Up to this many calls, a pass takes milliseconds; and up to this many, a fraction of a second.
+_CHEAP_CALLS, _MODEST_CALLS = 2e7, 2e8
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,13 @@ def _check_size(options: Fitting, n_columns: int, n_variants: int) -> None:
 
 
 def _solve(
-    selection: Selection, gram: Gram, method: Method, transform: Transform, options: Fitting, complete: bool
+    selection: Selection,
+    gram: Gram,
+    method: Method,
+    transform: Transform,
+    options: Fitting,
+    complete: bool,
+    guesses: np.ndarray | None,
 ) -> solvers.Solution:
     matrix, k = transform.matrix, options.n_components
     size, stored = matrix.shape[1], isinstance(gram, StoredGram)
@@ -152,8 +158,12 @@ def _solve(
         return product
 
     blocks = selection.plan.krylov_blocks(k, stored)
-    cheap = stored or matrix.shape[0] * gram.n_variants <= _CHEAP_CALLS
-    return solvers.solve_krylov(apply, size, k, blocks, options.seed, exact=stored, cheap=cheap)
+    calls = matrix.shape[0] * gram.n_variants
+    if stored or calls <= _MODEST_CALLS:
+        effort = solvers.EXACT if stored else solvers.THOROUGH if calls <= _CHEAP_CALLS else solvers.FINE
+        return solvers.solve_krylov(apply, size, k, blocks, options.seed, effort)
+    start = None if guesses is None else matrix.T @ guesses
+    return solvers.solve_krylov(apply, size, k, blocks, options.seed, solvers.THRIFTY, start)
 
 
 def decompose(relatives: Relatives, options: Fitting, with_loadings: bool = True, complete: bool = False) -> Fit:
@@ -163,13 +173,13 @@ def decompose(relatives: Relatives, options: Fitting, with_loadings: bool = True
     with monitor.stage("families"):
         family, unrelated = families_for(relatives, name, k), relatives.pcair_unrelated if name == "pcair" else None
     scaled = selection if unrelated is None else selection.scaled_by(unrelated)
-    gram = scaled.gram(options.seed)
+    gram, guesses = scaled.gram(options.seed), relatives.adjusted.provisional if relatives.adjusted else None
     with monitor.stage("solver"):
         transform = build_transform(selection, name, gram, family, unrelated)
         size, p = transform.matrix.shape[1], gram.n_variants
         _check_size(options, size, p)
         with threadpool_limits(selection.session.runner.threads if selection.exact else 1):
-            solution = _solve(selection, gram, method, transform, options, complete)
+            solution = _solve(selection, gram, method, transform, options, complete, guesses)
         usable = int(np.count_nonzero(solution.values > 1e-6 * solution.values[0]))
         if usable < k:
             raise BigfamError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")

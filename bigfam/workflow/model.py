@@ -78,7 +78,7 @@ def _conflicts(relatives: Relatives) -> Arrays:
 
 
 def _warn_of_convergence(fit: Fit, above: np.ndarray) -> None:
-    if (late := np.flatnonzero(above & ~fit.solution.converged[: len(above)])).size:
+    if (late := np.flatnonzero(above & ~(fit.solution.converged | fit.solution.mixed)[: len(above)])).size:
         names = ", ".join(f"PC{at + 1}" for at in late)
         fit.selection.session.monitor.warn(
             f"{names} did not converge: neighbouring eigenvalues are too close. Raise -k, or use --solver exact."
@@ -131,6 +131,7 @@ def build_model(fit: Fit, wishes: Wishes) -> Model:
         "noise_edge": noise.edge,
         "noise_threshold": noise.threshold,
         "n_above_noise": int(above.sum()),
+        "near_equal": (np.flatnonzero(above & fit.solution.mixed[:k]) + 1).tolist(),
         "whitening_error": fit.error,
         "findings": findings,
         "warnings": list(monitor.warnings),

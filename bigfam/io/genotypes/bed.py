@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bigfam.cohort import Cohort
+from bigfam.cohort import Cohort, read_rows
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.atomic import Outputs
@@ -28,15 +28,15 @@ class BedSource:
         if Path(path).exists() and byte_matrix.stamp(path)[1:3] != self.stamp[1:3]:
             raise BigfamError(f"{path} has changed since it was opened. Open it again.")
 
-    def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-        return byte_matrix.read_rows(self.stamp[0], len(_MAGIC), row_bytes(self.n_samples), rows, start, stop)
+    def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
+        byte_matrix.read_rows(self.stamp[0], len(_MAGIC), row_bytes(self.n_samples), rows, start, stop, out, column)
 
 
 def _check_last_byte(source: BedSource, n_variants: int, path: Path, fam: Path) -> None:
     """Catch a .fam that is up to three lines off, which the file's size cannot show."""
     width, used = row_bytes(source.n_samples), (source.n_samples - 1) % 4 + 1
     rows = np.arange(0, n_variants, -(-n_variants // _PROBED_VARIANTS))
-    last, first = source.read(rows, width - 1, width)[:, 0], source.read(rows, 0, 1)[:, 0]
+    last, first = read_rows(source, rows, width - 1, width)[:, 0], read_rows(source, rows, 0, 1)[:, 0]
     if used < 4 and np.ptp(last >> 2 * used):
         cause = "has calls for more samples than"
     elif used > 1 and not (last >> 2 * (used - 1)).any() and np.count_nonzero(first & 2) > 100:

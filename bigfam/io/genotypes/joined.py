@@ -3,11 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 
-from bigfam.cohort import Cohort, Source, Variants
+from bigfam.cohort import Cohort, Source, Variants, read_rows
 from bigfam.errors import BigfamError
 from bigfam.kernels.layout import row_bytes
 from bigfam.kernels.select import copy_runs, runs_of
@@ -26,19 +26,18 @@ class JoinedSource:
         for part in self.parts:
             part.check_unchanged()
 
-    def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-        out = np.empty((len(rows), stop - start), dtype=np.uint8)
+    def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
         owner = np.searchsorted(self.starts, rows, side="right") - 1
-        for index in np.unique(owner):
-            part, order, own = (self.parts[index], self.orders[index], rows[owner == index] - self.starts[index])
+        for first, last in pairwise([*np.flatnonzero(np.diff(owner, prepend=-1)), len(rows)]):
+            index = owner[first]
+            part, order, own = self.parts[index], self.orders[index], rows[first:last] - self.starts[index]
             if order is None:
-                out[owner == index] = part.read(own, start, stop)
+                part.read_into(own, start, stop, out[first:last], column)
             else:
+                whole = read_rows(part, own, 0, row_bytes(self.n_samples))
                 aligned = np.empty((len(own), stop - start), dtype=np.uint8)
-                whole = part.read(own, 0, row_bytes(self.n_samples))
                 copy_runs(whole, runs_of(order[4 * start : 4 * stop]), aligned)
-                out[owner == index] = aligned
-        return out
+                out[first:last, column : column + stop - start] = aligned
 
 
 def _order(first: Cohort, other: Cohort) -> np.ndarray | None:

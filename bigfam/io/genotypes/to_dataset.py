@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bigfam.arrays import sample_arrays, variant_arrays
-from bigfam.cohort import Cohort, RealValues, Source
+from bigfam.cohort import Cohort, RealValues, Source, read_rows
 from bigfam.kernels.layout import BLOCK, row_bytes, unpack
 
 _ALLELES = np.array([[0, 0], [0, 1], [1, 1], [-1, -1]], dtype=np.int8)
@@ -32,7 +32,7 @@ class PackedGenotypes:
         rows, samples = (np.array(range(self.shape[axis])[key[axis]], dtype=np.int64) for axis in (0, 1))
         start = int(samples.min()) // 4 if samples.size else 0
         stop = row_bytes(int(samples.max(initial=0)) + 1)
-        copies = unpack(self.source.read(rows.reshape(-1), start, stop), 4 * (stop - start))
+        copies = unpack(read_rows(self.source, rows.reshape(-1), start, stop), 4 * (stop - start))
         chosen = copies[:, samples.reshape(-1) - 4 * start].reshape(rows.shape + samples.shape)
         return _ALLELES[chosen][..., key[2]]
 

@@ -46,10 +46,8 @@ class StoreSource:
         if (group_attributes(self.location) or {}).get("token", self.token) != self.token:
             raise BigfamError(f"{self.location} has been replaced since it was opened. Open it again.")
 
-    def _read_chunk(self, name: str, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    def _fetch_chunk(self, name: str, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         height, width = self.chunks
-        if not is_url(self.location):
-            return byte_matrix.read_rows(f"{self.location}/{_CALLS}/{name}", 0, width, rows, start, stop)
         first, last = int(rows.min()), int(rows.max()) + 1
         with reading(self.location):
             system, path = file_system(self.location, f"{_CALLS}/{name}")
@@ -58,18 +56,18 @@ class StoreSource:
                 first, last = 0, height
             return data.reshape(last - first, width)[rows - first, start:stop]
 
-    def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
         height, width = self.chunks
-        out = np.empty((len(rows), stop - start), dtype=np.uint8)
         chunk = rows // height
         for first, last in pairwise([*np.flatnonzero(np.diff(chunk, prepend=-1)), len(rows)]):
             for left in range(start - start % width, stop, width):
                 a, b = max(start, left), min(stop, left + width)
-                name = f"{chunk[first]}.{left // width}"
-                out[first:last, a - start : b - start] = self._read_chunk(
-                    name, rows[first:last] % height, a - left, b - left
-                )
-        return out
+                name, part = f"{chunk[first]}.{left // width}", (rows[first:last] % height, a - left, b - left)
+                to = column + a - start
+                if is_url(self.location):
+                    out[first:last, to : to + b - a] = self._fetch_chunk(name, *part)
+                else:
+                    byte_matrix.read_rows(f"{self.location}/{_CALLS}/{name}", 0, width, *part, out[first:last], to)
 
 
 def write_calls(path: Path, stream: Stream, origin: str, advance: Callable[[int], None], owner: Any = None) -> Cohort:
