@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from bigfam.kernels import gram, king, layout, missing, planes, products, screen, target
+from bigfam.kernels import gram, king, layout, missing, pcrelate, planes, products, screen, segments, target
 
 rng, n = np.random.default_rng(0), 2300
 block = layout.empty_block(n)
@@ -34,4 +34,14 @@ traits = np.zeros((4, screen.FIRST_LOOK + 4, 16), dtype=np.float32)
 traits[:, screen.FIRST_LOOK :: 2] = np.array([1010, 2040])[:, None]
 sides = (few, traits)
 out["survivors"] = screen.screen(sides, sides, 0.0442, 4.5, 5000)
+slopes, scores = pcrelate.slope_table(rng.random((512, 2)) * [0.5, 0.4]), rng.random((n, 2), dtype=np.float32)
+out["sample sums"], out["pair sums"] = np.zeros((n, 3)), np.zeros((50, 6))
+pcrelate.add_sample_sums(turned, slopes, scores, out["sample sums"])
+pcrelate.add_pair_sums(turned, slopes, scores, rng.integers(0, n, (50, 2)), out["pair sums"])
+choices, vectors = segments.empty_choices(n, 10, 8), segments.empty_vectors(n, 10)
+for window in range(10):
+    alt = rng.random(256) < 0.5
+    segments.choose(turned, window % 2, alt, rng.integers(0, 64, 256), window, n, choices)
+    segments.fill_vectors(block, np.arange(256) + 256 * (window % 2), alt, window, vectors)
+out["segments"] = segments.search(choices, n, vectors, n, 6, True, n * n)
 np.savez(sys.argv[1], features=target.FEATURE_FLAGS, **out)

@@ -94,3 +94,13 @@ def test_a_cluster_that_gives_up_is_an_error_not_a_traceback(cluster, cohort, he
 
     monkeypatch.setattr("distributed.Future.result", cancelled)
     assert "The cluster gave up" in refused("kinship", cohort.bed, "--out", "run", "--scheduler", cluster[0])
+
+
+def test_the_segment_search_and_its_audit_run_on_a_cluster(cluster, here, monkeypatch):
+    bigfam.simulate(4000, 40_000, model="realistic", families={"cousins": 400}, out="c.bed")
+    local = bigfam.relate("c.bed")
+    monkeypatch.setattr("bigfam.engine.calls.Calls.blocks", None)
+    far = bigfam.relate("c.bed", scheduler=cluster[0])
+    assert far.attrs["search"] == local.attrs["search"]
+    assert far.attrs["search"]["by"] == "segments"
+    np.testing.assert_allclose(far["pair_kinship"], local["pair_kinship"], atol=1e-6)

@@ -69,7 +69,7 @@ def _log(run: Run, options: Sequence[Options]) -> list[str]:
     head = [
         ("Command", shlex.join(["bigfam", *sys.argv[1:]])),
         ("Versions", ", ".join(f"{name} {number}" for name, number in versions().items())),
-        ("Resources", f"{runner.threads} threads, {format_memory(runner.memory)}"),
+        ("Resources", f"{runner.threads} thread{'s' * (runner.threads > 1)}, {format_memory(runner.memory)}"),
         *(("Kernels", note) for note in jit.notes()),
     ]
     sections = {

@@ -16,6 +16,8 @@ _QUADRATURE_BLOCKS = 4
 # Components are set apart from the rest of the spectrum by a gap of this share of their eigenvalue. Those with
 # no such gap below them are any mixture of their neighbours, and only need a residual of the second share.
 SEPARATED, _MIXED = 0.02, 0.05
+# They count as mixed once the passes rule out a component that is this many times the first of them.
+_UNSEEN = 1.03
 _FEWEST_PROBES = 6
 
 
@@ -119,14 +121,18 @@ def solve_krylov(
             break
         if not restarted:
             noise = measure_noise(values, (vectors[guesses:width] ** 2).sum(axis=0) * size / probes, probes)
-        ends = vectors[new, :k]
-        residual = np.sqrt(np.abs(np.einsum("ik,ij,jk->k", ends, (rest.T @ rest).astype(np.float64), ends)))
+        ends, leftover = vectors[new, :k], (rest.T @ rest).astype(np.float64)
+        residual = np.sqrt(np.abs(np.einsum("ik,ij,jk->k", ends, leftover, ends)))
         # What is left of a residual lies beyond the block, so the gap that matters reaches there.
         gap = np.maximum(values[:k] - values[min(width, used - 1)], 0.02 * np.abs(values[:k]))
         converged = residual <= tolerance * gap + np.finfo(dtype).eps * 10 * values[0]
         given_up = (values[:k] <= noise.threshold) & (not effort.waits_for_noise and passes >= patience)
-        if not effort.waits_for_equals and passes >= patience:
-            mixed = ~converged & ~_separated(values[: width - 1])[:k] & (residual <= _MIXED * values[:k])
+        if not effort.waits_for_equals and passes >= _QUADRATURE_BLOCKS:
+            mixed = ~_separated(values[: width - 1])[:k] & (residual <= _MIXED * values[:k])
+            if mixed.any() and passes < patience:
+                # An eigenvector at x that is still unseen has at most this overlap with the random columns.
+                reach = (vectors[new] / (_UNSEEN * values[mixed.argmax()] - values)) @ vectors[guesses:width].T
+                mixed &= not restarted and np.linalg.eigvalsh(reach.T @ leftover @ reach)[-1] < probes / size / 4
         if passes == max_passes or (passes >= _QUADRATURE_BLOCKS and (converged | given_up | mixed).all()):
             break
         block = _orthonormal(rest)[:, : size - used]

@@ -55,8 +55,8 @@ def _advance(rows: Memory, row: Value, columns: Memory, column: Value, state: Me
         other = [columns[column + word * STEP + plane * LANES] for plane in (0, 1)]
         found = []
         for r in which:
-            low, high = rows.spread(row + word * STEP + r), rows.spread(row + word * STEP + LANES + r)
-            found.append([plane.choose_bits(~high, low) for plane in other])
+            low, hom = rows.spread(row + word * STEP + r), rows.spread(row + word * STEP + LANES + r)
+            found.append([low ^ (plane & hom) for plane in other])
         return found
 
     for r, total in zip(which, count_bits(rows.builder, _LOOK_WORDS, len(which), masks), strict=True):
@@ -154,5 +154,7 @@ def screen(
     slope = np.array([2 - 4 * threshold, 0.5 * by_king], dtype=np.float32)
     state, alive = np.zeros((_ROWS, 3, LANES), dtype=np.float32), np.zeros(_ROWS, dtype=np.uint16)
     out = np.empty((limit, 2), dtype=np.int32)
-    found = _screen(*rows, *columns, rows is columns, slope, looks, state, alive, out)
+    own = rows[0].copy()  # with a mask of the homozygotes as their second plane, rows take one operation less
+    own[:, :, 1] ^= ~own[:, :, 0]
+    found = _screen(own, rows[1], *columns, rows is columns, slope, looks, state, alive, out)
     return None if found < 0 else out[:found].astype(np.int64)

@@ -6,19 +6,24 @@ samples with the opposite homozygote, so the OR of the chosen vectors marks all 
 window. A block holds two windows, an entry in each row.
 """
 
+import math
+
 import numpy as np
 
 from bigfam.kernels.counts import lowest_one
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import GROUP, LANES, aligned_empty, aligned_zeros, round_up
-from bigfam.kernels.vector import I16, I64, Memory, Total, Value, repeat
+from bigfam.kernels.vector import I16, I32, I64, Memory, Total, Value, repeat
 
 WINDOW_ROWS = 256
 ENTRIES = WINDOW_ROWS - 1  # the last row is one that everyone fails, for a sample with nothing to choose
 STRETCHES = 64
 MOST_NEEDED = 8  # what three bit planes count to
+# With this many passes needed, a row is given up at this share of the windows unless some column has two by then.
+USUALLY_NEEDED, _WEEDED_AT = 6, 0.6
 _COLUMNS = 2 * GROUP
 _ROWS = 1024  # that use a window's vectors while those are in the first-level cache
+_BATCH, _AHEAD = 64, 2048
 _TABLE = WINDOW_ROWS * LANES
 _EVEN = 0x55555555
 
@@ -98,21 +103,27 @@ def fill_vectors(block: np.ndarray, rows: np.ndarray, alt: np.ndarray, window: i
 
 @vector_code
 def _test_rows(
-    vectors: Memory, table: Value, choices: Memory, at: Value, rows: Value, depth: Value, passed: Memory, which: Memory
+    vectors: Memory, table: Value, choices: Memory, at: Value, rows: Memory, count: Value, depth: Value, passed: Memory
 ) -> Value:
-    """List the rows that some column passes, with their passes. Most have none, and a branch would guess badly."""
-    count = Total(at.builder, I64, 1)
-    with repeat(at.builder, rows) as row:
-        vectors.prefetch(table + _TABLE + (row & (WINDOW_ROWS - 1)) * LANES)
-        failed = Total(at.builder)
+    """Store up to 64 rows' passes, and flag the rows that have any. Most have none, and a branch would guess badly."""
+    flags = Total(at.builder, I64, 1)
+    with repeat(at.builder, count) as row:
+        failed, own = Total(at.builder), at + rows.scalar(row) * depth
+        choices.prefetch(own + _AHEAD)
         with repeat(at.builder, depth >> 2) as step:
-            entries = (choices.scalar(at + row * depth + step * 4 + k).to(I64, signed=False) for k in range(4))
-            a, b, c, d = (vectors[table + entry * LANES] for entry in entries)
+            four = choices.load(own + step * 4, 4).view(I32).to(I64, signed=False)
+            a, b, c, d = (vectors[table + ((four >> 8 * k) & 255) * LANES] for k in range(4))
             failed.set(failed.get() | (a | b) | (c | d))
-        place = count.get().view(I64)
-        passed[place * LANES], which[place] = ~failed.get(), row
-        count.add(failed.get().differs(-1).view(I16).differs(0).to(I64, signed=False).view(I64, 1))
-    return count.get().view(I64)
+        passed[row * LANES] = ~failed.get()
+        some = failed.get().differs(-1).view(I16).differs(0).to(I64, signed=False)
+        flags.add((some << row).view(I64, 1))
+    return flags.get().view(I64)
+
+
+@vector_code
+def _fetch_vectors(vectors: Memory, at: Value) -> None:
+    for line in range(WINDOW_ROWS * _BATCH // _ROWS):
+        vectors.prefetch(at + line * LANES)
 
 
 @vector_code
@@ -125,6 +136,21 @@ def _count_pass(passed: Memory, at: Value, counters: Memory, to: Value) -> None:
     counters[to + 3 * LANES] = counters[to + 3 * LANES] | carry
 
 
+@vector_code
+def _has_two(counters: Memory, at: Value) -> Value:
+    """Counters for six passes start at two, so two passes reach the third plane."""
+    return (counters[at + 2 * LANES] | counters[at + 3 * LANES]).differs(0).view(I16).differs(0)
+
+
+@kernel
+def _weed(counters: np.ndarray, alive: np.ndarray, count: int) -> int:
+    kept = 0
+    for place in range(count):
+        alive[kept] = alive[place]
+        kept += _has_two(counters, alive[place] * 4 * LANES)
+    return kept
+
+
 @kernel
 def _search(
     choices: np.ndarray,
@@ -133,23 +159,33 @@ def _search(
     vectors: np.ndarray,
     real: np.ndarray,
     needed: int,
+    weeding: int,
+    alive: np.ndarray,
     counters: np.ndarray,
     passed: np.ndarray,
-    which: np.ndarray,
     out: np.ndarray,
 ) -> int:
     n_windows, depth, found = choices.shape[1], choices.shape[3], 0
     for group in range(first_row // _ROWS, choices.shape[0]):
         rows = min(_ROWS, n_rows - group * _ROWS)
         for row in range(rows):
+            alive[row] = row
             for plane in range(4):
                 for lane in range(LANES):
                     counters[row, plane, lane] = -(((MOST_NEEDED - needed) >> plane) & 1)
         for window in range(n_windows):
-            at = (group * n_windows + window) * _ROWS * depth
-            for entry in range(_test_rows(vectors, window * _TABLE, choices, at, rows, depth, passed, which)):
-                _count_pass(passed, entry * LANES, counters, which[entry] * 4 * LANES)
-        for row in range(rows):
+            if window == weeding:
+                rows = _weed(counters, alive, rows)
+            at, table = (group * n_windows + window) * _ROWS * depth, window * _TABLE
+            for first in range(0, rows, _BATCH):
+                _fetch_vectors(vectors, table + _TABLE + first * _TABLE // _ROWS)
+                batch = alive[first:]
+                flags = _test_rows(vectors, table, choices, at, batch, min(_BATCH, rows - first), depth, passed)
+                while flags:
+                    place = lowest_one(flags)
+                    flags &= flags - 1
+                    _count_pass(passed, place * LANES, counters, batch[place] * 4 * LANES)
+        for row in alive[:rows]:
             for lane in range(LANES):
                 flags = np.int64(counters[row, 3, lane] & real[lane]) & 0xFFFFFFFF
                 while flags:
@@ -169,14 +205,17 @@ def search(
 
     With `lower`, rows and columns are the same samples, and only pairs below the diagonal are returned.
     """
-    counters, passed = aligned_zeros((_ROWS, 4, LANES), np.int32), aligned_zeros((_ROWS, LANES), np.int32)
-    which, out = np.zeros(_ROWS, dtype=np.int64), np.empty((limit + 2 * _ROWS * _COLUMNS * lower, 2), dtype=np.int32)
+    counters, passed = aligned_zeros((_ROWS, 4, LANES), np.int32), aligned_zeros((_BATCH, LANES), np.int32)
+    out = np.empty((limit + 2 * _ROWS * _COLUMNS * lower, 2), dtype=np.int32)
     exists = (np.arange(round_up(n_columns, _COLUMNS)) < n_columns).reshape(-1, 2, GROUP).mT
     real = np.packbits(exists.reshape(-1, _COLUMNS), axis=1, bitorder="little").view("<i4").astype(np.int32)
-    found = []
+    alive, found = np.zeros(_ROWS, dtype=np.int64), []
+    weeding = math.ceil(_WEEDED_AT * choices.shape[1]) if needed == USUALLY_NEEDED else -1
     for panel, table in enumerate(vectors):
         first = panel * _COLUMNS
-        count = _search(choices, first * lower, n_rows, table, real[panel], needed, counters, passed, which, out)
+        count = _search(
+            choices, first * lower, n_rows, table, real[panel], needed, weeding, alive, counters, passed, out
+        )
         pairs = out[: max(count, 0)] + np.array([0, first])
         found.append(pairs[pairs[:, 0] > pairs[:, 1]] if lower else pairs)
         limit -= len(found[-1])

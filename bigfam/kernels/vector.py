@@ -98,10 +98,6 @@ class Value:
         """Use this vector of flags to choose between two others."""
         return Value(self.builder, self.builder.select(self.raw, if_set.raw, if_clear.raw))
 
-    def choose_bits(self, if_set: "Value", if_clear: "Value") -> "Value":
-        """Use each bit of this value to choose the same bit of two others."""
-        return (self & if_set) | (~self & if_clear)
-
     def minimum(self, other: Any) -> "Value":
         return (self <= other).choose(self, self.like(other))
 

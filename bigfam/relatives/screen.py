@@ -44,7 +44,7 @@ class Design:
     factors: np.ndarray
 
     def tile(self, plan: Plan) -> int:
-        per_sample = 2 * self.calls.n_variants / 4 + 16 * len(self.factors) + 1000
+        per_sample = 3.5 * self.calls.n_variants / 4 + 16 * len(self.factors) + 1000
         return plan.tile(self.calls.n_samples, _TILE, 0.1, per_sample, taken=30e6 * plan.tasks)
 
 

@@ -27,7 +27,7 @@ _DESIGNS = ((288, 16), (288, 20), (288, 24), (192, 24), (144, 32))
 _FEWEST_VARIANTS = 48  # in a window
 # A pair must pass this share of the windows that a pair at the threshold passes on average.
 _SHARE_NEEDED = 0.42
-_NEEDED, _FEWEST_NEEDED = 6, 3
+_FEWEST_NEEDED = 3
 # Rough cycles: to measure a candidate at one variant, and to screen a pair without linkage.
 _MEASURING, _SCREENING = 2.5, 100
 _PILOT_RUNS, _PILOT_RUN = 4, 384
@@ -77,11 +77,13 @@ def _windows(variants: Variants, mean: np.ndarray, threshold: float, pieces: int
     spans = [span for own in contigs if len(own) > 0.7 * size for span in np.array_split(own, round(len(own) / size))]
     # Relatives share a haplotype over 4φ of the genome, and a crossover spoils some of the windows there.
     share = _SHARE_NEEDED * 4 * threshold * math.exp(-100 / pieces)
-    count = min(len(spans), max(math.ceil(_NEEDED / share), 100))
+    count = min(len(spans), max(math.ceil(kernel.USUALLY_NEEDED / share), 100))
     needed = min(int(share * count), kernel.MOST_NEEDED)
     if size < _FEWEST_VARIANTS or needed < _FEWEST_NEEDED:
         return None
-    spans = [spans[at] for at in np.arange(count) * len(spans) // count]
+    # In the order of the golden ratio, any first few windows are spread evenly over the genome.
+    turns = np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1)
+    spans = [spans[at] for at in turns * len(spans) // count]
     places, alt = (np.array(column) for column in zip(*(_entries(mean[span]) for span in spans), strict=True))
     stretch = places * kernel.STRETCHES // np.array([len(span) for span in spans])[:, None]
     rows = np.array([span[own] for span, own in zip(spans, places, strict=True)])

@@ -1,0 +1,97 @@
+"""The segment search, its audit, and the way round it."""
+
+import numpy as np
+import pytest
+from helpers import ok, random_calls, related
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from test_kernels import InMemory
+
+import bigfam
+from bigfam.engine.calls import Calls
+from bigfam.relatives import king, segments
+
+
+def passes_by_hand(g, windows):
+    """Return (rows, columns, windows): whether no entry that the row chose has the opposite homozygote."""
+    out = np.zeros((g.shape[1], g.shape[1], len(windows)), dtype=bool)
+    for number, (variants, alt, stretch) in enumerate(zip(windows.variants, windows.alt, windows.stretch, strict=True)):
+        has, opposite = g[variants[:255]] == 2 * alt[:255, None], g[variants[:255]] == 2 * ~alt[:255, None]
+        for row, own in enumerate(has.T):
+            entries = np.flatnonzero(own)
+            chosen = entries[np.sort(np.unique(stretch[entries], return_index=True)[1])][: windows.depth]
+            out[row, :, number] = len(chosen) and ~opposite[chosen].any(axis=0)
+    return out
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 99), st.sampled_from([5, 257, 700, 1300]), st.sampled_from([3, 5, 6, 8]), st.sampled_from([4, 8]))
+def test_the_kernel_counts_as_the_definition_does(seed, n, needed, depth):
+    g, rng = random_calls(seed, 900, n, missing=0.1), np.random.default_rng(seed)
+    g[:, 2] = 1  # a row with nothing to choose
+    shape = (15, 256)
+    windows = segments.Windows(
+        rng.integers(0, 900, shape), rng.random(shape) < 0.5, rng.integers(0, 64, shape), needed, depth
+    )
+    passed, calls = passes_by_hand(g, windows), Calls.of(InMemory(g), np.arange(900), np.arange(n))
+    tasks = segments._strips(n, 512, 1)
+    found = {tuple(pair) for task in tasks for pair in segments._search_strip(task, calls, windows, n * n)[0].tolist()}
+    every = np.tril(passed.sum(axis=2) >= needed, -1)
+    early = (passed[..., :9].sum(axis=2) >= 2) | (needed != 6)
+    assert set(map(tuple, np.argwhere(every & early).tolist())) <= found <= set(map(tuple, np.argwhere(every).tolist()))
+
+
+@pytest.fixture(scope="module")
+def biobank(tmp_path_factory):
+    path = tmp_path_factory.mktemp("biobank") / "c.bed"
+    families = {"twins": 3, "parentchild": 20, "sibs2": 30, "avuncular": 60, "cousins": 220, "removed": 80}
+    faults = {"admixed": 0.4, "mixed_parents": 0.15, "errors": 0.002, "missing": 0.005, "contaminated": 0.002}
+    return path, bigfam.simulate(1600, 50_000, model="realistic", diverse=True, families=families, out=path, **faults)
+
+
+@pytest.fixture(autouse=True)
+def not_small(monkeypatch):
+    monkeypatch.setattr(king, "_SMALL", 0)
+    monkeypatch.setattr(segments, "_SCREENING", 400)  # in so small a cohort, the true pairs alone cost that much
+
+
+def true_pairs(ds, above):
+    pairs = ds["pair_true_samples"].values[ds["pair_true_kinship"].values > above]
+    return set(map(tuple, np.sort(pairs, axis=1)[:, ::-1].tolist()))
+
+
+@pytest.mark.parametrize("cut", [0.0442, 0.0221])
+def test_segments_find_the_relatives_of_a_diverse_cohort(biobank, cut):
+    path, ds = biobank
+    found = bigfam.relate(path, min_kinship=cut)
+    assert found.attrs["search"]["by"] == "segments"
+    assert found.attrs["search"]["audit_found"] == found.attrs["search"]["audit_pairs"] > 50
+    assert true_pairs(ds, cut + 0.015) <= related(found)
+    assert len(related(found) - true_pairs(ds, 0)) <= (0 if cut > 0.04 else 3)
+    assert set(found["pair_relationship"].values) == {"duplicate", "parent-child", "siblings", "second", "third"} | (
+        {"fourth"} if cut < 0.04 else set()
+    )
+
+
+def test_the_log_has_the_audit_and_kin0_has_kings_values(biobank, here):
+    said = ok("pca", biobank[0], "--out", "run", "--no-report").out
+    assert "found by shared segments" in said
+    assert "in an audit of" in (here / "run.log").read_text()
+    ok("kinship", biobank[0], "--out", "king")
+    own, every = (set((here / f"{name}.kin0").read_text().splitlines()) for name in ("run", "king"))
+    assert len(own) > 250
+    assert own < every
+
+
+@pytest.mark.parametrize(("share", "reason"), [(1, "too few distant relatives"), (0.62, "missed")])
+def test_shuffled_positions_lose_no_pair(biobank, share, reason):
+    """With all of them shuffled the search finds no distant relative; with some, only the audit can tell."""
+    ds = biobank[1]
+    rng, order = np.random.default_rng(0), np.arange(50_000)
+    moved = np.flatnonzero(ds["variant_contig"].values < 22 * share**2)
+    order[moved] = rng.permutation(moved)
+    labels = {name: ds[name][order] for name in ("variant_contig", "variant_position")}
+    found = bigfam.relate(ds.assign(labels))
+    assert found.attrs["search"]["by"] == "screen"
+    assert reason in found.attrs["search"]["reason"]
+    assert true_pairs(ds, 0.06) <= related(found) <= true_pairs(ds, 0)
