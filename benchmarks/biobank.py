@@ -1,35 +1,43 @@
-"""500,000 × 100,000 from end to end under --memory 4GB, checked against the simulated truth. Needs 14 GB of disk."""
+"""A biobank from end to end under --memory 4GB, checked against the simulated truth. Needs 14 GB of disk."""
 
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import arguments, bigfam, cohort, compile_kernels, enter, header, row, stages
+from harness import THREADS, accuracy, arguments, bigfam, cohort, compile_kernels, enter, header, row, stages, timed
 
-from bigfam import open_model, rse, swiss
+from bigfam import open_model
 
 
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--shape", nargs=2, type=int, default=[500_000, 100_000])
+    parser.add_argument("--earlier", help="the command of an earlier release, to time beside this one")
     options = parser.parse_args()
     enter(options.folder)
     compile_kernels()
     prefix = cohort(*options.shape)
-    whole = bigfam("pca", prefix, "--out", "biobank", "--memory", "4GB", "--labels", f"{prefix}.truth.tsv")
+    whole = bigfam("pca", prefix, "--out", "biobank", "--memory", "4GB")
     header(*stages("biobank"), "all", "peak MB")
     row(*stages("biobank").values(), whole, f"{whole.megabytes:.0f}")
     truth, fit = pd.read_csv(f"{prefix}.truth.tsv", sep="\t"), open_model("biobank")
-    family, scores, (a, b) = (truth["family"].to_numpy(), fit["sample_score"].values, fit["pair_sample"].values.T)
-    sizes, right = np.bincount(family)[1:], np.count_nonzero((family[a] == family[b]) & (family[a] > 0))
-    print(f"\n{right:,} of {(sizes * (sizes - 1) // 2).sum():,} true pairs found, and {len(a) - right:,} others.")
-    print(f"SWISS {swiss(scores, truth['population'], n_components=10):.5f}")
-    print(f"RSE {rse(scores, truth['population'], family > 0, n_components=10):.3f}")
+    scores, shares = fit["sample_score"].values, truth.filter(like="share_").to_numpy()
+    design = np.column_stack([np.ones(len(scores)), scores[:, :2]])
+    explained = 1 - np.linalg.lstsq(design, shares)[1] / len(shares) / shares.var(axis=0)
+    print(f"\n{accuracy(prefix, 'biobank.relatives.tsv')}; {fit.attrs['search']}.")
+    print(f"R² of each continent's share on two components: {explained.round(4)}.")
     print(f"{fit.attrs['passes']} passes; a report of {Path('biobank.html').stat().st_size / 1e6:.1f} MB.")
     new = bigfam("project", "biobank", prefix, "--out", "biobank-new", "--memory", "2GB")
-    projected = pd.read_csv("biobank-new.eigenvec", sep="\t").iloc[:, 2:].to_numpy()
-    worst = min(np.corrcoef(x, y)[0, 1] for x, y in zip(projected.T, scores.T, strict=True))
-    print(f"project: {new} s, {new.megabytes:.0f} MB; worst correlation with the fit {worst:.7f}.")
+    print(f"project: {new} s, {new.megabytes:.0f} MB.", flush=True)
+    if options.earlier:
+        earlier = [*shlex.split(options.earlier), "pca", "--threads", THREADS, "--out", "earlier"]
+        timed([*earlier, cohort(6000, 40_000)])  # its kernels
+        before = timed([*earlier, prefix, "--memory", "4GB"])
+        print(
+            f"The earlier release: {before} s, {before.seconds / whole.seconds:.2f} times as long; {stages('earlier')}."
+        )
+        print(f"It has {accuracy(prefix, 'earlier.kin0')}.")
 
 
 if __name__ == "__main__":

@@ -27,12 +27,12 @@ def main() -> None:
     enter(arguments(__doc__).parse_args().folder)
     compile_kernels()
     prefix = cohort(20_000, 50_000)
-    header("workers", "kinship, s", "MB", "tasks", "pca, s", "MB", "tasks", "solver passes")
+    header("workers", "relate, s", "MB", "tasks", "pca, s", "MB", "tasks", "solver passes")
     for workers in (1, 2):
         settings = {"threads_per_worker": 1, "processes": True, "host": "127.0.0.1", "dashboard_address": None}
         with LocalCluster(n_workers=workers, **settings) as cluster, Client(cluster) as client:
-            bigfam.pca(cohort(6000, 16_000))  # the workers' imports
-            pairs, *kinship = measured(client, bigfam.kinship, prefix)
+            bigfam.pca(cohort(6000, 40_000))  # the workers' imports
+            pairs, *kinship = measured(client, bigfam.relate, prefix)
             fit, *pca = measured(client, bigfam.pca, prefix, relatives=pairs, prune=False)
             row(workers, *(f"{value:.3g}" for value in kinship + pca), fit.attrs["passes"])
 

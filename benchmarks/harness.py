@@ -8,11 +8,18 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 BIGFAM = [sys.executable, "-m", "bigfam"]
 THREADS = 2
+_UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE")
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt"}
 AVX2 |= {"OPENBLAS_CORETYPE": "Haswell"}
+_FAULTS = {"model": "realistic", "inbred": 0.005, "errors": 0.001, "missing": 0.004, "contaminated": 0.002}
+DESIGNS: dict[str, dict[str, Any]] = {
+    "ukb": _FAULTS | {"admixed": 0.05, "mixed_parents": 0.05, "long_range_ld": 2},
+    "diverse": _FAULTS | {"admixed": 0.45, "mixed_parents": 0.15, "long_range_ld": 2, "diverse": True},
+}
 # The peers neither filter nor prune, so bigfam is given the same variants.
 SAME_WORK = ["--no-prune", "--no-report"]
 # A child's peak memory starts at its parent's, so a small process does the launching.
@@ -50,7 +57,7 @@ def enter(folder: Path) -> None:
 
 def timed(command: Sequence[object], environment: dict[str, str] | None = None, limit: float | None = None) -> Timing:
     """Time a process from start to exit. Settings that hold OpenBLAS back are removed for every tool."""
-    clean = {name: value for name, value in os.environ.items() if name not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
+    clean = {name: value for name, value in os.environ.items() if name not in _UNSET}
     clean |= {"OMP_NUM_THREADS": str(THREADS), "OPENBLAS_NUM_THREADS": str(THREADS)} | (environment or {})
     words = [str(part) for part in command]
     launch = [sys.executable, "-S", "-c", _LAUNCHER, str(int(limit or 0)), *words]
@@ -70,36 +77,45 @@ def bigfam(*words: object, repeats: int = 1, environment: dict[str, str] | None 
     return median_of([timed([*BIGFAM, *words, "--threads", THREADS], environment) for _ in range(repeats)])
 
 
-def cohort(n: int, p: int) -> str:
-    """Return the prefix of a bed file with 12 populations, 30% in sibships and 0.2% missing."""
-    prefix = f"cohort-{n}-{p}"
+def families(n: int) -> dict[str, int]:
+    """30% of the samples in pairs, from identical twins to the fourth degree."""
+    shares = {"twins": 0.005, "parentchild": 0.07, "sibs2": 0.2, "avuncular": 0.1, "cousins": 0.425, "removed": 0.2}
+    return {kind: round(0.15 * n * share) for kind, share in shares.items()}
+
+
+def cohort(n: int, p: int, kind: str = "ukb") -> str:
+    """Return the prefix of a realistic bed file: mostly from one continent (`ukb`), or `diverse`."""
+    prefix = f"{kind}-{n}-{p}"
     if not Path(f"{prefix}.bed").exists():
-        design = ["--populations", 12, "--families", f"sibs2={n * 3 // 40},sibs3={n // 20}", "--missing", 0.002]
-        made = bigfam(
-            "simulate",
-            "--out",
-            prefix,
-            "--samples",
-            n,
-            "--variants",
-            p,
-            *design,
-            "--maf-range",
-            0.05,
-            0.5,
-            "--model",
-            "fast",
-        )
-        print(f"Simulated {prefix} in {made} s.", file=sys.stderr)
+        counts = ",".join(f"{name}={count}" for name, count in families(n).items())
+        design = [
+            word
+            for name, value in DESIGNS[kind].items()
+            for word in (f"--{name.replace('_', '-')}", value)
+            if word is not True
+        ]
+        made = bigfam("simulate", "--out", prefix, "--samples", n, "--variants", p, "--families", counts, *design)
+        print(f"Simulated {prefix} in {made} s and {made.megabytes:.0f} MB.", file=sys.stderr)
     return prefix
 
 
 def compile_kernels(environment: dict[str, str] | None = None) -> None:
     """Run every kernel once, so that no timing includes compilation."""
-    small = cohort(6000, 16_000)
+    small = cohort(6000, 40_000)
     bigfam("pca", small, "--out", "warm", environment=environment)
     bigfam("pca", cohort(1000, 16_000), "--out", "warm-small", environment=environment)
+    bigfam("kinship", small, "--out", "warm", environment=environment)
     bigfam("project", "warm", small, "--out", "warm-new", environment=environment)
+
+
+def accuracy(prefix: str, table: str, columns: tuple[str, str] = ("IID1", "IID2")) -> str:
+    """Compare a table of pairs with a cohort's truth."""
+    import pandas as pd
+
+    truth, found = pd.read_csv(f"{prefix}.pairs.tsv", sep="\t"), pd.read_csv(table, sep="\t")
+    true, own = (list(map(frozenset, rows.to_numpy())) for rows in (truth[["IID1", "IID2"]], found[list(columns)]))
+    clear = {pair for pair, kinship in zip(true, truth["kinship"], strict=True) if kinship > 0.055}
+    return f"{len(set(own) - set(true)):,} false pairs; {len(clear - set(own)):,} of {len(clear):,} above 0.055 missed"
 
 
 def stages(prefix: str) -> dict[str, float]:

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable
+from math import nan
 
 import numpy as np
 from harness import header, row
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bigfam.kernels import gram, king, layout, missing, planes, products, screen, target
+from bigfam.kernels import gram, king, layout, missing, pcrelate, planes, products, screen, segments, target
 from bigfam.kernels.jit import kernel
 from bigfam.kernels.layout import BLOCK
 
@@ -74,6 +75,10 @@ def main() -> None:
     traits[:, screen.FIRST_LOOK :: 2] = np.array([1e9] * 7 + [-1e9])[:, None]  # no pair leaves early
     copy, pairs = values.copy(), TILE**2 * 16 * BLOCK
     sgemm = rate(TILE**2 * BLOCK, lambda: values @ copy.T)
+    slopes, scores = pcrelate.slope_table(rng.random((BLOCK, 4)) / 4), rng.random((N, 4), dtype=np.float32)
+    some, pair_sums, sample_sums = rng.integers(0, N, (2000, 2)), np.zeros((2000, 6)), np.zeros((N, 3))
+    choices, vectors = segments.empty_choices(8192, 115, 20), segments.empty_vectors(TILE, 115)
+    choices[...], vectors[...] = rng.integers(0, 255, choices.shape), rng.integers(-(2**31), 2**31, vectors.shape)
     found = {
         "X·V, 16 columns (calls)": (
             rate(BLOCK * N, lambda: products.times(gaps.find(block, BLOCK), mean, weight, operand)),
@@ -91,6 +96,19 @@ def main() -> None:
         "KING screen (pair-variants)": (
             rate(pairs, lambda: screen.screen((deep, traits), (deep, traits), 0.04, 4.5, 9)),
             sgemm,
+        ),
+        # Seven passes, so that no row is given up early.
+        "segment search (pairs)": (
+            rate(8192 * TILE, lambda: segments.search(choices, 8192, vectors, TILE, 7, False, 99)),
+            nan,
+        ),
+        "PC-Relate, samples (calls)": (
+            rate(BLOCK * N, lambda: pcrelate.add_sample_sums(turned, slopes, scores, sample_sums)),
+            nan,
+        ),
+        "PC-Relate, pairs (pair-variants)": (
+            rate(BLOCK * len(some), lambda: pcrelate.add_pair_sums(turned, slopes, scores, some, pair_sums)),
+            nan,
         ),
     }
     clock = 3 * rate(1e8, lambda: square_again(3, 10**8))  # a multiplication takes three cycles on current x86

@@ -15,6 +15,7 @@ from harness import (
     SAME_WORK,
     THREADS,
     Timing,
+    accuracy,
     arguments,
     bigfam,
     cohort,
@@ -30,7 +31,6 @@ from harness import (
 from bigfam import open_model
 
 SGKIT = str(Path(__file__).with_name("sgkit_pca.py").resolve())
-SCORES = {"PCAone": "peer.eigvecs", "plink2": "peer.eigenvec", "halkoSVD": "peer.eigenvecs", "sgkit": "peer.txt"}
 
 
 def plink2(prefix: str, *words: object) -> list[object]:
@@ -42,13 +42,18 @@ def both(*words: object, repeats: int = 3) -> list[Timing]:
     return [bigfam(*words, repeats=repeats, environment=environment) for environment in (AVX2, None)][::-1]
 
 
-def scores(path: str) -> np.ndarray:
-    return pd.read_csv(path, sep=r"\s+", comment="#", header=None).iloc[:, -10:].to_numpy(dtype=float)
+def scores(path: str, k: int) -> np.ndarray:
+    return pd.read_csv(path, sep=r"\s+", comment="#", header=None).iloc[:, -k:].to_numpy(dtype=float)
 
 
-def agreement(path: str, exact: str) -> str:
-    worst = min(abs(np.corrcoef(a, b)[0, 1]) for a, b in zip(scores(path).T, scores(exact).T, strict=True))
-    return f"worst correlation with the exact answer {worst:.6f}"
+def agreement(path: str, k: int, exact: str) -> str:
+    """Judge the components whose eigenvalue is over 2% from both its neighbours'."""
+    values = np.loadtxt(f"{exact}.eigenval")
+    gaps = np.append(True, values[1:] < 0.98 * values[:-1])
+    apart = np.flatnonzero((gaps[:-1] & gaps[1:])[:k])
+    own, theirs = scores(path, k).T[apart], scores(f"{exact}.eigenvec", len(values)).T[apart]
+    worst = min(abs(np.corrcoef(a, b)[0, 1]) for a, b in zip(own, theirs, strict=True))
+    return f"{len(apart)} separated components, correlated at least {worst:.6f} with the exact ones"
 
 
 class Race:
@@ -75,51 +80,53 @@ class Race:
         Path("peer.rel.bin").unlink(missing_ok=True)
 
     def pca(self) -> None:
-        bigfam("kinship", self.prefix, "--out", "known")
+        known = ["--relatives", f"{self.prefix}.pairs.tsv"]
         if not Path("m.cov.zarr").exists():
             bigfam("covariance", self.prefix, "--out", "m", "--no-prune", "--no-kinship")
-        for method in ("fa", "naive"):
-            bigfam("pca", "m.cov.zarr", "--out", method, "--method", method, "--relatives", "known.kin0", "--no-report")
-        own = both("pca", self.prefix, "--out", "own", "--relatives", "known.kin0", *SAME_WORK)
-        self.show("pca, relatives given", own, "", None, agreement("own.eigenvec", "fa.eigenvec"))
-        commands = {
-            "PCAone -m 1": ["PCAone", "-b", self.prefix, "-k", 10, "-n", THREADS, "-m", 1, "-o", "peer"],
-            "plink2 --pca approx": plink2(self.prefix, "--pca", 10, "approx"),
-            "halkoSVD": ["halkoSVD", "-b", self.prefix, "-e", 10, "-t", THREADS, "-o", "peer"],
-            "sgkit": ["sgkit-python", SGKIT, self.prefix, "peer.txt"],
-        }
-        for name, command in commands.items():
-            peer = self.peer(command)
-            note = agreement(SCORES[name.split()[0]], "naive.eigenvec") if peer and peer.finished else ""
-            self.show("pca, relatives given", own, name, peer, note)
+        bigfam("pca", "m.cov.zarr", "--out", "exact", "-k", 41, *known, "--no-report")
+        for k in (10, 40):
+            job = f"pca -k {k}, relatives given"
+            own = both("pca", self.prefix, "--out", "own", "-k", k, *known, *SAME_WORK, repeats=3 if k == 10 else 1)
+            self.show(job, own, "", None, agreement("own.eigenvec", k, "exact"))
+            commands = {"PCAone -m 1": ["PCAone", "-b", self.prefix, "-k", k, "-n", THREADS, "-m", 1, "-o", "peer"]}
+            if k == 10:
+                commands["plink2 --pca approx"] = plink2(self.prefix, "--pca", k, "approx")
+                commands["halkoSVD"] = ["halkoSVD", "-b", self.prefix, "-e", k, "-t", THREADS, "-o", "peer"]
+                commands["sgkit"] = ["sgkit-python", SGKIT, self.prefix, "peer.txt"]
+            for name, command in commands.items():
+                self.show(job, own, name, self.peer(command))
         self.show("pca, all defaults", both("pca", self.prefix, "--out", "whole", repeats=1), "", None)
 
+    def relate(self) -> None:
+        prefix = cohort(20_000, 100_000)
+        own = both("relate", prefix, "--out", "own")
+        self.show("relate, 20,000 × 100,000", own, "", None, accuracy(prefix, "own.relatives.tsv"))
+        # KING refuses a file whose first alleles are often the commoner.
+        if self.peer(plink2(prefix, "--maj-ref", "force", "--make-bed")):
+            king = self.peer(
+                ["king", "-b", "peer.bed", "--related", "--degree", 3, "--cpus", THREADS, "--prefix", "peer"]
+            )
+            self.show("relate, 20,000 × 100,000", own, "king --related --degree 3", king)
+
     def kinship(self) -> None:
-        peer = self.peer(plink2(self.prefix, "--make-king-table", "--king-table-filter", 0.0442))
+        prefix = cohort(10_000, 50_000)
+        peer = self.peer(
+            plink2(prefix, "--maf", 0.01, "--nonfounders", "--make-king-table", "--king-table-filter", 0.0442)
+        )
         for flags, repeats in (([], 3), (["--exhaustive"], 1)):
-            own, note = both("kinship", self.prefix, "--out", "own", *flags, repeats=repeats), ""
+            own, note = both("kinship", prefix, "--out", "own", *flags, repeats=repeats), ""
             if peer and peer.finished:
                 a, b = (
                     pd.read_csv(name, sep="\t").set_index(["IID1", "IID2"])["KINSHIP"]
                     for name in ("own.kin0", "peer.kin0")
                 )
                 note = f"{len(a)} and {len(b)} pairs, largest difference {(a - b).abs().max(skipna=False):.1g}"
-            self.show(" ".join(["kinship", *flags]), own, "plink2 --make-king-table", peer, note)
+            self.show(" ".join(["kinship", *flags]) + ", 10,000 × 50,000", own, "plink2 --make-king-table", peer, note)
 
     def paper(self) -> None:
-        bigfam(
-            "simulate",
-            "--out",
-            "paper",
-            "--samples",
-            3444,
-            "--variants",
-            21_205,
-            "--families",
-            "sibs2=417,sibs3=20,sibs4=1",
-        )
-        own = both("pca", "paper", "--out", "small")
-        self.show("pca, all defaults, 3,444 × 21,205", own, "plink2 --pca", self.peer(plink2("paper", "--pca", 10), 3))
+        prefix = cohort(3444, 21_205)
+        own = both("pca", prefix, "--out", "small")
+        self.show("pca, all defaults, 3,444 × 21,205", own, "plink2 --pca", self.peer(plink2(prefix, "--pca", 10)))
 
     def pruning(self) -> None:
         """bigfam has no command that only prunes, so its time is that of reading, filtering and pruning."""
@@ -183,7 +190,7 @@ class Race:
 
 
 def main() -> None:
-    jobs = ["start", "paper", "pruning", "project", "convert", "covariance", "pca", "kinship"]
+    jobs = ["start", "paper", "pruning", "project", "convert", "covariance", "pca", "relate", "kinship"]
     parser = arguments(__doc__)
     parser.add_argument("--only", nargs="+", choices=jobs, default=jobs)
     parser.add_argument("--limit", type=float, help="stop a peer after this many seconds")

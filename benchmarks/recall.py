@@ -1,11 +1,13 @@
-"""Does the kinship screen find every pair that --exhaustive finds, on cohorts that are hard for it?"""
+"""Do the two searches find every pair that --exhaustive finds, on cohorts that are hard for them?"""
 
 import time
+import warnings
+from collections.abc import Callable
 
 import msprime
 import numpy as np
 import xarray as xr
-from harness import header, row
+from harness import DESIGNS, arguments, families, header, row
 
 import bigfam
 
@@ -38,7 +40,76 @@ def coalescent() -> xr.Dataset:
     )
 
 
-def main() -> None:
+def realistic(p: int = 60_000, **design: object) -> xr.Dataset:
+    return bigfam.simulate(N, p, **DESIGNS["diverse"] | {"families": families(N)} | design)
+
+
+def relabelled(shuffled: bool, placeholders: bool) -> xr.Dataset:
+    ds = realistic()
+    order = np.random.default_rng(0).permutation(ds.sizes["variants"]) if shuffled else slice(None)
+    return ds.assign({name: ds[name][order] * (not placeholders) for name in ("variant_contig", "variant_position")})
+
+
+def gametes(haplotypes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """From (people, 2, variants), with 55 switches: crossovers and the ends of chromosomes."""
+    out = haplotypes[:, 0].copy()
+    for own, parent in zip(out, haplotypes, strict=True):
+        cuts = np.sort(rng.integers(0, len(own), rng.poisson(55)))
+        for start, stop in np.append(cuts, len(own))[len(cuts) % 2 == 0 :].reshape(-1, 2):
+            own[start:stop] = parent[1, start:stop]
+    return out
+
+
+def bred(inbred: bool) -> xr.Dataset:
+    """Pure lines, a third of them from crosses and backcrosses; or an isolate of 1,500, ten generations from 200."""
+    ds, rng = realistic(families={}, mixed_parents=0, missing=0, contaminated=0), np.random.default_rng(0)
+    calls = ds["call_genotype"].values
+    people = np.ascontiguousarray(calls[:, : N if inbred else 200].transpose(1, 2, 0))
+    people ^= (people[:, :1] ^ people[:, 1:]) & rng.integers(0, 2, people[:, :1].shape, dtype=np.int8)  # a random phase
+    if inbred:
+        lines = people[:, 0].copy()
+        for first in (4000, 5000):
+            lines[first : first + 1000] = gametes(lines[rng.integers([first - 1000, 0], [first, 4000], (1000, 2))], rng)
+        calls = lines.T[:, :, None].repeat(2, axis=2)
+    else:
+        for size in np.geomspace(200, 1500, 10).round().astype(int):
+            people = np.stack([gametes(people[rng.integers(0, len(people), size)], rng) for _ in range(2)], axis=1)
+        calls[:, : len(people)] = people.transpose(2, 0, 1)
+    return bigfam.open_genotypes(ds.assign(call_genotype=(ds["call_genotype"].dims, calls)))
+
+
+def segment_search() -> None:
+    cohorts: dict[str, Callable[[], xr.Dataset]] = {
+        "diverse": realistic,
+        "1% genotype errors": lambda: realistic(errors=0.01),
+        "5% missing calls": lambda: realistic(missing=0.05),
+        "20,000 variants": lambda: realistic(20_000),
+        "placeholder positions, in order": lambda: relabelled(False, True),
+        "shuffled positions": lambda: relabelled(True, False),
+        "variants without LD": lambda: simulated(families={"cousins": 600, "sibs2": 300}),
+        "an isolate": lambda: bred(inbred=False),
+        "inbred lines": lambda: bred(inbred=True),
+    }
+    header("cohort", "route", "pairs by --exhaustive", "of those, lost", "the most kinship lost", "seconds")
+    for name, make in cohorts.items():
+        ds, start = make(), time.perf_counter()
+        found = bigfam.relate(ds)
+        seconds, search = time.perf_counter() - start, found.attrs["search"]
+        # After a fallback, the two runs would be the same screen.
+        every = bigfam.relate(ds, exhaustive=True) if search["by"] == "segments" else found
+        own = set(map(tuple, found["pair_sample"].values))
+        lost = every["pair_kinship"].values[[tuple(pair) not in own for pair in every["pair_sample"].values]]
+        row(
+            name,
+            search.get("reason", search["by"]),
+            every.sizes["pairs"],
+            len(lost),
+            f"{lost.max(initial=0):.4f}",
+            f"{seconds:.1f}",
+        )
+
+
+def kinship_screen() -> None:
     cohorts = {
         "first cousins": simulated,
         "admixture, F_ST 0.15": lambda: simulated(fst=0.15, admixed=0.6),
@@ -66,4 +137,10 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = arguments(__doc__)
+    parser.add_argument("--only", choices=["segments", "screen"])
+    only = parser.parse_args().only
+    warnings.simplefilter("ignore", bigfam.BigfamWarning)
+    for name, part in (("segments", segment_search), ("screen", kinship_screen)):
+        if only in (None, name):
+            part()

@@ -39,6 +39,7 @@ def tightest() -> None:
         "pca, 200,000 samples, relatives given": ["pca", wide, "--relatives", "fid"],
         "project, 200,000 samples": ["project", "grown", wide],
         "pca, 20,000 samples, ms, -k 30": ["pca", middling, "--method", "ms", "-k", 30],
+        "relate, 20,000 samples": ["relate", cohort(20_000, 100_000)],
         "pca, 6,000 samples, exact": ["pca", cohort(6000, 16_000), "--solver", "exact", "--method", "ms"],
         "whiten, 3,000 samples, cpw": ["whiten", small],
     }

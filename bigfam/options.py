@@ -161,6 +161,8 @@ class UnrelatedSet(Options):
     def __post_init__(self) -> None:
         if self.unrelated_kinship is not None:
             check_range("unrelated_kinship", self.unrelated_kinship, 0, 1)
+        if not isinstance(self.priority, str | os.PathLike | None):
+            raise BigfamError("Give priority as the path of a list of samples.")
 
     @property
     def files(self) -> list[File]:

@@ -20,7 +20,7 @@ import bigfam
 from bigfam.cli.main import bigfam as commands
 
 RELEASED = Path(__file__).with_name("released.txt")
-TABLES = (".eigenvec", ".covar", ".kin0", ".tsv", ".id")
+TABLES = (".eigenvec", ".covar", ".kin0", ".tsv", "related.id")
 
 
 def command_facts():
@@ -84,6 +84,7 @@ def _python_results():
         "open_genotypes": bigfam.open_genotypes("c.bed"),
         "convert": bigfam.convert("c.bed", "g.zarr"),
         "kinship": bigfam.kinship(ds),
+        "relate": bigfam.relate(ds),
         "pca": fit,
         "pca(covariance)": bigfam.pca("cov.zarr"),
         "open_model": bigfam.open_model("m.zarr"),
@@ -105,6 +106,8 @@ def _run_commands():
         "pca c.bed --out out/pca",
         "pca c.vcf --out out/vcf",
         "pca inverted.bed --out out/inverted --no-prune --no-report --relatives none",
+        "relate c.bed --out out/gcta --grm gcta",
+        "relate c.bed --out out/saige --grm saige",
         "kinship c.bed --out out/kinship",
         "project out/pca c.bed --out out/project",
         "whiten c.bed --out out/whiten.zarr",
@@ -125,7 +128,7 @@ def output_facts():
         yield from _result_facts(origin, result)
     for path in _run_commands().iterdir():
         yield f"file {path.name}"
-        if path.suffix in TABLES:
+        if path.name.endswith(TABLES):
             header = path.read_text().split("\n")[0].split("\t")
             yield from (f"column {path.name} {at} {name}" for at, name in enumerate(header))
         if path.is_dir():

@@ -215,3 +215,20 @@ def test_a_fam_gives_a_vcf_its_families(cohort, here, joined):
 def test_a_fam_names_the_samples_of_a_dataset(cohort):
     ds = dataset(cohort.g, iid=cohort.truth["IID"])
     assert bigfam.relate(ds, fam=cohort.bed.with_suffix(".fam"), relatives="fid").attrs["n_families"] == 32
+
+
+def test_tables_that_could_be_misread(study, here):
+    bed, found = study / "c.bed", bigfam.relate(study / "c.bed")
+    for changed in (found.sortby("sample_id"), found.isel(samples=slice(100))):
+        with pytest.raises(bigfam.BigfamError, match="selected or reordered"):
+            bigfam.relate(bed, relatives=changed)
+    scores = pd.DataFrame(bigfam.pca(bed, n_components=1)["sample_score"].values, found["sample_id"].values)
+    np.testing.assert_array_equal(
+        *(bigfam.relate(bed, scores=s)["pair_kinship"] for s in (scores.to_numpy(), scores.sort_index()))
+    )
+    table(study / "run.samples.tsv")[["FID", "IID"]].assign(case=[1, 2] * 130).to_csv("cases.csv", index=False)
+    assert "Name one priority" in refused("relate", bed, "--out", "x", "--priority", "cases.csv")
+    with pytest.warns(bigfam.BigfamWarning, match="With 10 training samples"):
+        bigfam.relate(bed, training=np.arange(260) < 10)
+    shutil.copy(study / "run.relatives.tsv", "x.relatives.tsv")
+    assert "is an input" in refused("relate", bed, "--out", "x", "--relatives", "x.relatives.tsv", "--relatives", "fid")

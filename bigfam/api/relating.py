@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bigfam.api.shared import Genotypes, Relatives, session_for, study_options, with_own_labels
+from bigfam.cohort import Samples
 from bigfam.errors import BigfamError
 from bigfam.io.atomic import check_target, outputs
 from bigfam.io.results.fit_dataset import spread_arrays
@@ -35,7 +36,17 @@ def kinship(genotypes: Genotypes, **options: Unpack[CohortOptions]) -> pd.DataFr
     return pd.DataFrame(pair_columns(found.selection.fitted_samples, found.pairs))
 
 
-def _by_sample(values: File | ArrayLike | None) -> BySample:
+def _by_sample(values: File | ArrayLike | None, samples: Samples) -> BySample:
+    """A pandas table that has sample IDs, as its column IID or as its index, is put in the samples' order."""
+    if isinstance(values, pd.DataFrame) and "IID" in values:
+        values = values.set_index("IID").drop(columns=["FID", "#FID"], errors="ignore")
+    if isinstance(values, pd.DataFrame | pd.Series) and not values.index.equals(pd.RangeIndex(len(values))):
+        names = values.index.astype(str)
+        if not names.is_unique or not set(samples.iid) <= set(names):
+            raise BigfamError(
+                "The table's index must hold each sample's ID once. Or give an array, in the input's order."
+            )
+        values = values.set_axis(names).loc[samples.iid]
     return values if values is None or isinstance(values, str | os.PathLike) else np.asarray(values)
 
 
@@ -56,7 +67,7 @@ def relate(
     Parameters
     ----------
     scores, training : components to adjust for, (samples, components), and a mask of the samples to learn
-        allele frequencies from; or files of those. By default both are worked out.
+        allele frequencies from; or files or pandas tables of those, by ID. By default both are worked out.
     unrelated_kinship : the most kinship within the unrelated set; by default no related pair is in it.
     priority : a list of the samples to keep first in that set.
     out : a prefix under which to write the files of `bigfam relate`.
@@ -79,7 +90,8 @@ def relate(
         source = open_source(session, genotypes, filters)
         if grm:
             check_grm_ids(source.everyone, grm, source.origin)
-        found, result = relate_source(source, relatedness, unrelated, _by_sample(scores), _by_sample(training))
+        supplied = (_by_sample(values, source.everyone) for values in (scores, training))
+        found, result = relate_source(source, relatedness, unrelated, *supplied)
         if prefix:
             write_relatives_files(prefix, lambda suffix: staged.add(prefix + suffix), found, result, grm)
     arrays = spread_arrays(result.arrays, source.everyone, found.selection.kept)

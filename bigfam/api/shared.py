@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigfam.arrays import SAMPLE_NAMES
 from bigfam.cohort import text_array
 from bigfam.engine.session import Session, open_session
+from bigfam.errors import BigfamError
 from bigfam.options import File, Filters, Relatedness, Resources
 from bigfam.progress import Monitor
 
@@ -29,6 +31,9 @@ def _as_table(relatives: Any) -> Any:
     """Turn the pairs of a Dataset from `relate` or `pca` into the table that `relate` writes."""
     if not isinstance(relatives, xr.Dataset) or "pair_sample" not in relatives:
         return relatives
+    counts = np.bincount(relatives["pair_sample"].values.ravel(), minlength=relatives.sizes["samples"])
+    if len(counts) > relatives.sizes["samples"] or (counts > relatives.get("sample_n_relatives", counts)).any():
+        raise BigfamError("The samples of these relatives were selected or reordered. Pass the result unchanged.")
     ids = {"FID": "sample_family_id", "IID": "sample_id"}
     columns = {
         f"{column}{side + 1}": text_array(relatives[name].values)[relatives["pair_sample"].values[:, side]]

@@ -1,1 +1,1 @@
-"""Compiled loops on 2-bit packed calls: arrays in, arrays out; no Dask, no files."""
+"""Compiled loops on 2-bit packed calls: arrays in, arrays out; no Dask, no file formats."""

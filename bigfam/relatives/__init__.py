@@ -1,1 +1,1 @@
-"""Who is related: KING, the correlation screen, pedigrees, families and unrelated sets."""
+"""Who is related: KING, adjusted kinship and its searches, pedigrees, families, unrelated sets and checks."""

@@ -19,7 +19,7 @@ def _blocks(pairs: Pairs, n_samples: int, monitor: Monitor) -> np.ndarray:
     """Return each sample's block, 0 for none. The weakest pairs are left out until no block is too large."""
     linking = pairs
     while (sizes := np.bincount(labels := connected(linking, n_samples))).max() > LARGEST_BLOCK:
-        linking = linking.take(linking.kinship > np.quantile(linking.kinship, 0.1))
+        linking = linking.take(linking.kinship > np.nanquantile(linking.kinship, 0.1))
     if len(linking) < len(pairs):
         monitor.warn(
             f"Relatives chain into blocks of over {LARGEST_BLOCK:,} samples, so the sparse matrix links samples only "
@@ -41,7 +41,9 @@ def sparse_grm(
 
     `measure` gives the kinship of those that `pairs` lacks; without it they are 0. The diagonal is 1 + f.
     """
-    if np.isnan(pairs.kinship).any():
+    if measure and np.isnan(pairs.kinship).any():
+        pairs = Pairs.join([pairs, measure(pairs.index[np.isnan(pairs.kinship)])])
+    elif np.isnan(pairs.kinship).any():
         raise BigfamError(
             "--grm needs every pair's kinship, and these relatives come without. Use --relatives adjusted."
         )

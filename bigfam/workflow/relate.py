@@ -24,6 +24,8 @@ from bigfam.workflow.selection import Selection, Source
 
 # A file, or a row for each sample of the input.
 BySample = File | np.ndarray | None
+# Of regression coefficients to training samples. The bias of a kinship is about half of it.
+_MOST_SHARE = 0.04
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,15 @@ def relationship_matrix(relatives: Relatives) -> sparse.coo_array:
         assert adjusted and adjusted.kinship.measure
         return adjusted.kinship.measure(numbers[index]).renumbered(selection.fitted)
 
+    if not adjusted:
+        selection.session.monitor.warn(
+            "Without adjusted kinship, the sparse matrix has 1 on its diagonal and 0 for the pairs that are not listed."
+        )
+    if (unfitted := np.flatnonzero(numbers < 0)).size:
+        selection.session.monitor.warn(
+            f"{len(unfitted):,} samples over --mind, such as {selection.samples.name(unfitted[0])!r}, have no measured "
+            "kinship, and stand alone in the sparse matrix. Leave them out of the study, or raise --mind."
+        )
     with selection.session.monitor.stage("matrix"):
         pairs, inbreeding = (
             relatives.pairs.renumbered(selection.fitted),
@@ -99,7 +110,7 @@ def _read_supplied(source: Source, scores: BySample, training: BySample) -> Supp
         training = read_marked(os.fspath(training), everyone, "training", monitor)
     if scores is not None and (scores.ndim != 2 or len(scores) != len(everyone) or scores.dtype.kind not in "iuf"):
         raise BigfamError(
-            f"The scores have shape {scores.shape}. Give a row for each of the {len(everyone):,} samples."
+            f"The scores have shape {scores.shape}. Give numbers for each of the {len(everyone):,} samples."
         )
     if training is not None and (training.shape != (len(everyone),) or not np.isin(training, (0, 1)).all()):
         raise BigfamError(
@@ -121,6 +132,14 @@ def _for_fitted(supplied: Supplied, selection: Selection) -> Supplied:
     if training is not None and training.sum() < (needed := 4 if scores is None else scores.shape[1] + 2):
         raise BigfamError(
             f"--training has {training.sum()} of the fitted samples, and at least {needed} are needed. Add some."
+        )
+    if (
+        training is not None
+        and (share := (1 if scores is None else scores.shape[1] + 1) / training.sum()) > _MOST_SHARE
+    ):
+        selection.session.monitor.warn(
+            f"With {training.sum():,} training samples, allele frequencies are so noisy that kinship is off by about "
+            f"{share / 2:.2f}. Use more of them{', or only the components above the noise' * (scores is not None)}."
         )
     return Supplied(scores, training)
 

@@ -17,13 +17,13 @@ PAIRS, UNRELATED, RELATED, SAMPLES = ".relatives.tsv", ".unrelated.id", ".relate
 def write_relatives_files(
     prefix: str, path_of: Callable[[str], Path], relatives: Relatives, model: Model, grm: str | None
 ) -> None:
-    """`path_of` gives the place to write the file of a suffix. A table that the pairs were read from stays as it is."""
+    """`path_of` gives the place to write the file of a suffix. A table that all the pairs came from stays as it is."""
     samples, unrelated = samples_from(model.arrays), model["sample_unrelated"]
     matrix = relationship_matrix(relatives) if grm else None
     with relatives.selection.session.monitor.stage("writing"):
         write_checked_samples(path_of(SAMPLES), model)
         if relatives.names != ("none",):
-            if Path(prefix + PAIRS).resolve() not in map(Path.resolve, relatives.options.relatives.paths):
+            if [Path(name).resolve() for name in relatives.names] != [Path(prefix + PAIRS).resolve()]:
                 write_relatives(path_of(PAIRS), model)
             write_ids(path_of(UNRELATED), samples.take(unrelated))
             write_ids(path_of(RELATED), samples.take(~unrelated))

@@ -32,6 +32,7 @@ def relate(
         relatives, result = relate_source(source, relatedness, unrelated, scores, training)
         files.write_relatives_files(run.prefix, run.path, relatives, result, grm)
         run.summary += wording.study_lines(result.summary) + wording.unrelated_lines(result)
+        run.note_earlier(files.PAIRS, files.UNRELATED, files.RELATED)
 
 
 command = Command(

@@ -110,7 +110,7 @@ def _collect(
         kinship = nan
         if columns.estimate is not None:
             kinship = columns.factor * text.number_at(origin, line, cells[columns.estimate])
-            if kinship > 1.5 and not columns.keeps_unknown:
+            if kinship > (5 if columns.keeps_unknown else 1.5):  # adjusted kinship can pass 1 in pure lines
                 raise BigfamError(f"{origin}, line {line}: a kinship of {kinship:g} is impossible. Check the column.")
             if kinship < -abs(threshold):
                 apart.update(pair)

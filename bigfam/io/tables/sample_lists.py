@@ -94,8 +94,17 @@ def read_sample_list(path: str | Path, samples: Samples, monitor: Monitor) -> np
 
 def read_marked(path: str | Path, samples: Samples, column: str, monitor: Monitor) -> np.ndarray:
     """Return a mask of the samples listed; or, if the header has `column`, of those for which that is 1 or TRUE."""
-    if not any(column.upper() in text.header_names(cells) for _, cells in text.Table(path, 1).head()):
-        return read_sample_list(path, samples, monitor)
+    head = [cells for _, cells in text.Table(path, 1).head()]
+    if not any(column.upper() in text.header_names(cells) for cells in head):
+        listed = read_sample_list(path, samples, monitor)
+        unexplained = len(head[-1] if head else ()) > 2 or any(
+            text.header_names(cells)[:-1] == ["IID"] for cells in head
+        )
+        if listed.all() and unexplained:
+            raise BigfamError(
+                f"{path} lists every sample, with other columns. Name one {column}, or list only those meant."
+            )
+        return listed
     marks = [mark.upper() for mark in read_labels(path, samples, monitor, (column.upper(),))]
     if odd := set(marks) - {"", "NA", "0", "0.0", "FALSE", *_YES}:
         raise BigfamError(f"{path}: the column {column} holds {min(odd)[:40]!r}. Write 1 or 0, or TRUE or FALSE.")
