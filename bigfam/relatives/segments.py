@@ -7,7 +7,6 @@ windows are tried on some samples first, and `adjusted.py` audits what it finds.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache, partial
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from bigfam.kernels.layout import empty_block
 
 # From the cheapest: into how many windows the genome is cut, and how many sites a sample tests in each.
 # A 288th of a human genome is 12 cM.
-_DESIGNS = ((288, 16), (288, 20), (288, 24), (192, 24), (144, 32))
+_DESIGNS = {288: (16, 20, 24, 28, 32), 192: (24, 32), 144: (32,)}
 _FEWEST_VARIANTS = 48  # in a window
 # A pair must pass this share of the windows that a pair at the threshold passes on average.
 _SHARE_NEEDED = 0.42
@@ -140,11 +139,16 @@ def _search_strip(tiles: tuple[slice, ...], calls: Calls, windows: Windows, most
     return (np.concatenate(found),)
 
 
-def _pilot(windows: Windows, calls: Calls) -> Result:
-    """Return the share of pairs that pass, or 1 if it is too large to count."""
-    n_pairs = calls.n_samples * (calls.n_samples - 1) // 2
-    found = _search_strip((slice(0, calls.n_samples),) * 2, calls, windows, n_pairs // 50)
-    return (np.array([len(found[0]) / n_pairs if found else 1.0]),)
+def _pilot(windows: Windows, calls: Calls, depths: tuple[int, ...]) -> Result:
+    """Return the share of pairs that pass at each depth, or 1 if it is too large to count."""
+    n, n_pairs = calls.n_samples, calls.n_samples * (calls.n_samples - 1) // 2
+    vectors = kernel.empty_vectors(n, len(windows))
+    choices = _choices(calls, replace(windows, depth=max(depths)), vectors)
+    found = (
+        kernel.search(choices[..., :depth].copy(), n, vectors, n, windows.needed, True, n_pairs // 50)
+        for depth in depths
+    )
+    return (np.array([1.0 if pairs is None else len(pairs) / n_pairs for pairs in found]),)
 
 
 def choose_windows(runner: Runner, matrix: PackedMatrix, variants: Variants, threshold: float) -> Windows | None:
@@ -152,16 +156,17 @@ def choose_windows(runner: Runner, matrix: PackedMatrix, variants: Variants, thr
     n = matrix.n_samples
     starts = np.linspace(0, max(n - _PILOT_RUN, 0), _PILOT_RUNS).astype(int) // 4 * 4
     pilot = matrix.calls.samples(np.unique(np.minimum(starts[:, None] + np.arange(_PILOT_RUN), n - 1)))
-    best, least, cut = None, float(_SCREENING), cache(partial(_windows, variants, matrix.mean, threshold))
-    for pieces, depth in _DESIGNS:
-        windows = cut(pieces)
-        if windows is None or (windows := replace(windows, depth=depth)).cycles >= least:
+    best, least = None, float(_SCREENING)
+    for pieces, depths in _DESIGNS.items():
+        if (windows := _windows(variants, matrix.mean, threshold, pieces)) is None:
             continue
-        rate = runner.one("trying the segment search", _pilot, windows, pilot)[0][0]
-        cost = windows.cycles + rate * _MEASURING * matrix.n_variants
-        if cost < least:
-            best, least = windows, cost
-        elif best:
+        for depth, rate in zip(
+            depths, runner.one("trying the segment search", _pilot, windows, pilot, depths)[0], strict=True
+        ):
+            cost = (tried := replace(windows, depth=depth)).cycles + rate * _MEASURING * matrix.n_variants
+            if cost < least:
+                best, least = tried, cost
+        if best and best.depth < max(depths):  # strangers are shut out already, and longer windows only miss more
             break
     return best
 
