@@ -5,7 +5,20 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import THREADS, accuracy, arguments, bigfam, cohort, compile_kernels, enter, header, row, stages, timed
+from harness import (
+    DESIGNS,
+    THREADS,
+    accuracy,
+    arguments,
+    bigfam,
+    cohort,
+    compile_kernels,
+    enter,
+    header,
+    row,
+    stages,
+    timed,
+)
 
 from bigfam import open_model
 
@@ -13,11 +26,12 @@ from bigfam import open_model
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--shape", nargs=2, type=int, default=[500_000, 100_000])
+    parser.add_argument("--kind", choices=DESIGNS, default="ukb")
     parser.add_argument("--earlier", help="the command of an earlier release, to time beside this one")
     options = parser.parse_args()
     enter(options.folder)
     compile_kernels()
-    prefix = cohort(*options.shape)
+    prefix = cohort(*options.shape, options.kind)
     whole = bigfam("pca", prefix, "--out", "biobank", "--memory", "4GB")
     header(*stages("biobank"), "all", "peak MB")
     row(*stages("biobank").values(), whole, f"{whole.megabytes:.0f}")

@@ -15,10 +15,10 @@ THREADS = 2
 _UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE")
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt"}
 AVX2 |= {"OPENBLAS_CORETYPE": "Haswell"}
-_FAULTS = {"model": "realistic", "inbred": 0.005, "errors": 0.001, "missing": 0.004, "contaminated": 0.002}
+_FAULTS = {"model": "realistic", "inbred": 0.005, "errors": 0.001, "missing": 0.004, "long_range_ld": 2}
 DESIGNS: dict[str, dict[str, Any]] = {
-    "ukb": _FAULTS | {"admixed": 0.05, "mixed_parents": 0.05, "long_range_ld": 2},
-    "diverse": _FAULTS | {"admixed": 0.45, "mixed_parents": 0.15, "long_range_ld": 2, "diverse": True},
+    "ukb": _FAULTS | {"admixed": 0.05, "mixed_parents": 0.015},
+    "diverse": _FAULTS | {"admixed": 0.45, "mixed_parents": 0.15, "contaminated": 0.002, "diverse": True},
 }
 # The peers neither filter nor prune, so bigfam is given the same variants.
 SAME_WORK = ["--no-prune", "--no-report"]

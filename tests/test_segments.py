@@ -1,5 +1,7 @@
 """The segment search, its audit, and the way round it."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from helpers import ok, random_calls, related
@@ -35,7 +37,10 @@ def test_the_kernel_counts_as_the_definition_does(seed, n, needed, depth):
     )
     passed, calls = passes_by_hand(g, windows), Calls.of(InMemory(g), np.arange(900), np.arange(n))
     tasks = segments._strips(n, 512, 1)
-    found = {tuple(pair) for task in tasks for pair in segments._search_strip(task, calls, windows, n * n)[0].tolist()}
+    with mock.patch.object(segments, "_HUB_PASSES", n):
+        found = {
+            tuple(pair) for task in tasks for pair in segments._search_strip(task, calls, windows, n * n)[0].tolist()
+        }
     every = np.tril(passed.sum(axis=2) >= needed, -1)
     early = (passed[..., :9].sum(axis=2) >= 2) | (needed != 6)
     assert set(map(tuple, np.argwhere(every & early).tolist())) <= found <= set(map(tuple, np.argwhere(every).tolist()))
@@ -95,3 +100,19 @@ def test_shuffled_positions_lose_no_pair(biobank, share, reason):
     assert found.attrs["search"]["by"] == "screen"
     assert reason in found.attrs["search"]["reason"]
     assert true_pairs(ds, 0.06) <= related(found) <= true_pairs(ds, 0)
+
+
+def test_a_sample_that_passes_with_everyone_is_screened_and_keeps_its_relatives(biobank):
+    """Contamination leaves few homozygotes to fail a window with. A large family has many passes, and is no hub."""
+    ds = biobank[1]
+    later, earlier = min(true_pairs(ds, 0.2) - true_pairs(ds, 0.3))
+    calls = ds["call_genotype"].values
+    calls[np.random.default_rng(0).random(len(calls)) < 0.6, later] = [0, 1]
+    found = bigfam.relate(ds.assign(call_genotype=(ds["call_genotype"].dims, calls)))
+    assert found.attrs["search"]["by"] == "segments"
+    assert found.attrs["search"]["screened_samples"] >= 1
+    assert found.attrs["search"]["measured_pairs"] < 1500
+    assert (later, earlier) in related(found)
+    family, star = np.column_stack(np.tril_indices(40, -1)), np.column_stack([np.full(90, 99), np.arange(90)])
+    kept, hubs = segments._without_hubs(np.concatenate([family, star]), 16)
+    assert (kept.tolist(), hubs.tolist()) == (family.tolist(), [99])

@@ -6,7 +6,7 @@ Candidates come from shared segments where an audit confirms that those find the
 otherwise from two screens that need no linkage: KING's, and one of the adjusted kinship itself.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -35,7 +35,7 @@ _FEWEST_AMONG_RELATIVES = 50
 _THINNED = 16_384
 # The audit takes enough samples to expect this many pairs beyond the first degree, which need linkage to be found.
 _AUDIT_PAIRS, _AUDIT_SAMPLES, _LARGEST_AUDIT = 60, 256, 0.25
-_MOST_LOST = 0.005
+_MOST_LOST, _MOST_HUBS = 0.005, 0.1
 # The fit is made again if this share of the training set turns out to be close relatives.
 _TAINTED, _REPEATS = 0.01, 2
 
@@ -111,11 +111,12 @@ class Adjuster:
         hets = self._traits[HETS]
         return (np.median(hets) - hets).clip(0) / screen.heterozygosity(self._thinned.mean).mean()
 
-    def _training(self, by_king: Kinship) -> np.ndarray:
+    def _training(self, by_king: Kinship, unknown: Sequence[int] | np.ndarray) -> np.ndarray:
         if self.supplied.training is not None:
             return self.supplied.training
         known = (self._thinned, self.samples, self._traits[HETS], by_king.pairs, self._related)
-        return _enough(training_set(self.runner, self.plan, *known), by_king)
+        training = training_set(self.runner, self.plan, *known)
+        return _enough(training & ~np.isin(np.arange(len(training)), unknown), by_king)
 
     def _frequencies(self, training: np.ndarray) -> tuple[Components, Frequencies]:
         with self.runner.monitor.stage("ancestry"):
@@ -139,10 +140,15 @@ class Adjuster:
             correction = Correction.of(frequencies, pcrelate.estimates(sums, correction).above(self._related), own)
         return correction
 
-    def _measured(self, by_king: Kinship, candidates: Callable[[Frequencies], np.ndarray]) -> tuple[Pairs, Adjusted]:
-        """Return all that was measured, and the result."""
+    def _measured(
+        self,
+        by_king: Kinship,
+        candidates: Callable[[Frequencies], np.ndarray],
+        unknown: Sequence[int] | np.ndarray = (),
+    ) -> tuple[Pairs, Adjusted]:
+        """Return all that was measured, and the result. KING has not seen the relatives of the `unknown` samples."""
         with self.runner.monitor.stage("ancestry"):
-            training = self._training(by_king)
+            training = self._training(by_king, unknown)
         own_choice = self.supplied.scores is None and self.supplied.training is None
         for last in [False] * _REPEATS * own_choice + [True]:
             components, frequencies = self._frequencies(training)
@@ -183,22 +189,29 @@ class Adjuster:
         with runner.monitor.stage("segments"):
             windows = segments.choose_windows(runner, self.matrix, self.variants, self._lowest)
             found = segments.search_segments(runner, self.plan, self.matrix.calls, windows) if windows else None
-        if found is None:
+        if found is None or len(found[1]) > _MOST_HUBS * n:
             return "shared segments cannot tell relatives from strangers at these variants"
         with runner.monitor.stage("kinship"):
-            nominated = king.measure_pairs(runner, self._thinned.calls, found)
+            nominated, hubs = king.measure_pairs(runner, self._thinned.calls, found[0]), found[1]
         distant = len(nominated.above(self._related)) - len(nominated.above(DEGREE_BOUNDS[1]))
         size = max(_AUDIT_PAIRS * n // max(2 * distant, 1), _AUDIT_SAMPLES)
         if size > _LARGEST_AUDIT * n:
             return "shared segments showed too few distant relatives to audit"
         chosen = np.sort(np.random.default_rng(0).choice(self.samples.sorted_order, size, replace=False))
         clear = self._lowest + 3 * self._noise  # below this, the audit's own pairs may be noise
-        pairs, result = self._measured(Kinship(nominated, None), partial(self._screened, clear, chosen))
-        audited = pairs.take(np.isin(pairs.index, chosen).sum(axis=1) > 0).above(clear)
+
+        def screened(frequencies: Frequencies) -> np.ndarray:
+            parts = ((clear, chosen), (self._lowest, hubs))
+            return np.concatenate([self._screened(cut, some, frequencies) for cut, some in parts if len(some)])
+
+        pairs, result = self._measured(Kinship(nominated, None), screened, hubs)
+        in_audit, with_hub = (np.isin(pairs.index, some).sum(axis=1) > 0 for some in (chosen, hubs))
+        audited = pairs.take(in_audit & ~with_hub).above(clear)
         lost = int(np.count_nonzero(nominated.find(audited.index) < 0))
         if lost > _MOST_LOST * len(audited):
             return f"shared segments missed {lost:,} of the {len(audited):,} pairs of an audit"
         audit = {"audit_samples": int(size), "audit_pairs": len(audited), "audit_found": len(audited) - lost}
+        audit["screened_samples"] = len(hubs)
         return replace(result, search={"by": "segments", **result.search, **audit})
 
     def run(self) -> Adjusted:

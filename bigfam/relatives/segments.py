@@ -29,6 +29,8 @@ _SHARE_NEEDED = 0.42
 _FEWEST_NEEDED = 3
 # Rough cycles: to measure a candidate at one variant, and to screen a pair without linkage.
 _MEASURING, _SCREENING = 2.5, 100
+# A hub passes with this many in a tile, and this many times as often as those do.
+_HUB_PASSES, _HUB_RATIO = 16, 2.5
 _PILOT_RUNS, _PILOT_RUN = 4, 384
 _TILE, _TILES_A_TASK = 65536, 4
 
@@ -120,8 +122,27 @@ def _choices(rows: Calls, windows: Windows, vectors: np.ndarray | None) -> np.nd
     return choices
 
 
+def _without_hubs(pairs: np.ndarray, fewest: int) -> tuple[np.ndarray, np.ndarray]:
+    """Set apart the samples that pass with many strangers, as contaminated ones do, who have few homozygotes.
+
+    In a large family or an isolate, those that a sample passes with have as many passes as it has.
+    """
+    samples, ends = np.unique(pairs, return_inverse=True)
+    ends, hubs = ends.reshape(-1, 2), np.zeros(len(samples), dtype=bool)
+    while True:
+        count = np.bincount(ends.ravel(), minlength=len(samples))
+        theirs = np.bincount(ends.ravel(), count[ends[:, ::-1]].ravel(), len(samples))
+        new = (count >= fewest) & (count**2 > _HUB_RATIO * theirs)
+        if not new.any():
+            return samples[ends], samples[hubs]
+        ends, hubs = ends[~new[ends].any(axis=1)], hubs | new
+
+
 def _search_strip(tiles: tuple[slice, ...], calls: Calls, windows: Windows, most: int) -> Result:
-    """Search some tiles of one strip of rows, `tiles[0]`, which choose once. Returns nothing if over `most` pass."""
+    """Search some tiles of one strip of rows, `tiles[0]`, which choose once.
+
+    Returns the candidates and the hubs, or nothing if over `most` pass in a tile.
+    """
     rows, *columns = tiles
     n, found = rows.stop - rows.start, []
     vectors = kernel.empty_vectors(max(side.stop - side.start for side in tiles), len(windows))
@@ -135,8 +156,8 @@ def _search_strip(tiles: tuple[slice, ...], calls: Calls, windows: Windows, most
         pairs = kernel.search(choices, n, marked, width, windows.needed, side == rows, most)
         if pairs is None:
             return ()
-        found.append(pairs + np.array([rows.start, side.start]))
-    return (np.concatenate(found),)
+        found.append(_without_hubs(pairs + np.array([rows.start, side.start]), _HUB_PASSES))
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
 def _pilot(windows: Windows, calls: Calls, depths: tuple[int, ...]) -> Result:
@@ -148,7 +169,7 @@ def _pilot(windows: Windows, calls: Calls, depths: tuple[int, ...]) -> Result:
         kernel.search(choices[..., :depth].copy(), n, vectors, n, windows.needed, True, n_pairs // 50)
         for depth in depths
     )
-    return (np.array([1.0 if pairs is None else len(pairs) / n_pairs for pairs in found]),)
+    return (np.array([1.0 if pairs is None else len(_without_hubs(pairs, 3)[0]) / n_pairs for pairs in found]),)
 
 
 def choose_windows(runner: Runner, matrix: PackedMatrix, variants: Variants, threshold: float) -> Windows | None:
@@ -179,8 +200,11 @@ def _strips(n_samples: int, size: int, slots: int) -> list[tuple[slice, ...]]:
     return sorted(tasks, key=lambda task: (task[0] == task[1]) - 2 * len(task))
 
 
-def search_segments(runner: Runner, plan: Plan, calls: Calls, windows: Windows) -> np.ndarray | None:
-    """Return (pairs, 2) candidates, or None if they are more than the screen would cost or the memory holds."""
+def search_segments(runner: Runner, plan: Plan, calls: Calls, windows: Windows) -> Result | None:
+    """Return (pairs, 2) candidates, and the hubs, whose relatives must be found another way.
+
+    None if the candidates are more than the screen would cost or the memory holds.
+    """
     n, found = calls.n_samples, []
     most = max(min(int(n * n * _SCREENING / (_MEASURING * calls.n_variants)), 50 * n), n)
     room = min(most, plan.most_pairs)
@@ -189,13 +213,14 @@ def search_segments(runner: Runner, plan: Plan, calls: Calls, windows: Windows) 
         nonlocal room
         if not result or (room := room - len(result[0])) < 0:
             raise _TooManyError
-        found.append(result[0])
+        found.append(result)
 
     size = plan.tile(n, _TILE, 0, len(windows) * (windows.depth + kernel.WINDOW_ROWS / 8) + 1000, per_slot=1)
     try:
         runner.each(
-            "segment search", _search_strip, _strips(n, size, plan.slots), (calls, windows, min(most, 50 * size)), take
+            "segment search", _search_strip, _strips(n, size, plan.slots), (calls, windows, min(most, 100 * size)), take
         )
     except _TooManyError:
         return None
-    return np.concatenate(found)
+    pairs, hubs = map(np.concatenate, zip(*found, strict=True))
+    return pairs, np.unique(hubs)
