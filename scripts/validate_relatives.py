@@ -4,6 +4,7 @@ With --genesis, it also measures the small-sample corrections on folders that ho
 """
 
 import argparse
+import os
 import shutil
 import subprocess
 import tempfile
@@ -43,9 +44,8 @@ def king_related(prefix: str) -> pd.Series:
         fam[[1, 1]].assign(father=0, mother=0, sex=0, trait=-9).to_csv(
             f"{out}.fam", sep="\t", header=False, index=False
         )
-        subprocess.run(
-            ["king", "-b", f"{out}.bed", "--related", "--degree", "3", "--prefix", out], capture_output=True, check=True
-        )
+        related = ["--related", "--degree", "3", "--cpus", str(os.cpu_count())]
+        subprocess.run(["king", "-b", f"{out}.bed", *related, "--prefix", out], capture_output=True, check=True)
         table = pd.read_csv(f"{out}.kin0", sep="\t").query("InfType not in ('UN', '4th')")
     return keyed(table["ID1"], table["ID2"], table["InfType"].map({"PO": "parent-child", "FS": "siblings"}))
 
