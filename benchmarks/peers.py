@@ -126,7 +126,8 @@ class Race:
     def paper(self) -> None:
         prefix = cohort(3444, 21_205)
         own = both("pca", prefix, "--out", "small")
-        self.show("pca, all defaults, 3,444 × 21,205", own, "plink2 --pca", self.peer(plink2(prefix, "--pca", 10)))
+        peer = self.peer(plink2(prefix, "--maf", 0.01, "--nonfounders", "--pca", 10))
+        self.show("pca, all defaults, 3,444 × 21,205", own, "plink2 --pca", peer)
 
     def pruning(self) -> None:
         """bigfam has no command that only prunes, so its time is that of reading, filtering and pruning."""
