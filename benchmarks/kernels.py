@@ -1,36 +1,33 @@
-"""Each kernel on one core, beside decoding to floats and calling BLAS."""
+"""Each kernel on one core, beside decoding to floats and calling BLAS, and with AVX2 only."""
 
+import json
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from math import nan
 
 import numpy as np
-from harness import header, row
+from harness import AVX2, header, row
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from bigfam.kernels import gram, king, layout, missing, pcrelate, planes, products, screen, segments, target
 from bigfam.kernels.jit import kernel
 from bigfam.kernels.layout import BLOCK
 
-N, TILE = 20_000, 2048
+N, TILE, ROUNDS = 20_000, 2048, 5
 
 
 def rate(work: float, call: Callable[[], object]) -> float:
-    """Return billions a second, from the best of a second's worth of calls."""
+    """Return billions a second, from the best of many calls."""
     call()
     times: list[float] = []
-    while sum(times) < 1 or len(times) < 3:
+    while sum(times) < 0.3 or len(times) < 3:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
     return work / min(times) / 1e9
-
-
-@kernel
-def square_again(value: int, count: int) -> int:
-    for _ in range(count):
-        value *= value
-    return value
 
 
 @kernel
@@ -42,7 +39,7 @@ def decode(block: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
             into[at] = table[source[at]]
 
 
-def main() -> None:
+def measure() -> dict[str, tuple[float, float]]:
     rng = np.random.default_rng(0)
     calls = np.where(rng.random((BLOCK, N)) < 0.002, -1, rng.binomial(2, 0.3, (BLOCK, N))).astype(np.int8)
     block = layout.empty_block(N)
@@ -79,7 +76,7 @@ def main() -> None:
     some, pair_sums, sample_sums = rng.integers(0, N, (2000, 2)), np.zeros((2000, 6)), np.zeros((N, 3))
     choices, vectors = segments.empty_choices(8192, 115, 20), segments.empty_vectors(TILE, 115)
     choices[...], vectors[...] = rng.integers(0, 255, choices.shape), rng.integers(-(2**31), 2**31, vectors.shape)
-    found = {
+    return {
         "X·V, 16 columns (calls)": (
             rate(BLOCK * N, lambda: products.times(gaps.find(block, BLOCK), mean, weight, operand)),
             baseline(False),
@@ -111,13 +108,24 @@ def main() -> None:
             nan,
         ),
     }
-    clock = 3 * rate(1e8, lambda: square_again(3, 10**8))  # a multiplication takes three cycles on current x86
-    print(f"Target {target.CPU}, {clock:.2f} GHz; BLAS kernel {threadpool_info()[0].get('architecture')}.")
-    header("kernel", "G/s", "per cycle", "floats and sgemm, G/s", "ratio")
-    for name, (own, plain) in found.items():
-        row(name, f"{own:.3g}", f"{own / clock:.3g}", f"{plain:.3g}", f"{own / plain:.1f}")
+
+
+def main() -> None:
+    """The instruction sets take turns, so that a busy moment on the host favours neither."""
+    rounds = [
+        [
+            json.loads(subprocess.check_output([sys.executable, __file__, "once"], env=os.environ | settings))
+            for settings in ({}, AVX2)
+        ]
+        for _ in range(ROUNDS)
+    ]
+    own, narrow = np.max([[list(rates.values()) for rates in both] for both in rounds], axis=0)
+    print(f"Target {target.CPU}; BLAS kernel {threadpool_info()[0].get('architecture')}.")
+    header("kernel", "G/s", "times floats and sgemm", "AVX2 only, G/s", "share")
+    for name, (best, plain), (avx2, _) in zip(rounds[0][0], own, narrow, strict=True):
+        row(name, f"{best:.3g}", f"{best / plain:.1f}", f"{avx2:.3g}", f"{avx2 / best:.2f}")
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main()
+        print(json.dumps(measure())) if sys.argv[1:] == ["once"] else main()

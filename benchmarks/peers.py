@@ -101,6 +101,8 @@ class Race:
         prefix = cohort(20_000, 100_000)
         own = both("relate", prefix, "--out", "own")
         self.show("relate, 20,000 × 100,000", own, "", None, accuracy(prefix, "own.relatives.tsv"))
+        table = ["--maf", 0.01, "--nonfounders", "--make-king-table", "--king-table-filter", 0.0442]
+        self.show("relate, 20,000 × 100,000", own, "plink2 --make-king-table", self.peer(plink2(prefix, *table)))
         # KING refuses a file whose first alleles are often the commoner.
         if self.peer(plink2(prefix, "--maj-ref", "force", "--make-bed")):
             king = self.peer(

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from unittest import mock
 
 import msprime
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from harness import DESIGNS, arguments, families, header, row
 
 import bigfam
+from bigfam.relatives import pcrelate
 
 N, P = 6000, 40_000
 OPTIONS = {"maf": 0, "geno": 1, "mind": 1}
@@ -90,23 +92,19 @@ def segment_search() -> None:
         "an isolate": lambda: bred(inbred=False),
         "inbred lines": lambda: bred(inbred=True),
     }
-    header("cohort", "route", "pairs by --exhaustive", "of those, lost", "the most kinship lost", "seconds")
+    header("cohort", "route", "pairs by --exhaustive", "lost", "measured just below the threshold", "seconds")
     for name, make in cohorts.items():
         ds, start = make(), time.perf_counter()
-        found = bigfam.relate(ds)
+        with mock.patch.object(pcrelate, "measure_sums", wraps=pcrelate.measure_sums) as measure:
+            found = bigfam.relate(ds, mind=1)
         seconds, search = time.perf_counter() - start, found.attrs["search"]
+        measured = {frozenset(pair) for call in measure.call_args_list for pair in call.args[2].tolist()}
         # After a fallback, the two runs would be the same screen.
-        every = bigfam.relate(ds, exhaustive=True) if search["by"] == "segments" else found
-        own = set(map(tuple, found["pair_sample"].values))
-        lost = every["pair_kinship"].values[[tuple(pair) not in own for pair in every["pair_sample"].values]]
-        row(
-            name,
-            search.get("reason", search["by"]),
-            every.sizes["pairs"],
-            len(lost),
-            f"{lost.max(initial=0):.4f}",
-            f"{seconds:.1f}",
-        )
+        every = bigfam.relate(ds, mind=1, exhaustive=True) if search["by"] == "segments" else found
+        own, true = (set(map(frozenset, pairs["pair_sample"].values.tolist())) for pairs in (found, every))
+        # The two runs' training sets differ a little, and so do their estimates of the same pair.
+        counts = len(true), len(true - measured), len(true & measured - own)
+        row(name, search.get("reason", search["by"]), *counts, f"{seconds:.1f}")
 
 
 def kinship_screen() -> None:

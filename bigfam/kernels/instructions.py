@@ -12,7 +12,7 @@ from llvmlite import ir
 
 from bigfam.kernels.layout import LANES
 from bigfam.kernels.target import FEATURES
-from bigfam.kernels.vector import I8, I16, I32, I64, Memory, Total, Value, repeat
+from bigfam.kernels.vector import I1, I8, I16, I32, I64, Memory, Total, Value, repeat
 
 _WIDE = "avx512bw" in FEATURES
 _VNNI = "avx512vnni" in FEATURES or ("avxvnni" in FEATURES and not _WIDE)
@@ -20,6 +20,8 @@ _COUNTS_WORDS = "avx512vpopcntdq" in FEATURES
 _COUNTS_BYTES = llvm.get_process_triple().startswith(("aarch64", "arm64"))
 
 TILE_ROWS = 8
+# Loops on flags run over one register's lanes at a time: LLVM packs and unpacks the flags of wider vectors.
+REGISTER_LANES = LANES if _WIDE else LANES // 2
 # Rows whose four totals each `count_bits` can keep in registers.
 COUNT_ROWS = 4 if _COUNTS_WORDS else 1
 # Sums of this many byte products, or of this many pairs of bit counts, fit a narrow lane.
@@ -28,6 +30,14 @@ _DIGITS = 3  # of a carry-save counter; a fourth saves few operations, and doubl
 _CARRY_RUNS = 31  # a byte holds this many counts of up to eight carries
 
 Masks = Callable[[Value], Sequence[Sequence[Value]]]
+
+
+def bit_flags(words: Memory, at: Value, first: int) -> Value:
+    """Return a register's worth of one word's bits, from bit `first`, as flags."""
+    if _WIDE:
+        return (words.scalar(at) >> first).to(I16).view(I1, LANES)
+    word = words.spread(at, REGISTER_LANES)
+    return (word << word.counting(31 - first, -1)).is_negative()
 
 
 def _by_register(operation: Callable[..., Value], *values: Value) -> Value:

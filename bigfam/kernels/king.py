@@ -11,7 +11,7 @@ from bigfam.kernels.vector import Memory, Value, repeat
 
 # The counts, over the variants called in both samples. Tiles hold the first four.
 HET_HOM, HOM_HET, HET_HET, OPPOSITE, HOM_HOM = range(5)
-_CACHED_PANELS = 8
+_CACHED_PANELS, _CACHED_WORDS = 8, 88  # for the second-level cache, and the first
 _KINDS = 3  # of mask: heterozygous, homozygous, and the low bit, which tells homozygotes apart
 
 
@@ -80,9 +80,12 @@ def _add_counts(
         for row in range(first if lower else 0, rows.shape[0]):
             _row_masks(rows, row * panel, words, own)
             for column in range(first, min(last, row + 1) if lower else last):
-                for lane in range(0, LANES, COUNT_ROWS):
-                    at = (row * LANES + lane) * stride + column * 4 * LANES
-                    _count_tile(own, lane * words * _KINDS, other, (column - first) * size, words, out, at, stride)
+                for word in range(0, words, _CACHED_WORDS):
+                    theirs, count = (column - first) * size + word * _KINDS * LANES, min(_CACHED_WORDS, words - word)
+                    for lane in range(0, LANES, COUNT_ROWS):
+                        at = (row * LANES + lane) * stride + column * 4 * LANES
+                        mine = (lane * words + word * COUNT_ROWS) * _KINDS
+                        _count_tile(own, mine, other, theirs, count, out, at, stride)
 
 
 def add_counts(rows: np.ndarray, columns: np.ndarray, words: int, lower: bool, out: np.ndarray) -> None:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigfam.kernels.instructions import REGISTER_LANES, bit_flags
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import BLOCK, LANES, aligned_empty, aligned_zeros
-from bigfam.kernels.planes import BLOCK_WORDS, STEP, code_bits, swap_order
+from bigfam.kernels.planes import BLOCK_WORDS, STEP, swap_order
 from bigfam.kernels.vector import F32, F64, Memory, Total, Value, fold, repeat
 
 BOUND = 0.01
@@ -25,7 +26,7 @@ _WORDS = 2  # at a time
 
 
 class _Calls(NamedTuple):
-    """Sixteen calls of one sample: where they count, their bits, and μ."""
+    """Some calls of one sample: where they count, their bits, and μ."""
 
     counts: Value
     low: Value
@@ -53,41 +54,50 @@ class _Calls(NamedTuple):
 
 
 def _visit(
-    planes: Memory, at: Value, slopes: Memory, scores: Memory, sample: Value, rank: Value, use: Callable[..., None]
-) -> None:
-    """Call `use(place in the block, calls)` for each sixteen variants."""
-    with repeat(at.builder, BLOCK_WORDS // _WORDS) as run:
-        first, frequencies = run * (32 * _WORDS), [Total(at.builder, F32) for _ in range(2 * _WORDS)]
-        with repeat(at.builder, rank) as component:
-            score = scores.spread(sample * rank + component)
-            for part, total in enumerate(frequencies):
-                total.add(slopes[component * BLOCK + first + part * LANES] * score)
-        for part, total in enumerate(frequencies):
-            (low, high), mu = code_bits(planes, at, run * _WORDS + part // 2, part % 2), total.get()
-            counts = (high | ~low) & (mu.like(BOUND) <= mu) & (mu <= 1 - BOUND)
-            use(first + part * LANES, _Calls(counts, low, high, mu))
+    planes: Memory,
+    at: Value,
+    slopes: Memory,
+    scores: Memory,
+    sample: Value,
+    rank: Value,
+    terms: Callable[[Value, _Calls], list[Value]],
+    n_terms: int,
+) -> list[Value]:
+    """Return the block's sums of `terms(place in the block, calls)`, added in the same order on every processor."""
+    builder, lanes, parts = at.builder, REGISTER_LANES, []
+    for lane in range(0, LANES, lanes):
+        totals = [Total(builder, F32, lanes) for _ in range(n_terms)]
+        with repeat(builder, BLOCK_WORDS // _WORDS) as run:
+            first, frequencies = run * (32 * _WORDS) + lane, [Total(builder, F32, lanes) for _ in range(2 * _WORDS)]
+            with repeat(builder, rank) as component:
+                score = scores.spread(sample * rank + component, lanes)
+                for part, total in enumerate(frequencies):
+                    total.add(slopes.load(component * BLOCK + first + part * LANES, lanes) * score)
+            for part, mu in enumerate(total.get() for total in frequencies):
+                word, bit = at + (run * _WORDS + part // 2) * STEP, part % 2 * LANES + lane
+                low, high = (bit_flags(planes, word + plane * LANES, bit) for plane in (0, 1))
+                counts = (high | ~low) & (mu.like(BOUND) <= mu) & (mu <= 1 - BOUND)
+                for total, term in zip(totals, terms(first + part * LANES, _Calls(counts, low, high, mu)), strict=True):
+                    total.add(term)
+        parts.append([total.get() for total in totals])
+    return [fold(list(own), Value.__add__) for own in zip(*parts, strict=True)]
 
 
-def _add_totals(totals: list[Total], out: Memory, row: Value) -> None:
-    for column, total in enumerate(totals):
-        to = row * len(totals) + column
-        out[to] = out.load(to, 1) + fold([total.get()], Value.__add__).to(F64)
+def _add_sums(sums: list[Value], out: Memory, row: Value) -> None:
+    for column, value in enumerate(sums):
+        to = row * len(sums) + column
+        out[to] = out.load(to, 1) + value.to(F64)
 
 
 @vector_code
 def _add_sample(
     planes: Memory, at: Value, slopes: Memory, scores: Memory, sample: Value, rank: Value, out: Memory
 ) -> None:
-    totals = [Total(at.builder, F32) for _ in range(3)]
-
-    def use(_: Value, calls: _Calls) -> None:
+    def terms(_: Value, calls: _Calls) -> list[Value]:
         residual = calls.residual()
-        totals[SQUARES].add(residual * residual)
-        totals[VARIANCE].add(calls.variance())
-        totals[HETS].add((calls.counts & calls.high & ~calls.low).choose(calls.mu.like(1.0), calls.mu.like(0.0)))
+        return [residual * residual, calls.variance(), calls.masked(calls.by_genotype(0.0, 1.0, 0.0))]
 
-    _visit(planes, at, slopes, scores, sample, rank, use)
-    _add_totals(totals, out, sample)
+    _add_sums(_visit(planes, at, slopes, scores, sample, rank, terms, 3), out, sample)
 
 
 @kernel
@@ -100,11 +110,12 @@ def _add_samples(planes: np.ndarray, slopes: np.ndarray, scores: np.ndarray, out
 
 @vector_code
 def _expand(planes: Memory, at: Value, slopes: Memory, scores: Memory, sample: Value, rank: Value, own: Memory) -> None:
-    def use(place: Value, calls: _Calls) -> None:
+    def store(place: Value, calls: _Calls) -> list[Value]:
         for row, term in enumerate(calls.pair_terms()):
             own[place + row * BLOCK] = term
+        return []
 
-    _visit(planes, at, slopes, scores, sample, rank, use)
+    _visit(planes, at, slopes, scores, sample, rank, store, 0)
 
 
 @vector_code
@@ -119,21 +130,17 @@ def _add_pair(
     out: Memory,
     pair: Value,
 ) -> None:
-    totals = [Total(at.builder, F32) for _ in range(6)]
-
-    def use(place: Value, calls: _Calls) -> None:
-        first, second = [own[place + row * BLOCK] for row in range(6)], calls.pair_terms()
+    def terms(place: Value, calls: _Calls) -> list[Value]:
+        first, second = [own.load(place + row * BLOCK, REGISTER_LANES) for row in range(6)], calls.pair_terms()
         products = [a * b for a, b in zip(first, second, strict=True)]
-        for column in (PRODUCTS, SPREADS, DOMINANCE, VARIANCES):
-            totals[column].add(products[column])
         zero, apart = calls.mu.like(0.0), first[4] - second[4]
-        totals[OPPOSITE].set(totals[OPPOSITE].get() - products[5].minimum(zero))
         # μᵢ²(1 − μⱼ)² + (1 − μᵢ)²μⱼ² is (μᵢ − μⱼ)² + 2vᵢvⱼ; the second part is added afterwards.
-        totals[EXPECTED_OPPOSITE].add((products[VARIANCES] <= zero).choose(zero, apart * apart))
+        return [*products[:4], products[5].minimum(zero), (products[VARIANCES] <= zero).choose(zero, apart * apart)]
 
-    _visit(planes, at, slopes, scores, sample, rank, use)
-    totals[EXPECTED_OPPOSITE].add(totals[VARIANCES].get() * 2.0)
-    _add_totals(totals, out, pair)
+    sums = _visit(planes, at, slopes, scores, sample, rank, terms, 6)
+    sums[OPPOSITE] *= -1.0
+    sums[EXPECTED_OPPOSITE] += sums[VARIANCES] * 2.0
+    _add_sums(sums, out, pair)
 
 
 @vector_code

@@ -62,13 +62,13 @@ def code_table(values: np.ndarray) -> np.ndarray:
     return table
 
 
-def code_bits(planes: Memory, at: Value, word: Value, half: int) -> list[Value]:
+def _code_bits(planes: Memory, at: Value, word: Value, half: int) -> list[Value]:
     """Return the low and the high bits of one sample's codes at 16 variants, as flags."""
     return [(planes.scalar(at + word * STEP + plane * LANES) >> 16 * half).to(I16).view(I1, LANES) for plane in (0, 1)]
 
 
 def _look_up(planes: Memory, at: Value, word: Value, half: int, table: Memory) -> Value:
-    low, high = code_bits(planes, at, word, half)
+    low, high = _code_bits(planes, at, word, half)
     by_code = [table[word * 32 + (code * BLOCK + half * LANES)] for code in range(4)]
     return high.choose(low.choose(by_code[3], by_code[2]), low.choose(by_code[1], by_code[0]))
 

@@ -58,6 +58,14 @@ class Value:
         """Compare integers, lane by lane."""
         return Value(self.builder, self.builder.icmp_unsigned("!=", self.raw, self.like(other).raw))
 
+    def is_negative(self) -> "Value":
+        """Test integers, lane by lane."""
+        return Value(self.builder, self.builder.icmp_signed("<", self.raw, self.like(0).raw))
+
+    def counting(self, first: int, step: int) -> "Value":
+        """Return an arithmetic sequence with this vector's type."""
+        return Value(self.builder, ir.Constant(self.raw.type, [first + step * lane for lane in range(self.lanes)]))
+
     def like(self, other: Any) -> "Value":
         """Return `other` with this value's type."""
         if isinstance(other, Value):
@@ -89,10 +97,10 @@ class Value:
         order = ir.Constant(ir.VectorType(I32, len(lanes)), list(lanes))
         return Value(self.builder, self.builder.shuffle_vector(self.raw, (other or self).raw, order))
 
-    def spread(self) -> "Value":
+    def spread(self, lanes: int = LANES) -> "Value":
         """Copy a scalar to every lane."""
         blank = ir.Constant(ir.VectorType(self.element, LANES), None)
-        return Value(self.builder, self.builder.insert_element(blank, self.raw, I32(0))).pick([0] * LANES)
+        return Value(self.builder, self.builder.insert_element(blank, self.raw, I32(0))).pick([0] * lanes)
 
     def choose(self, if_set: "Value", if_clear: "Value") -> "Value":
         """Use this vector of flags to choose between two others."""
@@ -157,8 +165,8 @@ class Memory:
     def scalar(self, index: Value | int) -> Value:
         return Value(self.builder, self.builder.load(self._address(index, self.element)))
 
-    def spread(self, index: Value | int) -> Value:
-        return self.scalar(index).spread()
+    def spread(self, index: Value | int, lanes: int = LANES) -> Value:
+        return self.scalar(index).spread(lanes)
 
 
 class Total:
