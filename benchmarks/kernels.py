@@ -47,7 +47,7 @@ def measure() -> dict[str, tuple[float, float]]:
     mean, weight = rng.random(BLOCK), rng.random(BLOCK)
     v, u = rng.normal(size=(N, 16)), rng.normal(size=(BLOCK, 16))
     gaps = missing.Gaps(N)
-    operand, sums = products.Operand.of(v), products.empty_sums(N)
+    operand, coarse, sums = products.Operand.of(v), products.Operand.of(v, True), products.empty_sums(N)
     table = layout.unpack(np.arange(256, dtype=np.uint8)[:, None], 4).astype(np.float32).view(np.complex128).ravel()
     v32, u32 = v.astype(np.float32), u.astype(np.float32)
 
@@ -57,6 +57,10 @@ def measure() -> dict[str, tuple[float, float]]:
         for first in range(0, BLOCK, height):
             decode(block[first:], table, scratch.view(np.complex128))
             _ = scratch.T @ u32[first : first + height] if transposed else scratch @ v32
+
+    def coarse_pass() -> None:
+        product = products.times(gaps.find(block, BLOCK), mean, weight, coarse)
+        products.add_transposed_times(gaps, mean, weight, product, sums, True)
 
     def baseline(transposed: bool) -> float:
         return max(rate(BLOCK * N, lambda h=height: floats(h, transposed)) for height in (8, 32, 128, 512))
@@ -85,6 +89,7 @@ def measure() -> dict[str, tuple[float, float]]:
             rate(BLOCK * N, lambda: products.add_transposed_times(gaps, mean, weight, u, sums)),
             baseline(True),
         ),
+        "both, coarse (calls)": (rate(BLOCK * N, coarse_pass), nan),
         "covariance (multiply-adds)": (rate(TILE**2 * BLOCK, lambda: gram.add_gram(side, other, tile)), sgemm),
         "KING, all counts (pair-variants)": (
             rate(pairs, lambda: king.add_counts(deep, deep, 256, False, counts)),

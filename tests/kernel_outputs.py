@@ -16,6 +16,11 @@ mean, weight = rng.random(512), rng.random(512)
 columns = np.column_stack([np.ones(n), rng.normal(size=(n, 15))])
 out = {"times": products.times(gaps, mean, weight, products.Operand.of(columns)), "transposed": products.empty_sums(n)}
 products.add_transposed_times(gaps, mean, weight, out["times"], out["transposed"])
+out["coarse"], out["coarse transposed"] = (
+    products.times(gaps, mean, weight, products.Operand.of(columns, True)),
+    products.empty_sums(n),
+)
+products.add_transposed_times(gaps, mean, weight, out["times"], out["coarse transposed"], True)
 
 turned = planes.empty_planes(n)
 planes.transpose(block, turned)

@@ -112,3 +112,14 @@ def test_every_instruction_set_gives_the_same_bits(tmp_path, cpu, flags):
     assert 0 < len(twin["survivors"]) < 1000
     for name, values in twin.items():
         np.testing.assert_array_equal(values, own[name], err_msg=name)
+
+
+def test_coarse_products_are_within_a_few_percent_and_spare_columns_with_outliers():
+    matrix, dense = both(random_calls(0, 700, 20_000, missing=0.02))
+    columns = np.random.default_rng(0).normal(size=(20_000, 32))
+    columns[5, 20] = 300
+    operands = matrix.prepare(columns, coarse=True)
+    assert [operand.coarse for operand in operands] == [True, False]
+    exact = dense.T @ (dense @ columns)
+    error = np.linalg.norm(matrix.gram_times(operands, False)[0] - exact, axis=0) / np.linalg.norm(exact, axis=0)
+    assert error[:16].max() < 0.03 and error[16:].max() < 0.003

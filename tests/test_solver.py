@@ -11,8 +11,13 @@ SIZE = 20_000
 def solved(leading, seed=0, start=None):
     rng, passes = np.random.default_rng(seed), []
     spectrum = np.concatenate([leading, 3 * 0.998 ** np.arange(300), rng.uniform(0.2, 1.5, SIZE - 300 - len(leading))])
-    apply = lambda block: passes.append(1) or spectrum[:, None] * block  # noqa: E731
-    return solvers.solve_krylov(apply, SIZE, 10, 12, seed, solvers.THRIFTY, start), len(passes), spectrum
+
+    def apply(block, coarse):
+        passes.append(coarse)
+        error = 0.03 * coarse * block.std(axis=0) * rng.normal(size=block.shape)
+        return spectrum[:, None] * (block + error)
+
+    return solvers.solve_krylov(apply, SIZE, 10, 12, seed, solvers.THRIFTY, start), passes, spectrum
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -37,6 +42,12 @@ def test_a_guess_saves_passes_and_leaves_the_noise_as_it_is():
     leading = [900, 200, 3.15]
     guess = np.eye(SIZE, 3) + np.random.default_rng(1).normal(size=(SIZE, 3)) * 0.002
     (cold, slow, _), (warm, fast, _) = solved(leading), solved(leading, start=guess)
-    assert fast < slow
+    assert len(fast) < len(slow)
     assert abs(warm.vectors.diagonal()[:3]).min() > 0.9999
     assert warm.noise.edge == pytest.approx(cold.noise.edge, rel=0.03)
+
+
+def test_passes_are_coarse_once_only_mixed_components_are_left():
+    solution, coarse, _ = solved([900, 200, 15])
+    assert coarse == sorted(coarse) and 0 < sum(coarse) <= len(coarse) - 4
+    assert abs(solution.vectors.diagonal()[:3]).min() > 0.99999

@@ -51,7 +51,7 @@ class StoredGram:
     means: np.ndarray
     n_variants: int
 
-    def times(self, columns: np.ndarray) -> np.ndarray:
+    def times(self, columns: np.ndarray, coarse: bool = False) -> np.ndarray:
         return self.values @ columns
 
     def blocks(self, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -93,17 +93,19 @@ class StreamedGram:
         return self.moments[0]
 
     def times_with_loadings(
-        self, columns: np.ndarray, keep: bool = True, label: str = ""
+        self, columns: np.ndarray, keep: bool = True, label: str = "", coarse: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return GV and XV/p, in one pass."""
         self.passes += 1
         label = label or ("loadings and scores" if keep else f"solver pass {self.passes}")
-        total, kept = self.runner.over_variants(label, _gram_times, self.matrix, self.matrix.prepare(columns), keep)
+        total, kept = self.runner.over_variants(
+            label, _gram_times, self.matrix, self.matrix.prepare(columns, coarse), keep
+        )
         total /= self.n_variants
         return total, kept / self.n_variants
 
-    def times(self, columns: np.ndarray) -> np.ndarray:
-        return self.times_with_loadings(columns, keep=False)[0]
+    def times(self, columns: np.ndarray, coarse: bool = False) -> np.ndarray:
+        return self.times_with_loadings(columns, keep=False, coarse=coarse)[0]
 
     def blocks(self, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Return G's block for each row of each (groups, size) array of samples."""

@@ -37,9 +37,9 @@ class PackedMatrix:
     def samples(self, which: slice | np.ndarray) -> Self:
         return replace(self, calls=self.calls.samples(which))
 
-    def prepare(self, columns: np.ndarray) -> Any:
-        """Lay out (samples, k) columns for `gram_times`."""
-        return [products.Operand.of(columns[:, at : at + LANES]) for at in range(0, columns.shape[1], LANES)]
+    def prepare(self, columns: np.ndarray, coarse: bool = False) -> Any:
+        """Lay out (samples, k) columns for `gram_times`. `coarse` allows it an error of a few percent."""
+        return [products.Operand.of(columns[:, at : at + LANES], coarse) for at in range(0, columns.shape[1], LANES)]
 
     def gram_times(self, operands: Any, keep: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return XᵀXV and, with `keep`, XV."""
@@ -50,7 +50,7 @@ class PackedMatrix:
             gaps.find(block, place.stop - place.start)
             for at, (operand, out) in enumerate(zip(operands, sums, strict=True)):
                 product = products.times(gaps, self.mean[place], self.weight[place], operand)
-                products.add_transposed_times(gaps, self.mean[place], self.weight[place], product, out)
+                products.add_transposed_times(gaps, self.mean[place], self.weight[place], product, out, operand.coarse)
                 if keep:
                     kept[place, at * LANES : (at + 1) * LANES] = product
         return (np.hstack(sums) if len(sums) > 1 else sums[0])[: self.n_samples, : kept.shape[1]], kept
@@ -144,7 +144,7 @@ class DenseMatrix:
         for place, values in self.raw_blocks():
             yield np.nan_to_num((values - self.mean[place, None]) * self.weight[place, None], copy=False)
 
-    def prepare(self, columns: np.ndarray) -> Any:
+    def prepare(self, columns: np.ndarray, coarse: bool = False) -> Any:
         return columns
 
     def gram_times(self, operands: Any, keep: bool) -> tuple[np.ndarray, np.ndarray]:

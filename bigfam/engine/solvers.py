@@ -1,7 +1,7 @@
 """Leading eigenpairs of a symmetric matrix, dense or known only by its products."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class Effort:
     max_passes: int = MAX_PASSES
     waits_for_noise: bool = True
     waits_for_equals: bool = True
+    goes_coarse: bool = False
     dtype: type = np.float32
 
 
@@ -36,7 +37,7 @@ class Effort:
 EXACT = Effort(1e-6, 3000, dtype=np.float64)
 THOROUGH = Effort(1e-3)
 FINE = Effort(1e-3, waits_for_noise=False)
-THRIFTY = Effort(5e-3, waits_for_noise=False, waits_for_equals=False)
+THRIFTY = Effort(5e-3, waits_for_noise=False, waits_for_equals=False, goes_coarse=True)
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def _separated(values: np.ndarray) -> np.ndarray:
 
 
 def solve_krylov(
-    apply: Callable[[np.ndarray], np.ndarray],
+    apply: Callable[[np.ndarray, bool], np.ndarray],
     size: int,
     k: int,
     max_blocks: int,
@@ -94,6 +95,7 @@ def solve_krylov(
     """Find the `k` largest eigenpairs by block Lanczos with thick restarts, stopping on measured residuals.
 
     The first block is random, but for the columns of `start`, which are guesses. The random ones measure the noise.
+    `apply(block, coarse)` may be a few percent off if `coarse`: such passes serve only components that are mixed.
     """
     dtype: Any = effort.dtype
     tolerance, max_passes = effort.tolerance, effort.max_passes
@@ -106,11 +108,11 @@ def solve_krylov(
         block[:, :guesses] = start[:, :guesses]
     block, probes, mixed = _orthonormal(_orthonormal(block)), width - guesses, np.zeros(k, dtype=bool)
     patience = np.log(3 * np.sqrt(size / width)) / (2 * np.sqrt(_FAINTEST))
-    used, restarted = 0, False
+    used, restarted, settled = 0, False, None
     for passes in range(1, max_passes + 1):
         new = slice(used, used + block.shape[1])
         basis[new], used = block.T, new.stop
-        rest = apply(block).astype(dtype, copy=False)
+        rest = apply(block, settled is not None).astype(dtype, copy=False)
         overlap = basis[:used] @ rest
         rest -= basis[:used].T @ overlap
         projected[:used, new] = overlap
@@ -128,7 +130,15 @@ def solve_krylov(
         converged = residual <= tolerance * gap + np.finfo(dtype).eps * 10 * values[0]
         given_up = (values[:k] <= noise.threshold) & (not effort.waits_for_noise and passes >= patience)
         if not effort.waits_for_equals and passes >= _QUADRATURE_BLOCKS:
-            mixed = ~_separated(values[: width - 1])[:k] & (residual <= _MIXED * values[:k])
+            crowded = ~_separated(values[: width - 1])[:k]
+            if settled is not None and not crowded[settled:].all():
+                # One more stands apart after all, and coarse passes have blurred the basis too much to resolve it.
+                guess = basis[:used].T @ vectors[:, :k].astype(dtype)
+                del basis, rest
+                return solve_krylov(apply, size, k, max_blocks, seed, replace(effort, goes_coarse=False), guess)
+            if settled is None and effort.goes_coarse and (converged | crowded).all():
+                settled = np.count_nonzero(~crowded)
+            mixed = crowded & (residual <= _MIXED * values[:k])
             if mixed.any() and passes < patience:
                 # An eigenvector at x that is still unseen has at most this overlap with the random columns.
                 reach = (vectors[new] / (_UNSEEN * values[mixed.argmax()] - values)) @ vectors[guesses:width].T

@@ -73,33 +73,38 @@ def _add_products(total: Total, a: Value, b: Value, element: Any) -> None:
 
 
 def multiply_tile(
-    left: Callable[[int, Value], Value], right: Memory, start: Value | int, depth: Value | int, element: Any
+    left: Callable[[int, Value], Value],
+    right: Memory,
+    start: Value | int,
+    depth: Value | int,
+    element: Any,
+    halves: int = 2,
 ) -> list[list[Value]]:
-    """Multiply `TILE_ROWS` rows by 32 columns of small integers, four bytes or two shorts a word.
+    """Multiply `TILE_ROWS` rows by 32 columns, or their first half, of small integers, four bytes or two shorts a word.
 
     `left(row, step)` gives a row's word in every lane. `right` holds 32 words a step, from
     `start`. `depth` counts runs of 64 steps. Bytes on the left are at most 2.
-    Returns two int32 vectors for each row.
+    Returns an int32 vector for each row and half.
     """
     builder = right.builder
     narrow = element == I8 and not _VNNI
-    at_once = TILE_ROWS if _WIDE else 2  # as many rows as the registers hold
+    at_once = TILE_ROWS if _WIDE else 4 // halves  # as many rows as the registers hold
     result = []
     for first in range(0, TILE_ROWS, at_once):
-        totals = [Total(builder) for _ in range(2 * at_once)]
+        totals = [Total(builder) for _ in range(halves * at_once)]
         with repeat(builder, depth) as run:
             sums = [Total(builder, I16, 2 * LANES) for _ in totals] if narrow else totals
             with repeat(builder, _BYTE_STEPS) as inner:
                 step = run * _BYTE_STEPS + inner
-                columns = [right[step * 2 * LANES + start + half * LANES] for half in (0, 1)]
+                columns = [right[step * 2 * LANES + start + half * LANES] for half in range(halves)]
                 for row in range(at_once):
                     word = left(first + row, step)
-                    for half in (0, 1):
-                        _add_products(sums[2 * row + half], word, columns[half], element)
+                    for half in range(halves):
+                        _add_products(sums[halves * row + half], word, columns[half], element)
             if narrow:
                 for total, part in zip(totals, sums, strict=True):
                     total.add(_multiply_pairs(part.get(), part.get().like(1)))
-        result += [[totals[2 * row].get(), totals[2 * row + 1].get()] for row in range(at_once)]
+        result += [[total.get() for total in totals[halves * row :][:halves]] for row in range(at_once)]
     return result
 
 

@@ -2,9 +2,10 @@
 
 Each column is rounded to 16 bits and split into two signed bytes. A call becomes its number
 of reference alleles t, with a missing call read as 1; the few missing calls are then put right
-one by one. The product of the rounded columns is exact.
+one by one. The product of the rounded columns is exact. *Coarse* products round to one byte.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from bigfam.kernels.layout import BLOCK, GROUP, LANES, aligned_empty, aligned_ze
 from bigfam.kernels.vector import F64, I8, Memory, Value, repeat
 
 _LARGEST = 127 * 256 + 127
+_COARSEST = 0.03  # the error of rounding a column, as a share of its length
 _FIELDS = 0x03030303
 _STRIP = 128  # 32-bit words of a row at a time
 _QUADS = BLOCK // 4
@@ -24,12 +26,12 @@ _FETCHED = BLOCK * TILE_ROWS // GROUP
 
 @kernel
 def _round_and_split(
-    columns: np.ndarray, by_field: bool, whole: np.ndarray, unit: np.ndarray, limbs: np.ndarray
+    columns: np.ndarray, by_field: bool, largest: int, whole: np.ndarray, unit: np.ndarray, limbs: np.ndarray
 ) -> None:
     width = columns.shape[1]
     for row in range(columns.shape[0]):
         for column in range(width):
-            unit[column] = max(unit[column], abs(columns[row, column]) * (1 / _LARGEST))
+            unit[column] = max(unit[column], abs(columns[row, column]) * (1 / largest))
     for row in range(columns.shape[0]):
         step, byte = row >> 2, row & 3
         if by_field:  # the order in which `_unpack_rows` emits samples
@@ -37,14 +39,16 @@ def _round_and_split(
         for column in range(width):
             value = np.int32(np.rint(columns[row, column] / unit[column]))
             whole[row, column] = value
-            limbs[step, 0, column, byte], limbs[step, 1, column, byte] = (value + 128) >> 8, value
+            limbs[step, 0, column, byte], limbs[step, 1, column, byte] = value, (value + 128) >> 8
 
 
-def _round(columns: np.ndarray, n_rows: int, by_field: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the columns as (n_rows, 16) whole numbers, the words of their high and low bytes, and their units."""
+def _round(columns: np.ndarray, n_rows: int, by_field: bool, coarse: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the columns as (n_rows, 16) whole numbers, the words of their low and high bytes, and their units."""
     whole, limbs = (aligned_zeros((n_rows, LANES), np.int16), aligned_zeros((n_rows // 4, 2, LANES, 4), np.int8))
     unit = np.full(LANES, 1e-200)
-    _round_and_split(np.ascontiguousarray(columns, dtype=np.float64), by_field, whole, unit, limbs)
+    _round_and_split(
+        np.ascontiguousarray(columns, dtype=np.float64), by_field, 127 if coarse else _LARGEST, whole, unit, limbs
+    )
     return whole, limbs.view(np.int32).reshape(-1), unit
 
 
@@ -57,11 +61,16 @@ class Operand:
     unit: np.ndarray
     sums: np.ndarray
     width: int
+    coarse: bool
 
     @classmethod
-    def of(cls, columns: np.ndarray) -> "Operand":
-        whole, limbs, unit = _round(columns, round_up(len(columns), GROUP), by_field=True)
-        return cls(whole, limbs, unit, whole.sum(axis=0, dtype=np.float64), columns.shape[1])
+    def of(cls, columns: np.ndarray, coarse: bool = False) -> "Operand":
+        """Columns are not made `coarse` if a few large entries would leave too few digits for the others."""
+        whole, limbs, unit = _round(columns, round_up(len(columns), GROUP), True, coarse)
+        spread = np.sqrt(np.einsum("ij,ij->j", columns, columns) / len(columns)) if coarse else 0
+        if coarse and (unit[: columns.shape[1]] / 12**0.5 > _COARSEST * spread).any():
+            return cls.of(columns)
+        return cls(whole, limbs, unit, whole.sum(axis=0, dtype=np.float64), columns.shape[1], coarse)
 
 
 def as_rounded(columns: np.ndarray) -> np.ndarray:
@@ -74,8 +83,15 @@ def _reference_alleles(words: Value) -> Value:
     return words - ((words >> 1) & 0x55555555)
 
 
+def _limb_counts(coarse: Value) -> Iterator[int]:
+    """Emit the caller's code for one limb and for two, of which `coarse` picks one as it runs."""
+    for count, times in ((1, coarse), (2, coarse ^ 1)):
+        with repeat(coarse.builder, times):
+            yield count
+
+
 def _joined(limbs: list[Value]) -> Value:
-    return ((limbs[0] << 8) + limbs[1]).to(F64)
+    return (limbs[0] + (limbs[1] << 8) if len(limbs) > 1 else limbs[0]).to(F64)
 
 
 @vector_code
@@ -89,27 +105,39 @@ def _unpack_rows(words: Memory, at: Value, stride: Value, groups: Value, scratch
 
 
 @vector_code
-def _rows_tile(scratch: Memory, limbs: Memory, start: Value, groups: Value, out: Memory, at: Value) -> None:
-    tile = multiply_tile(lambda row, step: scratch.spread(step + row * 4 * _STRIP), limbs, start, groups, I8)
-    for row, sums in enumerate(tile):
-        out[at + row * LANES] = out[at + row * LANES] + _joined(sums)
+def _rows_tile(
+    scratch: Memory, limbs: Memory, start: Value, groups: Value, out: Memory, at: Value, coarse: Value
+) -> None:
+    for count in _limb_counts(coarse):
+        tile = multiply_tile(lambda row, step: scratch.spread(step + row * 4 * _STRIP), limbs, start, groups, I8, count)
+        for row, sums in enumerate(tile):
+            out[at + row * LANES] = out[at + row * LANES] + _joined(sums)
 
 
 @kernel
-def _times(words: np.ndarray, n_variants: int, limbs: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+def _times(
+    words: np.ndarray, n_variants: int, limbs: np.ndarray, coarse: int, out: np.ndarray, scratch: np.ndarray
+) -> None:
     stride = words.shape[1]
     for first in range(0, stride, _STRIP):
         groups = min(_STRIP, stride - first) // LANES
         for variant in range(0, n_variants, TILE_ROWS):
             _unpack_rows(words, variant * stride + first, stride, groups, scratch)
-            _rows_tile(scratch, limbs, first * 4 * 2 * LANES, groups, out, variant * LANES)
+            _rows_tile(scratch, limbs, first * 4 * 2 * LANES, groups, out, variant * LANES, coarse)
 
 
 def times(gaps: missing.Gaps, mean: np.ndarray, weight: np.ndarray, operand: Operand) -> np.ndarray:
     """Return X·V, shape (variants, width), where X = (g − mean)·weight at the block of `gaps`, and 0 in those."""
     block, count = gaps.block, len(mean)
     product, missed = aligned_zeros((BLOCK, LANES), np.float64), aligned_zeros((count, LANES), np.float64)
-    _times(block.view(np.int32), count, operand.limbs, product, aligned_empty((TILE_ROWS, 4 * _STRIP), np.int32))
+    _times(
+        block.view(np.int32),
+        count,
+        operand.limbs,
+        int(operand.coarse),
+        product,
+        aligned_empty((TILE_ROWS, 4 * _STRIP), np.int32),
+    )
     gaps.add_by_variant(operand.whole, missed)
     centred = (2 - mean)[:, None] * operand.sums - product[:count] + (mean - 1)[:, None] * missed
     return (centred * weight[:, None] * operand.unit)[:, : operand.width]
@@ -128,14 +156,19 @@ def _unpack_columns(words: Memory, at: Value, stride: Value, scratch: Memory) ->
 
 
 @vector_code
-def _columns_tile(scratch: Memory, start: Value, limbs: Memory, line: Memory, out: Memory, at: Value) -> None:
+def _columns_tile(
+    scratch: Memory, start: Value, limbs: Memory, line: Memory, out: Memory, at: Value, coarse: Value
+) -> None:
     for row in range(TILE_ROWS):
         for half in (0, 8):
             out.prefetch(at + row * LANES * LANES + half)
-    tile = multiply_tile(lambda row, step: scratch.spread(step * LANES + start + row), limbs, 0, _QUADS // 64, I8)
-    for row, sums in enumerate(tile):
-        place = at + row * LANES * LANES
-        out[place] = out[place] + (line[0] - _joined(sums) * line[LANES])
+    for count in _limb_counts(coarse):
+        tile = multiply_tile(
+            lambda row, step: scratch.spread(step * LANES + start + row), limbs, 0, _QUADS // 64, I8, count
+        )
+        for row, sums in enumerate(tile):
+            place = at + row * LANES * LANES
+            out[place] = out[place] + (line[0] - _joined(sums) * line[LANES])
 
 
 @vector_code
@@ -147,7 +180,7 @@ def _fetch_next(words: Memory, at: Value, stride: Value) -> None:
 
 @kernel
 def _transposed_times(
-    words: np.ndarray, limbs: np.ndarray, line: np.ndarray, out: np.ndarray, scratch: np.ndarray
+    words: np.ndarray, limbs: np.ndarray, coarse: int, line: np.ndarray, out: np.ndarray, scratch: np.ndarray
 ) -> None:
     for first in range(0, words.shape[1], LANES):
         _unpack_columns(words, first, words.shape[1], scratch)
@@ -157,7 +190,7 @@ def _transposed_times(
                     words, (2 * place + word // TILE_ROWS) * _FETCHED * words.shape[1] + first + LANES, words.shape[1]
                 )
                 sample = (first + word) * LANES + place
-                _columns_tile(scratch, place * (_QUADS + 1) * LANES + word, limbs, line, out, sample * LANES)
+                _columns_tile(scratch, place * (_QUADS + 1) * LANES + word, limbs, line, out, sample * LANES, coarse)
 
 
 def empty_sums(n_samples: int) -> np.ndarray:
@@ -166,14 +199,14 @@ def empty_sums(n_samples: int) -> np.ndarray:
 
 
 def add_transposed_times(
-    gaps: missing.Gaps, mean: np.ndarray, weight: np.ndarray, columns: np.ndarray, out: np.ndarray
+    gaps: missing.Gaps, mean: np.ndarray, weight: np.ndarray, columns: np.ndarray, out: np.ndarray, coarse: bool = False
 ) -> None:
     """Add Xᵀ·U to `out`, for X as in `times` and U of shape (variants, at most 16)."""
-    whole, limbs, unit = _round(columns * weight[:, None], BLOCK, by_field=False)
+    whole, limbs, unit = _round(columns * weight[:, None], BLOCK, False, coarse)
     rounded = whole[: len(mean)] * unit
     # Not a BLAS product, whose order of summation, and so its last bits, depend on the processor.
     line = np.stack([((2 - mean)[:, None] * rounded).sum(axis=0), unit])
     # One spare row for each of the sixteen places keeps them out of each other's cache sets.
     scratch = aligned_empty((LANES, _QUADS + 1, LANES), np.int32)
-    _transposed_times(gaps.block.view(np.int32), limbs, line, out, scratch)
+    _transposed_times(gaps.block.view(np.int32), limbs, int(coarse), line, out, scratch)
     gaps.add_by_sample((mean - 1)[:, None] * rounded, out)

@@ -35,7 +35,7 @@ def _solve(gram: StreamedGram, training: np.ndarray, k: int) -> tuple[solvers.So
         columns[training] = vectors - vectors.mean(axis=0)  # variants are centred on everyone, not on these
         return columns
 
-    def apply(vectors: np.ndarray) -> np.ndarray:
+    def apply(vectors: np.ndarray, _: bool) -> np.ndarray:
         product = gram.times_with_loadings(spread(vectors), False, "provisional fit")[0][training]
         return product - product.mean(axis=0)
 

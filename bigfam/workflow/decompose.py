@@ -146,9 +146,9 @@ def _solve(
         dense = matrix.T @ (matrix.T @ (gram.values if method.projected else gram.covariance())).T
         return solvers.solve_dense(dense if transform.subtract is None else dense - transform.subtract.toarray())
 
-    def apply(vectors: np.ndarray) -> np.ndarray:
+    def apply(vectors: np.ndarray, coarse: bool) -> np.ndarray:
         columns = matrix @ vectors
-        product = gram.times(columns)
+        product = gram.times(columns, coarse)
         if not method.projected:
             product -= np.outer(gram.means, gram.means @ columns)
             product *= gram.n_variants / (gram.n_variants - 1)
