@@ -131,11 +131,6 @@ def solve_krylov(
         given_up = (values[:k] <= noise.threshold) & (not effort.waits_for_noise and passes >= patience)
         if not effort.waits_for_equals and passes >= _QUADRATURE_BLOCKS:
             crowded = ~_separated(values[: width - 1])[:k]
-            if settled is not None and not crowded[settled:].all():
-                # One more stands apart after all, and coarse passes have blurred the basis too much to resolve it.
-                guess = basis[:used].T @ vectors[:, :k].astype(dtype)
-                del basis, rest
-                return solve_krylov(apply, size, k, max_blocks, seed, replace(effort, goes_coarse=False), guess)
             if settled is None and effort.goes_coarse and (converged | crowded).all():
                 settled = np.count_nonzero(~crowded)
             mixed = crowded & (residual <= _MIXED * values[:k])
@@ -157,4 +152,8 @@ def solve_krylov(
                 basis[:keep, strip] = vectors[:, :keep].T.astype(dtype) @ basis[:used, strip]
             projected[:keep, :keep], used, restarted = np.diag(values[:keep]), keep, True
     leading = (basis[:used].T @ vectors[:, :k].astype(dtype)).astype(np.float64)
+    if settled is not None and not crowded[settled:].all():
+        # One more stands apart after all, and coarse passes have blurred the basis too much to resolve it.
+        del basis
+        return solve_krylov(apply, size, k, max_blocks, seed, replace(effort, goes_coarse=False), leading[:, ~crowded])
     return Solution(values[:k], leading, noise, converged, mixed & ~converged)
