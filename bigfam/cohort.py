@@ -122,7 +122,7 @@ class Variants:
     @classmethod
     def of(cls, records: Sequence[Sequence[Any]]) -> Self:
         """Build from (contig, position, ID, ref, alt) records."""
-        return cls.from_columns(*zip(*records, strict=True))
+        return cls.from_columns(*(zip(*records, strict=True) if records else [()] * 5))
 
     @classmethod
     def from_columns(
@@ -134,10 +134,14 @@ class Variants:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, c.name) for part in parts]) for c in fields(cls)))
+        return cls(*(np.concatenate([getattr(part, c.name) for part in parts or [cls.of([])]]) for c in fields(cls)))
 
     def take(self, index: np.ndarray | slice) -> Self:
         return type(self)(*(getattr(self, column.name)[index] for column in fields(self)))
+
+    @property
+    def is_labelled(self) -> bool:
+        return bool(self.position.any() or (self.id != ".").any())
 
     @cached_property
     def contig_codes(self) -> tuple[np.ndarray, list[str]]:
@@ -174,10 +178,15 @@ def read_rows(source: Source, rows: np.ndarray, start: int, stop: int) -> np.nda
 
 @dataclass(frozen=True)
 class RealValues:
-    """A real (variants, samples) array in place of calls. Whitened values are used unscaled."""
+    """A real (variants, samples) array in place of calls. Whitened values are used unscaled.
+
+    If a cohort is only part of it, that is `rows` and `columns`.
+    """
 
     array: Any
     whitened: bool
+    rows: np.ndarray | None = None
+    columns: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

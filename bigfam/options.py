@@ -1,7 +1,8 @@
 """Options that several commands share, each defined and checked once. Importing this is cheap."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self, TypedDict
@@ -79,15 +80,36 @@ class Filters(Options):
     prune: bool = True
     prune_r2: float = 0.2
     prune_kb: float = 500
+    chr: str | None = None
+    regions: File | None = None
+    max_variants: int | None = None
     stated: frozenset[str] = field(default=frozenset(), metadata=_UNRECORDED)
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
-        return super().of({**values, "stated": frozenset(values)})
+        named = values.get("chr")
+        if named is not None and not isinstance(named, str):
+            named = ",".join(map(str, named)) if isinstance(named, Iterable) else str(named)
+        return super().of({**values, "chr": named, "stated": frozenset(values)})
+
+    @property
+    def contigs(self) -> list[str]:
+        """The names that `chr` lists, as in 1-4,22,X."""
+        names: list[str] = []
+        for word in (self.chr or "").replace(",", " ").split():
+            if found := re.fullmatch(r"(?:chr)?(\d{1,4})-(?:chr)?(\d{1,4})", word, re.IGNORECASE | re.ASCII):
+                if not (numbers := range(int(found[1]), int(found[2]) + 1)):
+                    raise BigfamError(f"chr has the range {word}, which ends before it starts. Swap the two.")
+                names += map(str, numbers)
+            else:
+                names.append(word)
+        return names
 
     @property
     def files(self) -> list[File]:
-        return list(filter(None, (self.keep, self.remove, self.extract, self.exclude, self.exclude_regions)))
+        return list(
+            filter(None, (self.keep, self.remove, self.extract, self.exclude, self.exclude_regions, self.regions))
+        )
 
     def __post_init__(self) -> None:
         check_range("maf", self.maf, 0, 0.5)
@@ -96,6 +118,10 @@ class Filters(Options):
         check_range("prune_kb", self.prune_kb, 0, 1e9)
         if self.chr_set is not None:
             check_range("chr_set", self.chr_set, 1, whole=True)
+        if self.max_variants is not None:
+            check_range("max_variants", self.max_variants, 2, 1e9, whole=True)
+        if self.chr is not None and not self.contigs:
+            raise BigfamError("chr names no contig. Write them as 1-4,22.")
 
 
 @dataclass(frozen=True)
@@ -215,7 +241,7 @@ class ResourceOptions(TypedDict, total=False):
     fam: File | None
 
 
-class CohortOptions(ResourceOptions, total=False):
+class FilterOptions(ResourceOptions, total=False):
     maf: float
     geno: float
     mind: float
@@ -224,6 +250,12 @@ class CohortOptions(ResourceOptions, total=False):
     extract: File | None
     exclude: File | None
     exclude_regions: File | None
+    chr: str | int | Iterable[str | int] | None
+    regions: File | None
+    max_variants: int | None
+
+
+class CohortOptions(FilterOptions, total=False):
     chr_set: int | None
     prune: bool
     prune_r2: float

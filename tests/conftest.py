@@ -30,3 +30,13 @@ def cohort(tmp_path_factory):
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def small_parts(monkeypatch):
+    """Divide even a small file into many parts, waves and windows."""
+    monkeypatch.setattr("bigfam.io.genotypes.bgzf._PART_BYTES", {"bgzf": 3000, "plain": 20_011})
+    monkeypatch.setattr("bigfam.io.genotypes.bgzf._WINDOW", 1)
+    monkeypatch.setattr("bigfam.io.genotypes.inputs._PART_VARIANTS", 97)
+    monkeypatch.setattr("bigfam.io.tables.text._CHUNK", 3001)
+    monkeypatch.setattr("bigfam.engine.importing._WAVE_LABELS", 250)

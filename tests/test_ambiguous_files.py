@@ -53,7 +53,7 @@ def test_no_listed_sample_or_variant_is_passed_over(here):
     with pytest.raises(bigfam.BigfamError, match="values hold spaces"):
         sample_lists.read_labels(file("IID pop\n1 South Asian\n"), NUMBERED, Monitor())
     variants = Variants.of([("1", at, f"v{at}", "A", "C") for at in range(4)])
-    assert variant_lists.read_variant_list(file("v0, v1, v3\n"), variants, Monitor()).tolist() == [
+    assert (variant_lists.read_variant_list(file("v0, v1, v3\n")).find(variants.id) >= 0).tolist() == [
         True,
         True,
         False,

@@ -1,6 +1,8 @@
 """A real scheduler and worker processes, on loopback only."""
 
 import json
+import os
+import signal
 import subprocess
 import sys
 import time
@@ -11,7 +13,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from distributed import Client
-from helpers import COMMAND, ok, refused, table, written_scores
+from helpers import COMMAND, copies, dataset, ok, random_calls, refused, table, written_scores
+from writers import WRITERS
 
 import bigfam
 from bigfam.engine import session
@@ -56,6 +59,42 @@ def test_a_cluster_gives_the_local_answer(cluster, cohort, here, monkeypatch):
             found = bigfam.pca(bigfam.open_genotypes("c.zarr"), n_components=3, solver=solver)
             np.testing.assert_allclose(found["sample_score"], expected["sample_score"], atol=1e-8)
         np.testing.assert_allclose(bigfam.project(local["exact"], cohort.bed)["sample_score"], projected, atol=1e-12)
+
+
+def test_workers_decode_and_write(cluster, cohort, here, monkeypatch):
+    files = [WRITERS[name](name, cohort.g[:600]) for name in ("c.vcf.gz", "c.bgen", "c.pgen")]
+    whitened = bigfam.whiten(cohort.bed, "local.zarr", method="fw", relatives="fid")["call_whitened"].values
+    # The client may not decode, read or write a call.
+    for name in ("engine.importing.write_piece", "engine.calls.Calls.blocks", "io.stores.genotypes.write_strip"):
+        monkeypatch.setattr(f"bigfam.{name}", None)
+    with Client(cluster[0]):
+        for source in (*files, dataset(cohort.g[:600]).chunk({"variants": 100}).persist()):
+            np.testing.assert_array_equal(copies(bigfam.convert(source, "c.zarr")), cohort.g[:600])
+        far = bigfam.whiten(cohort.bed, "far.zarr", method="fw", relatives="fid")
+        np.testing.assert_allclose(far["call_whitened"], whitened, atol=1e-5)
+
+
+def test_a_worker_that_dies_in_an_import_changes_nothing(cluster, here):
+    g = random_calls(0, 300, 30)
+    doomed = subprocess.Popen(
+        [*DASK, "worker", cluster[0], "--nthreads", "1", "--no-nanny", *LOOPBACK], stderr=subprocess.DEVNULL
+    )
+
+    def fatal(block, pid=doomed.pid):
+        if os.getpid() == pid:
+            os.kill(pid, signal.SIGKILL)
+        time.sleep(0.02)
+        return block
+
+    ds = dataset(g).chunk({"variants": 10})
+    ds["call_genotype"].data = ds["call_genotype"].data.map_blocks(fatal, dtype=np.int8)
+    try:
+        with Client(cluster[0]) as client:
+            client.wait_for_workers(3, timeout=60)
+            np.testing.assert_array_equal(copies(bigfam.convert(ds, "c.zarr")), g)
+        assert doomed.wait(10) == -signal.SIGKILL
+    finally:
+        doomed.kill()
 
 
 def test_a_worker_that_dies_changes_nothing(cluster, here):

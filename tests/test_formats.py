@@ -4,7 +4,6 @@ import gzip
 import shutil
 
 import bgen
-import cyvcf2
 import numpy as np
 import pgenlib
 import pytest
@@ -25,40 +24,12 @@ from helpers import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from writers import write_bgen, write_htslib, write_pgen
 
 import bigfam
 
 G = random_calls(0, 700, 61, populations=3, spread=0.2)
 ZARR_3 = int(zarr.__version__.split(".")[0]) >= 3
-
-
-def write_htslib(path, mode):
-    reader = cyvcf2.VCF(write_vcf(path.with_name("plain.vcf"), G))
-    writer = cyvcf2.Writer(path, reader, mode=mode)
-    for record in reader:
-        writer.write_record(record)
-    writer.close()
-    return path
-
-
-def write_pgen(path, g=G):
-    about = describe(g)
-    with pgenlib.PgenWriter(bytes(path), g.shape[1], len(g), nonref_flags=False, dosage_present=True) as writer:
-        writer.append_dosages_batch(np.nan_to_num(g, nan=-9).astype(np.float32))
-    path.with_suffix(".psam").write_text("\n".join(["#IID", *about["iid"]]))
-    sites = (f"1\t{at}\t{name}\tA\tC" for at, name in zip(about["bp_position"], about["sid"], strict=True))
-    path.with_suffix(".pvar").write_text("\n".join(["##made=here", "#CHROM\tPOS\tID\tREF\tALT", *sites]))
-    return path
-
-
-def write_bgen(path, g=G):
-    about = describe(g)
-    with bgen.BgenWriter(path, g.shape[1], about["iid"]) as writer:
-        for name, at, row in zip(about["sid"], about["bp_position"], g, strict=True):
-            writer.add_variant(
-                name, name, "1", at, ["A", "C"], np.maximum(1 - abs(row[:, None] - np.arange(3)), 0), bit_depth=16
-            )
-    return path
 
 
 def write_bio2zarr(path):
@@ -90,10 +61,10 @@ def write_store(path):
 
 WRITERS = {
     "c.vcf": lambda path: write_vcf(path, G),
-    "c.vcf.gz": lambda path: write_htslib(path, "wz"),
-    "c.bcf": lambda path: write_htslib(path, "wb"),
-    "c.pgen": write_pgen,
-    "c.bgen": write_bgen,
+    "c.vcf.gz": lambda path: write_htslib(path, G),
+    "c.bcf": lambda path: write_htslib(path, G),
+    "c.pgen": lambda path: write_pgen(path, G),
+    "c.bgen": lambda path: write_bgen(path, G),
     "c.vcz": write_bio2zarr,
     "three.zarr": write_zarr_3,
     "c.zarr": write_store,
@@ -209,7 +180,7 @@ def test_dosages_become_hard_calls_alike(here):
 
 
 def test_a_missing_extra_names_its_install_command(here, monkeypatch):
-    write_pgen(here / "c.pgen")
+    write_pgen(here / "c.pgen", G)
     monkeypatch.setitem(__import__("sys").modules, "pgenlib", None)
     assert "pip install '.[pgen]'" in refused("pca", "c.pgen", "--out", "x")
 

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -115,7 +116,9 @@ def test_every_instruction_set_gives_the_same_bits(tmp_path, cpu, flags):
 
 
 def test_coarse_products_are_within_a_few_percent_and_spare_columns_with_outliers():
-    matrix, dense = both(random_calls(0, 700, 20_000, missing=0.02))
+    g = random_calls(0, 700, 20_000, missing=0.02)
+    mean = np.nanmean(g, axis=1)
+    matrix, dense = replace(both(g)[0], mean=mean, weight=np.ones(700)), np.nan_to_num(g - mean[:, None])
     columns = np.random.default_rng(0).normal(size=(20_000, 32))
     columns[5, 20] = 300
     operands = matrix.prepare(columns, coarse=True)

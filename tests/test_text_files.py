@@ -150,7 +150,7 @@ def test_no_bytes_crash_a_reader(tmp_path_factory, content):
     path.write_bytes(content)
     for read in (
         plink.read_samples,
-        plink.read_variants,
+        lambda path: list(plink.variant_batches(path)),
         variant_lists.region_lines,
         lambda p: sample_lists.read_sample_list(p, SAMPLES, Monitor()),
         lambda p: sample_lists.read_labels(p, SAMPLES, Monitor()),

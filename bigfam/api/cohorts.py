@@ -10,12 +10,14 @@ import xarray as xr
 from bigfam.api.shared import Genotypes, session_for
 from bigfam.cohort import Cohort, RealValues
 from bigfam.io.genotypes.to_dataset import to_dataset
-from bigfam.options import File, ResourceOptions
+from bigfam.io.stores.streams import hold_stream
+from bigfam.options import File, FilterOptions, Filters, ResourceOptions
 from bigfam.simulation.design import Design
 from bigfam.simulation.gaussian import gaussian_blocks, gaussian_variants
 from bigfam.simulation.models import start_simulation
 from bigfam.simulation.people import draw_people
 from bigfam.simulation.truth import Truth
+from bigfam.workflow import convert as conversion
 from bigfam.workflow.simulate import write_simulation
 
 
@@ -34,13 +36,16 @@ def open_genotypes(genotypes: Genotypes, **options: Unpack[ResourceOptions]) -> 
     `call_genotype` (variants, samples, ploidy) and its mask, with the IDs, positions and alleles.
     """
     with session_for(options, ResourceOptions) as session:
-        return to_dataset(session.reader.open(genotypes))
+        return to_dataset(session.reader.whole(genotypes))
 
 
-def convert(genotypes: Genotypes, store: File, **options: Unpack[ResourceOptions]) -> xr.Dataset:
-    """Stream a cohort into a packed Zarr store, and return that as `open_genotypes` would."""
-    with session_for(options, ResourceOptions) as session:
-        return to_dataset(session.reader.convert(genotypes, store))
+def convert(genotypes: Genotypes, store: File, **options: Unpack[FilterOptions]) -> xr.Dataset:
+    """Write a cohort as a packed Zarr store, and return that as `open_genotypes` would.
+
+    It takes the filters of `pca`, and applies only those that are given.
+    """
+    with session_for(options, FilterOptions) as session:
+        return to_dataset(conversion.convert(session, genotypes, Filters.of(options), store)[0])
 
 
 def _with_truth(ds: xr.Dataset, truth: Truth) -> xr.Dataset:
@@ -105,11 +110,11 @@ def simulate(
     with session_for(options, ResourceOptions) as session:
         if out is None:
             stream, realised = start_simulation(design, session.runner.threads)
-            cohort = session.reader.hold(stream, "the simulation")
+            cohort = hold_stream(stream, session.reader.folder, "the simulation", session.monitor)
             truth = realised()
         else:
             paths, truth = write_simulation(session, design, os.fspath(out))
-            cohort = session.reader.open(paths[0])
+            cohort = session.reader.whole(paths[0])
     return _with_truth(to_dataset(cohort), truth)
 
 

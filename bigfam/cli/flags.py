@@ -33,14 +33,28 @@ sample_lists = [
     _filter("--keep", "Use only these samples (IID, or FID and IID).", metavar="FILE"),
     _filter("--remove", "Leave out these samples.", metavar="FILE"),
 ]
+variant_lists = [
+    _filter("--chr", "Use only these contigs, as 1-4,22.", metavar="NAMES"),
+    _filter("--regions", "Use only the regions of this BED file, or these: 1:1000-2000,2:1-500.", metavar="FILE"),
+    _filter("--extract", "Use only these variant IDs.", metavar="FILE"),
+    _filter("--exclude", "Leave out these variant IDs.", metavar="FILE"),
+    _filter("--exclude-regions", "Leave out the regions of this BED file.", metavar="FILE"),
+    _filter("--max-variants", "Thin those that pass to N, evenly along the genome.", type=int, metavar="N"),
+]
+# For a command that filters only where it is told to.
+stored_filters = [
+    _filter("--maf", "Drop variants with a lower minor allele frequency.", type=float),
+    _filter("--geno", "Drop variants with a larger share of missing calls.", type=float),
+    _filter("--mind", "Drop samples with a larger share of missing calls.", type=float),
+    *sample_lists,
+    *variant_lists,
+]
 filters = [
     _filter("--maf", "Drop variants with a lower minor allele frequency.", Filters.maf, type=float),
     _filter("--geno", "Drop variants with a larger share of missing calls.", Filters.geno, type=float),
     _filter("--mind", "Keep samples with a larger share missing out of the fit.", Filters.mind, type=float),
     *sample_lists,
-    _filter("--extract", "Use only these variant IDs.", metavar="FILE"),
-    _filter("--exclude", "Leave out these variant IDs.", metavar="FILE"),
-    _filter("--exclude-regions", "Leave out the regions of this BED file.", metavar="FILE"),
+    *variant_lists,
     _filter("--chr-set", "Number of autosomes, if not the human 22.", type=int, metavar="N"),
     _filter("--prune/--no-prune", "Prune for LD. Kinship never uses pruning.", "prune"),
     _filter("--prune-r2", "Largest r² of two kept variants in a window.", Filters.prune_r2, type=float),
@@ -71,7 +85,7 @@ relatives_files = [
     ),
 ]
 threads = _resource("--threads", type=int, metavar="N", help="Cores to use.  [default: all allowed]")
-reading = [
+resources = [
     _input("--fam", metavar="FILE", help="A .fam or .psam with family IDs and parents, for input that has none."),
     _input(
         "--hard-call-threshold",
@@ -81,5 +95,5 @@ reading = [
     threads,
     _resource("--memory", metavar="SIZE", help="Bound on memory, as 4GB.  [default: 90% of what is allowed]"),
     _resource("--work-dir", metavar="DIR", help="For packed input and checkpoints.  [default: PREFIX.work]"),
+    _resource("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
 ]
-resources = [*reading, _resource("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")]

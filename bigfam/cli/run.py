@@ -93,6 +93,20 @@ def check_prefix(prefix: str) -> None:
 
 
 @contextmanager
+def _own_work(folder: Path | None) -> Iterator[None]:
+    """A run that fails leaves what can be resumed, and no empty folder."""
+    own = [folder / name for name in ("checkpoints", "packed")] if folder else []
+    try:
+        yield
+        for inner in own:
+            shutil.rmtree(inner, ignore_errors=True)
+    finally:
+        for empty in [*(inner for path in own for inner in path.glob("*")), *own, folder] if folder else ():
+            with suppress(OSError):  # it is absent, or holds something
+                empty.rmdir()
+
+
+@contextmanager
 def running(
     prefix: str | None, resources: Resources, *options: Options, reads: Sequence[File | None] = (), log: bool = True
 ) -> Iterator[Run]:
@@ -106,18 +120,13 @@ def running(
     own_folder = Path(f"{prefix}.work") if prefix and resources.work_dir is None else None
     if own_folder:
         resources = replace(resources, work_dir=own_folder)
-    with open_session(resources, Terminal()) as session, outputs() as staged:
+    with _own_work(own_folder), open_session(resources, Terminal()) as session, outputs() as staged:
         run = Run(session, staged, prefix or "", named)
         yield run
         if (checkpoints := session.runner.checkpoints) and checkpoints.reused:
-            run.summary.append(("Resumed", f"{checkpoints.reused:,} passes or tiles came from checkpoints"))
+            run.summary.append(("Resumed", f"{checkpoints.reused:,} passes, tiles or parts came from checkpoints"))
         if prefix and log:
             write_lines(run.path(".log"), _log(run, [resources, *options]))
-    if own_folder:
-        for name in ("checkpoints", "packed"):
-            shutil.rmtree(own_folder / name, ignore_errors=True)
-        with suppress(OSError):  # it is absent, or holds something of the user's
-            own_folder.rmdir()
     written = written_lines(staged.pending)
     if run.summary or written:
         click.echo(printable("\n".join(_table(run.summary + written))))

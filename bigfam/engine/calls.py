@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
-from bigfam.cohort import Source, read_rows
+from bigfam.cohort import Source
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.runner import Runner
+from bigfam.io.genotypes.views import View, read_selected
 from bigfam.kernels.counts import count_codes
 from bigfam.kernels.layout import BLOCK, empty_block, row_bytes
 from bigfam.kernels.missing import count_missing
-from bigfam.kernels.select import copy_runs, runs_of
+from bigfam.kernels.select import Selector, ascends, runs_of
 
-_PIECE_BYTES = 2**19
 _FEW_RUNS = 4
 
 
@@ -28,6 +29,8 @@ class Calls:
 
     @classmethod
     def of(cls, source: Source, rows: np.ndarray, samples: np.ndarray) -> Self:
+        if isinstance(source, View) and ascends(source.samples):
+            rows, samples, source = source.rows[rows], source.samples[samples], source.source
         return cls(source, rows, runs_of(samples))
 
     @property
@@ -42,9 +45,11 @@ class Calls:
         return replace(self, rows=self.rows[which])
 
     def samples(self, which: slice | np.ndarray) -> Self:
+        return replace(self, runs=runs_of(self._index()[which]))
+
+    def _index(self) -> np.ndarray:
         starts, lengths = self.runs.T
-        index = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
-        return replace(self, runs=runs_of(index[which]))
+        return np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
 
     def _read_directly(self, rows: np.ndarray, block: np.ndarray) -> None:
         column = 0
@@ -53,17 +58,12 @@ class Calls:
             column += row_bytes(length)
         block[:, column - 1] &= 0xFF >> (-2 * length % 8)
 
-    def _read_and_select(self, rows: np.ndarray, block: np.ndarray) -> None:
-        start, stop = int(self.runs[0, 0]) // 4, row_bytes(int(self.runs[-1].sum()))
-        runs, step = self.runs - [4 * start, 0], max(_PIECE_BYTES // (stop - start), 1)
-        for at in range(0, len(rows), step):  # in pieces that stay in the cache
-            copy_runs(read_rows(self.source, rows[at : at + step], start, stop), runs, block[at:])
-
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield each block with its place among the variants. The array is reused for the next one."""
         self.source.check_unchanged()
         whole_bytes = len(self.runs) <= _FEW_RUNS and not (self.runs.ravel()[:-1] % 4).any()
-        read, block = self._read_directly if whole_bytes else self._read_and_select, empty_block(self.n_samples)
+        read = self._read_directly if whole_bytes else partial(read_selected, self.source, Selector(self._index()))
+        block = empty_block(self.n_samples)
         for first in range(0, self.n_variants, BLOCK):
             rows = self.rows[first : first + BLOCK]
             read(rows, block)

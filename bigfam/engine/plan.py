@@ -14,6 +14,8 @@ from bigfam.kernels.layout import BLOCK, GROUP, round_up
 from bigfam.kernels.missing import LISTED_PER_SAMPLE
 
 EXACT_SAMPLES = 2000
+# More variants than this are sequence data, or imputed.
+DENSE_VARIANTS = 1_000_000
 # The compiler on a first run, libraries that are imported late, and what the allocator holds on to.
 _FIXED = 200e6
 _PER_THREAD = 8e6
@@ -22,6 +24,23 @@ _PER_VARIANT = 200
 _PER_PAIR = 250
 _MIN_BLOCKS, _MAX_BLOCKS = 4, 12
 _ROW = BLOCK // 4 + 8 * LISTED_PER_SAMPLE  # a sample's share of a block, and of the list of its missing calls
+_LABEL = 150
+_DECODING, _DECODING_PER_SAMPLE = 40e6, 150
+
+
+def importing_threads(runner: Runner, n_samples: int, extra: float) -> int:
+    """Return how many tasks may decode at once. Refusing a limit is left to the job's plan, which knows more."""
+    spare = runner.memory - resident_memory() - _FIXED
+    return int(max(min(spare / 2 // (_DECODING + _DECODING_PER_SAMPLE * n_samples + extra), runner.threads), 1))
+
+
+def check_labels(runner: Runner, count: int) -> None:
+    """Stop reading once the labels that are kept would break the limit."""
+    if count > DENSE_VARIANTS / 10 and _FIXED + (_LABEL + _PER_VARIANT) * count > runner.memory:
+        raise BigfamError(
+            f"More than {count:,} variants pass the filters, too many for {format_memory(runner.memory)} of memory. "
+            "Pass --max-variants 200000 or --extract, or raise --memory."
+        )
 
 
 class Plan:

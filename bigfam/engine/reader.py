@@ -1,27 +1,30 @@
-"""Recognise an input, and give it to the engine as packed calls."""
+"""Recognise inputs, and give the engine the samples and variants that it asks for, as packed calls."""
 
-import hashlib
 import os
-import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from bigfam.cohort import Cohort, Samples
+import numpy as np
+
+from bigfam.cohort import Cohort, RealValues, Samples, Source, Variants
+from bigfam.engine.copies import Order, Packed, covering_copy, new_copy
+from bigfam.engine.importing import import_files
+from bigfam.engine.plan import check_labels
+from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
-from bigfam.io import byte_matrix
-from bigfam.io.atomic import outputs
 from bigfam.io.genotypes import formats
-from bigfam.io.genotypes.joined import join
+from bigfam.io.genotypes.inputs import Encoded, InPlace
+from bigfam.io.genotypes.joined import join, sample_order
+from bigfam.io.genotypes.pieces import Piece, Sieve
+from bigfam.io.genotypes.views import view_of
+from bigfam.io.genotypes.wanted import THINNED, Picker, Tally, Thinning, Wanted
 from bigfam.io.stores import genotypes as store
-from bigfam.io.stores.location import is_url, kind_of
+from bigfam.io.stores.location import kind_of
 from bigfam.io.stores.real_values import ARRAY_NAMES, open_values
-from bigfam.io.stream import Stream, stream_of
 from bigfam.io.tables.pedigree_file import with_pedigree
 from bigfam.options import File
-from bigfam.progress import Monitor
-from bigfam.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,87 +33,155 @@ Input: TypeAlias = "xr.Dataset | File | Sequence[File]"
 
 
 @dataclass(frozen=True)
-class Reader:
-    """Opens inputs. Those that need packing go to `folder` for reuse, or else to a temporary one."""
+class Opened:
+    """Inputs whose samples are known. `orders` says where each file has `everyone`; None if in the same places."""
 
-    monitor: Monitor
-    threads: int
+    origin: str
+    everyone: Samples
+    files: list[InPlace | Encoded]
+    orders: list[np.ndarray | None]
+
+
+@dataclass(frozen=True)
+class Request:
+    """`kept` are places among everyone. At most `candidates` of the wanted variants are read, evenly spaced."""
+
+    kept: np.ndarray
+    wanted: Wanted = field(default_factory=Wanted)
+    sieve: Sieve | None = None
+    candidates: int | None = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The `cohort` that a request gave, its variants' `rows` among the inputs', and the count of the others."""
+
+    opened: Opened
+    request: Request
+    cohort: Cohort
+    rows: np.ndarray
+    tally: Tally
+
+
+@dataclass(frozen=True)
+class _Read:
+    """One file's share of a reading. `ranks` counts the thinned variants of each part whose task picks."""
+
+    whole: Piece
+    source: Source | RealValues
+    ranks: Sequence[int] = ()
+
+
+def _narrowed(source: Source | RealValues, rows: np.ndarray, samples: np.ndarray | None) -> Source | RealValues:
+    if isinstance(source, RealValues):
+        return replace(source, rows=rows, columns=samples)
+    return view_of(source, rows, np.arange(source.n_samples) if samples is None else samples)
+
+
+def _in_place(runner: Runner, file: InPlace, order: Order) -> _Read:
+    picker, parts, rows, held = Picker(order.wanted, order.thinning), [], [], 0
+    for variants in file.labels():
+        first, at = picker.tally.n_variants, picker.pick(variants)
+        parts.append(variants if len(at) == len(variants) else variants.take(at))
+        rows.append(first + at)
+        check_labels(runner, held := held + len(at))
+    picker.tally.notes.update(file.notes)
+    whole = Piece(Variants.join(parts), np.concatenate(rows), picker.tally)
+    return _Read(whole, _narrowed(file.source, whole.rows, order.samples))
+
+
+def _from_copy(runner: Runner, file: Encoded, packed: Packed, order: Order) -> _Read:
+    """The copy may hold more than was asked for."""
+    whole, held, asked = packed.whole, packed.description or {}, order.description
+    samples = None if held["samples"] == asked["samples"] else order.samples
+    if held["variants"] == asked["variants"]:
+        return _Read(whole, _narrowed(packed.source, np.arange(len(whole.rows)), samples), packed.ranks)
+    found = InPlace(file.origin, file.samples, lambda: iter([whole.variants]), packed.source, whole.tally.notes)
+    return _in_place(runner, found, replace(order, samples=samples))
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Opens inputs. Those that need packing go to `folder` for reuse, or else to a `temporary` one."""
+
+    runner: Runner
     folder: Path | None
     hard_call_threshold: float
     fam: File | None = None
+    temporary: Path | None = None
 
     def named(self, samples: Samples, origin: str) -> Samples:
         """Return the samples with the families and parents of `fam`."""
         return samples if self.fam is None else with_pedigree(samples, Path(self.fam), origin)
 
-    def _read(self, item: "str | xr.Dataset") -> Cohort | Stream:
+    def _open_one(self, item: "str | xr.Dataset") -> InPlace | Encoded:
         kind = kind_of(item) if isinstance(item, str) else "foreign"
         if kind == "foreign":
             from bigfam.io.genotypes.from_dataset import read_dataset
             from bigfam.io.genotypes.vcf_zarr import open_vcf_zarr
 
-            ds = open_vcf_zarr(item, self.monitor) if isinstance(item, str) else item
-            return read_dataset(ds, _origin(item), self.hard_call_threshold, self.threads)
+            if isinstance(item, str):
+                return read_dataset(open_vcf_zarr(item, self.runner.monitor), item, self.hard_call_threshold)
+            return read_dataset(item, "the Dataset", self.hard_call_threshold)
         assert isinstance(item, str)
         if kind == "genotypes":
             return store.open_store(item)
         if kind in ARRAY_NAMES:
-            return open_values(item, kind)
+            values = open_values(item, kind)
+            return InPlace(item, values.samples, lambda: iter([values.variants]), values.source)
         if kind is not None:
             raise BigfamError(f"{item} is a saved {kind}, and genotypes are needed here. Give the cohort.")
         return formats.open_file(item, self.hard_call_threshold)
 
-    def _write(self, path: Path, stream: Stream, origin: str, owner: object = None) -> Cohort:
-        with self.monitor.bar(f"packing {Path(origin).name}", stream.n_variants, "variants") as advance:
-            return store.write_calls(path, stream, origin, advance, owner)
+    def open(self, inputs: Input) -> Opened:
+        first, *others = _items(inputs)
+        one = self._open_one(first)
+        opened = Opened(one.origin + f" and {len(others)} more" * bool(others), one.samples, [one], [None])
+        for file in map(self._open_one, others):
+            opened.orders.append(sample_order(one.samples, one.origin, file.samples, file.origin))
+            opened.files.append(replace(file, samples=one.samples))  # only their number is needed from here on
+        return replace(opened, everyone=self.named(one.samples, opened.origin))
 
-    def save(self, stream: Stream, path: File, origin: str) -> Cohort:
-        """Write a stream as a packed store, and open it."""
-        with outputs() as staged:
-            aside = staged.add(os.fspath(path), "genotypes")
-            store.describe(aside, self._write(aside, stream, origin))
-        return _reopened(path, origin)
+    def _read_files(self, opened: Opened, orders: list[Order], ranks: list[Sequence[int]]) -> list[_Read]:
+        reads, copies = {}, {}
+        for at, (file, order) in enumerate(zip(opened.files, orders, strict=True)):
+            if isinstance(file, InPlace):
+                reads[at] = _in_place(self.runner, file, order)
+            elif packed := covering_copy(self.folder, file, order):
+                reads[at] = _from_copy(self.runner, file, packed, order)
+            else:
+                copies[at] = new_copy(self.folder, self.temporary, file, order)
+        if copies:
+            made = import_files(self.runner, list(copies.values()), [ranks[at] for at in copies])
+            reads |= {at: _Read(own.whole, own.source, own.ranks) for at, own in zip(copies, made, strict=True)}
+        return [reads[at] for at in range(len(orders))]
 
-    def hold(self, stream: Stream, origin: str) -> Cohort:
-        """Pack a stream into a folder that is removed when the cohort is no longer used."""
-        if self.folder:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        owner = tempfile.TemporaryDirectory(prefix="bigfam-", dir=self.folder, ignore_cleanup_errors=True)
-        return self._write(Path(owner.name), stream, origin, owner)
+    def _thinned(self, opened: Opened, orders: list[Order], most: int) -> tuple[list[Order], list[Sequence[int]]]:
+        """Count the wanted variants, which is to keep none of them, and give each file its place in the count."""
+        counting = [Order(order.wanted, None, None, Thinning(0)) for order in orders]
+        counted = self._read_files(opened, counting, [()] * len(orders))
+        *firsts, total = np.cumsum([0, *(read.whole.tally.dropped[THINNED] for read in counted)]).tolist()
+        orders = [replace(own, thinning=Thinning(most, total, at)) for own, at in zip(orders, firsts, strict=True)]
+        return orders, [read.ranks for read in counted]
 
-    def _open_one(self, item: "str | xr.Dataset") -> Cohort:
-        found = self._read(item)
-        if isinstance(found, Cohort):
-            return found
-        if self.folder is None or not isinstance(item, str) or is_url(item):
-            return self.hold(found, _origin(item))
-        identity = repr(
-            (__version__, self.hard_call_threshold, [byte_matrix.stamp(p) for p in formats.files_behind(item)])
-        )
-        path = self.folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.zarr"
-        return _reopened(path, item) if path.exists() else self.save(found, path, item)
+    def read(self, opened: Opened, request: Request) -> Reading:
+        kept = None if len(request.kept) == len(opened.everyone) else request.kept
+        orders = [Order(request.wanted, kept if o is None else o[request.kept], request.sieve) for o in opened.orders]
+        ranks: list[Sequence[int]] = [()] * len(orders)
+        if request.candidates is not None:
+            orders, ranks = self._thinned(opened, orders, request.candidates)
+        samples, tally, rows, cohorts = opened.everyone if kept is None else opened.everyone.take(kept), Tally(), [], []
+        for file, read in zip(opened.files, self._read_files(opened, orders, ranks), strict=True):
+            cohorts.append(Cohort(file.origin, samples, read.whole.variants, read.source))
+            rows.append(read.whole.rows + tally.n_variants)
+            tally.add(read.whole.tally)
+        request.wanted.report(tally, self.runner.monitor)
+        cohort = cohorts[0] if len(cohorts) == 1 else join(cohorts, opened.origin)
+        return Reading(opened, request, replace(cohort, notes=dict(+tally.notes)), np.concatenate(rows), tally)
 
-    def open(self, inputs: Input) -> Cohort:
-        cohorts = [self._open_one(item) for item in _items(inputs)]
-        cohort = cohorts[0] if len(cohorts) == 1 else join(cohorts)
-        return replace(cohort, samples=self.named(cohort.samples, cohort.origin))
-
-    def convert(self, inputs: Input, path: File) -> Cohort:
-        """Write any input as a packed store. A single input streams straight into it."""
-        items = _items(inputs)
-        found = self._read(items[0]) if len(items) == 1 else self.open(inputs)
-        stream, origin = stream_of(found) if isinstance(found, Cohort) else found, _origin(items[0])
-        return self.save(replace(stream, samples=self.named(stream.samples, origin)), path, origin)
-
-
-def _reopened(path: File, origin: str) -> Cohort:
-    cohort = store.open_store(os.fspath(path))
-    assert isinstance(cohort, Cohort)
-    return replace(cohort, origin=origin)
-
-
-def _origin(item: "str | xr.Dataset") -> str:
-    return item if isinstance(item, str) else "the Dataset"
+    def whole(self, inputs: Input) -> Cohort:
+        opened = self.open(inputs)
+        return self.read(opened, Request(np.arange(len(opened.everyone)))).cohort
 
 
 def _items(inputs: Input) -> "list[str | xr.Dataset]":

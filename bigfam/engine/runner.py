@@ -1,15 +1,18 @@
 """Build Dask graphs of block tasks, and run them on local threads or on a cluster."""
 
+import os
 import secrets
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import dask.local
 import numpy as np
+from dask.optimization import cull
 
 from bigfam.engine.checkpoints import Checkpoints, Result, fingerprint
 from bigfam.errors import BigfamError
@@ -30,12 +33,16 @@ class _Constant:
         return self.value
 
 
-def _call(function: Callable[..., Result], part: Any, shared: tuple[Any, ...]) -> Result:
-    return function(part, *shared)
+def _call(function: Callable[..., Result], part: Any, shared: tuple[Any, ...], *fed: Any) -> Result:
+    return function(part, *shared, *fed)
 
 
 def _combine(left: Result, right: Result) -> Result:
     return left[0] + right[0], *(np.concatenate(both) for both in zip(left[1:], right[1:], strict=True))
+
+
+def _unseen(paths: list[str]) -> list[str]:
+    return [path for path in paths if not os.path.exists(path)]
 
 
 def _discard(_: Result) -> None:
@@ -170,6 +177,33 @@ class Runner:
 
             if todo:
                 self._run(*self._graph(function, todo, shared, len(self._workers())), None, finished)
+
+    def fed(
+        self,
+        function: Callable[..., Result],
+        parts: Sequence[Any],
+        shared: tuple[Any, ...],
+        take: Callable[[Any, Result], None],
+        source: dict,
+        keys: Sequence[list[Any]],
+    ) -> None:
+        """As `each`, with no checkpoints or progress; a last argument has the values of a part's `keys` in `source`."""
+        if not parts:
+            return
+        graph, leaves = self._graph(function, parts, shared, len(self._workers()))
+        if source:
+            graph |= cull(source, list(keys))[0]
+            graph |= {leaf: (*graph[leaf], own) for leaf, own in zip(leaves, keys, strict=True)}
+        self._run(graph, leaves, None, lambda at, result: take(parts[at], result))
+
+    def seeing(self, paths: Sequence[str | Path]) -> Self:
+        """Return this runner if every worker sees the paths, and otherwise one that works in this process."""
+        whole = [os.path.abspath(path) for path in paths]
+        answers = self.client.run(_unseen, whole, on_error="ignore") if self.client else {}
+        if unseen := [path for own in answers.values() for path in own]:
+            self.monitor.warn(f"A worker cannot see {unseen[0]}, so this process does the reading and writing there.")
+            return replace(self, client=None)
+        return self
 
     def one(self, label: str, function: Callable[..., Result], *arguments: Any) -> Result:
         """Run a single task where the calls are read."""

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 
 from bigfam.engine import resources
 from bigfam.engine.checkpoints import Checkpoints
+from bigfam.engine.reader import Reader
 from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
-from bigfam.io.genotypes.reader import Reader
 from bigfam.options import Resources
 from bigfam.progress import Monitor
 
@@ -70,7 +70,7 @@ def open_session(options: Resources, monitor: Monitor) -> Iterator[Session]:
         stack.enter_context(threadpool_limits(1))
         runner = Runner(threads, memory, monitor, checkpoints, _client(options.scheduler, stack, monitor))
         packed = folder and folder / "packed"
-        yield Session(runner, Reader(monitor, threads, packed, options.hard_call_threshold, options.fam))
+        yield Session(runner, Reader(runner, packed, options.hard_call_threshold, options.fam))
     if checkpoints:
         checkpoints.clear()
         with suppress(OSError):

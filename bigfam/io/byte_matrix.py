@@ -1,8 +1,11 @@
 """Read rows out of a file that is a plain matrix of bytes."""
 
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +17,22 @@ _GAP = 12_000
 _PIECE = 2**20
 # From this length on, a row is worth a call of its own, which saves copying it again.
 _LONG_ROW = 2048
+
+
+Stamp = tuple[str, int, int, int]
+
+
+@contextmanager
+def opened(path: str | Path, buffering: int = 0) -> Iterator[Any]:
+    """Open a file that tasks read."""
+    try:
+        with open(path, "rb", buffering=buffering) as file:
+            yield file
+    except OSError as error:
+        raise BigfamError(
+            f"Cannot read {path}: {error.strerror}. It must stay in place, and every worker of a cluster "
+            "must see it under this path (see --work-dir)."
+        ) from None
 
 
 def _read_in_pieces(file: io.FileIO, places: np.ndarray, stride: int, out: np.ndarray) -> None:
@@ -42,19 +61,22 @@ def read_rows(
 ) -> None:
     """Put bytes `start` to `stop` of `rows` into `out`, from `column` on. Row r begins at `offset + r·stride`."""
     places, width = rows.astype(np.int64) * stride + (offset + start), stop - start
-    try:
-        with open(path, "rb", buffering=0) as file:
-            # If the direct way fails, the other finds out why.
-            if stride < _LONG_ROW or not gather_rows(file.fileno(), places, width, out, column):
-                _read_in_pieces(file, places, stride, out[: len(rows), column : column + width])
-    except OSError as error:
-        raise BigfamError(
-            f"Cannot read {path}: {error.strerror}. It must stay in place, and every worker of a cluster "
-            "must see it under this path (see --work-dir)."
-        ) from None
+    with opened(path) as file:
+        # If the direct way fails, the other finds out why.
+        if stride < _LONG_ROW or not gather_rows(file.fileno(), places, width, out, column):
+            _read_in_pieces(file, places, stride, out[: len(rows), column : column + width])
 
 
-def stamp(path: str | Path) -> tuple[str, int, int, int]:
+def stamp(path: str | Path) -> Stamp:
     """Return what changes when a file does."""
     status = Path(path).stat()
     return str(Path(path).resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def check_unchanged(earlier: Stamp) -> None:
+    if Path(earlier[0]).exists() and stamp(earlier[0])[1:3] != earlier[1:3]:
+        raise BigfamError(f"{earlier[0]} has changed since it was opened. Open it again.")
+
+
+def stamps_under(folder: str | Path) -> list[Stamp]:
+    return [stamp(path) for path in sorted(Path(folder).rglob("*")) if path.is_file()]

@@ -1,34 +1,35 @@
-"""Sample and variant filters, applied in plink's order: lists, then --mind, then --geno and --maf."""
+"""The filters that need calls, in plink's order: --mind, then --geno and --maf; and last --max-variants."""
 
+import math
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from bigfam.cohort import Cohort, RealValues
+from bigfam.cohort import Cohort, RealValues, contig_key
 from bigfam.engine.calls import Calls, count_calls
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import DenseMatrix, Matrix, PackedMatrix
+from bigfam.engine.reader import Reading
 from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
-from bigfam.io.tables import sample_lists, variant_lists
+from bigfam.io.genotypes import wanted
+from bigfam.io.genotypes.pieces import MAF_ALLOWANCE
 from bigfam.kernels.layout import HET, HOM_ALT, HOM_REF, MISSING
 from bigfam.options import Filters
 
-_NOT_AUTOSOMES = {"X", "Y", "XY", "MT", "Z", "W", "PAR1", "PAR2"}
-# The human X, Y and MT as RefSeq names them, and the unplaced parts of X and Y.
-_NOT_AUTOSOME_STARTS = ("NC_000023.", "NC_000024.", "NC_012920.", "X_", "Y_")
-_HUMAN_AUTOSOMES = 22
 _PROBED_VARIANTS = 2000
 
 
 @dataclass(frozen=True)
 class Filtered:
-    """The input's samples that are `kept`, those of them that are `fitted`, and the variants' `rows`.
+    """The samples of a cohort that are `fitted`, and the variants' `rows`.
 
     `matrix` is X for the fitted samples at those rows, and `dropped` counts variants by reason.
     """
 
-    kept: np.ndarray
     fitted: np.ndarray
     call_rate: np.ndarray
     rows: np.ndarray
@@ -40,70 +41,41 @@ class Filtered:
         return replace(self, rows=self.rows[keep], matrix=self.matrix.variants(keep), dropped=dropped)
 
 
-def listed_samples(runner: Runner, cohort: Cohort, filters: Filters) -> np.ndarray:
-    """Return the samples that --keep and --remove leave."""
-    mask = np.ones(len(cohort.samples), dtype=bool)
-    if filters.keep is not None:
-        mask &= sample_lists.read_sample_list(str(filters.keep), cohort.samples, runner.monitor)
-    if filters.remove is not None:
-        mask &= ~sample_lists.read_sample_list(str(filters.remove), cohort.samples, runner.monitor)
-    if not mask.any():
-        named = " and ".join(str(path) for path in (filters.keep, filters.remove) if path is not None)
-        raise BigfamError(f"No sample of {cohort.origin} is left after {named}. Check --keep and --remove.")
-    return np.flatnonzero(mask)
+class TooNarrowError(Exception):
+    """The filters need variants that were not read. `changes` are those to make to the request."""
+
+    def __init__(self, **changes: Any) -> None:
+        self.changes = changes
 
 
-def _autosomal(runner: Runner, cohort: Cohort, kept: np.ndarray, chr_set: int | None) -> np.ndarray:
-    """plink numbers X, Y, XY and MT straight after the autosomes; every other contig is taken for one."""
-    codes, keys = cohort.variants.contig_codes
-    last = chr_set or _HUMAN_AUTOSOMES
-    numbered = {str(last + step) for step in (1, 2, 3, 4)}
-    if chr_set is None and numbered & set(keys) and not isinstance(cohort.source, RealValues):
-        highest = max(int(key) for key in keys if key.isdecimal())
-        haploid = np.flatnonzero(np.isin(keys, ["24", "26"])[codes])[:_PROBED_VARIANTS]
-        sign = f"there is also a chromosome {highest}" if highest > 26 else ""
-        if not sign and "X" in keys:
-            sign = "there is also an X"
-        if not sign and len(haploid):
-            counts = count_calls(runner, Calls.of(cohort.source, haploid, kept))[1].sum(axis=0)
-            if counts[HET] > 0.05 * (counts.sum() - counts[MISSING]):
-                sign = "they are too heterozygous for Y or MT"
-        if sign:
-            runner.monitor.warn(
-                f"Chromosomes {', '.join(sorted(numbered & set(keys)))} were dropped as human X, Y, XY or MT, but "
-                f"{sign}. If they are autosomes, pass --chr-set with the species' number of autosomes."
-            )
-    return ~np.array([key in _NOT_AUTOSOMES | numbered or key.startswith(_NOT_AUTOSOME_STARTS) for key in keys])[codes]
+def _warn_of_autosomes(runner: Runner, reading: Reading) -> None:
+    cohort, seen = reading.cohort, set(map(contig_key, reading.tally.contigs))
+    if isinstance(cohort.source, RealValues) or not (numbered := wanted.numbered_contigs(None) & seen):
+        return
+    (codes, keys), highest = cohort.variants.contig_codes, max(int(key) for key in seen if key.isdecimal())
+    haploid = np.flatnonzero(np.isin(keys, wanted.PROBED_CONTIGS)[codes])[:_PROBED_VARIANTS]
+    sign = f"there is also a chromosome {highest}" if highest > 26 else "there is also an X" * ("X" in seen)
+    if not sign and len(haploid):
+        counts = count_calls(runner, Calls.of(cohort.source, haploid, np.arange(len(cohort.samples))))[1].sum(axis=0)
+        if counts[HET] > 0.05 * (counts.sum() - counts[MISSING]):
+            sign = "they are too heterozygous for Y or MT"
+    if sign:
+        runner.monitor.warn(
+            f"Chromosomes {', '.join(sorted(numbered))} were dropped as human X, Y, XY or MT, but "
+            f"{sign}. If they are autosomes, pass --chr-set with the species' number of autosomes."
+        )
 
 
-def _listed_variants(runner: Runner, cohort: Cohort, kept: np.ndarray, filters: Filters) -> dict[str, np.ndarray]:
-    """Return a mask of the variants that pass, for each filter that needs no calls."""
-    variants, monitor = cohort.variants, runner.monitor
-    passes = {}
-    if filters.extract is not None:
-        passes["not in --extract"] = variant_lists.read_variant_list(str(filters.extract), variants, monitor)
-    if filters.exclude is not None:
-        passes["in --exclude"] = ~variant_lists.read_variant_list(str(filters.exclude), variants, monitor)
-    if filters.exclude_regions is not None:
-        passes["in --exclude-regions"] = ~variant_lists.read_regions(str(filters.exclude_regions), variants, monitor)
-    passes["with a negative position"] = variants.position >= 0  # plink's mark for "exclude"
-    passes["not autosomal"] = _autosomal(runner, cohort, kept, filters.chr_set)
-    return passes
-
-
-def _apply(passes: dict[str, np.ndarray], dropped: dict[str, int], origin: str) -> np.ndarray:
-    """Return what passes every filter, and count each variant under the first that it fails."""
-    keep = np.ones(len(next(iter(passes.values()))), dtype=bool)
-    for reason, passed in passes.items():
-        dropped[reason] = int(np.count_nonzero(keep & ~passed))
-        keep &= passed
-    if np.count_nonzero(keep) < 2:
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items() if count)
+def check_left(count: int, dropped: Mapping[str, int], origin: str, least: int) -> dict[str, int]:
+    """Refuse fewer variants than `least`. Return the counts of the dropped ones, in the order of the filters."""
+    ordered = {reason: dropped[reason] for reason in wanted.REASONS if dropped.get(reason)}
+    if count < least:
+        reasons = ", ".join(f"{number:,} {reason}" for reason, number in ordered.items())
         raise BigfamError(
-            f"{origin}: {'only one' if keep.any() else 'no'} variant is left ({reasons or 'none dropped'}). "
+            f"{origin}: {'only one' if count else 'no'} variant is left ({reasons or 'none dropped'}). "
             "Loosen the filters, or use more variants."
         )
-    return keep
+    return ordered
 
 
 def _real_sums(span: slice, matrix: DenseMatrix) -> Result:
@@ -128,39 +100,83 @@ def variant_sums(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return called, (one + 2 * two) / divisor, (none * one + one * two + 4 * none * two) / divisor
 
 
+def _dense(
+    values: RealValues, rows: np.ndarray, samples: np.ndarray, mean: np.ndarray, weight: np.ndarray
+) -> DenseMatrix:
+    rows, samples = (
+        own if among is None else among[own] for own, among in ((rows, values.rows), (samples, values.columns))
+    )
+    return DenseMatrix(values.array, rows, samples, mean, weight)
+
+
 def _measure(runner: Runner, cohort: Cohort, rows: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, ...]:
+    if not len(rows):
+        return np.zeros(len(samples)), *np.zeros((3, 0))
     if isinstance(cohort.source, RealValues):
-        blank = np.zeros(len(rows))
-        matrix = DenseMatrix(cohort.source.array, rows, samples, blank, blank)
+        matrix = _dense(cohort.source, rows, samples, *np.zeros((2, len(rows))))
         missing, sums = runner.over_variants("measuring values", _real_sums, matrix)
         return missing, *sums.T
     missing, counts = count_calls(runner, Calls.of(cohort.source, rows, samples))
     return missing, *variant_sums(counts)
 
 
-def apply_filters(runner: Runner, cohort: Cohort, kept: np.ndarray, filters: Filters) -> Filtered:
-    """Apply the filters, and scale each variant so that its squares sum to n − 1."""
-    dropped: dict[str, int] = {}
-    rows = np.flatnonzero(_apply(_listed_variants(runner, cohort, kept, filters), dropped, cohort.origin))
-    missing, called, mean, squares = _measure(runner, cohort, rows, kept)
-    call_rate = 1 - missing / len(rows)
-    fitted = np.flatnonzero((missing / len(rows) <= filters.mind) & (missing < len(rows)))
-    n = len(fitted)
-    if n < 2:
+def _fitted(reading: Reading, missed: np.ndarray, mind: float) -> np.ndarray:
+    """Return the samples that pass --mind, from their shares of missing calls."""
+    for_fit, sieve = reading.request.wanted.for_fit, reading.request.sieve
+    fitted = np.flatnonzero((missed <= mind) & ((missed < 1) | (not for_fit)))
+    if len(fitted) < 1 + for_fit:
         raise BigfamError(
-            f"{cohort.origin}: {n} of {len(kept):,} samples have calls for at least {1 - filters.mind:.0%} of "
-            f"the variants, and two are needed (the best has {call_rate.max():.0%}). Raise --mind, or add samples."
+            f"{reading.cohort.origin}: {len(fitted)} of {len(missed):,} samples have calls for at least {1 - mind:.0%} "
+            f"of the variants, and {'two are' if for_fit else 'one is'} needed (the best has {1 - missed.min():.0%}). "
+            "Raise --mind, or add samples."
         )
-    if n < len(kept):
-        _, called, mean, squares = _measure(runner, cohort, rows, kept[fitted])
-    passes = {"with too many missing calls (--geno)": (n - called) / n <= filters.geno, "constant": squares > 0}
+    if sieve and reading.tally.n_sieved and len(missed) - len(fitted) > sieve.spared:
+        raise TooNarrowError(sieve=replace(sieve, spared=len(missed) - len(fitted)))
+    return fitted
+
+
+def _thinned(reading: Reading, rows: np.ndarray, most: int) -> np.ndarray:
+    """Return a mask of at most `most` of the rows, evenly spaced along the genome."""
+    if len(rows) < most and reading.tally.dropped[wanted.THINNED] and (tried := reading.request.candidates):
+        raise TooNarrowError(candidates=math.ceil(tried * min(1.25 * most / max(len(rows), 1), 100)))
+    keep = np.empty(len(rows), dtype=bool)
+    keep[reading.cohort.variants.take(rows).genome_order()] = wanted.evenly(0, len(rows), len(rows), most)
+    return keep
+
+
+def apply_filters(runner: Runner, reading: Reading, filters: Filters) -> Filtered:
+    """Apply the filters that need calls, and scale each variant so that its squares sum to n − 1.
+
+    What reading has dropped for its calls counts as if it were dropped here.
+    """
+    cohort, tally, for_fit = reading.cohort, reading.tally, reading.request.wanted.for_fit
+    if for_fit and filters.chr_set is None:
+        _warn_of_autosomes(runner, reading)
+    rows, everyone = np.flatnonzero(reading.request.wanted.judged(cohort.variants)), np.arange(len(cohort.samples))
+    dropped = tally.dropped + Counter({wanted.NOT_AUTOSOMAL: len(cohort.variants) - len(rows)})
+    check_left(len(rows) + tally.n_sieved, dropped, cohort.origin, 1 + for_fit)
+    missing, called, mean, squares = _measure(runner, cohort, rows, everyone)
+    missed = (missing + tally.missing) / (len(rows) + tally.n_sieved)
+    if (n := len(fitted := _fitted(reading, missed, filters.mind))) < len(everyone):
+        _, called, mean, squares = _measure(runner, cohort, rows, fitted)
+    passes = {wanted.BADLY_CALLED: (n - called) / n <= filters.geno}
+    if for_fit or filters.maf:
+        passes[wanted.CONSTANT] = squares > 0 if for_fit else (mean > 0) & (mean < 2)
     weight = np.sqrt((n - 1) / np.where(squares > 0, squares, 1))
     matrix: Matrix
     if isinstance(cohort.source, RealValues):
         scaling = (0 * mean, np.ones(len(rows))) if cohort.source.whitened else (mean, weight)
-        matrix = DenseMatrix(cohort.source.array, rows, kept[fitted], *scaling)
+        matrix = _dense(cohort.source, rows, fitted, *scaling)
     else:
-        passes["too rare (--maf)"] = np.minimum(mean, 2 - mean) / 2 >= filters.maf - 1e-12
-        matrix = PackedMatrix(Calls.of(cohort.source, rows, kept[fitted]), mean, weight)
-    keep = _apply(passes, dropped, cohort.origin)
-    return Filtered(kept, fitted, call_rate, rows[keep], matrix.variants(keep), dropped)
+        passes[wanted.RARE] = np.minimum(mean, 2 - mean) / 2 >= filters.maf - MAF_ALLOWANCE
+        matrix = PackedMatrix(Calls.of(cohort.source, rows, fitted), mean, weight)
+    keep = np.ones(len(rows), dtype=bool)
+    for reason, passed in passes.items():  # a variant counts under the first that it fails
+        dropped[reason] += int(np.count_nonzero(keep & ~passed))
+        keep &= passed
+    if filters.max_variants is not None:
+        evenly = _thinned(reading, rows[keep], filters.max_variants)
+        dropped[wanted.THINNED] += int(np.count_nonzero(~evenly))
+        keep[np.flatnonzero(keep)] = evenly
+    ordered = check_left(int(np.count_nonzero(keep)), dropped, cohort.origin, 1 + for_fit)
+    return Filtered(fitted, 1 - missed, rows[keep], matrix.variants(keep), ordered)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigfam.cohort import Variants
+from bigfam.cohort import Variants, contig_key
 from bigfam.errors import BigfamError
+from bigfam.io.genotypes.wanted import Tally
 
 MIN_OVERLAP = 0.1
 _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
@@ -89,20 +90,25 @@ def _by_id(model: Variants, new: Variants) -> Match:
     return _match("ID", model, model.id.tolist(), new, places)
 
 
-def _likely_cause(model: Variants, new: Variants, best: Match) -> str:
-    if not all(side.position.any() or (side.id != ".").any() for side in (model, new)):
+def _likely_cause(model: Variants, new: Tally, best: Match) -> str:
+    if not (new.labelled and model.is_labelled):
         return "One side has neither positions nor IDs: add variant_position or variant_id."
     if best.counts.get(MISMATCHED, 0) + best.counts.get(AMBIGUOUS, 0) > len(best.own):
         return "The sites agree but their alleles do not: one side may use placeholders, or 1/2 coding."
-    if set(model.contig_codes[1]).isdisjoint(new.contig_codes[1]):
-        return f"The contigs have other names ({model.contig[0]!r} in the model, {new.contig[0]!r} here). Rename them."
-    if len(new) < MIN_OVERLAP * len(model) or len(new.contig_codes[1]) < len(model.contig_codes[1]) / 4:
+    keys = set(map(contig_key, new.contigs))
+    if keys.isdisjoint(model.contig_codes[1]):
+        first = next(iter(new.contigs))
+        return f"The contigs have other names ({model.contig[0]!r} in the model, {first!r} here). Rename them."
+    if new.n_variants < MIN_OVERLAP * len(model) or len(keys) < len(model.contig_codes[1]) / 4:
         return "The input covers little of the genome: give the files of all chromosomes together."
     return "The genome builds and IDs, or the arrays, probably differ. Lift over, or fit on shared variants."
 
 
-def match_variants(model: Variants, new: Variants, origin: str) -> Match:
-    """Match by position and alleles, or by ID and alleles where that finds more or shows the positions false."""
+def match_variants(model: Variants, new: Variants, tally: Tally, origin: str) -> Match:
+    """Match by position and alleles, or by ID and alleles where that finds more or shows the positions false.
+
+    `new` need only hold the variants with one of the model's sites or IDs; `tally` is of all.
+    """
     columns = ("contig", "position", "id", "ref", "alt")
     if all(np.array_equal(getattr(model, name), getattr(new, name)) for name in columns):
         rows = np.arange(len(model))
@@ -117,6 +123,6 @@ def match_variants(model: Variants, new: Variants, origin: str) -> Match:
     if len(best.own) < MIN_OVERLAP * len(model):
         raise BigfamError(
             f"{origin} has only {len(best.own):,} of the model's {len(model):,} variants, and {MIN_OVERLAP:.0%} "
-            f"are needed. {_likely_cause(model, new, best)}"
+            f"are needed. {_likely_cause(model, tally, best)}"
         )
     return best

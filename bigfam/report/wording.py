@@ -19,6 +19,10 @@ def component_range(count: int) -> str:
     return "PC1" if count == 1 else f"PC1 to PC{count}"
 
 
+def dropped_lines(dropped: Mapping[str, int]) -> Lines:
+    return [("", f"{count:,} {reason}") for reason, count in dropped.items()]
+
+
 def note_lines(notes: Mapping[str, int]) -> Lines:
     return [("Calls" * (at == 0), f"{count:,} {note}") for at, (note, count) in enumerate(notes.items())]
 
@@ -62,7 +66,7 @@ def study_lines(summary: Mapping[str, Any]) -> Lines:
     return [
         ("Samples", f"{fitted:,} of {total:,} used" + f"; {left_out}" * bool(left_out)),
         ("Variants", f"{summary['n_variants']:,} of {summary['n_input_variants']:,} used"),
-        *(("", f"{count:,} {reason}") for reason, count in summary["dropped"].items()),
+        *dropped_lines(summary["dropped"]),
         *note_lines(summary["notes"]),
         (
             "Relatives",

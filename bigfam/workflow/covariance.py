@@ -10,9 +10,9 @@ from bigfam.arrays import pair_arrays, pairs_from, sample_arrays, samples_from
 from bigfam.cohort import Samples
 from bigfam.engine.gram import StoredGram
 from bigfam.engine.plan import Plan
+from bigfam.engine.reader import Input, saved_kind
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
-from bigfam.io.genotypes.reader import Input, saved_kind
 from bigfam.io.stores import covariance as store
 from bigfam.kernels.layout import BLOCK
 from bigfam.model import Model

@@ -9,17 +9,19 @@ from bigfam.cohort import Cohort, RealValues, Samples, Variants
 from bigfam.engine.calls import Calls, count_calls
 from bigfam.engine.gram import Gram, StoredGram, StreamedGram
 from bigfam.engine.matrix import Matrix, PackedMatrix
-from bigfam.engine.plan import Plan
+from bigfam.engine.plan import DENSE_VARIANTS, Plan
+from bigfam.engine.reader import Input, Reading
+from bigfam.engine.resources import format_memory
 from bigfam.engine.scoring import Scorer, score_all
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
-from bigfam.io.genotypes.reader import Input
 from bigfam.io.results.columns import check_ids
 from bigfam.options import Filters, Relatedness
-from bigfam.qc.filters import Filtered, apply_filters, listed_samples, variant_sums
+from bigfam.qc.filters import Filtered, variant_sums
 from bigfam.qc.prune import WINDOW_VARIANTS, prune
 from bigfam.relatives.adjusted import Adjusted, Adjuster, Supplied
 from bigfam.relatives.king import Kinship, find_kinship, warn_of_chance
+from bigfam.workflow.reading import filter_calls, read_listed
 from bigfam.workflow.selection import Budget, Loadings, Selection, Source
 
 
@@ -27,13 +29,13 @@ from bigfam.workflow.selection import Budget, Loadings, Selection, Source
 class SelectedValues(Selection):
     """`matrix` is X for the fitted samples, at some `rows` of the cohort."""
 
-    cohort: Cohort
+    reading: Reading
     rows: np.ndarray
     matrix: Matrix
 
     @cached_property
     def variants(self) -> Variants:
-        return self.cohort.variants.take(self.rows)
+        return self.reading.cohort.variants.take(self.rows)
 
     def _streamed(self, seed: int = 0) -> StreamedGram:
         def subset(size: int) -> np.ndarray:
@@ -64,7 +66,9 @@ class SelectedValues(Selection):
             product, values = gram.times_with_loadings(columns)
         else:
             product, values = gram.times(columns), self._streamed().times_with_loadings(columns[:, :k])[1]
-        return product, Loadings(self.variants, self.rows, self.matrix.mean, self.matrix.weight, values)
+        return product, Loadings(
+            self.variants, self.reading.rows[self.rows], self.matrix.mean, self.matrix.weight, values
+        )
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,7 @@ class SelectedCalls(SelectedValues):
     unpruned_rows: np.ndarray
 
     def adjusted(self, options: Relatedness, supplied: Supplied) -> Adjusted:
-        calls = (self.unpruned, self.cohort.variants.take(self.unpruned_rows), self.matrix, self.variants)
+        calls = (self.unpruned, self.reading.cohort.variants.take(self.unpruned_rows), self.matrix, self.variants)
         return Adjuster(self.session.runner, self.plan, self.fitted_samples, *calls, options, supplied).run()
 
     def kinship(self, options: Relatedness) -> Kinship:
@@ -94,7 +98,7 @@ class SelectedCalls(SelectedValues):
         return replace(self, matrix=PackedMatrix(self.matrix.calls, mean, weight))
 
     def scored(self, samples: np.ndarray, loadings: Loadings, correction: np.ndarray) -> np.ndarray:
-        calls = Calls.of(self.matrix.calls.source, loadings.rows, self.kept[samples])
+        calls = Calls.of(self.reading.cohort.packed("scoring"), self.rows, samples)
         matrix = PackedMatrix(calls, loadings.mean, loadings.weight)
         scorer = Scorer.of(matrix, loadings.values, loadings.values, correction)
         return score_all(self.session.runner, self.plan, scorer)[0]
@@ -102,56 +106,65 @@ class SelectedCalls(SelectedValues):
 
 @dataclass(frozen=True)
 class OpenCohort(Source):
-    """`kept` are the samples that the lists of `filters` leave."""
+    """`reading` has the samples and variants that the lists of `filters` leave."""
 
     session: Session
-    cohort: Cohort
-    kept: np.ndarray
+    reading: Reading
     filters: Filters
 
     @property
     def origin(self) -> str:
-        return self.cohort.origin
+        return self.reading.opened.origin
 
     @property
     def everyone(self) -> Samples:
-        return self.cohort.samples
+        return self.reading.opened.everyone
 
-    def _pruned(self, filtered: Filtered, calls: Calls) -> Filtered:
+    def _warn_of_density(self, n_variants: int, n_samples: int) -> None:
+        if n_variants > DENSE_VARIANTS and self.filters.max_variants is None:
+            self.session.monitor.warn(
+                f"{n_variants:,} variants pass the filters, as in sequence data: pruning and each step of finding "
+                f"relatives read {format_memory(n_variants * n_samples / 4)}, {n_variants / 200_000:.0f} times what "
+                "they need. Pass --max-variants 200000, or a list with --extract."
+            )
+
+    def _pruned(self, cohort: Cohort, filtered: Filtered, calls: Calls) -> Filtered:
         with self.session.monitor.stage("pruning"):
-            variants = self.cohort.variants.take(filtered.rows)
+            variants = cohort.variants.take(filtered.rows)
             keep = prune(self.session.runner, calls, variants, self.filters.prune_r2, self.filters.prune_kb)
         if np.count_nonzero(keep) < 2:
             raise BigfamError(f"{self.origin}: pruning leaves one variant. Pass --no-prune, or raise --prune-r2.")
         return filtered.narrowed(keep, "pruned for LD")
 
     def select(self, budget: Budget) -> SelectedValues:
-        cohort, runner, dense = self.cohort, self.session.runner, isinstance(self.cohort.source, RealValues)
+        cohort, runner = self.reading.cohort, self.session.runner
+        dense = isinstance(cohort.source, RealValues)
         filters = replace(self.filters, prune=self.filters.prune and not dense)
-        plan = Plan(runner, len(self.kept), len(cohort.variants), dense, WINDOW_VARIANTS * filters.prune)
+        plan = Plan(runner, len(cohort.samples), max(len(cohort.variants), 1), dense, WINDOW_VARIANTS * filters.prune)
         exact = budget(plan)
-        with self.session.monitor.stage("filters"):
-            unpruned = used = apply_filters(runner, cohort, self.kept, filters)
+        reading, unpruned = filter_calls(self.session, self.reading, filters)
+        cohort, used = reading.cohort, unpruned
+        self._warn_of_density(len(unpruned.rows), len(unpruned.fitted))
         if filters.prune and isinstance(unpruned.matrix, PackedMatrix):
-            used = self._pruned(unpruned, unpruned.matrix.calls)
+            used = self._pruned(cohort, unpruned, unpruned.matrix.calls)
         record = {
             "input": cohort.origin,
             "options": filters.record(),
-            "n_input_samples": len(cohort.samples),
-            "n_input_variants": len(cohort.variants),
+            "n_input_samples": len(self.everyone),
+            "n_input_variants": reading.tally.n_variants,
             "n_unpruned_variants": len(unpruned.rows),
             "n_variants": len(used.rows),
             "dropped": {reason: count for reason, count in used.dropped.items() if count},
             "notes": cohort.notes,
         }
-        common = (self.session, plan, cohort.samples, self.kept, used.fitted, used.call_rate, exact, record, cohort)
+        common = (self.session, plan, self.everyone, reading.request.kept, used.fitted, used.call_rate, exact, record)
         if isinstance(used.matrix, PackedMatrix) and isinstance(unpruned.matrix, PackedMatrix):
-            return SelectedCalls(*common, used.rows, used.matrix, unpruned.matrix, unpruned.rows)
-        return SelectedValues(*common, used.rows, used.matrix)
+            return SelectedCalls(*common, reading, used.rows, used.matrix, unpruned.matrix, unpruned.rows)
+        return SelectedValues(*common, reading, used.rows, used.matrix)
 
 
 def open_cohort(session: Session, inputs: Input, filters: Filters) -> OpenCohort:
     with session.monitor.stage("reading"):
-        cohort = session.reader.open(inputs)
-        check_ids(cohort.samples, cohort.origin)
-        return OpenCohort(session, cohort, listed_samples(session.runner, cohort, filters), filters)
+        opened = session.reader.open(inputs)
+        check_ids(opened.everyone, opened.origin)
+        return OpenCohort(session, read_listed(session, opened, filters, for_fit=True), filters)

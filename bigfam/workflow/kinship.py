@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from bigfam.engine.plan import Plan
+from bigfam.engine.reader import Input
 from bigfam.engine.session import Session
-from bigfam.io.genotypes.reader import Input
 from bigfam.options import Filters, Relatedness
 from bigfam.workflow.genotypes import open_cohort
 from bigfam.workflow.relatives import Relatives, select_with_relatives

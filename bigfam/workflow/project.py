@@ -9,15 +9,17 @@ from bigfam.cohort import Cohort, Samples
 from bigfam.engine.calls import Calls
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
+from bigfam.engine.reader import Input, Request
 from bigfam.engine.scoring import Scorer, correction_for
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
-from bigfam.io.genotypes.reader import Input
+from bigfam.io.genotypes.wanted import Wanted
 from bigfam.io.results.columns import check_ids
+from bigfam.io.tables.variant_lists import Regions
 from bigfam.model import Model
 from bigfam.options import Filters
-from bigfam.qc.filters import listed_samples
 from bigfam.qc.matching import Match, match_variants
+from bigfam.workflow.reading import listed_samples
 
 _FEW_VARIANTS = 0.25
 
@@ -41,12 +43,14 @@ def prepare_projection(session: Session, model: Model, inputs: Input, correction
         )
     monitor, loadings = session.monitor, model["variant_loading"]
     with monitor.stage("reading"):
-        cohort = session.reader.open(inputs)
+        opened, own = session.reader.open(inputs), variants_from(model.arrays)
+        check_ids(opened.everyone, opened.origin)
+        wanted = Wanted(model_ids=dict.fromkeys(own.id[own.id != "."].tolist()), model_sites=Regions.at(own))
+        reading = session.reader.read(opened, Request(listed_samples(opened, filters, monitor), wanted))
+        cohort, kept = reading.cohort, np.arange(len(reading.cohort.samples))
         source = cohort.packed("projection")
-        check_ids(cohort.samples, cohort.origin)
-        kept = listed_samples(session.runner, cohort, filters)
     with monitor.stage("matching"):
-        match = match_variants(variants_from(model.arrays), cohort.variants, cohort.origin)
+        match = match_variants(own, cohort.variants, reading.tally, cohort.origin)
     if len(match.own) < _FEW_VARIANTS * len(loadings):
         monitor.warn(
             f"{cohort.origin} has only {len(match.own) / len(loadings):.0%} of the model's variants: scores are noisy."
@@ -59,4 +63,4 @@ def prepare_projection(session: Session, model: Model, inputs: Input, correction
     matrix = PackedMatrix(Calls.of(source, match.rows, kept), mean, weight)
     factors = correction_for(model["component_shrinkage"]) if correction else np.ones(loadings.shape[1])
     scorer = Scorer.of(matrix, loadings[match.own], loadings, factors)
-    return Projection(cohort, cohort.samples.take(kept), match, scorer, plan)
+    return Projection(cohort, cohort.samples, match, scorer, plan)

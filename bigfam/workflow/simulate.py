@@ -10,7 +10,8 @@ from bigfam.errors import BigfamError
 from bigfam.io.atomic import outputs
 from bigfam.io.genotypes.bed import write_bed
 from bigfam.io.results.columns import write_table
-from bigfam.io.stores.real_values import write_values
+from bigfam.io.stores.real_values import start_values
+from bigfam.io.stores.streams import save_stream
 from bigfam.simulation.design import Design
 from bigfam.simulation.gaussian import gaussian_blocks, gaussian_variants
 from bigfam.simulation.models import start_simulation
@@ -70,11 +71,10 @@ def write_simulation(
                 gaussian_blocks(design, draw_people(design), separation),
                 {"separation": separation, "seed": design.seed},
             )
-            write_values(
-                staged.add(path, "values"), "values", stream.samples, gaussian_variants(design), blocks, summary
-            )
+            labels = stream.samples, gaussian_variants(design)
+            start_values(staged.add(path, "values"), "values", *labels, summary).write(0, blocks)
         elif as_store:
-            session.reader.save(stream, path, out)
+            save_stream(stream, path, out, session.monitor)
         else:
             with session.monitor.bar("simulating", design.n_variants, "variants") as advance:
                 write_bed(path, stream, staged, advance)

@@ -4,22 +4,23 @@ from pathlib import Path
 
 from bigfam.cli import flags
 from bigfam.cli.command import Command
-from bigfam.options import (
-    Resources,
-)
+from bigfam.options import Filters, Resources
 
 
-def convert(inputs: tuple[str, ...], out: str, resources: Resources) -> None:
+def convert(inputs: tuple[str, ...], out: str, filters: Filters, resources: Resources) -> None:
     """Pack any input into a Zarr store that is read in place."""
     from bigfam.cli.run import running
     from bigfam.report import wording
+    from bigfam.workflow import convert as job
 
     store = out.rstrip("/")
-    with running(store, resources, reads=inputs, log=False) as run:
+    with running(store, resources, reads=[*inputs, *filters.files], log=False) as run:
         run.check_not_input(Path(store))
-        cohort = run.session.reader.convert(inputs, store)
+        cohort, dropped = job.convert(run.session, inputs, filters, store)
         run.summary += [("Samples", f"{len(cohort.samples):,}"), ("Variants", f"{len(cohort.variants):,}")]
-        run.summary += [*wording.note_lines(cohort.notes), ("Wrote", store)]
+        run.summary += [*wording.dropped_lines(dropped), *wording.note_lines(cohort.notes), ("Wrote", store)]
 
 
-command = Command(convert, [flags.inputs, flags.out("STORE", "The Zarr store to write."), *flags.reading])
+command = Command(
+    convert, [flags.inputs, flags.out("STORE", "The Zarr store to write."), *flags.stored_filters, *flags.resources]
+)

@@ -1,15 +1,16 @@
 """PLINK 1 binary files, read in place."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from bigfam.cohort import Cohort, read_rows
+from bigfam.cohort import Variants, read_rows
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.atomic import Outputs
+from bigfam.io.genotypes.inputs import InPlace
 from bigfam.io.stream import Stream
 from bigfam.io.tables import plink
 from bigfam.kernels.layout import row_bytes
@@ -20,13 +21,11 @@ _PROBED_VARIANTS = 400
 
 @dataclass(frozen=True)
 class BedSource:
-    stamp: tuple[str, int, int, int]
+    stamp: byte_matrix.Stamp
     n_samples: int
 
     def check_unchanged(self) -> None:
-        path = self.stamp[0]
-        if Path(path).exists() and byte_matrix.stamp(path)[1:3] != self.stamp[1:3]:
-            raise BigfamError(f"{path} has changed since it was opened. Open it again.")
+        byte_matrix.check_unchanged(self.stamp)
 
     def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
         byte_matrix.read_rows(self.stamp[0], len(_MAGIC), row_bytes(self.n_samples), rows, start, stop, out, column)
@@ -46,7 +45,7 @@ def _check_last_byte(source: BedSource, n_variants: int, path: Path, fam: Path) 
     raise BigfamError(f"{path} {cause} the {source.n_samples:,} in {fam}. Use the .fam that was written with it.")
 
 
-def open_bed(path: Path) -> Cohort:
+def open_bed(path: Path) -> InPlace:
     fam, bim = plink.companion(path, ".fam"), plink.companion(path, ".bim")
     with open(path, "rb") as file:
         magic = file.read(3)
@@ -54,17 +53,24 @@ def open_bed(path: Path) -> Cohort:
         raise BigfamError(f"{path} is a sample-major bed file. Rewrite it with plink's --make-bed.")
     if magic != _MAGIC:
         raise BigfamError(f"{path} does not start as a PLINK bed file does. Check that it is the right file.")
-    samples, variants = plink.read_samples(fam), plink.read_variants(bim)
+    samples = plink.read_samples(fam)
     source = BedSource(byte_matrix.stamp(path), len(samples))
-    size, expected = path.stat().st_size, len(_MAGIC) + row_bytes(len(samples)) * len(variants)
-    if size != expected:
-        raise BigfamError(
-            f"{path} has {size:,} bytes, but the {len(samples):,} samples of {fam} and the {len(variants):,} "
-            f"variants of {bim} need {expected:,}. It is truncated, or the three files do not belong "
-            "together. Copy the set again."
-        )
-    _check_last_byte(source, len(variants), path, fam)
-    return Cohort(str(path), samples, variants, source)
+
+    def labels() -> Iterator[Variants]:
+        count = 0
+        for variants in plink.variant_batches(bim):
+            count += len(variants)
+            yield variants
+        size, expected = path.stat().st_size, len(_MAGIC) + row_bytes(source.n_samples) * count
+        if size != expected:
+            raise BigfamError(
+                f"{path} has {size:,} bytes, but the {source.n_samples:,} samples of {fam} and the {count:,} "
+                f"variants of {bim} need {expected:,}. It is truncated, or the three files do not belong "
+                "together. Copy the set again."
+            )
+        _check_last_byte(source, count, path, fam)
+
+    return InPlace(str(path), samples, labels, source)
 
 
 def write_bed(path: Path, stream: Stream, staged: Outputs, advance: Callable[[int], None]) -> None:

@@ -4,20 +4,23 @@ from collections import Counter
 
 import numpy as np
 
+from bigfam.kernels.packing import round_dosages
+
 UNCERTAIN = "dosages too uncertain to call, set to missing"
 HALF_MISSING = "half-missing calls set to missing"
 POLYPLOID = "calls of more than two alleles set to missing"
 HAPLOID = "haploid calls read as homozygous"
 MULTIALLELIC = "multi-allelic variants read as reference against the rest"
+NO_GENOTYPES = "variants without GT, DS or GP, set to missing"
+# Added to the threshold, to keep 0.9 a call in single precision.
+ALLOWANCE = 1e-6
 
 
 def hard_calls(dosage: np.ndarray, threshold: float, notes: Counter[str]) -> np.ndarray:
     """Round dosages that lie within `threshold` of 0, 1 or 2. NaN and negative values are missing."""
-    nearest = np.rint(dosage)
-    # The allowance keeps 0.9 a call in single precision.
-    called = (np.abs(dosage - nearest) <= threshold + 1e-6) & (nearest >= 0) & (nearest <= 2)
-    notes[UNCERTAIN] += int(np.count_nonzero(~called & (dosage >= 0)))
-    return np.where(called, nearest, -1).astype(np.int8)
+    copies, uncertain = round_dosages(dosage, threshold + ALLOWANCE)
+    notes[UNCERTAIN] += uncertain
+    return copies
 
 
 def allele_calls(alleles: np.ndarray, notes: Counter[str]) -> np.ndarray:
@@ -37,7 +40,6 @@ def allele_calls(alleles: np.ndarray, notes: Counter[str]) -> np.ndarray:
     return copies
 
 
-def alternate(alleles: list[str], notes: Counter[str]) -> str:
+def alternate(alleles: list[str]) -> str:
     """Name the counted allele: all the alternates together, or "." if there is none."""
-    notes[MULTIALLELIC] += len(alleles) > 1
     return ",".join(alleles) or "."

@@ -1,26 +1,24 @@
 """The genotype files that bigfam knows, by the endings of their names."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
-from bigfam.cohort import Cohort
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.bed import open_bed
-from bigfam.io.genotypes.bgen import stream_bgen
-from bigfam.io.genotypes.pgen import stream_pgen
-from bigfam.io.genotypes.vcf import stream_vcf
+from bigfam.io.genotypes.bgen import open_bgen
+from bigfam.io.genotypes.inputs import Encoded, InPlace
+from bigfam.io.genotypes.pgen import open_pgen
+from bigfam.io.genotypes.vcf import open_vcf
 from bigfam.io.stores.location import is_url
-from bigfam.io.stream import Stream
 
-# Each takes a path and the hard-call threshold. A cohort is read in place; a stream is packed first.
-FORMATS: dict[str, Callable[[Path, float], Cohort | Stream]] = {
+# Each takes a path and the hard-call threshold.
+FORMATS: dict[str, Callable[[Path, float], InPlace | Encoded]] = {
     ".bed": lambda path, _: open_bed(path),
-    ".pgen": stream_pgen,
-    ".bgen": stream_bgen,
-    **dict.fromkeys((".vcf", ".vcf.gz", ".vcf.bgz", ".bcf", ".bcf.gz"), stream_vcf),
+    ".pgen": open_pgen,
+    ".bgen": open_bgen,
+    **dict.fromkeys((".vcf", ".vcf.gz", ".vcf.bgz", ".bcf", ".bcf.gz"), open_vcf),
 }
 _TABLES = {".bim": ".bed", ".fam": ".bed", ".pvar": ".pgen", ".psam": ".pgen"}
-_COMPANIONS = (".pvar", ".psam", ".bim", ".fam", ".sample")
 
 
 def genotype_file(name: str) -> Path:
@@ -43,19 +41,6 @@ def genotype_file(name: str) -> Path:
     )
 
 
-def open_file(name: str, threshold: float) -> Cohort | Stream:
+def open_file(name: str, threshold: float) -> InPlace | Encoded:
     path = genotype_file(name)
     return next(read for ending, read in FORMATS.items() if path.name.lower().endswith(ending))(path, threshold)
-
-
-def files_behind(name: str) -> Iterator[Path]:
-    """Yield every file that an input's content depends on."""
-    if Path(name).is_dir():
-        yield from sorted(path for path in Path(name).rglob("*") if path.is_file())
-    else:
-        path = genotype_file(name)
-        stem = path.name.split(".")[0]
-        yield path
-        for other in sorted(path.parent.iterdir()):
-            if other.name.startswith(stem) and set(other.suffixes) & set(_COMPANIONS) and other.is_file():
-                yield other

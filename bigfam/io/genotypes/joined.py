@@ -1,25 +1,19 @@
 """Several files, one for each chromosome, as one cohort."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 
 import numpy as np
 
-from bigfam.cohort import Cohort, Source, Variants, read_rows
+from bigfam.cohort import Cohort, Samples, Source, Variants
 from bigfam.errors import BigfamError
-from bigfam.kernels.layout import row_bytes
-from bigfam.kernels.select import copy_runs, runs_of
 
 
 @dataclass(frozen=True)
 class JoinedSource:
-    """`orders` holds, for each part whose samples are in another order, where the first part's are."""
-
     parts: tuple[Source, ...]
     starts: np.ndarray
-    orders: tuple[np.ndarray | None, ...]
     n_samples: int
 
     def check_unchanged(self) -> None:
@@ -29,25 +23,20 @@ class JoinedSource:
     def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
         owner = np.searchsorted(self.starts, rows, side="right") - 1
         for first, last in pairwise([*np.flatnonzero(np.diff(owner, prepend=-1)), len(rows)]):
-            index = owner[first]
-            part, order, own = self.parts[index], self.orders[index], rows[first:last] - self.starts[index]
-            if order is None:
-                part.read_into(own, start, stop, out[first:last], column)
-            else:
-                whole = read_rows(part, own, 0, row_bytes(self.n_samples))
-                aligned = np.empty((len(own), stop - start), dtype=np.uint8)
-                copy_runs(whole, runs_of(order[4 * start : 4 * stop]), aligned)
-                out[first:last, column : column + stop - start] = aligned
+            own = rows[first:last] - self.starts[owner[first]]
+            self.parts[owner[first]].read_into(own, start, stop, out[first:last], column)
 
 
-def _order(first: Cohort, other: Cohort) -> np.ndarray | None:
-    samples = first.samples
-    fids = [None] * len(samples) if samples.fid is None else samples.fid
-    order = np.array([other.samples.find(f, i, other.origin) for f, i in zip(fids, samples.iid, strict=True)])
+def sample_order(first: Samples, first_origin: str, other: Samples, origin: str) -> np.ndarray | None:
+    """Return where another file has the first one's samples; None if in the same places."""
+    if np.array_equal(first.iid, other.iid) and np.array_equal(first.fid_or_iid, other.fid_or_iid):
+        return None
+    fids = [None] * len(first) if first.fid is None else first.fid
+    order = np.array([other.find(f, i, origin) for f, i in zip(fids, first.iid, strict=True)])
     if (order < 0).any():
-        cause = f"{other.origin} lacks sample {samples.name(int(np.argmin(order)))!r} of {first.origin}"
-    elif len(other.samples) != len(samples) or len(np.unique(order)) != len(order):
-        cause = f"{other.origin} has {len(other.samples):,} samples and {first.origin} has {len(samples):,}"
+        cause = f"{origin} lacks sample {first.name(int(np.argmin(order)))!r} of {first_origin}"
+    elif len(other) != len(first) or len(np.unique(order)) != len(order):
+        cause = f"{origin} has {len(other):,} samples and {first_origin} has {len(first):,}"
     else:
         return None if np.array_equal(order, np.arange(len(order))) else order
     raise BigfamError(f"{cause}. Files that are read together must hold the same samples, in any order.")
@@ -70,17 +59,13 @@ def _check_overlap(a: Cohort, b: Cohort) -> None:
         )
 
 
-def join(cohorts: Sequence[Cohort]) -> Cohort:
-    """Put the variants end to end, with samples in the first file's order."""
-    first = cohorts[0]
+def join(cohorts: Sequence[Cohort], origin: str) -> Cohort:
+    """Put the variants of cohorts with the same samples end to end."""
     for both in combinations(cohorts, 2):
         _check_overlap(*both)
     source = JoinedSource(
         tuple(cohort.packed("reading several files") for cohort in cohorts),
         np.cumsum([0, *(len(cohort.variants) for cohort in cohorts[:-1])]),
-        (None, *(_order(first, other) for other in cohorts[1:])),
-        len(first.samples),
+        len(cohorts[0].samples),
     )
-    notes = sum((Counter(cohort.notes) for cohort in cohorts), Counter())
-    variants = Variants.join([cohort.variants for cohort in cohorts])
-    return Cohort(f"{first.origin} and {len(cohorts) - 1} more", first.samples, variants, source, dict(notes))
+    return Cohort(origin, cohorts[0].samples, Variants.join([cohort.variants for cohort in cohorts]), source)

@@ -1,42 +1,103 @@
 """PLINK 2 files, through pgenlib."""
 
-from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bigfam.cohort import Variants
 from bigfam.errors import BigfamError
-from bigfam.io import stream
-from bigfam.io.genotypes import calling
+from bigfam.io import byte_matrix
+from bigfam.io.genotypes import calling, inputs
+from bigfam.io.genotypes.inputs import Encoded, Listing, Part
+from bigfam.io.genotypes.wanted import Picker
 from bigfam.io.tables import plink, text
-from bigfam.kernels.layout import pack
+from bigfam.kernels.packing import pack_rows
+from bigfam.kernels.select import Selector, ascends
+
+_MAGIC = b"\x6c\x1b"
+_BED_MODE, _HARD_CALL_MODE, _USUAL_MODE = 0x01, 0x02, 0x10
 
 
-def stream_pgen(path: Path, threshold: float) -> stream.Stream:
-    pgenlib = text.need_extra("pgenlib", "pgen", path)
-    psam, pvar = plink.companion(path, ".psam", ".fam"), plink.companion(path, ".pvar", ".bim")
-    samples, variants = plink.read_samples(psam), plink.read_variants(pvar)
-    alleles = np.array([alt.count(",") + 2 for alt in variants.alt])
-    notes = Counter({calling.MULTIALLELIC: int(np.count_nonzero(alleles > 2))})
-    offsets = np.concatenate([[0], np.cumsum(alleles)]).astype(np.uintp) if alleles.max() > 2 else None
+@dataclass(frozen=True)
+class _Decoder:
+    """`tables` describes the .psam and .pvar for messages."""
 
-    def batches() -> Iterator[tuple[Variants, np.ndarray]]:
-        step = stream.batch_rows(len(samples))
+    stamp: byte_matrix.Stamp
+    origin: str
+    tables: str
+    n_samples: int
+    n_variants: int
+    hard_calls: bool
+    threshold: float
+
+    @contextmanager
+    def reader(self, listing: Listing | None = None, samples: np.ndarray | None = None) -> Iterator[Any]:
+        pgenlib = text.need_extra("pgenlib", "pgen", self.origin)
+        # Reading a variant needs only its own number of alleles, so the others are said to have two.
+        offsets = np.full(self.n_variants + 1, 2, dtype=np.uintp)
+        offsets[0] = 0
+        if listing:
+            offsets[listing.rows + 1] = [alt.count(",") + 2 for alt in listing.variants.alt.tolist()]
+        subset = None if samples is None else samples.astype(np.uint32)
         try:
-            with pgenlib.PgenReader(bytes(path), len(samples), len(variants), allele_idx_offsets=offsets) as reader:
-                for first in range(0, len(variants), step):
-                    last = min(first + step, len(variants))
-                    reference = np.empty((last - first, len(samples)), dtype=np.float32)
-                    reader.read_dosages_range(first, last, reference, allele_idx=0)
-                    copies = calling.hard_calls(np.where(reference < 0, -1, 2 - reference), threshold, notes)
-                    yield variants.take(slice(first, last)), pack(copies)
+            sizes = self.n_samples, self.n_variants
+            with pgenlib.PgenReader(bytes(Path(self.stamp[0])), *sizes, subset, offsets.cumsum(out=offsets)) as reader:
+                yield reader
         except RuntimeError as error:
             cause = str(error).strip().removeprefix("b'").removesuffix("\\n'").removeprefix("Error: ").rstrip(".")
             raise BigfamError(
-                f"{path} cannot be read with the {len(samples):,} samples of {psam} and the {len(variants):,} "
-                f"variants of {pvar}: {cause}. Copy the set again."
+                f"{self.origin} cannot be read with {self.tables}: {cause}. Copy the set again."
             ) from None
 
-    return stream.Stream(samples, batches(), len(variants), notes)
+    def decode(self, address: Listing, picker: Picker, samples: np.ndarray | None, fed: list[Any]) -> Iterator[Listing]:
+        byte_matrix.check_unchanged(self.stamp)
+        selector = None if samples is None or ascends(samples) else Selector(samples)
+        n = self.n_samples if selector or samples is None else len(samples)
+        room = np.empty((inputs.batch_rows(n), n), dtype=np.int8 if self.hard_calls else np.float32)
+        with self.reader(address, None if selector else samples) as reader:
+            read = reader.read_list if self.hard_calls else reader.read_dosages_list
+            for batch in address.batches(len(room)):
+                values = room[: len(batch.rows)]
+                read(batch.rows.astype(np.uint32), values, allele_idx=0)
+                np.subtract(2, values, out=values)  # a missing call was -9, and is now 11: as -1 in its last two bits
+                if not self.hard_calls:
+                    values = calling.hard_calls(np.where(values > 2, -1, values), self.threshold, picker.tally.notes)
+                yield batch._replace(data=selector.of(pack_rows(values)) if selector else pack_rows(values))
+
+
+def open_pgen(path: Path, threshold: float) -> Encoded:
+    psam, pvar = plink.companion(path, ".psam", ".fam"), plink.companion(path, ".pvar", ".bim")
+    samples = plink.read_samples(psam)
+    with byte_matrix.opened(path) as file:
+        head = file.read(12).ljust(12, b"\0")
+    if not head.startswith(_MAGIC):
+        raise BigfamError(f"{path} does not start as a pgen file does. Check that it is the right file.")
+    n, size = len(samples), path.stat().st_size
+    n_variants = (size - 3) // -(-n // 4) if head[2] == _BED_MODE else int.from_bytes(head[3:7], "little")
+    if not 0 < n_variants <= size:
+        raise BigfamError(f"{path} has no variants, or is damaged. Copy the set again.")
+    # Record types of four bits have no room for the flags of dosages.
+    hard_calls = head[2] in (_BED_MODE, _HARD_CALL_MODE) or (head[2] == _USUAL_MODE and head[11] & 15 < 4)
+    stamps = [byte_matrix.stamp(name) for name in (path, psam, pvar)]
+    decoder = _Decoder(stamps[0], str(path), f"the {n:,} samples of {psam}", n, n_variants, hard_calls, threshold)
+    with decoder.reader():  # which checks the header
+        pass
+
+    def labels() -> Iterator[Variants]:
+        count = 0
+        for variants in plink.variant_batches(pvar):
+            if (count := count + len(variants)) <= n_variants:
+                yield variants
+        if count != n_variants:
+            raise BigfamError(f"{path} has {n_variants:,} variants, and {pvar} lists {count:,}. Copy the set again.")
+
+    def parts(picker: Picker, _: object) -> Iterator[Part]:
+        return inputs.listed_parts(inputs.unaddressed(labels()), picker, n_variants, inputs.part_rows(n))
+
+    return Encoded(
+        str(path), samples, parts, decoder, size, (stamps, threshold), task_memory=26 * n_variants, paths=stamps[0][:1]
+    )

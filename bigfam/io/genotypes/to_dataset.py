@@ -25,6 +25,7 @@ class PackedGenotypes:
     def __init__(self, source: Source, n_variants: int, origin: str, notes: dict[str, int]) -> None:
         self.source, self.origin, self.notes = source, origin, notes
         self.shape = (n_variants, source.n_samples, 2)
+        self.chunking: tuple[tuple[int, ...], ...] = ()
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         self.source.check_unchanged()
@@ -42,8 +43,8 @@ class PackedGenotypes:
 _UNTOUCHED: weakref.WeakValueDictionary[str, PackedGenotypes] = weakref.WeakValueDictionary()
 
 
-def packed_behind(array: Any) -> PackedGenotypes | None:
-    return _UNTOUCHED.get(array.name) if isinstance(array, da.Array) else None
+def packed_named(name: str) -> PackedGenotypes | None:
+    return _UNTOUCHED.get(name)
 
 
 def to_dataset(cohort: Cohort) -> xr.Dataset:
@@ -57,6 +58,7 @@ def to_dataset(cohort: Cohort) -> xr.Dataset:
     else:
         _UNTOUCHED[name] = packed = PackedGenotypes(cohort.source, len(cohort.variants), cohort.origin, cohort.notes)
         calls = da.from_array(packed, chunks=chunks, name=name, fancy=False, meta=np.empty((0, 0, 0), np.int8))
+        packed.chunking = calls.chunks
         arrays["call_genotype"] = (("variants", "samples", "ploidy"), calls, {"mixed_ploidy": False})
         arrays["call_genotype_mask"] = (("variants", "samples", "ploidy"), calls < 0)
     return xr.Dataset(arrays)

@@ -4,7 +4,6 @@ Each chunk is a plain matrix of bytes, so a task fetches only the rows and sampl
 """
 
 import secrets
-from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -13,15 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from bigfam.arrays import sample_arrays, samples_from, variant_arrays, variants_from
+from bigfam.arrays import SAMPLE_NAMES, VARIANT_NAMES, sample_arrays, samples_from, variant_arrays, variants_from
 from bigfam.cohort import Cohort, Variants
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
+from bigfam.io.genotypes.inputs import Encoded, InPlace
+from bigfam.io.genotypes.repacking import repacked
 from bigfam.io.stores import layout
 from bigfam.io.stores.chunks import DirectArray, StoredArray
 from bigfam.io.stores.group import Stored
 from bigfam.io.stores.location import file_system, group_attributes, is_url, reading
-from bigfam.io.stream import Stream, batch_rows
+from bigfam.io.stream import Stream
 from bigfam.kernels.layout import BLOCK, row_bytes
 
 _CALLS = "call_packed"
@@ -70,12 +71,25 @@ class StoreSource:
                     byte_matrix.read_rows(f"{self.location}/{_CALLS}/{name}", 0, width, *part, out[first:last], to)
 
 
+def chunk_shape(n_samples: int) -> tuple[int, int]:
+    size = row_bytes(n_samples)
+    width = -(-size // -(-size // _CHUNK_WIDTH))
+    return BLOCK * int(np.clip(_CHUNK_BYTES // (BLOCK * width), 1, 8)), width
+
+
+def new_source(path: Path, n_variants: int, n_samples: int, owner: Any = None) -> StoreSource:
+    height, width = chunk_shape(n_samples)
+    return StoreSource(str(path.resolve()), secrets.token_hex(16), n_samples, (min(height, n_variants), width), owner)
+
+
+def write_strip(target: StoreSource, number: int, packed: np.ndarray) -> None:
+    layout.write_strip(Path(target.location, _CALLS), number, packed, target.chunks)
+
+
 def write_calls(path: Path, stream: Stream, origin: str, advance: Callable[[int], None], owner: Any = None) -> Cohort:
     """Write the chunks of a stream, in bounded memory. `describe` makes them a complete store."""
-    size = row_bytes(len(stream.samples))
-    across = -(-size // _CHUNK_WIDTH)
-    width = -(-size // across)
-    height = BLOCK * int(np.clip(_CHUNK_BYTES // (BLOCK * width), 1, 8))
+    source = new_source(path, stream.n_variants, len(stream.samples), owner)
+    height, size = source.chunks[0], row_bytes(len(stream.samples))
     pending = np.empty((height, size), dtype=np.uint8)
     parts, done = [], 0
     for variants, packed in stream.batches:
@@ -86,19 +100,15 @@ def write_calls(path: Path, stream: Stream, origin: str, advance: Callable[[int]
             pending[at : at + count], packed = packed[:count], packed[count:]
             done += count
             if done % height == 0:
-                layout.write_strip(path / _CALLS, done // height - 1, pending, (height, width))
+                write_strip(source, done // height - 1, pending)
         advance(len(variants))
-    if done == 0:
-        raise BigfamError(f"{origin} has no variants. Check that it is the right file.")
     if done % height:
-        layout.write_strip(path / _CALLS, done // height, pending[: done % height], (min(height, done), width))
-    height = min(height, done)
-    source = StoreSource(str(path.resolve()), secrets.token_hex(16), len(stream.samples), (height, width), owner)
-    return Cohort(origin, stream.samples, Variants.join(parts), source, dict(+stream.notes))
+        write_strip(source, done // height, pending[: done % height])
+    return Cohort(origin, stream.samples, Variants.join(parts), source)
 
 
 def describe(path: Path, cohort: Cohort) -> None:
-    """Add the samples, the variants and Zarr's metadata to what `write_calls` wrote."""
+    """Add the samples, the variants and Zarr's metadata to the chunks."""
     source = cohort.source
     assert isinstance(source, StoreSource)
     arrays = sample_arrays(cohort.samples) | variant_arrays(cohort.variants)
@@ -107,20 +117,37 @@ def describe(path: Path, cohort: Cohort) -> None:
     layout.describe_array(path / _CALLS, ("variants", "packed_samples"), shape, source.chunks, np.uint8)
 
 
-def _copied_batches(calls: StoredArray, variants: Variants, n_samples: int) -> Iterator[tuple[Variants, np.ndarray]]:
-    step = calls.chunks[0] * max(4 * batch_rows(n_samples) // calls.chunks[0], 1)
-    for first in range(0, len(variants), step):
-        yield variants.take(slice(first, first + step)), calls[first : first + step]
+@dataclass(frozen=True)
+class _CopiedSource:
+    """Calls that another program has laid out."""
+
+    calls: StoredArray
+    n_samples: int
+
+    def check_unchanged(self) -> None:
+        return None
+
+    def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
+        chunk = rows // self.calls.chunks[0]
+        for first, last in pairwise([*np.flatnonzero(np.diff(chunk, prepend=-1)), len(rows)]):
+            own = rows[first:last]
+            stretch = self.calls[own.min() : own.max() + 1, start:stop]
+            out[first:last, column : column + stop - start] = stretch[own - own.min()]
 
 
-def open_store(location: str) -> Cohort | Stream:
-    """Open a store in place, or as a stream to be packed again if another program has laid its calls out."""
+def open_store(location: str) -> InPlace | Encoded:
+    """Open a store in place, or to be packed again if another program has laid its calls out."""
     stored = Stored(location, "genotypes")
-    arrays, calls, notes = stored.load(), stored.array(_CALLS), stored.attributes["notes"]
-    samples, variants = samples_from(arrays), variants_from(arrays)
-    if calls.dtype != np.uint8 or calls.shape != (len(variants), row_bytes(len(samples))):
+    calls, notes, count = stored.array(_CALLS), stored.attributes["notes"], stored.array("variant_position").shape[0]
+    samples = samples_from(stored.load(leave=VARIANT_NAMES))
+    if calls.dtype != np.uint8 or calls.shape != (count, row_bytes(len(samples))):
         raise BigfamError(f"{location} was changed by another program. Make it again with bigfam convert.")
-    if not isinstance(calls, DirectArray):
-        return Stream(samples, _copied_batches(calls, variants, len(samples)), len(variants), Counter(notes))
-    source = StoreSource(stored.location, calls.token, len(samples), (calls.chunks[0], calls.chunks[1]))
-    return Cohort(location, samples, variants, source, notes)
+
+    def labels() -> Iterator[Variants]:
+        yield variants_from(stored.load(leave=SAMPLE_NAMES))
+
+    if isinstance(calls, DirectArray):
+        source = StoreSource(stored.location, calls.token, len(samples), (calls.chunks[0], calls.chunks[1]))
+        return InPlace(location, samples, labels, source, notes)
+    copied = InPlace(location, samples, labels, _CopiedSource(calls, len(samples)), notes)
+    return repacked(copied, count, None if is_url(location) else byte_matrix.stamps_under(location), calls.chunks[0])

@@ -57,8 +57,10 @@ def write_strip(path: Path, number: int, values: np.ndarray, chunks: tuple[int, 
         starts = enumerate(range(0, values.shape[1], chunks[1]))
         pieces = {f"{number}.{at}": values[:, first : first + chunks[1]] for at, first in starts}
     for name, piece in pieces.items():
-        chunk: Any = np.full(chunks, "" if is_text else 0, dtype=values.dtype)
-        chunk[tuple(map(slice, piece.shape))] = piece
+        chunk: Any = np.ascontiguousarray(piece)
+        if piece.shape != tuple(chunks):
+            chunk = np.full(chunks, "" if is_text else 0, dtype=values.dtype)
+            chunk[tuple(map(slice, piece.shape))] = piece
         for codec in text_codecs() if is_text else []:
             chunk = codec.encode(chunk)
         (path / name).write_bytes(chunk)

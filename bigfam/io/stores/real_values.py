@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,22 +18,29 @@ ARRAY_NAMES = {"whitened": "call_whitened", "values": "call_value"}
 _CHUNK_SAMPLES = 8192
 
 
-def write_values(
-    path: Path,
-    kind: str,
-    samples: Samples,
-    variants: Variants,
-    blocks: Iterable[np.ndarray],
-    summary: Mapping[str, Any],
-) -> None:
-    """Write a store from consecutive blocks of `BLOCK` variants."""
+@dataclass(frozen=True)
+class ValueWriter:
+    """Writes the blocks of `BLOCK` variants, in any order and from any process."""
+
+    array: Path
+    chunks: tuple[int, int]
+
+    def write(self, first: int, blocks: Iterable[np.ndarray]) -> None:
+        """Write consecutive blocks, from the variant `first` on."""
+        for number, block in enumerate(blocks, first // BLOCK):
+            layout.write_strip(self.array, number, block.astype(np.float32, copy=False), self.chunks)
+
+
+def start_values(
+    path: Path, kind: str, samples: Samples, variants: Variants, summary: Mapping[str, Any]
+) -> ValueWriter:
+    """Write all of a store but its values."""
     attributes = {"summary": summary, "token": secrets.token_hex(16)}
     layout.write_store(path, kind, attributes, sample_arrays(samples) | variant_arrays(variants))
-    array, shape = path / ARRAY_NAMES[kind], (len(variants), len(samples))
+    array, shape = path.resolve() / ARRAY_NAMES[kind], (len(variants), len(samples))
     chunks = (min(BLOCK, shape[0]), min(_CHUNK_SAMPLES, shape[1]))
     layout.describe_array(array, ("variants", "samples"), shape, chunks, np.float32)
-    for number, block in enumerate(blocks):
-        layout.write_strip(array, number, block.astype(np.float32, copy=False), chunks)
+    return ValueWriter(array, chunks)
 
 
 def open_values(location: str, kind: str) -> Cohort:

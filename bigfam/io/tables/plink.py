@@ -76,7 +76,7 @@ def _positions(path: Path, lines: Sequence[int], cells: list[str]) -> np.ndarray
         return np.array([text.position_at(path, *entry) for entry in zip(lines, cells, strict=True)])
 
 
-def read_variants(path: Path) -> Variants:
+def variant_batches(path: Path) -> Iterator[Variants]:
     """Read a .bim, whose first allele is the alternate, or a .pvar with its header."""
     table = text.Table(path, 5 if ".pvar" in path.suffixes else _COLUMNS)
     rows, headed = text.skip_title(table.head(), lambda cells: cells[0].upper() == "#CHROM")
@@ -91,10 +91,9 @@ def read_variants(path: Path) -> Variants:
         # Five columns leave out the centimorgans, unless only this line is short.
         short = len(first[1]) == 5 and len(next(rows, first)[1]) == 5
         places = [0, 2, 1, 4, 3] if short else [0, 3, 1, 5, 4]
-    parts, count = [], 0
+    count = 0
     for lines, (contig, position, name, ref, alt) in table.columns(first, places):
         text.check_count(path, count := count + len(lines), text.MAX_VARIANTS, "variants")
         if contig and " " in contig[0]:
             raise _mixed(path)
-        parts.append(Variants.from_columns(contig, _positions(path, lines, position), name, ref, alt))
-    return Variants.join(parts)
+        yield Variants.from_columns(contig, _positions(path, lines, position), name, ref, alt)

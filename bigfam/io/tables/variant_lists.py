@@ -1,7 +1,14 @@
 """Users' lists of variants: by ID, and by region."""
 
+import os
 import re
+from array import array
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -10,19 +17,39 @@ from bigfam.errors import BigfamError
 from bigfam.io.tables import text
 from bigfam.progress import Monitor
 
+_SEPARATORS = re.compile(r'[\s,;"]+')
+_WRITTEN_REGION = re.compile(r"([^\s,]+):(\d+)(?:-(\d+))?")
 
-def read_variant_list(path: str | Path, variants: Variants, monitor: Monitor) -> np.ndarray:
-    """Return a mask of the variants whose ID is listed. As in plink, every word of a line is an ID."""
-    known = set(variants.id) - {"."}
-    listed, unknown = set(), []
-    for _, line in text.read_lines(path):
-        words = line.split()
-        found = known.intersection(words) | known.intersection(re.split(r'[\s,;"]+', line))
-        listed |= found
-        if not found:
-            unknown.append(words[0])
-    text.report_unknown(str(path), unknown, len(listed), "variant IDs", monitor)
-    return np.fromiter((name in listed for name in variants.id), dtype=bool, count=len(variants))
+
+@dataclass(frozen=True)
+class IdList:
+    """`numbers` numbers the words of a list; `lines` holds (line, number) for each, a line's first word first."""
+
+    origin: str
+    numbers: dict[str, int]
+    lines: np.ndarray
+
+    def find(self, ids: np.ndarray) -> np.ndarray:
+        """Return each ID's number, or -1."""
+        found = np.fromiter(map(self.numbers.get, ids.tolist(), repeat(-1)), dtype=np.int64, count=len(ids))
+        return np.where(found == self.numbers.get(".", -1), -1, found)
+
+    def report(self, found: Collection[int], monitor: Monitor) -> None:
+        """Name the lines none of whose words was `found` in the cohort."""
+        line, number = self.lines.T
+        lost = ~np.isin(line, line[np.isin(number, list(found))]) & (np.diff(line, prepend=-1) > 0)
+        words = list(self.numbers)
+        text.report_unknown(self.origin, [words[at] for at in number[lost]], len(found), "variant IDs", monitor)
+
+
+def read_variant_list(path: str | Path) -> IdList:
+    """As in plink, every word of a line is an ID."""
+    numbers: dict[str, int] = {}
+    lines = array("q")
+    for at, line in text.read_lines(path):
+        for word in (*line.split(), *filter(None, _SEPARATORS.split(line))) if _SEPARATORS.search(line) else (line,):
+            lines.extend((at, numbers.setdefault(word, len(numbers))))
+    return IdList(str(path), numbers, np.array(lines, dtype=np.int64).reshape(-1, 2))
 
 
 def _is_region(cells: list[str]) -> bool:
@@ -44,17 +71,48 @@ def region_lines(path: str | Path) -> list[tuple[str, int, int]]:
     return regions
 
 
-def read_regions(path: str | Path, variants: Variants, monitor: Monitor) -> np.ndarray:
-    """Return a mask of the variants inside a BED file's regions."""
-    codes, keys = variants.contig_codes
-    numbers = {key: code for code, key in enumerate(keys)}
-    order = np.lexsort((variants.position, codes))
-    positions, starts = variants.position[order], np.searchsorted(codes[order], np.arange(len(keys) + 1))
-    mask, regions = np.zeros(len(variants), dtype=bool), region_lines(path)
-    known = [(numbers[key], start, end) for name, start, end in regions if (key := contig_key(name)) in numbers]
-    for code, start, end in known:
-        a, b = starts[code] + np.searchsorted(positions[starts[code] : starts[code + 1]], [start, end], side="right")
-        mask[order[a:b]] = True
-    if regions and not known:
-        monitor.warn(f"{path} names none of the cohort's contigs (it has {regions[0][0]!r}), so it excludes nothing.")
-    return mask
+@dataclass(frozen=True)
+class Regions:
+    """For each contig's key, the 0-based starts in order, and the furthest end of the regions up to each."""
+
+    origin: str
+    spans: dict[str, tuple[np.ndarray, np.ndarray]]
+
+    @classmethod
+    def of(cls, origin: str, regions: Iterable[tuple[str, int, int]]) -> Self:
+        by_contig = defaultdict(list)
+        for name, start, end in regions:
+            by_contig[contig_key(name)].append((start, end))
+        columns = {key: np.array(sorted(own), dtype=np.int64).T for key, own in by_contig.items()}
+        return cls(origin, {key: (starts, np.maximum.accumulate(ends)) for key, (starts, ends) in columns.items()})
+
+    @classmethod
+    def at(cls, variants: Variants) -> Self:
+        codes, keys = variants.contig_codes
+        sites = {key: np.sort(variants.position[codes == code]) for code, key in enumerate(keys)}
+        return cls("", {key: (position - 1, position) for key, position in sites.items()})
+
+    def overlap(self, key: str, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Say which 0-based, half-open stretches of one contig touch a region."""
+        if key not in self.spans:
+            return np.zeros(len(starts), dtype=bool)
+        last = np.searchsorted(self.spans[key][0], ends) - 1
+        return (last >= 0) & (self.spans[key][1][last] > starts)
+
+    def hold(self, variants: Variants) -> np.ndarray:
+        (codes, keys), mask = variants.contig_codes, np.zeros(len(variants), dtype=bool)
+        for code in (code for code, key in enumerate(keys) if key in self.spans):
+            position = variants.position[codes == code]
+            mask[codes == code] = self.overlap(keys[code], position - 1, position)
+        return mask
+
+
+def read_regions(path: str | Path) -> Regions:
+    """Read a BED file; or, if no file has that name, regions written as 1:1000-2000,2:500, with both ends inside."""
+    written = [_WRITTEN_REGION.fullmatch(part) for part in str(path).split(",")]
+    if not all(written) or os.path.exists(path):
+        return Regions.of(str(path), region_lines(path))
+    regions = [(found[1], int(found[2]) - 1, int(found[3] or found[2])) for found in written if found]
+    if any(not start < end < 2**53 for _, start, end in regions):
+        raise BigfamError(f"A region of {path} ends before it starts, or beyond any genome. Correct it.")
+    return Regions.of(str(path), regions)

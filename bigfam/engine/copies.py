@@ -1,0 +1,126 @@
+"""Packed copies of inputs: where each goes, and when one that is there will do."""
+
+import json
+from contextlib import suppress
+from dataclasses import astuple, dataclass, replace
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigfam.engine.checkpoints import Checkpoints, fingerprint
+from bigfam.io.atomic import outputs
+from bigfam.io.genotypes.inputs import Encoded
+from bigfam.io.genotypes.pieces import Piece, PieceSource, Sieve, is_whole, piece_path
+from bigfam.io.genotypes.wanted import Thinning, Wanted
+from bigfam.io.stores.streams import temporary_folder
+
+_FINISHED, _DESCRIPTION = "finished", "order.json"
+
+
+@dataclass(frozen=True)
+class Order:
+    """What is asked of one file. `samples` are places in it, and None is all."""
+
+    wanted: Wanted
+    samples: np.ndarray | None
+    sieve: Sieve | None = None
+    thinning: Thinning | None = None
+
+    @cached_property
+    def description(self) -> dict[str, Any]:
+        """None stands for no filter of that kind."""
+        unlisted = self.wanted == Wanted() and self.thinning is None
+        return {
+            "variants": None if unlisted else fingerprint(self.wanted, self.thinning),
+            "samples": None if self.samples is None else fingerprint(self.samples),
+            "sieve": self.sieve and list(astuple(self.sieve)),
+        }
+
+    def is_covered_by(self, held: dict[str, Any]) -> bool:
+        """What a sieve dropped is known only in sum, so a sieved copy serves the same samples and variants alone."""
+        same = [held[name] == self.description[name] for name in ("variants", "samples")]
+        if held["sieve"]:
+            return all(same) and self.sieve is not None and Sieve(*held["sieve"]).covers(self.sieve)
+        # A count to thin by must come from the input's own parts, unless this copy serves what follows too.
+        counting = self.thinning is not None and not self.thinning.most and held["samples"] is not None
+        return (same[0] or (held["variants"] is None and not counting)) and (same[1] or held["samples"] is None)
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A finished copy; if it was there before, with the `description` of the order that it was made for.
+
+    `ranks` counts the thinned variants of each part whose task picks.
+    """
+
+    whole: Piece
+    source: PieceSource
+    ranks: list[int]
+    description: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Copy:
+    """The folder for one order of one file. One with an `owner` is temporary, and keeps no checkpoints."""
+
+    file: Encoded
+    order: Order
+    folder: Path
+    owner: Any = None
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.file.samples if self.order.samples is None else self.order.samples)
+
+    @cached_property
+    def checkpoints(self) -> Checkpoints | None:
+        return None if self.owner else Checkpoints(self.folder)
+
+    def resumed(self, number: int) -> Piece | None:
+        piece = self.checkpoints and (stored := self.checkpoints.load(str(number))) and Piece.from_arrays(stored)
+        return piece if piece and is_whole(piece_path(self.folder, number), len(piece.rows), self.n_samples) else None
+
+    def finish(self, whole: Piece, counts: list[int], ranks: list[int]) -> Packed:
+        """`counts` are the numbers of variants in the pieces."""
+        if self.checkpoints:
+            self.checkpoints.save(_FINISHED, replace(whole, extra=[self.n_samples, counts, ranks]).as_arrays())
+            with outputs() as staged:
+                staged.add(self.folder / _DESCRIPTION).write_text(json.dumps(self.order.description))
+            self.checkpoints.clear()
+        source = PieceSource(str(self.folder), np.cumsum([0, *counts]), self.n_samples, self.owner)
+        return Packed(whole, source, ranks)
+
+
+@cache
+def _for_this_process(work: Path) -> Any:
+    return temporary_folder(work)
+
+
+def _stem(work: Path | None, file: Encoded) -> Path | None:
+    """Return how the names of a file's copies start, or None if they are not kept."""
+    if work is None or file.identity is None:
+        return None
+    return Path(work.resolve() if file.lasting else _for_this_process(work.resolve()).name, fingerprint(file.identity))
+
+
+def new_copy(work: Path | None, temporary: Path | None, file: Encoded, order: Order) -> Copy:
+    if (stem := _stem(work, file)) is None:
+        return Copy(file, order, Path((owner := temporary_folder(work or temporary)).name), owner)
+    folder = stem.with_name(f"{stem.name}-{fingerprint(order.description)[:16]}")
+    folder.mkdir(parents=True, exist_ok=True)
+    return Copy(file, order, folder)
+
+
+def covering_copy(work: Path | None, file: Encoded, order: Order) -> Packed | None:
+    """Return a whole copy that has all that the order needs."""
+    stem = _stem(work, file)
+    for path in sorted(stem.parent.glob(f"{stem.name}-*/{_DESCRIPTION}")) if stem else ():
+        with suppress(OSError, ValueError):
+            held = json.loads(path.read_text())
+            if order.is_covered_by(held) and (stored := Checkpoints(path.parent).load(_FINISHED)):
+                n_samples, counts, ranks = (whole := Piece.from_arrays(stored)).extra
+                if all(is_whole(piece_path(path.parent, at), count, n_samples) for at, count in enumerate(counts)):
+                    return Packed(whole, PieceSource(str(path.parent), np.cumsum([0, *counts]), n_samples), ranks, held)
+    return None

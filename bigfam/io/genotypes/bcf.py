@@ -1,0 +1,131 @@
+"""The records of a BCF. Diploid calls in a leading GT of one byte an allele are decoded here, and others by htslib."""
+
+import re
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigfam.cohort import Variants
+from bigfam.io.genotypes import calling
+from bigfam.io.genotypes.bgzf import Span, Window
+from bigfam.io.genotypes.vcf_records import RecordDecoder
+from bigfam.io.genotypes.wanted import Tally
+from bigfam.kernels.packing import count_alleles
+
+# The sizes of the site's part and of the samples'; contig; position; alleles; and samples, under FORMAT's count.
+_FIXED = struct.Struct("<IIii10xHI")
+_COUNT_AT, _SITE_AT = 28, 8
+_LARGEST_SITE, _LARGEST_CALL = 2**26, 2**12
+_CHAIN = 3
+_TEXT, _TWO_BYTES = 7, 0x21
+_DEFINITION = re.compile(rb"^##(contig|FILTER|INFO|FORMAT)=<(?:.*?,)??ID=([^,>]+)(?:.*,IDX=(\d+)>$)?", re.MULTILINE)
+
+
+def dictionaries(header: bytes) -> tuple[dict[int, str], bytes | None]:
+    """Return the contigs by number, and what a record's samples start with if they have a plain GT."""
+    contigs: dict[bytes, int] = {}
+    keys = {b"PASS": 0}
+    for kind, name, number in _DEFINITION.findall(header):
+        known = contigs if kind == b"contig" else keys
+        known.setdefault(name, int(number) if number else len(known))
+    gt = keys.get(b"GT", 2**15)
+    key = struct.pack("<Bb", 0x11, gt) if gt < 2**7 else struct.pack("<Bh", 0x12, gt) if gt < 2**15 else None
+    return {n: name.decode(errors="replace") for name, n in contigs.items()}, key and key + bytes([_TWO_BYTES])
+
+
+def _text_at(data: bytes, at: int) -> tuple[str, int]:
+    """Read a typed string. A length of 15 means that a typed integer follows."""
+    size, kind, at = data[at] >> 4, data[at] & 15, at + 1
+    if size and kind != _TEXT:
+        raise ValueError
+    if size == 15:
+        width = {0x11: 1, 0x12: 2, 0x13: 4}[data[at]]
+        size, at = int.from_bytes(data[at + 1 : at + 1 + width], "little"), at + 1 + width
+    return data[at : at + size].rstrip(b"\0").decode() or ".", at + size
+
+
+@dataclass(frozen=True)
+class BcfDecoder(RecordDecoder):
+    """A record's places are its start, the start of its samples, and its end."""
+
+    contigs: dict[int, str]
+    plain_start: bytes | None
+
+    def _size(self, data: bytes, at: int) -> int:
+        """Return the size of the record that starts here, or 0 if none can."""
+        site, calls, contig, position, alleles, counts = _FIXED.unpack_from(data, at)
+        fits = (
+            _FIXED.size - _SITE_AT < site <= _LARGEST_SITE and calls <= _LARGEST_SITE + _LARGEST_CALL * self.n_samples
+        )
+        sound = fits and contig in self.contigs and position >= -1 and alleles and counts & 0xFFFFFF == self.n_samples
+        return _SITE_AT + site + calls if sound else 0
+
+    def _starts_chain(self, window: Window, at: int) -> bool:
+        for _ in range(_CHAIN):
+            while len(window.data) < at + _FIXED.size:
+                if not window.extend(0):
+                    return at == len(window.data)
+            if not (size := self._size(window.data, at)):
+                return False
+            at += size
+        return True
+
+    def _search(self, window: Window) -> int:
+        """Nothing marks a record's start, so find what looks like several in a row. The seams check the guess."""
+        count, at = self.n_samples.to_bytes(3, "little"), _COUNT_AT + 1
+        while True:
+            if (found := window.data.find(count, at)) >= 0:
+                if self._starts_chain(window, found - _COUNT_AT):
+                    return found - _COUNT_AT
+                at = found + 1
+            elif not window.extend(0):
+                return len(window.data)
+
+    def _parse(self, data: bytes, starts: list[int]) -> tuple[Variants, np.ndarray]:
+        labels, places = [], []
+        for start in starts:
+            site, calls, contig, position, alleles, _ = _FIXED.unpack_from(data, start)
+            at, texts = start + _FIXED.size, []
+            try:
+                for _ in range(1 + alleles):
+                    text, at = _text_at(data, at)
+                    texts.append(text)
+                if at > (middle := start + _SITE_AT + site):
+                    raise ValueError
+            except (ValueError, LookupError):
+                raise self.damaged(f"the variant at {self.contigs[contig]}:{position + 1} is damaged") from None
+            labels.append((self.contigs[contig], position + 1, texts[0], texts[1], calling.alternate(texts[2:])))
+            places.append((start, middle, middle + calls))
+        return Variants.of(labels), np.array(places, dtype=np.int64).reshape(-1, 3)
+
+    def records(self, window: Window, span: Span, tally: Tally) -> Iterator[tuple[Variants, np.ndarray]]:
+        at, more = 0 if span.exact_begin else self._search(window), True
+        first = None if span.exact_begin else at
+        while more and window.owns(at):
+            more, at, starts = window.extend(at), 0, []
+            while at + _FIXED.size <= len(window.data) and window.owns(at):
+                if not (size := self._size(window.data, at)):
+                    raise self.damaged("a record is damaged, or has a contig that the header lacks")
+                if at + size > len(window.data):
+                    break
+                starts.append(at)
+                at += size
+            yield self._parse(window.data, starts)
+        if at < len(window.data) and window.owns(at):
+            raise self.damaged("it ends inside a record")
+        tally.seam = first, 0 if span.exact_end else int(at - min(window.edge, len(window.data)))
+
+    def read_plain(self, data: bytes, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        n, head = self.n_samples, self.plain_start
+        values = np.full((len(places), 2 * n), -2, dtype=np.int8)
+        for row, (start, middle, end) in zip(values, places.tolist(), strict=True):
+            if head and data[start + _FIXED.size - 1] and data.startswith(head, middle, end - 2 * n):
+                # The last bit is the phase, and a missing allele is 0.
+                np.right_shift(np.frombuffer(data, np.int8, 2 * n, middle + len(head)), 1, out=row)
+        values -= 1
+        return count_alleles(values.reshape(-1, n, 2))
+
+    def for_library(self, data: bytes, places: list[int], where: str) -> bytes:
+        return data[places[0] : places[2]]

@@ -1,0 +1,122 @@
+"""BGEN 1.1 to 1.3: its samples, and its variants as it or its .bgi lists them. The first allele is the reference."""
+
+import sqlite3
+import struct
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from bigfam.cohort import Samples, Variants, text_array
+from bigfam.errors import BigfamError
+from bigfam.io import byte_matrix
+from bigfam.io.genotypes import inputs
+from bigfam.io.genotypes.bgen_records import BgenDecoder, read_number, read_string
+from bigfam.io.genotypes.inputs import Encoded, Part
+from bigfam.io.genotypes.wanted import Picker
+from bigfam.io.tables import text
+
+Labels = Iterator[tuple[Variants, np.ndarray]]
+_BATCH = 8192
+_LISTED = """SELECT chromosome, position, rsid, allele1, allele2, number_of_alleles, file_start_position, size_in_bytes
+    FROM Variant ORDER BY file_start_position"""
+
+
+def _read_sample_file(path: Path) -> Samples:
+    rows = list(text.read_rows(path, 1))
+    if len(rows) < 3 or rows[1][1][0] != "0":
+        raise BigfamError(f"{path} needs a line of names, a line of types that starts with 0, then the samples.")
+    paired = text.header_names(rows[0][1])[1:2] == ["ID_2"]
+    for row in rows[2:]:
+        text.check_width(path, row, 1 + paired)
+    first = text_array(cells[0] for _, cells in rows[2:])
+    return Samples(text_array(cells[1] for _, cells in rows[2:]), first) if paired else Samples(first)
+
+
+def _own_ids(file: BinaryIO, decoder: BgenDecoder) -> list[str]:
+    try:
+        if read_number(file, 8) >> 32 != decoder.n_samples:
+            raise ValueError("its two counts of samples differ")
+        return [read_string(file, 2, decoder.stamp[1]) for _ in range(decoder.n_samples)]
+    except ValueError as error:
+        raise decoder.damaged(error) from None
+
+
+def _samples(path: Path, count: int, inside: list[str] | None) -> Samples:
+    # "example.8bits.bgen" and "example.v11.bgen" share "example.sample".
+    names = [path.with_suffix(".sample"), path.with_suffix("").with_suffix(".sample")]
+    beside = next((name for name in names[: 1 if inside else 2] if name.exists()), None)
+    if beside is None and not inside:
+        raise BigfamError(f"{path} holds no sample IDs. Put its .sample file beside it, as {names[0]}.")
+    samples = _read_sample_file(beside) if beside else Samples(text_array(inside or ()))
+    if len(samples) != count:
+        raise BigfamError(f"{beside} lists {len(samples):,} samples and {path} has {count:,}. Use its own file.")
+    samples.check_distinct(str(beside or path))
+    return samples
+
+
+def _walk(decoder: BgenDecoder, offset: int, n_variants: int) -> Labels:
+    with byte_matrix.opened(decoder.stamp[0], 4096) as file:
+        for first in range(0, n_variants, _BATCH):
+            labels, offsets = [], [offset]
+            for _ in range(min(_BATCH, n_variants - first)):
+                file.seek(offset)
+                label, size = decoder.read_label(file)
+                if (offset := file.tell() + size) > decoder.stamp[1]:
+                    raise decoder.damaged("it ends inside a variant")
+                labels.append(label)
+                offsets.append(offset)
+            yield Variants.of(labels), np.column_stack([offsets[:-1], np.diff(offsets)])
+
+
+def _connect(index: Path) -> closing[sqlite3.Connection]:
+    return closing(sqlite3.connect(f"{index.resolve().as_uri()}?mode=ro&immutable=1", uri=True))
+
+
+def _is_own_index(index: Path, offset: int, n_variants: int, size: int) -> bool:
+    """Its variants must fill the file exactly. Each is checked again when it is decoded."""
+    try:
+        with _connect(index) as tables:
+            query = "SELECT count(*), min(file_start_position), sum(size_in_bytes) FROM Variant"
+            return tables.execute(query).fetchone() == (n_variants, offset, size - offset)
+    except sqlite3.Error:
+        return False
+
+
+def _from_index(decoder: BgenDecoder, index: Path) -> Labels:
+    try:
+        with _connect(index) as tables, byte_matrix.opened(decoder.stamp[0], 4096) as file:
+            listed = tables.execute(_LISTED)
+            while rows := listed.fetchmany(_BATCH):
+                labels = [row[:5] for row in rows]
+                # The index has only two alleles, and only the first of the two IDs.
+                for at in (at for at, row in enumerate(rows) if row[5] != 2 or not row[2]):
+                    file.seek(rows[at][6])
+                    labels[at] = decoder.read_label(file)[0]
+                yield Variants.of(labels), np.array([row[6:] for row in rows], dtype=np.int64)
+    except (sqlite3.Error, TypeError, ValueError) as error:
+        raise BigfamError(f"{index} is damaged ({error}). Remove it, or make it again with bgenix.") from None
+
+
+def open_bgen(path: Path, threshold: float) -> Encoded:
+    with byte_matrix.opened(path, -1) as file:
+        offset, length, n_variants, n_samples, magic = struct.unpack("<4I4s", file.read(20).ljust(20, b"?"))
+        file.seek(length)
+        flags = file.read(4)
+        if magic not in (b"bgen", bytes(4)) or len(flags) < 4:
+            raise BigfamError(f"{path} does not start as a BGEN file does. Check that it is the right file.")
+        stamp, layout, compression = byte_matrix.stamp(path), flags[0] >> 2 & 15, flags[0] & 3
+        if layout not in (1, 2) or compression > layout or not n_samples:
+            raise BigfamError(f"{path} has no samples, or is not BGEN 1.1 to 1.3. Convert it with qctool or plink2.")
+        decoder = BgenDecoder(stamp, str(path), n_samples, layout, compression, threshold)
+        samples = _samples(path, n_samples, _own_ids(file, decoder) if flags[3] >> 7 else None)
+
+    def parts(picker: Picker, _: object) -> Iterator[Part]:
+        index = Path(f"{path}.bgi")
+        indexed = index.is_file() and _is_own_index(index, offset + 4, n_variants, stamp[1])
+        labels = _from_index(decoder, index) if indexed else _walk(decoder, offset + 4, n_variants)
+        return inputs.listed_parts(labels, picker, n_variants, inputs.part_rows(n_samples))
+
+    return Encoded(str(path), samples, parts, decoder, stamp[1], (stamp, threshold), paths=stamp[:1])

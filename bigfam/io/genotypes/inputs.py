@@ -1,0 +1,132 @@
+"""An input whose samples have been read: to be read in place, or to be decoded part by part."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from bigfam.cohort import RealValues, Samples, Source, Variants
+from bigfam.io.genotypes.wanted import Picker
+from bigfam.kernels.layout import BLOCK
+
+_BATCH_CALLS = 2**20
+_PART_CALLS, _PART_VARIANTS = 2**25, 2**14
+
+
+class Listing(NamedTuple):
+    """Some variants, their `rows` in the input, and for each a row of `data`: its address, or its packed calls."""
+
+    variants: Variants
+    rows: np.ndarray
+    data: np.ndarray
+
+    def take(self, index: np.ndarray | slice) -> "Listing":
+        return Listing(self.variants.take(index), self.rows[index], self.data[index])
+
+    def batches(self, step: int) -> Iterator["Listing"]:
+        return (self.take(slice(first, first + step)) for first in range(0, len(self.rows), step))
+
+
+class Part(NamedTuple):
+    """A task's work, which is a `share` of the input. It is handed the values of `keys` in the input's graph."""
+
+    address: Any
+    share: float
+    n_labels: int = 0
+    keys: tuple[Any, ...] = ()
+
+
+class Decoder(Protocol):
+    """Small, and sent to the workers."""
+
+    def decode(self, address: Any, picker: Picker, samples: np.ndarray | None, fed: list[Any]) -> Iterator[Listing]:
+        """Yield a part's wanted variants, packed for `samples` (None is all), and count in the picker's tally.
+
+        Where labels lie among the calls, the decoder picks, and its rows count from the part's first variant.
+        """
+
+
+@dataclass(frozen=True)
+class InPlace:
+    origin: str
+    samples: Samples
+    labels: Callable[[], Iterator[Variants]]
+    source: Source | RealValues
+    notes: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """`parts` divides the input for some samples, the same way on any machine. Its `size` is in bytes.
+
+    A packed copy is reused while `identity` is the same, and never if that is None. An identity that is not
+    `lasting` holds only in this process. A task needs `task_memory` beyond what every format's does,
+    and must see `paths`.
+    """
+
+    origin: str
+    samples: Samples
+    parts: Callable[[Picker, np.ndarray | None], Iterator[Part]]
+    decoder: Decoder
+    size: int
+    identity: object
+    notes: Mapping[str, int] = field(default_factory=dict)
+    lasting: bool = True
+    task_memory: int = 0
+    paths: tuple[str, ...] = ()
+    graph: Mapping[Any, Any] = field(default_factory=dict)
+
+
+def batch_rows(n_samples: int) -> int:
+    """Return how many variants to unpack at a time."""
+    return int(np.clip(_BATCH_CALLS // n_samples, 1, 4096))
+
+
+def part_rows(n_samples: int) -> int:
+    return int(np.clip(_PART_CALLS // n_samples, BLOCK, _PART_VARIANTS))
+
+
+def chunk_edges(heights: Iterable[int], n_samples: int) -> np.ndarray:
+    """Return the rows at which parts start if no chunk may be in two."""
+    edges, done, least = [0], 0, part_rows(n_samples)
+    for height in heights:
+        if (done := done + height) - edges[-1] >= least:
+            edges.append(done)
+    return np.array(edges)
+
+
+def listed_parts(
+    labels: Iterable[tuple[Variants, np.ndarray]], picker: Picker, n_variants: int, cuts: int | np.ndarray
+) -> Iterator[Part]:
+    """Divide an input that lists its variants and their addresses: into parts of `cuts` variants, or at those rows."""
+    pending: list[Listing] = []
+    first = held = done = 0
+
+    def parts(last: bool) -> Iterator[Part]:
+        nonlocal pending, held, done
+        variants, rows, addresses = zip(*pending, strict=True)
+        whole = Listing(Variants.join(variants), np.concatenate(rows), np.concatenate(addresses))
+        number = np.arange(held) // cuts if isinstance(cuts, int) else np.searchsorted(cuts, whole.rows, side="right")
+        owns = [whole.take(slice(a, b)) for a, b in pairwise([*np.flatnonzero(np.diff(number, prepend=-1)), held])]
+        pending = [] if last else [owns.pop()]
+        held = sum(len(own.rows) for own in pending)
+        for own in owns:
+            reached = n_variants if last and own is owns[-1] else int(own.rows[-1]) + 1
+            yield Part(own, (reached - done) / max(n_variants, 1), len(own.rows))
+            done = reached
+
+    for variants, addresses in labels:
+        if len(at := picker.pick(variants)):
+            pending.append(Listing(variants.take(at), first + at, addresses[at]))
+        first, held = first + len(variants), held + len(at)
+        if held > 2 * _PART_VARIANTS:
+            yield from parts(False)
+    if held:
+        yield from parts(True)
+
+
+def unaddressed(labels: Iterable[Variants]) -> Iterator[tuple[Variants, np.ndarray]]:
+    """For an input in which a variant's row is its address."""
+    return ((variants, np.empty((len(variants), 0))) for variants in labels)

@@ -1,0 +1,68 @@
+"""What VCF and BCF share: records are cut from the bytes and picked by their labels, and only then decoded."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigfam.cohort import Variants
+from bigfam.errors import BigfamError
+from bigfam.io.genotypes import htslib
+from bigfam.io.genotypes.bgzf import Blocks, Span, Window
+from bigfam.io.genotypes.inputs import Listing, batch_rows
+from bigfam.io.genotypes.wanted import Picker, Tally
+from bigfam.kernels.packing import pack_rows
+from bigfam.kernels.select import Selector
+
+# The library reads the header again for each call, so it gets this many calls at a time if they are at hand.
+_BATCHES_AT_ONCE = 4
+
+
+@dataclass(frozen=True)
+class RecordDecoder(ABC):
+    """An address is a span, and whether an index chose it."""
+
+    blocks: Blocks
+    header: bytes
+    n_samples: int
+    threshold: float
+
+    def damaged(self, cause: str, way_out: str = "Correct it, or copy it again.") -> BigfamError:
+        return BigfamError(f"{self.blocks.origin} cannot be read as VCF or BCF: {cause}. {way_out}")
+
+    @abstractmethod
+    def records(self, window: Window, span: Span, tally: Tally) -> Iterator[tuple[Variants, np.ndarray]]:
+        """Yield the labels of the whole records in the window as it moves, and a row of places in it for each."""
+
+    @abstractmethod
+    def read_plain(self, data: bytes, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return copies, and a mask of the records for which they are right."""
+
+    @abstractmethod
+    def for_library(self, data: bytes, places: list[int], where: str) -> bytes:
+        """Return a whole record, once it is known not to crash the library."""
+
+    def decode(
+        self, address: tuple[Span, bool], picker: Picker, samples: np.ndarray | None, fed: list[Any]
+    ) -> Iterator[Listing]:
+        (span, indexed), tally = address, picker.tally
+        window, selector = Window(self.blocks, span), None if samples is None else Selector(samples)
+        for variants, places in self.records(window, span, tally):
+            if indexed:  # its neighbours are left uncounted, like those that were never read
+                inside = np.logical_and.reduce(list(picker.wanted.places(variants).values()))
+                variants, places = variants.take(inside), places[inside]
+            first, at = tally.n_variants, picker.pick(variants)
+            listing = Listing(variants.take(at), first + at, places[at])
+            for batch in listing.batches(_BATCHES_AT_ONCE * batch_rows(self.n_samples)):
+                copies, plain = self.read_plain(window.data, batch.data)
+                if len((others := batch.take(~plain)).rows):
+                    names = [f"{c}:{p}" for c, p in zip(others.variants.contig, others.variants.position, strict=True)]
+                    whole = [
+                        self.for_library(window.data, *own) for own in zip(others.data.tolist(), names, strict=True)
+                    ]
+                    copies[~plain] = htslib.read_records(
+                        self.blocks.origin, self.header, whole, names, self.threshold, tally.notes
+                    )
+                yield batch._replace(data=selector.of(pack_rows(copies)) if selector else pack_rows(copies))

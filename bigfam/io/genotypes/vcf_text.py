@@ -1,0 +1,83 @@
+"""The lines of a VCF. Diploid calls in a leading GT are decoded here, and all other lines by htslib."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigfam.cohort import Variants
+from bigfam.io.genotypes.bgzf import Span, Window
+from bigfam.io.genotypes.vcf_records import RecordDecoder
+from bigfam.io.genotypes.wanted import Tally
+from bigfam.io.tables.text import MAX_LINE
+from bigfam.kernels.records import read_gt
+
+_FIXED = re.compile(rb"([^\t#][^\t]*\t\d{1,18}\t[^\t]*\t[^\t]*\t[^\t]*)\t[^\t]*\t[^\t]*\t[^\t]*\t(GT\t|GT:)?")
+_CONTENT = re.compile(rb"\S")
+_LONGEST_CALL = 4096
+
+
+@dataclass(frozen=True)
+class TextDecoder(RecordDecoder):
+    """A line's places are the start of its samples, its end, the kind of its FORMAT (see `read_gt`), and its start."""
+
+    def _refuse(self, line: bytes) -> None:
+        cells, shown = line.split(b"\t", 9), line[:40].decode(errors="replace")
+        if line.startswith(b"#"):
+            raise self.damaged(
+                f"the header line {shown!r} is among the variants", "If files were joined by cat, give each of them."
+            )
+        if len(cells) > 9 and cells[0]:
+            raise self.damaged(f"the position in the line {shown!r} is not a whole number")
+        raise self.damaged(
+            f"the line {shown!r} lacks columns", "They must be separated by tabs; correct it, or copy it again."
+        )
+
+    def _parse(self, data: bytes, lines: list[tuple[int, int]]) -> tuple[Variants, np.ndarray]:
+        labels, places = [], []
+        for start, end in lines:
+            if (found := _FIXED.match(data, start, end)) is None:
+                if _CONTENT.search(data, start, end):
+                    self._refuse(data[start:end])
+                continue
+            while data[end - 1] in b"\r\t ":
+                end -= 1
+            labels.append(found[1])
+            if found[2] == b"GT\t":
+                places.append((found.end(), end, 0, start))
+            else:
+                first = data.find(b"\t", found.end(), end) + 1
+                places.append((first, end, 1 if found[2] and first else -1, start))
+        try:
+            cells = b"\t".join(labels).decode().split("\t") if labels else []
+        except UnicodeDecodeError:
+            raise self.damaged("a variant's name is not UTF-8 text") from None
+        others = ([cell or "." for cell in cells[at::5]] for at in (2, 3, 4))
+        variants = Variants.from_columns(cells[::5], list(map(int, cells[1::5])), *others)
+        return variants, np.array(places, dtype=np.int64).reshape(-1, 4)
+
+    def records(self, window: Window, span: Span, tally: Tally) -> Iterator[tuple[Variants, np.ndarray]]:
+        at, skipping, more = 0, not span.exact_begin, True
+        while more and window.owns(at):
+            more, at, lines = window.extend(at), 0, []
+            while at < len(window.data) and window.owns(at):
+                if (end := window.data.find(b"\n", at)) < 0 and more:
+                    break
+                end = len(window.data) if end < 0 else end
+                lines += [(at, end)] * (not skipping)
+                at, skipping = end + 1, False
+            if not at and len(window.data) > MAX_LINE + _LONGEST_CALL * self.n_samples:
+                raise self.damaged("a line has no end")
+            yield self._parse(window.data, lines)
+
+    def read_plain(self, data: bytes, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return read_gt(data, places[:, :3], self.n_samples)
+
+    def for_library(self, data: bytes, places: list[int], where: str) -> bytes:
+        line = data[places[3] : places[1]]
+        if (count := line.count(b"\t") - 8) != self.n_samples:
+            raise self.damaged(f"the variant at {where} has {max(count, 0):,} of {self.n_samples:,} samples' columns")
+        if b"\0" in line:
+            raise self.damaged(f"the variant at {where} holds binary data")
+        return line + b"\n"

@@ -1,0 +1,35 @@
+"""Write a stream of calls as a store, or into a temporary folder."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from bigfam.cohort import Cohort
+from bigfam.io.atomic import outputs
+from bigfam.io.stores import genotypes as store
+from bigfam.io.stream import Stream
+from bigfam.options import File
+from bigfam.progress import Monitor
+
+
+def temporary_folder(parent: Path | None) -> "tempfile.TemporaryDirectory[str]":
+    """Return a folder that is removed when nothing refers to it."""
+    if parent:
+        parent.mkdir(parents=True, exist_ok=True)
+    return tempfile.TemporaryDirectory(prefix="bigfam-", dir=parent and parent.resolve(), ignore_cleanup_errors=True)
+
+
+def _write(path: Path, stream: Stream, origin: str, monitor: Monitor, owner: object = None) -> Cohort:
+    with monitor.bar(f"packing {Path(origin).name}", stream.n_variants, "variants") as advance:
+        return store.write_calls(path, stream, origin, advance, owner)
+
+
+def save_stream(stream: Stream, path: File, origin: str, monitor: Monitor) -> None:
+    with outputs() as staged:
+        aside = staged.add(os.fspath(path), "genotypes")
+        store.describe(aside, _write(aside, stream, origin, monitor))
+
+
+def hold_stream(stream: Stream, parent: Path | None, origin: str, monitor: Monitor) -> Cohort:
+    owner = temporary_folder(parent)
+    return _write(Path(owner.name), stream, origin, monitor, owner)

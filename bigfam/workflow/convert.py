@@ -1,0 +1,63 @@
+"""Write any input as a packed store: the job of `bigfam convert`."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigfam.cohort import Cohort, Source, read_rows
+from bigfam.engine.checkpoints import Result
+from bigfam.engine.plan import importing_threads
+from bigfam.engine.reader import Input
+from bigfam.engine.session import Session
+from bigfam.io.atomic import outputs
+from bigfam.io.genotypes.views import view_of
+from bigfam.io.stores import genotypes as store
+from bigfam.kernels.layout import row_bytes
+from bigfam.options import File, Filters
+from bigfam.qc.filters import check_left
+from bigfam.workflow.reading import filter_calls, read_listed
+
+_UNFILTERED: dict[str, Any] = {"maf": 0, "geno": 1, "mind": 1}
+
+
+def _write_strip(rows: range, source: Source, target: store.StoreSource) -> Result:
+    source.check_unchanged()
+    packed = read_rows(source, np.array(rows), 0, row_bytes(source.n_samples))
+    store.write_strip(target, rows.start // target.chunks[0], packed)
+    return ()
+
+
+def _selected(session: Session, inputs: Input, filters: Filters) -> tuple[Cohort, dict[str, int]]:
+    """Only the filters that were asked for apply."""
+    filters = replace(filters, **{name: value for name, value in _UNFILTERED.items() if name not in filters.stated})
+    with session.monitor.stage("reading"):
+        reading = read_listed(session, session.reader.open(inputs), filters, for_fit=False)
+    reading.cohort.packed("conversion")
+    if filters.stated.isdisjoint(_UNFILTERED) and filters.max_variants is None:
+        return reading.cohort, check_left(len(reading.cohort.variants), reading.tally.dropped, reading.cohort.origin, 1)
+    reading, left = filter_calls(session, reading, filters)
+    cohort, source = reading.cohort, view_of(reading.cohort.packed("conversion"), left.rows, left.fitted)
+    samples, variants = cohort.samples.take(left.fitted), cohort.variants.take(left.rows)
+    return replace(cohort, samples=samples, variants=variants, source=source), left.dropped
+
+
+def convert(session: Session, inputs: Input, filters: Filters, path: File) -> tuple[Cohort, dict[str, int]]:
+    """Return what was written, as it is read from the store, and the count of dropped variants by reason."""
+    with outputs() as staged:
+        aside = staged.add(os.fspath(path), "genotypes")
+        aside.mkdir()
+        # What is packed on the way needs as much room as the store, so it goes beside that.
+        reader = replace(session.reader, temporary=aside.parent)
+        cohort, dropped = _selected(replace(session, reader=reader), inputs, filters)
+        p, n, source = len(cohort.variants), len(cohort.samples), cohort.packed("conversion")
+        target = store.new_source(aside, p, n)
+        strips = [range(p)[first : first + target.chunks[0]] for first in range(0, p, target.chunks[0])]
+        threads = importing_threads(session.runner, n, 3 * target.chunks[0] * row_bytes(n))
+        runner = replace(session.runner.seeing([aside]), threads=threads, checkpoints=None)
+        with session.monitor.stage("writing"):
+            runner.each("writing", _write_strip, strips, (source, target), lambda *_: None, "strips")
+            store.describe(aside, replace(cohort, source=target))
+    return replace(cohort, source=replace(target, location=str(Path(path).resolve()))), dropped
