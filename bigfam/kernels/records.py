@@ -8,6 +8,19 @@ _TAB, _COLON, _DOT, _SLASH, _BAR, _ZERO, _NINE = b"\t:./|09"
 
 
 @kernel
+def _read_even_line(line: np.ndarray, out: np.ndarray) -> int:
+    """Read calls of four bytes each, with no branch, so that the loop is vectorised."""
+    odd = False
+    for sample in range(out.shape[0]):
+        first, between, second = line[4 * sample], line[4 * sample + 1], line[4 * sample + 2]
+        absent = (first == _DOT) & (second == _DOT)
+        digits = (first >= _ZERO) & (first <= _NINE) & (second >= _ZERO) & (second <= _NINE)
+        odd |= not ((absent | digits) & ((between == _SLASH) | (between == _BAR)) & (line[4 * sample + 3] == _TAB))
+        out[sample] = (np.int8(first != _ZERO) + np.int8(second != _ZERO)) | -np.int8(absent)
+    return not odd
+
+
+@kernel
 def _read_line(text: np.ndarray, at: int, end: int, subfields: int, out: np.ndarray) -> int:
     for sample in range(out.shape[0]):
         if at >= end:
@@ -16,7 +29,7 @@ def _read_line(text: np.ndarray, at: int, end: int, subfields: int, out: np.ndar
         if at + 3 <= end and (text[at + 1] == _SLASH) | (text[at + 1] == _BAR):
             second = text[at + 2]
             if (first >= _ZERO) & (first <= _NINE) & (second >= _ZERO) & (second <= _NINE):
-                out[sample] = (first != _ZERO) + (second != _ZERO)
+                out[sample] = np.int8(first != _ZERO) + np.int8(second != _ZERO)
             elif (first == _DOT) & (second == _DOT):
                 out[sample] = -1
             else:
@@ -28,7 +41,7 @@ def _read_line(text: np.ndarray, at: int, end: int, subfields: int, out: np.ndar
         else:
             return 0
         if subfields and at < end and text[at] == _COLON:
-            while at < end and text[at] != _TAB:
+            while at < end and text[np.uint64(at)] != _TAB:
                 at += 1
         if at < end and text[at] != _TAB:
             return 0
@@ -39,7 +52,11 @@ def _read_line(text: np.ndarray, at: int, end: int, subfields: int, out: np.ndar
 @kernel
 def _read_lines(text: np.ndarray, lines: np.ndarray, out: np.ndarray, plain: np.ndarray) -> None:
     for row in range(lines.shape[0]):
-        plain[row] = lines[row, 2] >= 0 and _read_line(text, lines[row, 0], lines[row, 1], lines[row, 2], out[row])
+        at, end, kind, last = lines[row, 0], lines[row, 1], lines[row, 2], out.shape[1] - 1
+        if kind >= 0 and end - at == 4 * last + 3 and _read_even_line(text[at:end], out[row, :last]):
+            plain[row] = _read_line(text, end - 3, end, kind, out[row, last:])
+        else:
+            plain[row] = kind >= 0 and _read_line(text, at, end, kind, out[row])
 
 
 def read_gt(text: bytes, lines: np.ndarray, n_samples: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The records of a BCF. Diploid calls in a leading GT of one byte an allele are decoded here, and others by htslib."""
+"""The records of a BCF. Diploid calls in a GT of one byte an allele are decoded here, and others by htslib."""
 
 import re
 import struct
@@ -19,30 +19,37 @@ _FIXED = struct.Struct("<IIii10xHI")
 _COUNT_AT, _SITE_AT = 28, 8
 _LARGEST_SITE, _LARGEST_CALL = 2**26, 2**12
 _CHAIN = 3
-_TEXT, _TWO_BYTES = 7, 0x21
+_BYTES, _TEXT = 1, 7
+_WIDTHS = {0: 0, _BYTES: 1, 2: 2, 3: 4, 5: 4, _TEXT: 1}
 _DEFINITION = re.compile(rb"^##(contig|FILTER|INFO|FORMAT)=<(?:.*?,)??ID=([^,>]+)(?:.*,IDX=(\d+)>$)?", re.MULTILINE)
 
 
-def dictionaries(header: bytes) -> tuple[dict[int, str], bytes | None]:
-    """Return the contigs by number, and what a record's samples start with if they have a plain GT."""
+def dictionaries(header: bytes) -> tuple[dict[int, str], dict[str, int]]:
+    """Return the contigs by number, and the numbers of the FORMAT keys that calls come from."""
     contigs: dict[bytes, int] = {}
     keys = {b"PASS": 0}
     for kind, name, number in _DEFINITION.findall(header):
         known = contigs if kind == b"contig" else keys
         known.setdefault(name, int(number) if number else len(known))
-    gt = keys.get(b"GT", 2**15)
-    key = struct.pack("<Bb", 0x11, gt) if gt < 2**7 else struct.pack("<Bh", 0x12, gt) if gt < 2**15 else None
-    return {n: name.decode(errors="replace") for name, n in contigs.items()}, key and key + bytes([_TWO_BYTES])
+    used = {name: keys[name.encode()] for name in ("GT", "DS", "GP") if name.encode() in keys}
+    return {number: name.decode(errors="replace") for name, number in contigs.items()}, used
+
+
+def _integer_at(data: bytes, at: int) -> tuple[int, int]:
+    """Read a typed integer, and return the place after it too."""
+    end = at + 1 + {0x11: 1, 0x12: 2, 0x13: 4}[data[at]]
+    return int.from_bytes(data[at + 1 : end], "little"), end
+
+
+def _type_at(data: bytes, at: int) -> tuple[int, int, int]:
+    """Read the type and the number of the values that follow. A number of 15 stands for a typed integer."""
+    return data[at] & 15, *(_integer_at(data, at + 1) if data[at] >> 4 == 15 else (data[at] >> 4, at + 1))
 
 
 def _text_at(data: bytes, at: int) -> tuple[str, int]:
-    """Read a typed string. A length of 15 means that a typed integer follows."""
-    size, kind, at = data[at] >> 4, data[at] & 15, at + 1
+    kind, size, at = _type_at(data, at)
     if size and kind != _TEXT:
         raise ValueError
-    if size == 15:
-        width = {0x11: 1, 0x12: 2, 0x13: 4}[data[at]]
-        size, at = int.from_bytes(data[at + 1 : at + 1 + width], "little"), at + 1 + width
     return data[at : at + size].rstrip(b"\0").decode() or ".", at + size
 
 
@@ -51,7 +58,7 @@ class BcfDecoder(RecordDecoder):
     """A record's places are its start, the start of its samples, and its end."""
 
     contigs: dict[int, str]
-    plain_start: bytes | None
+    keys: dict[str, int]
 
     def _size(self, data: bytes, at: int) -> int:
         """Return the size of the record that starts here, or 0 if none can."""
@@ -117,15 +124,30 @@ class BcfDecoder(RecordDecoder):
             raise self.damaged("it ends inside a record")
         tally.seam = first, 0 if span.exact_end else int(at - min(window.edge, len(window.data)))
 
+    def _fields(self, data: bytes, start: int, at: int, end: int) -> dict[int, tuple[int, int, int]]:
+        """Return the type, the values a sample and the place of each key of FORMAT; htslib exits on some damage."""
+        fields = {}
+        try:
+            for _ in range(data[start + _FIXED.size - 1]):
+                key, at = _integer_at(data, at)
+                kind, count, at = fields[key] = _type_at(data, at)
+                at += _WIDTHS[kind] * count * self.n_samples
+                if at > end or (key in self.keys.values() and (kind in (0, _TEXT) or not count)):
+                    raise ValueError
+        except (ValueError, LookupError):
+            raise self.damaged("a record's calls are damaged") from None
+        return fields
+
     def read_plain(self, data: bytes, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        n, head = self.n_samples, self.plain_start
-        values = np.full((len(places), 2 * n), -2, dtype=np.int8)
-        for row, (start, middle, end) in zip(values, places.tolist(), strict=True):
-            if head and data[start + _FIXED.size - 1] and data.startswith(head, middle, end - 2 * n):
-                # The last bit is the phase, and a missing allele is 0.
-                np.right_shift(np.frombuffer(data, np.int8, 2 * n, middle + len(head)), 1, out=row)
+        values = np.empty((len(places), 2 * self.n_samples), dtype=np.int8)
+        for row, record in zip(values, places.tolist(), strict=True):
+            kind, count, at = self._fields(data, *record).get(self.keys.get("GT", -1), (0, 0, 0))
+            if (kind, count) == (_BYTES, 2):  # the last bit is the phase, and a missing allele is 0
+                np.right_shift(np.frombuffer(data, np.int8, len(row), at), 1, out=row)
+            else:
+                row[:] = -2
         values -= 1
-        return count_alleles(values.reshape(-1, n, 2))
+        return count_alleles(values.reshape(len(places), -1, 2))
 
     def for_library(self, data: bytes, places: list[int], where: str) -> bytes:
         return data[places[0] : places[2]]

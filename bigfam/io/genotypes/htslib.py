@@ -7,6 +7,7 @@ import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ def _explained(origin: str, where: list[str]) -> Iterator[None]:
         lines = log.read().decode(errors="replace").splitlines(keepends=True)
         said = [line.rstrip() for line in lines if line.startswith("[E::")]
         # Pass on what other threads wrote meanwhile, such as a progress bar.
-        os.write(2, "".join(line for line in lines if not line.startswith(("[E::", "[W::"))).encode())
+        os.write(2, "".join(takewhile(lambda line: not line.startswith(("[E::", "[W::")), lines)).encode())
         if said or failure:
             cause = said[0].split("] ", 1)[-1] if said else failure
             raise BigfamError(

@@ -12,7 +12,7 @@ from bigfam.io.genotypes.bgzf import Blocks, Place, Span
 from bigfam.io.genotypes.inputs import Encoded, Part
 from bigfam.io.genotypes.tabix import indexed_spans
 from bigfam.io.genotypes.vcf_records import RecordDecoder
-from bigfam.io.genotypes.vcf_text import TextDecoder
+from bigfam.io.genotypes.vcf_text import TextDecoder, with_known_contig
 from bigfam.io.genotypes.wanted import Picker
 
 UNFINISHED = "last line without a line break: check that the VCF is not cut short"
@@ -56,11 +56,11 @@ def open_vcf(path: Path, threshold: float) -> Encoded:
     header, begin = _read_header(blocks)
     if not (names := htslib.sample_names(str(path), header)):
         raise BigfamError(f"{path} has no samples, and so no genotypes. Use the file with the calls.")
-    decoder: RecordDecoder = TextDecoder(blocks, header, len(names), threshold)
+    decoder: RecordDecoder = TextDecoder(blocks, with_known_contig(header), len(names), threshold)
     contigs: dict[int, str] = {}
     if header.startswith(b"BCF"):
-        contigs, plain_start = bcf.dictionaries(header[_BCF_START:])
-        decoder = bcf.BcfDecoder(blocks, header, len(names), threshold, contigs, plain_start)
+        contigs, keys = bcf.dictionaries(header[_BCF_START:])
+        decoder = bcf.BcfDecoder(blocks, header, len(names), threshold, contigs, keys)
 
     def parts(picker: Picker, _: object) -> Iterator[Part]:
         may_skip = picker.wanted.has_places and blocks.kind == bgzf.BGZF

@@ -16,6 +16,12 @@ from bigfam.kernels.records import read_gt
 _FIXED = re.compile(rb"([^\t#][^\t]*\t\d{1,18}\t[^\t]*\t[^\t]*\t[^\t]*)\t[^\t]*\t[^\t]*\t[^\t]*\t(GT\t|GT:)?")
 _CONTENT = re.compile(rb"\S")
 _LONGEST_CALL = 4096
+_CONTIG = b"bigfam"
+
+
+def with_known_contig(header: bytes) -> bytes:
+    """Define the contig that the library gets every line on. On an undefined one, cyvcf2 misses errors and crashes."""
+    return header.replace(b"\n", b"\n##contig=<ID=%s>\n" % _CONTIG, 1)
 
 
 @dataclass(frozen=True)
@@ -80,4 +86,8 @@ class TextDecoder(RecordDecoder):
             raise self.damaged(f"the variant at {where} has {max(count, 0):,} of {self.n_samples:,} samples' columns")
         if b"\0" in line:
             raise self.damaged(f"the variant at {where} holds binary data")
-        return line + b"\n"
+        cells = line.split(b"\t", 9)
+        place = keys.index(b"GT") if b"GT" in (keys := cells[8].split(b":")) else 0
+        if place and all(cell.count(b":") < place for cell in cells[9].split(b"\t")):
+            raise self.damaged(f"the variant at {where} lists GT after other keys, and no sample has it")
+        return b"\t".join([_CONTIG, b"1\t.", *cells[3:5], b".\t.\t.", *cells[8:]]) + b"\n"

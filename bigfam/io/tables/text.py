@@ -202,6 +202,8 @@ class Table:
         width, needed = len(first[1]), max(places) + 1
         check_width(self.path, first, needed)
         for number, lines in chain(self._held, self._unread):
+            if 0 < (above := first[0] - number) <= lines.count("\n"):
+                number, lines = first[0], lines.split("\n", above)[-1]
             if number >= first[0] and (cells := _regular_cells(lines, self._separator, width)):
                 yield range(number, number + len(cells) // (width + 1)), [cells[at :: width + 1] for at in places]
                 continue
