@@ -1,6 +1,7 @@
 """A biobank from end to end under --memory 4GB, checked against the simulated truth. Needs 14 GB of disk."""
 
 import shlex
+import time
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,13 @@ def main() -> None:
     if options.earlier:
         earlier = [*shlex.split(options.earlier), "pca", "--threads", THREADS, "--out", "earlier"]
         timed([*earlier, cohort(6000, 40_000)])  # its kernels
-        before = timed([*earlier, prefix, "--memory", "4GB"])
+        start = time.perf_counter()
+        try:
+            before = timed([*earlier, prefix, "--memory", "4GB"])
+        except SystemExit as failure:
+            print(f"The earlier release gives up after {time.perf_counter() - start:.0f} s:")
+            print(*str(failure).strip().splitlines()[-2:], sep="\n")
+            return
         print(
             f"The earlier release: {before} s, {before.seconds / whole.seconds:.2f} times as long; {stages('earlier')}."
         )

@@ -107,8 +107,10 @@ def datasets() -> None:
     import xarray as xr
     from bio2zarr import plink
 
-    def fit(genotypes: object) -> float:
-        return seconds(lambda: api.pca(genotypes, n_components=2, relatives="none", prune=False, threads=THREADS))
+    def fit(genotypes: object, repeats: int = 3) -> float:
+        return seconds(
+            lambda: api.pca(genotypes, n_components=2, relatives="none", prune=False, threads=THREADS), repeats
+        )
 
     prefix, rng = cohort(N, P), np.random.default_rng(0)
     ds = api.open_genotypes(prefix)
@@ -123,13 +125,19 @@ def datasets() -> None:
     if not Path(store := f"{prefix}.vcz").exists():
         plink.convert(prefix, store, worker_processes=THREADS)
     stored = xr.open_zarr(store, consolidated=False, mask_and_scale=False, concat_characters=False)
-    blocks = stored["call_genotype"].data.to_delayed().ravel()
-    plain = seconds(lambda: dask.compute(*map(dask.delayed(len), blocks), num_workers=THREADS))
-    own = fit(stored)
-    row(
-        "bio2zarr's store",
-        f"{own:.2f}",
-        f"{(own - whole) / plain:.2f} times Dask's {plain:.2f} s to decompress, plus the fit",
+
+    def decompress(*names: str) -> float:
+        blocks = [block for name in names for block in stored[name].data.to_delayed().ravel()]
+        return seconds(lambda: dask.compute(*map(dask.delayed(len), blocks), num_workers=THREADS), 1)
+
+    labels = ["sample_id", *(f"variant_{name}" for name in ("contig", "position", "id", "allele"))]
+    rounds = [(fit(stored, 1), fit(ds, 1), decompress("call_genotype"), decompress(*labels)) for _ in range(5)]
+    own, whole, calls, rest = np.median(rounds, axis=0)
+    print(
+        f"\nbio2zarr's store: {own:.2f} s, of which the fit is {whole:.2f}. Dask decompresses its calls in {calls:.2f} s"
+    )
+    print(
+        f"and its labels in {rest:.2f}: {(own - whole) / (calls + rest):.2f} times both, {(own - whole) / calls:.2f} the calls."
     )
 
 

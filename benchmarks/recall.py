@@ -92,19 +92,19 @@ def segment_search() -> None:
         "an isolate": lambda: bred(inbred=False),
         "inbred lines": lambda: bred(inbred=True),
     }
-    header("cohort", "route", "pairs by --exhaustive", "lost", "measured just below the threshold", "seconds")
+    header("cohort", "route", "pairs by --exhaustive", "lost", "measured just below the threshold")
     for name, make in cohorts.items():
-        ds, start = make(), time.perf_counter()
+        ds = make()
         with mock.patch.object(pcrelate, "measure_sums", wraps=pcrelate.measure_sums) as measure:
             found = bigfam.relate(ds, mind=1)
-        seconds, search = time.perf_counter() - start, found.attrs["search"]
+        search = found.attrs["search"]
         measured = {frozenset(pair) for call in measure.call_args_list for pair in call.args[2].tolist()}
         # After a fallback, the two runs would be the same screen.
         every = bigfam.relate(ds, mind=1, exhaustive=True) if search["by"] == "segments" else found
         own, true = (set(map(frozenset, pairs["pair_sample"].values.tolist())) for pairs in (found, every))
         # The two runs' training sets differ a little, and so do their estimates of the same pair.
         counts = len(true), len(true - measured), len(true & measured - own)
-        row(name, search.get("reason", search["by"]), *counts, f"{seconds:.1f}")
+        row(name, search.get("reason", search["by"]), *counts)
 
 
 def kinship_screen() -> None:

@@ -85,7 +85,7 @@ def run(kind: str, seeds: range) -> None:
             with ExitStack() as stack:
                 for decoder in (vcf_text.TextDecoder, bcf.BcfDecoder):
                     stack.enter_context(mock.patch.object(decoder, "read_plain", nothing_plain))
-                stack.enter_context(mock.patch.object(bgen_records.BgenDecoder, "_read_plain", lambda *_: False))
+                stack.enter_context(mock.patch.object(bgen_records.BgenDecoder, "_inflated", lambda *_: None))
                 theirs = own and (own if kind == "pgen" else calls(session, path))
             print("refused" if not own else "lenient" if not theirs else "equal" if own == theirs else "DIFFERENT")
 

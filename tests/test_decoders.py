@@ -91,7 +91,7 @@ def test_bgen_is_read_as_its_library_reads_it(tmp_path_factory, seed, compressio
             chances = rng.dirichlet([0.1] * 2, (n, 2)).reshape(n, 4) if phased else rng.dirichlet([0.1] * 3, n)
             chances[rng.random(n) < 0.1] = np.nan
             writer.add_variant(f"v{at}", "", "1", at + 1, ["A", "C"], chances, phased=phased, bit_depth=bits)
-    with mock.patch.object(bgen_records.BgenDecoder, "_read_plain", lambda *_: False):
+    with mock.patch.object(bgen_records.BgenDecoder, "_inflated", lambda *_: None):
         expected, notes = read(path, threshold)
     found = read(path, threshold)
     assert found[0].identical(expected) and found[1] == notes

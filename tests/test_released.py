@@ -25,6 +25,7 @@ def test_every_released_option_is_accepted(name, here):
     whole = {
         "max_family_size": 5,
         "chr_set": 26,
+        "max_variants": 100,
         "threads": 1,
         "memory": "9GB",
         "scheduler": None,

@@ -36,15 +36,23 @@ def pack_rows(copies: np.ndarray) -> np.ndarray:
     return out
 
 
+@vector_code
+def _count_step(pairs: Memory, at: Value, out: Memory) -> Value:
+    """Return the flags of the calls that have one allele and not the other."""
+    pair = pairs.load(at, 2 * LANES)
+    first, second, present = (pair & 0xFF).differs(0), (pair >> 8).differs(0), pair.differs(-1)
+    copies = first.to(I8, signed=False) + second.to(I8, signed=False)
+    out[at] = present.choose(copies, copies.like(-1))
+    return (present & (pair & -0x7F80).differs(0)).view(I32)
+
+
 @kernel
 def _count_alleles(pairs: np.ndarray, out: np.ndarray, plain: np.ndarray) -> None:
+    n, size = pairs.shape[1], 2 * LANES
     for row in range(pairs.shape[0]):
-        both, into, odd = pairs[row], out[row], False
-        for at in range(both.shape[0]):
-            pair = both[at]
-            into[at] = np.int8((pair & 0xFF) != 0) + np.int8((pair & 0xFF00) != 0)
-            into[at] |= -np.int8(pair == 0xFFFF)
-            odd |= ((pair & 0x8080) != 0) & (pair != 0xFFFF)
+        odd = 0
+        for first in range(0, n, size):  # the last step overlaps the one before
+            odd |= _count_step(pairs, row * n + min(first, n - size), out)
         plain[row] = not odd
 
 
@@ -53,6 +61,9 @@ def count_alleles(alleles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Those are the rows where each call has both alleles, or neither.
     """
+    if (n := alleles.shape[1]) < 2 * LANES:
+        out, plain = count_alleles(np.pad(alleles, [(0, 0), (0, 2 * LANES - n), (0, 0)]))
+        return out[:, :n], plain
     out, plain = np.empty(alleles.shape[:2], dtype=np.int8), np.empty(len(alleles), dtype=np.uint8)
     _count_alleles(np.ascontiguousarray(alleles).view(np.uint16).reshape(out.shape), out, plain)
     return out, plain.view(bool)

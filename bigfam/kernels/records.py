@@ -70,21 +70,38 @@ def read_gt(text: bytes, lines: np.ndarray, n_samples: int) -> tuple[np.ndarray,
 
 
 @kernel
-def read_probabilities(
-    ploidy: np.ndarray, chances: np.ndarray, whole: int, phased: int, limit: int, out: np.ndarray
-) -> int:
-    """Call two diploid alleles from two `chances` a sample, in units of 1/`whole`, if within `limit` of a call.
-
-    Returns how many are too uncertain, or -1 if a ploidy or a sum is not as the format says.
-    """
-    uncertain, odd = np.int32(0), False
+def _call_row(ploidy: np.ndarray, chances: np.ndarray, whole: int, phased: int, limit: int, out: np.ndarray) -> int:
     one, near, weight = np.int32(whole), np.int32(limit), np.int32(2 - phased)
+    unsure = largest = odd = np.int32(0)
     for at in range(out.shape[0]):
-        first, second, absent = np.int32(chances[2 * at]), np.int32(chances[2 * at + 1]), ploidy[at] >= 128
-        dosage = np.int32(2 * one - weight * first - second)
-        copies = np.int32(np.int32(2 * dosage > one) + np.int32(2 * dosage > 3 * one))
-        unsure = abs(np.int32(dosage - copies * one)) > near
-        out[at] = np.int8(copies) | -np.int8(unsure | absent)
-        uncertain = np.int32(uncertain + (unsure & (not absent)))
-        odd |= ((ploidy[at] & 127) != 2) | ((phased == 0) & (first + second > one))
-    return -1 if odd else uncertain  # type: ignore[return-value]
+        first, second, flags = np.int32(chances[2 * at]), np.int32(chances[2 * at + 1]), np.int32(ploidy[at])
+        reference = np.int32(np.int32(weight * first) + second)
+        two, none = reference <= near, reference >= np.int32(2 * one - near)
+        called = two | none | ((reference >= np.int32(one - near)) & (reference <= np.int32(one + near)))
+        out[at] = np.int8(1 + np.int8(two) - np.int8(none)) | -np.int8((not called) | (flags >= 128))
+        unsure = np.int32(unsure + np.int32((not called) & (flags < 128)))
+        largest, odd = max(largest, np.int32(first + second)), np.int32(odd | np.int32((flags & 127) ^ 2))
+    return -1 if odd or (largest > one and not phased) else unsure  # type: ignore[return-value]
+
+
+@kernel
+def _call_rows(
+    blocks: np.ndarray, words: np.ndarray, bits: int, limit: int, out: np.ndarray, uncertain: np.ndarray
+) -> None:
+    n = out.shape[1]
+    for row in range(out.shape[0]):
+        flags = blocks[row, blocks.shape[1] - bits // 4 * n - 2 - n :]
+        uncertain[row] = _call_row(
+            flags[:n], words[row, words.shape[1] - 2 * n :], (1 << bits) - 1, flags[n], limit, out[row]
+        )
+
+
+def read_probabilities(blocks: np.ndarray, n_samples: int, bits: int, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """Call two diploid alleles from BGEN's probabilities of 8 or 16 `bits`, where within `limit` units of a call.
+
+    A row of `blocks` ends as a variant's data does, and has an even length. Returns the copies, and each row's number
+    of uncertain calls; that is -1 if a ploidy or a sum is not as the format says.
+    """
+    out, uncertain = np.empty((len(blocks), n_samples), dtype=np.int8), np.empty(len(blocks), dtype=np.int64)
+    _call_rows(blocks, blocks.view(f"<u{bits // 8}"), bits, limit, out, uncertain)
+    return out, uncertain

@@ -13,7 +13,7 @@ from bigfam.cohort import Samples, Variants, text_array
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes import inputs
-from bigfam.io.genotypes.bgen_records import BgenDecoder, read_number, read_string
+from bigfam.io.genotypes.bgen_records import SHORT, BgenDecoder, text_at
 from bigfam.io.genotypes.inputs import Encoded, Part
 from bigfam.io.genotypes.wanted import Picker
 from bigfam.io.tables import text
@@ -37,11 +37,16 @@ def _read_sample_file(path: Path) -> Samples:
 
 def _own_ids(file: BinaryIO, decoder: BgenDecoder) -> list[str]:
     try:
-        if read_number(file, 8) >> 32 != decoder.n_samples:
-            raise ValueError("its two counts of samples differ")
-        return [read_string(file, 2, decoder.stamp[1]) for _ in range(decoder.n_samples)]
-    except ValueError as error:
-        raise decoder.damaged(error) from None
+        size, count = struct.unpack("<2I", file.read(8))
+        data, at, ids = file.read(min(size, decoder.stamp[1])), 0, []
+        for _ in range(count):
+            name, at = text_at(data, at, SHORT)
+            ids.append(name)
+    except (struct.error, ValueError):
+        raise decoder.damaged("its sample IDs cannot be read") from None
+    if count != decoder.n_samples:
+        raise decoder.damaged("its two counts of samples differ")
+    return ids
 
 
 def _samples(path: Path, count: int, inside: list[str] | None) -> Samples:
@@ -60,15 +65,14 @@ def _samples(path: Path, count: int, inside: list[str] | None) -> Samples:
 def _walk(decoder: BgenDecoder, offset: int, n_variants: int) -> Labels:
     with byte_matrix.opened(decoder.stamp[0], 4096) as file:
         for first in range(0, n_variants, _BATCH):
-            labels, offsets = [], [offset]
+            labels, addresses = [], []
             for _ in range(min(_BATCH, n_variants - first)):
-                file.seek(offset)
-                label, size = decoder.read_label(file)
-                if (offset := file.tell() + size) > decoder.stamp[1]:
-                    raise decoder.damaged("it ends inside a variant")
+                label, start, size = decoder.label_at(file, offset)
                 labels.append(label)
-                offsets.append(offset)
-            yield Variants.of(labels), np.column_stack([offsets[:-1], np.diff(offsets)])
+                addresses.append((offset, size, start))
+                if (offset := offset + size) > decoder.stamp[1]:
+                    raise decoder.damaged("it ends inside a variant")
+            yield Variants.of(labels), np.array(addresses)
 
 
 def _connect(index: Path) -> closing[sqlite3.Connection]:
@@ -93,9 +97,8 @@ def _from_index(decoder: BgenDecoder, index: Path) -> Labels:
                 labels = [row[:5] for row in rows]
                 # The index has only two alleles, and only the first of the two IDs.
                 for at in (at for at, row in enumerate(rows) if row[5] != 2 or not row[2]):
-                    file.seek(rows[at][6])
-                    labels[at] = decoder.read_label(file)[0]
-                yield Variants.of(labels), np.array([row[6:] for row in rows], dtype=np.int64)
+                    labels[at] = decoder.label_at(file, rows[at][6])[0]
+                yield Variants.of(labels), np.array([(*row[6:], 0) for row in rows], dtype=np.int64)
     except (sqlite3.Error, TypeError, ValueError) as error:
         raise BigfamError(f"{index} is damaged ({error}). Remove it, or make it again with bgenix.") from None
 

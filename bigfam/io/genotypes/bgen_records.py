@@ -5,6 +5,7 @@ import struct
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from math import comb
 from pathlib import Path
@@ -25,6 +26,8 @@ from bigfam.kernels.select import Selector
 
 Label = tuple[str, int, str, str, str]
 _NONE, _ZLIB = 0, 1
+SHORT, _LONG, _SITE = map(struct.Struct, ("<H", "<I", "<IH"))
+_LABEL_SIZES = 2**8, 2**14, 2**20, 2**26
 
 
 def _dosage(variant: Any, notes: Counter[str]) -> np.ndarray:
@@ -43,22 +46,17 @@ def _dosage(variant: Any, notes: Counter[str]) -> np.ndarray:
     return dosage
 
 
-def read_number(file: BinaryIO, size: int) -> int:
-    if len(data := file.read(size)) < size:
-        raise ValueError("it ends inside a variant")
-    return int.from_bytes(data, "little")
-
-
-def read_string(file: BinaryIO, size: int, most: int) -> str:
-    """Read a length of `size` bytes, and that much text."""
-    if (length := read_number(file, size)) > most:
-        raise ValueError("a name is longer than the file")
-    return file.read(length).decode()
+def text_at(data: bytes, at: int, length: struct.Struct) -> tuple[str, int]:
+    """Read a length and that much text, and return the place after it too."""
+    start = at + length.size
+    if (end := start + length.unpack_from(data, at)[0]) > len(data):
+        raise struct.error
+    return data[start:end].decode(), end
 
 
 @dataclass(frozen=True)
 class BgenDecoder:
-    """A variant's address is its offset and its size."""
+    """A variant's address is its offset, its size, and where in it the probabilities start, or 0 if unknown."""
 
     stamp: byte_matrix.Stamp
     origin: str
@@ -70,19 +68,34 @@ class BgenDecoder:
     def damaged(self, cause: object) -> BigfamError:
         return BigfamError(f"{self.origin} is damaged or cut short ({cause}). Copy it again.")
 
-    def read_label(self, file: BinaryIO) -> tuple[Label, int]:
-        """Read up to a variant's probabilities, and return their size too."""
-        first, most = self.layout == 1, self.stamp[1]
+    def parse_label(self, data: bytes) -> tuple[Label, int, int]:
+        """Return a variant's label, and where its probabilities start and end. Too few bytes raise `struct.error`."""
+        first, alleles = self.layout == 1, []
         try:
-            if first and read_number(file, 4) != self.n_samples:
-                raise ValueError("a variant has another number of samples")
-            varid, rsid, contig = read_string(file, 2, most), read_string(file, 2, most), read_string(file, 2, most)
-            position = read_number(file, 4)
-            ref, *alts = [read_string(file, 4, most) for _ in range(2 if first else read_number(file, 2))]
-            size = 6 * self.n_samples if first and self.compression == _NONE else read_number(file, 4)
-        except ValueError as error:
-            raise self.damaged(error) from None
-        return (contig, position, rsid or varid or ".", ref, calling.alternate(alts)), size
+            varid, at = text_at(data, 4 * first, SHORT)
+            rsid, at = text_at(data, at, SHORT)
+            contig, at = text_at(data, at, SHORT)
+            position, count = _SITE.unpack_from(data, at)
+            at += 4 if first else 6
+            for _ in range(2 if first else count):
+                allele, at = text_at(data, at, _LONG)
+                alleles.append(allele)
+        except UnicodeDecodeError:
+            raise self.damaged("a variant's name is not text") from None
+        if not alleles or (first and _LONG.unpack_from(data)[0] != self.n_samples):
+            raise self.damaged("a variant has no alleles, or another number of samples")
+        label = contig, position, rsid or varid or ".", alleles[0], calling.alternate(alleles[1:])
+        if first and self.compression == _NONE:
+            return label, at, at + 6 * self.n_samples
+        return label, at + 4, at + 4 + _LONG.unpack_from(data, at)[0]
+
+    def label_at(self, file: BinaryIO, offset: int) -> tuple[Label, int, int]:
+        """As `parse_label`, from the file."""
+        for size in _LABEL_SIZES:
+            file.seek(offset)
+            with suppress(struct.error):
+                return self.parse_label(file.read(size))
+        raise self.damaged("it ends inside a variant")
 
     def _inflated(self, data: memoryview) -> Any:
         """Return a plain variant's probabilities with their header; None if their size says that it is another kind."""
@@ -106,19 +119,37 @@ class BgenDecoder:
         except (RuntimeError, ValueError):  # older numcodecs needs a size in the frame, which is optional
             return None
 
-    def _read_plain(self, data: memoryview, out: np.ndarray, notes: Counter[str]) -> bool:
-        n = self.n_samples
-        if (block := self._inflated(data)) is None or bytes(block[:8]) != struct.pack("<IHBB", n, 2, 2, 2):
-            return False
-        phased, bits = block[8 + n], block[9 + n]
-        if phased > 1 or 4 * (len(block) - 10 - n) != bits * n:
-            return False
-        ploidy, whole = np.frombuffer(block, np.uint8, n, 8), 2**bits - 1
-        chances = np.require(np.frombuffer(block, f"<u{bits // 8}", 2 * n, 10 + n), requirements="A")
-        limit = int((self.threshold + calling.ALLOWANCE) * whole)
-        if (uncertain := read_probabilities(ploidy, chances, whole, phased, limit, out)) > 0:
-            notes[calling.UNCERTAIN] += uncertain
-        return uncertain >= 0
+    def read_plain(self, payloads: list[memoryview | None], notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Return copies, and a mask of the variants for which they are right."""
+        n, blocks = self.n_samples, [(data and self._inflated(data)) or b"" for data in payloads]
+        copies, plain = np.empty((len(blocks), n), dtype=np.int8), np.zeros(len(blocks), dtype=bool)
+        head = struct.pack("<IHBB", n, 2, 2, 2)
+        for bits in (8, 16):
+            size = 10 + n + bits // 4 * n
+            sized = (row for row, own in enumerate(blocks) if len(own) == size)
+            if rows := [
+                r for r in sized if blocks[r][:8] == head and blocks[r][8 + n] < 2 and blocks[r][9 + n] == bits
+            ]:
+                joined = b"".join(piece for row in rows for piece in (bytes(size % 2), blocks[row]))
+                limit = int((self.threshold + calling.ALLOWANCE) * (2**bits - 1))
+                table = np.frombuffer(joined, dtype=np.uint8).reshape(len(rows), -1)
+                copies[rows], uncertain = read_probabilities(table, n, bits, limit)
+                plain[rows] = uncertain >= 0
+                notes[calling.UNCERTAIN] += int(uncertain.clip(0).sum())
+        return copies, plain
+
+    def _records(self, file: BinaryIO, batch: Listing) -> Iterator[tuple[bytes, memoryview | None]]:
+        """Yield each variant's bytes, and if it has two alleles, those of its probabilities."""
+        labels = zip(batch.variants.position.tolist(), batch.variants.alt.tolist(), strict=True)
+        for (offset, size, start), (position, alt) in zip(batch.data.tolist(), labels, strict=True):
+            file.seek(offset)
+            raw, end = file.read(size), size
+            if not start:  # an index gave this place
+                label, start, end = self.label_at(io.BytesIO(raw), 0)
+                end *= label[1] == position
+            if end != len(raw):
+                raise self.damaged("a variant is not where it is listed; remove any .bgi that is not its own")
+            yield raw, None if "," in alt else memoryview(raw)[start:]
 
     def through_library(self, records: list[bytes], notes: Counter[str]) -> np.ndarray:
         bgen, flags = text.need_extra("bgen", "bgen", self.origin), self.compression | self.layout << 2
@@ -135,17 +166,10 @@ class BgenDecoder:
     def decode(self, address: Listing, picker: Picker, samples: np.ndarray | None, fed: list[Any]) -> Iterator[Listing]:
         byte_matrix.check_unchanged(self.stamp)
         selector, notes = None if samples is None else Selector(samples), picker.tally.notes
-        with byte_matrix.opened(self.stamp[0]) as file:
+        with byte_matrix.opened(self.stamp[0], 2**16) as file:
             for batch in address.batches(batch_rows(self.n_samples)):
-                copies, others = np.empty((len(batch.rows), self.n_samples), dtype=np.int8), {}
-                for row, (offset, size) in enumerate(batch.data.tolist()):
-                    file.seek(offset)
-                    record = io.BytesIO(raw := file.read(size))
-                    label, length = self.read_label(record)
-                    if record.tell() + length != len(raw) or label[1] != batch.variants.position[row]:
-                        raise self.damaged("a variant is not where it is listed; remove any .bgi that is not its own")
-                    if "," in label[4] or not self._read_plain(memoryview(raw)[record.tell() :], copies[row], notes):
-                        others[row] = raw
-                if others:
-                    copies[list(others)] = self.through_library(list(others.values()), notes)
+                records, payloads = zip(*self._records(file, batch), strict=True)
+                copies, plain = self.read_plain(list(payloads), notes)
+                if not plain.all():
+                    copies[~plain] = self.through_library([records[row] for row in np.flatnonzero(~plain)], notes)
                 yield batch._replace(data=selector.of(pack_rows(copies)) if selector else pack_rows(copies))

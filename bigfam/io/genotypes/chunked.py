@@ -73,14 +73,17 @@ class _Joiner:
 
     def decode(self, address: Listing, picker: Picker, samples: np.ndarray | None, fed: list[Any]) -> Iterator[Listing]:
         (needed, places), strips = self.columns(samples), self.strips(address.rows)
-        selector = Selector(places)
+        # Chunks that end on a byte need only be laid side by side.
+        selector = None if samples is None and places[-1] == len(places) - 1 else Selector(places)
         for number, strip in enumerate(np.unique(strips)):
             own, chunks = address.take(strips == strip), fed[number * len(needed) :][: len(needed)]
             for _, notes in chunks:
                 picker.tally.notes.update(notes)
             for batch in own.batches(4 * inputs.batch_rows(len(places))):
-                beside = np.hstack([packed[batch.rows - self.tops[strip]] for packed, _ in chunks])
-                yield batch._replace(data=selector.of(beside))
+                rows: Any = batch.rows - self.tops[strip]
+                rows = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+                beside = np.hstack([packed[rows] for packed, _ in chunks])
+                yield batch._replace(data=selector.of(beside) if selector else beside)
 
 
 def _stamps_behind(value: Any) -> list[byte_matrix.Stamp] | None:
