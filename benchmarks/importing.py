@@ -133,12 +133,9 @@ def datasets() -> None:
     labels = ["sample_id", *(f"variant_{name}" for name in ("contig", "position", "id", "allele"))]
     rounds = [(fit(stored, 1), fit(ds, 1), decompress("call_genotype"), decompress(*labels)) for _ in range(5)]
     own, whole, calls, rest = np.median(rounds, axis=0)
-    print(
-        f"\nbio2zarr's store: {own:.2f} s, of which the fit is {whole:.2f}. Dask decompresses its calls in {calls:.2f} s"
-    )
-    print(
-        f"and its labels in {rest:.2f}: {(own - whole) / (calls + rest):.2f} times both, {(own - whole) / calls:.2f} the calls."
-    )
+    print(f"\nbio2zarr's store: {own:.2f} s, of which the fit is {whole:.2f}.")
+    print(f"Dask decompresses its calls in {calls:.2f} s and its labels in {rest:.2f}.")
+    print(f"Packing takes {(own - whole) / (calls + rest):.2f} times both, and {(own - whole) / calls:.2f} the calls.")
 
 
 def workers() -> None:

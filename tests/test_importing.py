@@ -192,3 +192,11 @@ def test_another_files_bgi_is_passed_over(here):
     WRITERS["indexed.bgen"]("other.bgen", G[:700])
     shutil.copy("other.bgen.bgi", f"{WRITERS['c.bgen']('c.bgen', G)}.bgi")
     np.testing.assert_array_equal(copies(bigfam.open_genotypes("c.bgen")), G)
+
+
+def test_importing_refuses_too_little_memory(here, monkeypatch):
+    assert "Packing needs" in refused("convert", write_vcf("c.vcf", G), "--out", "c.zarr", "--memory", "100MB")
+    monkeypatch.setattr("bigfam.engine.plan.DENSE_VARIANTS", 1000)
+    monkeypatch.setattr("bigfam.engine.plan._LABEL", 10**7)
+    for name in ("c.vcf", write_bed("c.bed", G)):
+        assert "pass the filters, too many for 9GB" in refused("kinship", name, "--out", "k", "--memory", "9GB")

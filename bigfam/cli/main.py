@@ -69,6 +69,6 @@ def main() -> None:
     sys.stdout.flush()
     sys.stderr.flush()
     if status == 130:
-        os._exit(status)  # without waiting for running tasks, which write nothing
+        os._exit(status)  # without waiting for running tasks, which write only aside
     gc.freeze()  # spares the interpreter a last scan of everything
     sys.exit(status)

@@ -29,9 +29,15 @@ _DECODING, _DECODING_PER_SAMPLE = 40e6, 150
 
 
 def importing_threads(runner: Runner, n_samples: int, extra: float) -> int:
-    """Return how many tasks may decode at once. Refusing a limit is left to the job's plan, which knows more."""
-    spare = runner.memory - resident_memory() - _FIXED
-    return int(max(min(spare / 2 // (_DECODING + _DECODING_PER_SAMPLE * n_samples + extra), runner.threads), 1))
+    """Return how many tasks may decode at once. Half of what is free is left for the labels that they return."""
+    held, task = resident_memory() + _FIXED, _DECODING + _DECODING_PER_SAMPLE * n_samples + extra
+    if held + task * (not runner.client) > runner.memory:
+        needed = format_memory(1.02 * (held + task))
+        raise BigfamError(
+            f"Packing needs {needed} of memory for {n_samples:,} samples, and the limit is "
+            f"{format_memory(runner.memory)}. Pass --memory {needed}, or more for what follows."
+        )
+    return int(max(min((runner.memory - held) / 2 // task, runner.threads), 1))
 
 
 def check_labels(runner: Runner, count: int) -> None:

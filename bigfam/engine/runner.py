@@ -118,14 +118,17 @@ class Runner:
                 on_leaf(numbers[key], result)
 
         ends = {} if root else {(f"done-{key[0]}", key[1]): (_discard, key) for key in leaves}
-        pool = ThreadPoolExecutor(self.threads)
+        pool, interrupted = ThreadPoolExecutor(self.threads), False
         try:
             callbacks = [(None, None, None, finished, None)]
             return dask.local.get_async(
                 pool.submit, self.threads, graph | ends, root or list(ends), callbacks=callbacks
             )
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        except KeyboardInterrupt:
+            interrupted = True
+            raise
+        finally:  # a task that still wrote would bring back what a failure removes
+            pool.shutdown(wait=not interrupted, cancel_futures=True)
 
     def over_variants(self, label: str, function: Callable[..., Result], matrix: Any, *shared: Any) -> Result:
         """Make one pass: call `function(span, matrix, *shared)` on spans of variants, and reduce as a tree.

@@ -107,7 +107,7 @@ class Selection(ABC):
 
 
 class Source(ABC):
-    """An input whose labels have been read, and nothing else yet."""
+    """An input that is open, and on which no pass has been made yet."""
 
     session: Session
 
