@@ -135,6 +135,7 @@ def test_outputs_replace_only_their_own_kind(here):
 
 def test_a_damaged_region_is_not_taken_for_a_title(here):
     assert variant_lists.region_lines(file("chrom start end\n1 1e3 2600.0\n")) == [("1", 1000, 2600)]
+    assert variant_lists.region_lines("chr6:25000001-35000000,8:7") == [("chr6", 25_000_000, 35_000_000), ("8", 6, 7)]
     for content in ("1 #REF! 2600\n1 5 9\n", "1 1.000 2000\n1 5 9\n", "\t1\t5\n1\t5\t9\n"):
         with pytest.raises(bigfam.BigfamError, match="line 1"):
             variant_lists.region_lines(file(content))

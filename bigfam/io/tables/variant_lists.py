@@ -57,7 +57,16 @@ def _is_region(cells: list[str]) -> bool:
 
 
 def region_lines(path: str | Path) -> list[tuple[str, int, int]]:
-    """Read a BED file: contig, 0-based start, exclusive end."""
+    """Read a BED file: contig, 0-based start, exclusive end.
+
+    If no file has that name, it may be regions written as 1:1000-2000,2:500, with both ends inside.
+    """
+    written = [_WRITTEN_REGION.fullmatch(part) for part in str(path).split(",")]
+    if all(written) and not os.path.exists(path):
+        regions = [(found[1], int(found[2]) - 1, int(found[3] or found[2])) for found in written if found]
+        if any(not start < end < 2**53 for _, start, end in regions):
+            raise BigfamError(f"A region of {path} ends before it starts, or beyond any genome. Correct it.")
+        return regions
     rows = (row for row in text.read_rows(path, 3) if not row[1][0].startswith(("#", "track", "browser")))
     regions = []
     for row in text.skip_title(rows, _is_region)[0]:
@@ -108,11 +117,4 @@ class Regions:
 
 
 def read_regions(path: str | Path) -> Regions:
-    """Read a BED file; or, if no file has that name, regions written as 1:1000-2000,2:500, with both ends inside."""
-    written = [_WRITTEN_REGION.fullmatch(part) for part in str(path).split(",")]
-    if not all(written) or os.path.exists(path):
-        return Regions.of(str(path), region_lines(path))
-    regions = [(found[1], int(found[2]) - 1, int(found[3] or found[2])) for found in written if found]
-    if any(not start < end < 2**53 for _, start, end in regions):
-        raise BigfamError(f"A region of {path} ends before it starts, or beyond any genome. Correct it.")
-    return Regions.of(str(path), regions)
+    return Regions.of(str(path), region_lines(path))
