@@ -15,6 +15,7 @@ import numpy as np
 from bigfam.errors import BigfamError
 
 _AMBIGUOUS = -2
+_SPELLINGS = {"M": "MT", "0M": "MT", "0X": "X", "0Y": "Y"}
 
 
 def text_array(values: Iterable[Any]) -> np.ndarray:
@@ -34,7 +35,7 @@ def encode(labels: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, list[Any]]:
 def contig_key(name: str) -> str:
     """Return the spelling under which `chr1`, `Chr01` and `1` are one contig."""
     key = name.upper().removeprefix("CHR")
-    return str(int(key)) if key.isascii() and key.isdigit() else "MT" if key == "M" else key
+    return str(int(key)) if key.isascii() and key.isdigit() else _SPELLINGS.get(key, key)
 
 
 @dataclass(frozen=True)

@@ -38,5 +38,5 @@ def small_parts(monkeypatch):
     monkeypatch.setattr("bigfam.io.genotypes.bgzf._PART_BYTES", {"bgzf": 3000, "plain": 20_011})
     monkeypatch.setattr("bigfam.io.genotypes.bgzf._WINDOW", 1)
     monkeypatch.setattr("bigfam.io.genotypes.inputs._PART_VARIANTS", 97)
-    monkeypatch.setattr("bigfam.io.tables.text._CHUNK", 3001)
+    monkeypatch.setattr("bigfam.io.tables.sources.CHUNK", 3001)
     monkeypatch.setattr("bigfam.engine.importing._WAVE_LABELS", 250)

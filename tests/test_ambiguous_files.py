@@ -36,7 +36,9 @@ def test_a_family_table_uses_fid_and_not_a_column_beside_it(here):
         ('"ID1" "ID2" "IBS0" "Kinship"\n"1" 5 6 0.001 0.25\n', "row.names"),
         ("ID relative\n1 2\n", "Name it family"),
         ("a 1\na 2\n", "no line names two"),
-        ("1 2 0.25 0.001\n", "no line names two"),
+        ("1 2 0.25 0.001\n", "unclear"),
+        ("1 2 0.25 3\n", "unclear"),
+        ("1 2 3\n4 5\n", "line 1 has more columns"),
         ("5 1\n6 1\n7 2\n8 2\n", "pairs or families"),
     ],
 )

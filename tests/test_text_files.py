@@ -139,7 +139,7 @@ def test_any_ids_survive_a_fam(tmp_path_factory, ids, how, piece):
     if how == "utf16 without a mark" and not "".join(ids[0])[:2].isascii():
         return  # nothing marks the encoding
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(text, "_CHUNK", piece)
+        patch.setattr("bigfam.io.tables.sources.CHUNK", piece)
         samples = plink.read_samples(path)
     assert list(zip(samples.fid, samples.iid, strict=True)) == ids
 
@@ -177,7 +177,7 @@ DAMAGE = {
     "appears 2 times": lambda: Path("c.fam").write_text(Path("c.fam").read_text().replace("f1 s1 ", "f0 s0 ")),
     "needs c.fam": lambda: Path("c.fam").unlink(),
     "line 5: the position": lambda: Path("c.bim").write_text(Path("c.bim").read_text().replace("\t50000\t", "\tabc\t")),
-    "not UTF-8": lambda: Path("c.fam").write_bytes(Path("c.fam").read_bytes().replace(b"s3", b"\xe93")),
+    "not UTF-8": lambda: Path("c.fam").write_bytes(Path("c.fam").read_bytes().replace(b"s3", b"\x813")),
     "longer than 16 MiB": lambda: Path("c.bim").write_bytes(b"x" * 2**25),
 }
 

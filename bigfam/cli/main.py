@@ -1,6 +1,5 @@
 """The table of commands, and how a run ends. Nothing heavy is imported until one runs, so that --help is instant."""
 
-import errno
 import gc
 import os
 import signal
@@ -47,7 +46,9 @@ def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, MemoryError):
         return "Error: out of memory. Pass --memory with what is really free.", 1
     if isinstance(error, OSError):
-        way_out = "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Check the path"
+        from bigfam.io.scratch import FULL
+
+        way_out = "Free some space" if error.errno in FULL else "Check the path"
         return f"Error: {error.filename or 'a file'}: {error.strerror or error}. {way_out}, and run again.", 1
     return f"Error: {error}", 1
 

@@ -4,7 +4,7 @@ import shlex
 import shutil
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from bigfam.cli.terminal import Terminal, printable
 from bigfam.engine.resources import format_memory
 from bigfam.engine.session import Session, open_session
 from bigfam.errors import BigfamError
-from bigfam.io.atomic import Outputs, check_target, outputs
+from bigfam.io.atomic import Outputs, check_target, holding, outputs
 from bigfam.io.results.columns import write_lines
 from bigfam.io.tables.kinship import with_companions
 from bigfam.kernels import jit
@@ -120,7 +120,12 @@ def running(
     own_folder = Path(f"{prefix}.work") if prefix and resources.work_dir is None else None
     if own_folder:
         resources = replace(resources, work_dir=own_folder)
-    with _own_work(own_folder), open_session(resources, Terminal()) as session, outputs() as staged:
+    with (
+        nullcontext() if prefix is None else holding(prefix),
+        _own_work(own_folder),
+        open_session(resources, Terminal()) as session,
+        outputs() as staged,
+    ):
         run = Run(session, staged, prefix or "", named)
         yield run
         if (checkpoints := session.runner.checkpoints) and checkpoints.reused:

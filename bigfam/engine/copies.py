@@ -1,7 +1,8 @@
 """Packed copies of inputs: where each goes, and when one that is there will do."""
 
 import json
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import astuple, dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -14,7 +15,8 @@ from bigfam.io.atomic import outputs
 from bigfam.io.genotypes.inputs import Encoded
 from bigfam.io.genotypes.pieces import Piece, PieceSource, Sieve, is_whole, piece_path
 from bigfam.io.genotypes.wanted import Thinning, Wanted
-from bigfam.io.stores.streams import temporary_folder
+from bigfam.io.locks import locked
+from bigfam.io.scratch import temporary_folder
 
 _FINISHED, _DESCRIPTION = "finished", "order.json"
 
@@ -77,6 +79,14 @@ class Copy:
     @cached_property
     def checkpoints(self) -> Checkpoints | None:
         return None if self.owner else Checkpoints(self.folder)
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Wait for any other run that is filling this copy, and remove what one that was killed left aside."""
+        with nullcontext() if self.owner else locked(self.folder / ".lock", wait=True):
+            yield
+            for path in self.folder.glob(".*.partial"):
+                path.unlink(missing_ok=True)
 
     def resumed(self, number: int) -> Piece | None:
         piece = self.checkpoints and (stored := self.checkpoints.load(str(number))) and Piece.from_arrays(stored)

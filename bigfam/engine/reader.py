@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -142,24 +143,35 @@ class Reader:
             opened.files.append(replace(file, samples=one.samples))  # only their number is needed from here on
         return replace(opened, everyone=self.named(one.samples, opened.origin))
 
-    def _read_files(self, opened: Opened, orders: list[Order], ranks: list[Sequence[int]]) -> list[_Read]:
-        reads, copies = {}, {}
-        for at, (file, order) in enumerate(zip(opened.files, orders, strict=True)):
-            if isinstance(file, InPlace):
-                reads[at] = _in_place(self.runner, file, order)
-            elif packed := covering_copy(self.folder, file, order):
-                reads[at] = _from_copy(self.runner, file, packed, order)
-            else:
-                copies[at] = new_copy(self.folder, self.temporary, file, order)
-        if copies:
-            made = import_files(self.runner, list(copies.values()), [ranks[at] for at in copies])
-            reads |= {at: _Read(own.whole, own.source, own.ranks) for at, own in zip(copies, made, strict=True)}
-        return [reads[at] for at in range(len(orders))]
+    def _at_hand(self, file: InPlace | Encoded, order: Order) -> _Read | None:
+        if isinstance(file, InPlace):
+            return _in_place(self.runner, file, order)
+        packed = covering_copy(self.folder, file, order)
+        return _from_copy(self.runner, file, packed, order) if packed else None
+
+    def _read_files(
+        self, files: Sequence[InPlace | Encoded], orders: list[Order], ranks: list[Sequence[int]]
+    ) -> list[_Read]:
+        reads = list(map(self._at_hand, files, orders))
+        copies = {
+            at: new_copy(self.folder, self.temporary, file, orders[at])
+            for at, file in enumerate(files)
+            if isinstance(file, Encoded) and not reads[at]
+        }
+        with ExitStack() as stack:
+            for at in sorted(copies, key=lambda at: copies[at].folder):  # in one order, so that no two runs deadlock
+                stack.enter_context(copies[at].held())
+                reads[at] = self._at_hand(files[at], orders[at])
+            if todo := [at for at in copies if not reads[at]]:
+                made = import_files(self.runner, [copies[at] for at in todo], [ranks[at] for at in todo])
+                for at, own in zip(todo, made, strict=True):
+                    reads[at] = _Read(own.whole, own.source, own.ranks)
+        return list(filter(None, reads))
 
     def _thinned(self, opened: Opened, orders: list[Order], most: int) -> tuple[list[Order], list[Sequence[int]]]:
         """Count the wanted variants, which is to keep none of them, and give each file its place in the count."""
         counting = [Order(order.wanted, None, None, Thinning(0)) for order in orders]
-        counted = self._read_files(opened, counting, [()] * len(orders))
+        counted = self._read_files(opened.files, counting, [()] * len(orders))
         *firsts, total = np.cumsum([0, *(read.whole.tally.dropped[THINNED] for read in counted)]).tolist()
         orders = [replace(own, thinning=Thinning(most, total, at)) for own, at in zip(orders, firsts, strict=True)]
         return orders, [read.ranks for read in counted]
@@ -171,7 +183,7 @@ class Reader:
         if request.candidates is not None:
             orders, ranks = self._thinned(opened, orders, request.candidates)
         samples, tally, rows, cohorts = opened.everyone if kept is None else opened.everyone.take(kept), Tally(), [], []
-        for file, read in zip(opened.files, self._read_files(opened, orders, ranks), strict=True):
+        for file, read in zip(opened.files, self._read_files(opened.files, orders, ranks), strict=True):
             cohorts.append(Cohort(file.origin, samples, read.whole.variants, read.source))
             rows.append(read.whole.rows + tally.n_variants)
             tally.add(read.whole.tally)

@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
+from itertools import permutations
 from pathlib import Path
 
 import psutil
@@ -43,8 +44,13 @@ def _cgroup_values(controller: str, names: tuple[str, ...], root: Path) -> Itera
         if controllers and controller not in controllers.split(","):
             continue
         own = Path(group.lstrip("/"))
+        # Controllers that share a mount may be named there in another order, or only by a link for each.
+        mounts = [",".join(order) for order in permutations(controllers.split(",")[:4])] + [controller] * bool(
+            controllers
+        )
+        mount = next((name for name in mounts if (root / "sys/fs/cgroup" / name).is_dir()), controllers)
         for level in (own, *own.parents):
-            folder = root / "sys/fs/cgroup" / controllers / level
+            folder = root / "sys/fs/cgroup" / mount / level
             if words := [w for name in names if (folder / name).is_file() for w in (folder / name).read_text().split()]:
                 yield words
 

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from bigfam.engine.checkpoints import Checkpoints
 from bigfam.engine.reader import Reader
 from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
+from bigfam.io.tables.sources import reading_for
 from bigfam.options import Resources
 from bigfam.progress import Monitor
 
@@ -68,10 +69,9 @@ def open_session(options: Resources, monitor: Monitor) -> Iterator[Session]:
     with ExitStack() as stack:
         # Dask owns the threads; idle BLAS threads would spin beside its tasks.
         stack.enter_context(threadpool_limits(1))
+        stack.enter_context(reading_for(monitor))
         runner = Runner(threads, memory, monitor, checkpoints, _client(options.scheduler, stack, monitor))
         packed = folder and folder / "packed"
         yield Session(runner, Reader(runner, packed, options.hard_call_threshold, options.fam))
     if checkpoints:
         checkpoints.clear()
-        with suppress(OSError):
-            checkpoints.folder.rmdir()

@@ -1,16 +1,24 @@
 """Write aside, then rename, so that a failed run leaves earlier results whole."""
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from typing import BinaryIO
 
 from bigfam.errors import BigfamError
+from bigfam.io.locks import locked
+from bigfam.io.scratch import check_room
 from bigfam.io.stores.location import is_url, kind_of
 
 _FILE_SUFFIXES = (".bed", ".pgen", ".bgen", ".vcf", ".bcf", ".gz")
+_ASIDE = re.compile(r"\.(.+)\.[0-9a-f]{8}\.partial", re.DOTALL)
+# Where a run that holds a prefix lists what it writes aside.
+_JOURNAL: ContextVar[BinaryIO | None] = ContextVar("journal", default=None)
 
 
 def check_target(path: str | Path, kind: str | None = None) -> None:
@@ -54,6 +62,8 @@ class Outputs:
         check_target(target, kind)
         target = Path(target)
         self.pending[target] = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+        if journal := _JOURNAL.get():
+            journal.write(os.fsencode(self.pending[target].absolute()) + b"\0")
         return self.pending[target]
 
     def publish(self) -> None:
@@ -76,6 +86,7 @@ def outputs() -> Iterator[Outputs]:
     except OSError as error:
         if not staged.pending or error.errno is None:
             raise
+        check_room(list(staged.pending)[-1], error)
         raise BigfamError(
             f"Cannot write {list(staged.pending)[-1]}: {error.strerror}. Earlier results are untouched. "
             "Free some space or choose another folder, and run again."
@@ -83,3 +94,28 @@ def outputs() -> Iterator[Outputs]:
     finally:
         for aside in staged.pending.values():
             _remove(aside)
+
+
+def _sweep(aside: Path, folder: Path) -> None:
+    """Undo one write of a run that was killed. If it had moved a store out of the way, put that back."""
+    if (name := _ASIDE.fullmatch(aside.name)) and folder in aside.parents:
+        _remove(aside)
+        if (old := aside.with_suffix(".old")).is_dir():
+            _remove(old) if (target := aside.with_name(name[1])).exists() else old.rename(target)
+
+
+@contextmanager
+def holding(prefix: str) -> Iterator[None]:
+    """Be the only run that writes under a prefix, and clear away what an earlier one left aside."""
+    path = Path(prefix).absolute()
+    with ExitStack() as stack:
+        try:
+            journal = stack.enter_context(locked(path.with_name(f".{path.name}.lock"), wait=False))
+        except BlockingIOError:
+            raise BigfamError(f"Another run is writing {prefix}. Wait for it, or choose another --out.") from None
+        journal.seek(0)
+        for name in journal.read().split(b"\0")[:-1]:
+            _sweep(Path(os.fsdecode(name)), path.parent)
+        journal.truncate(0)
+        stack.callback(_JOURNAL.reset, _JOURNAL.set(journal))
+        yield

@@ -49,12 +49,17 @@ class TooNarrowError(Exception):
 
 
 def _warn_of_autosomes(runner: Runner, reading: Reading) -> None:
-    cohort, seen = reading.cohort, set(map(contig_key, reading.tally.contigs))
-    if isinstance(cohort.source, RealValues) or not (numbered := wanted.numbered_contigs(None) & seen):
+    cohort, seen = reading.cohort, Counter[str]()
+    for name, count in reading.tally.contigs.items():
+        seen[contig_key(name)] += count
+    if isinstance(cohort.source, RealValues) or not (numbered := wanted.numbered_contigs(None) & set(seen)):
         return
     (codes, keys), highest = cohort.variants.contig_codes, max(int(key) for key in seen if key.isdecimal())
     haploid = np.flatnonzero(np.isin(keys, wanted.PROBED_CONTIGS)[codes])[:_PROBED_VARIANTS]
     sign = f"there is also a chromosome {highest}" if highest > 26 else "there is also an X" * ("X" in seen)
+    usual = np.median([seen[key] for key in map(str, range(1, wanted.HUMAN_AUTOSOMES + 1)) if key in seen] or [2**62])
+    if not sign and max(seen[key] for key in ("24", "25", "26")) > usual / 2:  # Y, XY and MT are small
+        sign = "they have as many variants as autosomes"
     if not sign and len(haploid):
         counts = count_calls(runner, Calls.of(cohort.source, haploid, np.arange(len(cohort.samples))))[1].sum(axis=0)
         if counts[HET] > 0.05 * (counts.sum() - counts[MISSING]):

@@ -53,7 +53,8 @@ def methods_paragraph(model: Model) -> tuple[str, list[str]]:
         f"on {summary['n_variants']:,} autosomal "
         f"variants with a minor allele frequency of at least {100 * options['maf']:g}% and a call rate of at least "
         f"{100 * (1 - options['geno']):g}%{pruned}. {_relatives(model)} We computed {options['n_components']} "
-        f"principal components by {METHODS[options['method']].title}{cited}, using {solver}. Of these, "
+        f"principal components by {METHODS[options['method']].title}{cited}, using {solver}, "
+        "and scaled each as an eigenvector, to about unit length. Of these, "
         f"{summary['n_above_noise']} exceeded the noise in a Tracy–Widom test (Patterson et al. 2006) at P < 0.01, "
         "with the edge of the spectrum estimated from its moments."
     )

@@ -166,5 +166,5 @@ class OpenCohort(Source):
 def open_cohort(session: Session, inputs: Input, filters: Filters) -> OpenCohort:
     with session.monitor.stage("reading"):
         opened = session.reader.open(inputs)
-        check_ids(opened.everyone, opened.origin)
+        check_ids(opened.everyone, opened.origin, session.monitor)
         return OpenCohort(session, read_listed(session, opened, filters, for_fit=True), filters)

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -49,6 +49,26 @@ def _own_ids(file: BinaryIO, decoder: BgenDecoder) -> list[str]:
     return ids
 
 
+def _in_order(listed: Samples, inside: list[str], beside: Path, path: Path) -> Samples:
+    """Return a .sample's entries in the order of the BGEN's own IDs, where it has those; new names go by place."""
+    pairs = list(zip(listed.fid_or_iid, listed.iid, strict=True))
+    spellings: list[Any] = [listed.iid, listed.fid_or_iid, *([blank.join(pair) for pair in pairs] for blank in "_ ")]
+    if any(list(names) == inside for names in spellings):
+        return listed
+    places = ({name: at for at, name in enumerate(names)} for names in spellings)
+    order = max((np.array([own.get(name, -1) for name in inside]) for own in places), key=lambda at: len(set(at)))
+    if order.min() >= 0 and len(set(order)) == len(order):
+        return listed.take(order)
+    moved = np.flatnonzero((order >= 0) & (order != np.arange(len(order))))
+    # Numbers that only count the samples may meet real IDs by chance.
+    if len(moved) and inside not in ([str(at + first) for at in range(len(inside))] for first in (0, 1)):
+        raise BigfamError(
+            f"{beside} has {inside[moved[0]]!r} in another place than {path} has, and lacks others of its IDs. "
+            "Use the file's own .sample, or remove this one."
+        )
+    return listed
+
+
 def _samples(path: Path, count: int, inside: list[str] | None) -> Samples:
     # "example.8bits.bgen" and "example.v11.bgen" share "example.sample".
     names = [path.with_suffix(".sample"), path.with_suffix("").with_suffix(".sample")]
@@ -59,7 +79,7 @@ def _samples(path: Path, count: int, inside: list[str] | None) -> Samples:
     if len(samples) != count:
         raise BigfamError(f"{beside} lists {len(samples):,} samples and {path} has {count:,}. Use its own file.")
     samples.check_distinct(str(beside or path))
-    return samples
+    return _in_order(samples, inside, beside, path) if beside and inside else samples
 
 
 def _walk(decoder: BgenDecoder, offset: int, n_variants: int) -> Labels:

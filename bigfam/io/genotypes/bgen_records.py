@@ -2,13 +2,11 @@
 
 import io
 import struct
-import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from math import comb
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import deflate
@@ -19,7 +17,8 @@ from bigfam.io import byte_matrix
 from bigfam.io.genotypes import calling
 from bigfam.io.genotypes.inputs import Listing, batch_rows
 from bigfam.io.genotypes.wanted import Picker
-from bigfam.io.tables import text
+from bigfam.io.scratch import scratch_file
+from bigfam.io.tables.sources import need_extra
 from bigfam.kernels.packing import pack_rows
 from bigfam.kernels.records import read_probabilities
 from bigfam.kernels.select import Selector
@@ -152,10 +151,9 @@ class BgenDecoder:
             yield raw, None if "," in alt else memoryview(raw)[start:]
 
     def through_library(self, records: list[bytes], notes: Counter[str]) -> np.ndarray:
-        bgen, flags = text.need_extra("bgen", "bgen", self.origin), self.compression | self.layout << 2
-        with tempfile.TemporaryDirectory() as folder:
-            header = struct.pack("<4I4sI", 20, 20, len(records), self.n_samples, b"bgen", flags)
-            (path := Path(folder, "some.bgen")).write_bytes(header + b"".join(records))
+        bgen, flags = need_extra("bgen", "bgen", self.origin), self.compression | self.layout << 2
+        header = struct.pack("<4I4sI", 20, 20, len(records), self.n_samples, b"bgen", flags)
+        with scratch_file([header, *records]) as path:
             try:
                 with bgen.BgenReader(str(path), delay_parsing=True) as reader:
                     dosages = [_dosage(next(reader), notes) for _ in records]

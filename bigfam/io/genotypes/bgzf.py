@@ -11,10 +11,10 @@ import deflate
 
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
-from bigfam.io.tables import text
+from bigfam.io.tables import sources, text
 
 BGZF, PLAIN, COMPRESSED, UNTIDY = "bgzf", "plain", "compressed", "untidy"
-END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+END = sources.BGZF_END
 LARGEST_BLOCK = 2**16
 _HEADER = 18
 _PART_BYTES = {BGZF: 2**22, PLAIN: 2**25}
@@ -41,7 +41,7 @@ def block_size(head: bytes) -> int:
 
 def kind_of(path: Path) -> str:
     """A file is untidy if an editor has saved it its own way."""
-    head = next(text.read_bytes(path), b"")
+    head = next(sources.read_bytes(path), b"")
     with byte_matrix.opened(path) as file:
         start = file.read(_HEADER)
     if not head.startswith(b"BCF") and (b"\r" in head or b"\n\n" in head or not head.startswith(b"##fileformat=VCF")):
@@ -83,7 +83,7 @@ class Blocks:
                 enumerate(f"{line}\n".encode() for _, line in text.read_lines(self.stamp[0])), offset, None
             )
         elif self.kind == COMPRESSED:
-            yield from islice(enumerate(text.read_bytes(self.stamp[0])), offset, None)
+            yield from islice(enumerate(sources.read_bytes(self.stamp[0])), offset, None)
         else:
             with byte_matrix.opened(self.stamp[0], LARGEST_BLOCK) as file:
                 file.seek(offset)

@@ -8,13 +8,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from itertools import takewhile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import calling
+from bigfam.io.scratch import scratch_file
 
 _STDERR = threading.Lock()
 
@@ -69,11 +69,8 @@ def _reader(origin: str, pieces: Sequence[Any], where: list[str]) -> Iterator[An
         import cyvcf2
     except ImportError:
         raise BigfamError(f"Reading {origin} needs cyvcf2, which Windows lacks. Convert it to bed first.") from None
-    with tempfile.TemporaryDirectory() as folder:
-        with open(path := Path(folder, "records"), "wb") as file:
-            file.writelines(pieces)
-        with _explained(origin, where), closing(cyvcf2.VCF(str(path))) as reader:
-            yield reader
+    with scratch_file(pieces) as path, _explained(origin, where), closing(cyvcf2.VCF(str(path))) as reader:
+        yield reader
 
 
 def sample_names(origin: str, header: bytes) -> list[str]:

@@ -14,7 +14,8 @@ from bigfam.io import byte_matrix
 from bigfam.io.genotypes import calling, inputs
 from bigfam.io.genotypes.inputs import Encoded, Listing, Part
 from bigfam.io.genotypes.wanted import Picker
-from bigfam.io.tables import plink, text
+from bigfam.io.tables import plink
+from bigfam.io.tables.sources import need_extra
 from bigfam.kernels.packing import pack_rows
 from bigfam.kernels.select import Selector, ascends
 
@@ -36,7 +37,7 @@ class _Decoder:
 
     @contextmanager
     def reader(self, listing: Listing | None = None, samples: np.ndarray | None = None) -> Iterator[Any]:
-        pgenlib = text.need_extra("pgenlib", "pgen", self.origin)
+        pgenlib = need_extra("pgenlib", "pgen", self.origin)
         # Reading a variant needs only its own number of alleles, so the others are said to have two.
         offsets = np.full(self.n_variants + 1, 2, dtype=np.uintp)
         offsets[0] = 0

@@ -73,7 +73,7 @@ class Piece:
     @classmethod
     def from_arrays(cls, arrays: Sequence[np.ndarray]) -> Self:
         (contig, *others), counts, extra = json.loads(arrays[0].tobytes())
-        counts |= {name: Counter(counts[name]) for name in ("dropped", "notes")}
+        counts |= {name: Counter(counts[name]) for name in ("dropped", "notes", "contigs")}
         return cls(
             Variants.from_columns(contig, arrays[1], *others), arrays[2], Tally(**counts, missing=arrays[3]), extra
         )

@@ -9,7 +9,7 @@ import numpy as np
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.bgzf import END, LARGEST_BLOCK, Span
 from bigfam.io.genotypes.wanted import Wanted
-from bigfam.io.tables import text
+from bigfam.io.tables import sources
 
 _TBI_SHIFT, _TBI_DEPTH = 14, 5
 _TABIX_FIELDS = 28  # bytes, up to the names of the contigs
@@ -70,7 +70,7 @@ def indexed_spans(path: Path, wanted: Wanted, contigs: dict[int, str]) -> tuple[
         return None
     chosen, names, last = [], list[str](), 0
     try:
-        for name, starts, ends, chunks in _Index(b"".join(text.read_bytes(index)), contigs).chunks():
+        for name, starts, ends, chunks in _Index(b"".join(sources.read_bytes(index)), contigs).chunks():
             chosen += chunks[wanted.touches(name, starts, ends)].tolist()
             names.append(name)
             last = max(last, int(chunks.max()) >> 16)

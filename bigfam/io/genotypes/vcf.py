@@ -14,6 +14,7 @@ from bigfam.io.genotypes.tabix import indexed_spans
 from bigfam.io.genotypes.vcf_records import RecordDecoder
 from bigfam.io.genotypes.vcf_text import TextDecoder, with_known_contig
 from bigfam.io.genotypes.wanted import Picker
+from bigfam.io.tables.sources import is_cut_bgzf
 
 UNFINISHED = "last line without a line break: check that the VCF is not cut short"
 _BCF_START = 9  # its magic and version, and the length of its text
@@ -22,12 +23,11 @@ _BCF_START = 9  # its magic and version, and the length of its text
 def _check_complete(path: Path) -> Counter[str]:
     """A bgzipped file may be cut at a block's end, and a plain one at a line's."""
     with byte_matrix.opened(path) as file:
-        head = file.read(len(bgzf.END))
-        file.seek(max(path.stat().st_size - len(bgzf.END), 0))
-        tail = file.read()
-    if bgzf.block_size(head) and tail != bgzf.END:
-        raise BigfamError(f"{path} lacks bgzip's end-of-file mark, so it is cut short. Copy it again.")
-    return +Counter({UNFINISHED: int(head.startswith(b"##") and not tail.endswith(b"\n"))})
+        if is_cut_bgzf(file):
+            raise BigfamError(f"{path} lacks bgzip's end-of-file mark, so it is cut short. Copy it again.")
+        head = file.read(2)
+        file.seek(max(path.stat().st_size - 1, 0))
+        return +Counter({UNFINISHED: int(head == b"##" and file.read() != b"\n")})
 
 
 def _read_header(blocks: Blocks) -> tuple[bytes, Place]:
@@ -66,7 +66,7 @@ def open_vcf(path: Path, threshold: float) -> Encoded:
         may_skip = picker.wanted.has_places and blocks.kind == bgzf.BGZF
         spans = [Span(begin, blocks.end)]
         if indexed := may_skip and indexed_spans(path, picker.wanted, contigs):
-            spans, picker.tally.contigs, picker.tally.skipped = indexed[0], dict.fromkeys(indexed[1]), True
+            spans, picker.tally.contigs, picker.tally.skipped = indexed[0], Counter(dict.fromkeys(indexed[1], 0)), True
         whole = sum(span.end[0] - span.begin[0] for span in spans)
         for own in (own for span in spans for own in blocks.divide(span)):
             yield Part((own, bool(indexed)), (own.end[0] - own.begin[0]) / max(whole, 1))

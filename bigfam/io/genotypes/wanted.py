@@ -56,7 +56,7 @@ class Tally:
     n_variants: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     notes: Counter[str] = field(default_factory=Counter)
-    contigs: dict[str, None] = field(default_factory=dict)
+    contigs: Counter[str] = field(default_factory=Counter)
     found: dict[str, list[int]] = field(default_factory=dict)
     labelled: bool = False
     skipped: bool = False
@@ -68,7 +68,7 @@ class Tally:
         self.n_variants += other.n_variants
         self.dropped.update(other.dropped)
         self.notes.update(other.notes)
-        self.contigs |= other.contigs
+        self.contigs.update(other.contigs)
         for reason, numbers in other.found.items():
             self.found.setdefault(reason, []).extend(numbers)
         self.labelled |= other.labelled
@@ -172,7 +172,7 @@ class Picker:
         """Return the places of the variants to decode."""
         tally, keep = self.tally, np.ones(len(variants), dtype=bool)
         tally.n_variants += len(variants)
-        tally.contigs |= dict.fromkeys(variants.contig.tolist())
+        tally.contigs.update(variants.contig.tolist())
         tally.labelled = tally.labelled or variants.is_labelled
         for reason, passed in self.wanted.passes(variants, tally).items():
             tally.dropped[reason] += int(np.count_nonzero(keep & ~passed))

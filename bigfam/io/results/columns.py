@@ -1,5 +1,6 @@
 """Columns of text and numbers as tab-separated files."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -7,16 +8,23 @@ import numpy as np
 
 from bigfam.cohort import Samples
 from bigfam.errors import BigfamError
+from bigfam.progress import Monitor
 
 _BATCH = 20_000
+_FORMULA = re.compile(r"^[=+@-].*", re.MULTILINE)
 
 
-def check_ids(samples: Samples, origin: str) -> None:
-    """Refuse IDs that would shift the columns of a table."""
+def check_ids(samples: Samples, origin: str, monitor: Monitor) -> None:
+    """Refuse IDs that would shift the columns of a table, and warn of those that a spreadsheet would run."""
     for column in (samples.iid, samples.fid_or_iid):
         joined = "".join(column)
         if "\t" in joined or "\n" in joined or "\r" in joined or "" in column:
             raise BigfamError(f"{origin} has a sample ID that is empty or holds a tab or a line break. Rename it.")
+    if formula := _FORMULA.search("\n".join([*samples.iid, *samples.fid_or_iid])):
+        monitor.warn(
+            f"{origin} has IDs such as {formula[0][:60]!r}, which a spreadsheet would take for a formula. They are "
+            "written as they are: import the tables' columns as text."
+        )
 
 
 def _number_cells(numbers: np.ndarray) -> list[str]:

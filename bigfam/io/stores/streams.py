@@ -1,22 +1,15 @@
 """Write a stream of calls as a store, or into a temporary folder."""
 
 import os
-import tempfile
 from pathlib import Path
 
 from bigfam.cohort import Cohort
 from bigfam.io.atomic import outputs
+from bigfam.io.scratch import check_room, temporary_folder
 from bigfam.io.stores import genotypes as store
 from bigfam.io.stream import Stream
 from bigfam.options import File
 from bigfam.progress import Monitor
-
-
-def temporary_folder(parent: Path | None) -> "tempfile.TemporaryDirectory[str]":
-    """Return a folder that is removed when nothing refers to it."""
-    if parent:
-        parent.mkdir(parents=True, exist_ok=True)
-    return tempfile.TemporaryDirectory(prefix="bigfam-", dir=parent and parent.resolve(), ignore_cleanup_errors=True)
 
 
 def _write(path: Path, stream: Stream, origin: str, monitor: Monitor, owner: object = None) -> Cohort:
@@ -32,4 +25,8 @@ def save_stream(stream: Stream, path: File, origin: str, monitor: Monitor) -> No
 
 def hold_stream(stream: Stream, parent: Path | None, origin: str, monitor: Monitor) -> Cohort:
     owner = temporary_folder(parent)
-    return _write(Path(owner.name), stream, origin, monitor, owner)
+    try:
+        return _write(Path(owner.name), stream, origin, monitor, owner)
+    except OSError as error:
+        check_room(Path(owner.name, "calls"), error)
+        raise

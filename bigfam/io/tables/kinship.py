@@ -1,5 +1,6 @@
 """Other tools' tables of relatives, streamed so that an all-pairs table need not fit in memory."""
 
+import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -22,6 +23,7 @@ _OTHERS = ("ibs0", "hethet", "king", "k0", "k2")
 _FIRST = ("IID1", "ID1", "SAMPLE1", "ID_1", "IID_1")
 _SECOND = ("IID2", "ID2", "SAMPLE2", "ID_2", "IID_2")
 _ADD_HEADER = "Add a header: 'ID1 ID2' or 'ID1 ID2 Kinship' for pairs, 'IID family' for families."
+_FRACTION = re.compile(r"-?0?\.\d+(e-?\d+)?")
 _HEADER_STARTS = {"FID", "FID1", *_FIRST}
 
 Name = tuple[str | None, str]
@@ -42,7 +44,8 @@ class _Columns:
     estimate: int | None = None
     factor: float = 1.0
     others: tuple[int | None, ...] = (None,) * len(_OTHERS)
-    most: int | None = None
+    most: int = 0
+    headed: bool = True
     keeps_unknown: bool = False
 
     @property
@@ -66,6 +69,7 @@ def _columns_of(names: list[str]) -> _Columns | None:
         1.0 if estimate is None else _ESTIMATES[names[estimate]],
         tuple(place(name.upper()) for name in _OTHERS),
         len(names),
+        True,
         "RELATIONSHIP" in names,  # bigfam's own table, which lists only relatives, with or without a kinship
     )
 
@@ -100,6 +104,10 @@ def _collect(
         if cells[0].lstrip("#").upper() in _HEADER_STARTS and (again := _columns_of(text.header_names(cells))):
             columns, width = again, again.width  # files were joined end to end
             continue
+        if not columns.headed and len(cells) > width:
+            raise BigfamError(
+                f"{origin}, line {line} has more columns than a pair, and they are unclear. {_ADD_HEADER}"
+            )
         text.check_width(origin, (line, cells), width, columns.most)
         pair = [
             numbers.setdefault(
@@ -129,7 +137,7 @@ def _collect(
         known["ibs0"][:] = known["hethet"][:] = nan
     keep = (pairs >= 0).all(axis=1) & (pairs[:, 0] != pairs[:, 1])
     if len(keep) and not keep.any():
-        if columns.most is None:
+        if not columns.headed:
             raise BigfamError(f"{origin}: no line names two samples of the cohort. {_ADD_HEADER}")
         monitor.warn(f"{origin}: none of its {len(keep):,} related pairs has both samples in the cohort.")
     return Listed(Pairs.of(pairs[keep], **{name: column[keep] for name, column in known.items()}), divergent[:-1])
@@ -156,7 +164,9 @@ def from_rows(
     width, known = len(head[-1][1]) if head else 2, set(samples.iid)
     # Three columns are FID, IID and family, unless they start with two samples: then the third is unexplained.
     two_samples = any(len(set(cells[:2]) & known) == 2 for _, cells in head)
-    if width not in (2, 3, 4) or (width == 3 and two_samples):
+    # Four are two families and samples, unless the third is an estimate.
+    estimates = width == 4 and any(_FRACTION.fullmatch(cell) for _, cells in head for cell in cells[2:3])
+    if width not in (2, 3, 4) or (two_samples and (width == 3 or estimates)):
         raise BigfamError(f"{origin} has no header that bigfam knows, and its columns are unclear. {_ADD_HEADER}")
     named = sum(cells[-1] in known for _, cells in head)
     if width == 3 or (head and width == 2 and named == 0):
@@ -167,7 +177,7 @@ def from_rows(
     if width == 2 and (named < len(head) / 2 or numbered or any(map(str.__eq__, firsts, seconds))):
         raise BigfamError(f"{origin} could list pairs or families. {_ADD_HEADER}")
     rows, _ = text.skip_title(chain(head, rows), lambda cells: not known.isdisjoint(cells))
-    columns = _Columns((0, 1)) if width == 2 else _Columns((1, 3), (0, 2))
+    columns = _Columns((0, 1), most=2, headed=False) if width == 2 else _Columns((1, 3), (0, 2), most=4, headed=False)
     return _collect(origin, rows, columns, samples, threshold, monitor)
 
 

@@ -1,5 +1,6 @@
 """PLINK's sample and variant tables: .fam and .psam, .bim and .pvar."""
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from bigfam.io.tables import text
 _SEXES = {"0", "1", "2", "-9", "NA", "NAN", ".", "M", "F", "U", "MALE", "FEMALE", "0.0", "1.0", "2.0"}
 # Asking a separator for all six keeps tabs mixed with spaces from shifting the columns.
 _COLUMNS = 6
+_PHENOTYPE = re.compile(r"-?\d{1,3}(\.\d+)?|NA")
 
 
 def companion(path: Path, *suffixes: str) -> Path:
@@ -25,6 +27,12 @@ def companion(path: Path, *suffixes: str) -> Path:
 
 def _is_sample_header(cells: list[str]) -> bool:
     return cells[0].startswith("#") and text.header_names(cells)[0] in ("FID", "IID")
+
+
+def _is_fam_row(cells: list[str]) -> bool:
+    """Any word may stand for a sex, so the parents or the phenotype can tell a sample from a title too."""
+    phenotype = len(cells) > 5 and _PHENOTYPE.fullmatch(cells[5])
+    return len(cells) >= 5 and bool(cells[4].upper() in _SEXES or "0" in cells[2:4] or phenotype)
 
 
 def _mixed(path: Path) -> BigfamError:
@@ -48,7 +56,7 @@ def read_samples(path: Path) -> Samples:
         if "IID" not in places:
             raise BigfamError(f"{path}: the header has no IID column. Add it.")
     else:
-        rows, _ = text.skip_title(rows, lambda cells: len(cells) >= 5 and cells[4].upper() in _SEXES)
+        rows, _ = text.skip_title(rows, _is_fam_row)
     columns: dict[str, list[str]] = {name: [] for name in places}
     for _, batch in table.columns(_first(rows, path, "samples"), list(places.values())):
         for column, cells in zip(columns.values(), batch, strict=True):

@@ -1,5 +1,7 @@
 """Users' lists of samples, alone or with a label for each."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -15,6 +17,7 @@ from bigfam.progress import Monitor
 IID_NAMES = ("IID", "ID", "SAMPLE", "SAMPLE_ID", "SAMPLEID", "SAMPLE.ID", "INDIVIDUAL_ID")
 FAMILY_NAMES = ("FAMILY", "FAMILY_ID", "FAMILYID", "FAMID", "FAM", "FID")
 _LABEL_NAMES = ("LABEL", "POP", "POPULATION", "GROUP", "ANCESTRY")
+_SEPARATORS = re.compile(r"[\s,;]+")
 _YES = ("1", "1.0", "TRUE")
 
 
@@ -49,10 +52,35 @@ def _headed_entries(
         )
 
 
-def _bare_entries(path: str | Path, rows: Iterator[text.Row], with_value: bool, known: set[str]) -> Iterator[Entry]:
-    if not with_value:  # as in plink2, each line has one ID or two; a title is then an unknown sample
-        yield from ((cells[0], cells[1], "") if len(cells) > 1 else (None, cells[0], "") for _, cells in rows)
-        return
+def _rejoined(rows: Iterator[text.Row], known: set[str]) -> Iterator[text.Row]:
+    """Put together again the words of a line, or all but its first, that are one ID with blanks."""
+    blanks = {tuple(_SEPARATORS.split(iid)): iid for iid in known if _SEPARATORS.search(iid)}
+    for line, cells in rows:
+        for first in (0, 1) if blanks and len(cells) > 1 else ():
+            if iid := blanks.get(tuple(_SEPARATORS.split(" ".join(cells[first:])))):
+                cells = [*cells[:first], iid]
+                break
+        yield line, cells
+
+
+def _listed_entries(path: str | Path, rows: Iterator[text.Row], samples: Samples, known: set[str]) -> Iterator[Entry]:
+    """As in plink2, each line has one ID or two; a title is then an unknown sample."""
+    families, doubtful, seen = set(() if samples.fid is None else samples.fid), [], Counter[str]()
+    for line, cells in rows:
+        if len(set(cells)) == len(cells) > 1 and known.issuperset(cells) and cells[0] not in families:
+            doubtful.append((line, cells))
+        seen.update(cells[:2])
+        yield (cells[0], cells[1], "") if len(cells) > 1 else (None, cells[0], "")
+    # A family may be named after a member, who is then on more lines than one.
+    lone = [line for line, cells in doubtful if len(cells) > 2 or seen[cells[0]] == 1]
+    if lone and (len(lone) == len(doubtful) or any(len(cells) > 2 for _, cells in doubtful)):
+        raise BigfamError(
+            f"{path}, line {lone[0]} names several samples. Put each on a line of its own; or, if the first word is a "
+            "family, add the header FID IID."
+        )
+
+
+def _bare_entries(path: str | Path, rows: Iterator[text.Row], known: set[str]) -> Iterator[Entry]:
     rows, _ = text.skip_title(rows, lambda cells: not known.isdisjoint(cells[:2]))
     head = list(islice(rows, 100))
     width = max(mode([len(cells) for _, cells in head] or [2]), 2)
@@ -73,7 +101,11 @@ def _sample_rows(
         return at is not None and known.isdisjoint(cells[:2])
 
     rows, headed = text.skip_title(text.read_rows(path, 1 + bool(wanted)), is_header)
-    entries = _headed_entries(path, rows, wanted, monitor) if headed else _bare_entries(path, rows, bool(wanted), known)
+    rows = rows if wanted else _rejoined(rows, known)
+    if headed:
+        entries = _headed_entries(path, rows, wanted, monitor)
+    else:
+        entries = _bare_entries(path, rows, known) if wanted else _listed_entries(path, rows, samples, known)
     unknown, n_found = [], 0
     for count, (fid, iid, value) in enumerate(entries, 1):
         text.check_count(path, count, text.MAX_SAMPLES, "samples")

@@ -2,25 +2,19 @@
 
 import codecs
 import csv
-import gzip
-import importlib
 import re
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
 from itertools import chain, islice
 from math import nan
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
 from bigfam.errors import BigfamError
+from bigfam.io.tables import sources
 from bigfam.progress import Monitor
 
 MAX_LINE = 16 * 2**20
 MAX_SAMPLES = 20_000_000
 MAX_VARIANTS = 500_000_000
-_CHUNK = 2**17
 _PROBE = 50
 _COMMENTS = ("##", "sep=")
 _TITLE_LINES = 5
@@ -39,14 +33,6 @@ _CONTENT = re.compile(r'[^\s,;"]')
 Row = tuple[int, list[str]]
 
 
-def need_extra(module: str, extra: str, path: str | Path) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise BigfamError(f"Reading {path} needs {module}. In bigfam's folder, run: pip install '.[{extra}]'") from None
-
-
 def encoding_of(head: bytes) -> str:
     """Name the encoding that a file's first bytes mark."""
     for mark, encoding in _MARKS:
@@ -57,43 +43,34 @@ def encoding_of(head: bytes) -> str:
     return "utf-8"
 
 
-def read_bytes(path: str | Path) -> Iterator[bytes]:
-    """Yield a file in pieces, decompressed if it is gzip or Zstandard."""
-    damage: tuple[type[Exception], ...] = (EOFError, zlib.error, gzip.BadGzipFile)
-    try:
-        with ExitStack() as stack:
-            stream: Any = stack.enter_context(open(path, "rb"))
-            magic = stream.peek(4)[:4]
-            if magic[:2] == b"\x1f\x8b":
-                stream = gzip.GzipFile(fileobj=stream)
-            elif magic == b"\x28\xb5\x2f\xfd":
-                zstandard = need_extra("zstandard", "pgen", path)
-                stream = zstandard.ZstdDecompressor().stream_reader(stream, read_across_frames=True)
-                damage = (zstandard.ZstdError,)
-            yield from iter(lambda: stream.read(_CHUNK), b"")
-    except damage:
-        raise BigfamError(f"{path} is compressed, and damaged or cut short. Copy it again.") from None
-    except OSError as error:
-        raise BigfamError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-
-
 def read_text(path: str | Path) -> Iterator[str]:
     """Yield a file's text in pieces, with every line ending as a newline."""
-    pieces = read_bytes(path)
+    pieces = sources.read_bytes(path)
     head = next(pieces, b"")
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise BigfamError(f"{path} is a spreadsheet or a zip archive. Save it as tab-separated text.")
-    decoder = codecs.getincrementaldecoder(encoding_of(head))()
-    lines, held = 0, ""
+    encoding = encoding_of(head)
+    decoder, lines, held = codecs.getincrementaldecoder(encoding)(), 0, ""
+    undecided = encoding == "utf-8"  # no mark, and only ASCII so far
     for piece in chain([head], pieces, [b""]):
         try:
-            text = held + decoder.decode(piece, final=not piece)
+            try:
+                text = held + decoder.decode(piece, final=not piece)
+            except UnicodeDecodeError as error:
+                if not (undecided and error.object[: error.start].isascii()) or b"\0" in piece:
+                    raise
+                decoder = codecs.getincrementaldecoder("cp1252")()
+                text = held + decoder.decode(error.object)
+                sources.note(
+                    f"{path} is not UTF-8, and was read as Windows-1252. If letters look wrong, save it as UTF-8."
+                )
         except UnicodeDecodeError as error:
             line = lines + error.object.count(b"\n", 0, error.start) + 1
             raise BigfamError(
                 f"{path}, line {line}: byte 0x{error.object[error.start]:02X} is not UTF-8 or UTF-16 text. "
                 "Save the file as UTF-8."
             ) from None
+        undecided = undecided and text.isascii()
         if "\0" in text:
             raise BigfamError(f"{path} holds binary data where text is expected. Check that it is the right file.")
         text, held = (text[:-1], "\r") if piece and text.endswith("\r") else (text, "")
