@@ -203,6 +203,9 @@ class Resources(Options):
     work_dir: File | None = None
     hard_call_threshold: float = 0.1
     fam: File | None = None
+    min_dp: int | None = None
+    min_gq: int = 0
+    pass_only: bool = False
 
     @property
     def files(self) -> list[File]:
@@ -212,6 +215,8 @@ class Resources(Options):
         if self.threads is not None:
             check_range("threads", self.threads, 1, 4096, whole=True)
         check_range("hard_call_threshold", self.hard_call_threshold, 0, 0.5)
+        for name in ("min_dp", "min_gq"):
+            check_range(name, getattr(self, name) or 0, 0, 1e6, whole=True)
 
 
 @dataclass(frozen=True)
@@ -239,6 +244,9 @@ class ResourceOptions(TypedDict, total=False):
     work_dir: File | None
     hard_call_threshold: float
     fam: File | None
+    min_dp: int | None
+    min_gq: int
+    pass_only: bool
 
 
 class FilterOptions(ResourceOptions, total=False):

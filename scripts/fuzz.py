@@ -45,8 +45,8 @@ def seed_file(kind: str) -> tuple[bytes, int]:
         return Path("c.bgen").read_bytes(), 0
     *lines, last = write_vcf("c.vcf", g).read_text().splitlines()
     cells = last.split("\t")
-    lines.insert(1, '##FORMAT=<ID=XY,Number=1,Type=Integer,Description="">')
-    Path("c.vcf").write_text("\n".join([*lines, "\t".join([*cells[:8], "GT:XY", *(f"{c}:7" for c in cells[9:])]), ""]))
+    lines.insert(1, '##FORMAT=<ID=DP,Number=1,Type=Integer,Description="">')
+    Path("c.vcf").write_text("\n".join([*lines, "\t".join([*cells[:8], "GT:DP", *(f"{c}:7" for c in cells[9:])]), ""]))
     data = Path("c.vcf").read_bytes() if kind == "vcf" else gzip.decompress(recode("c.vcf", "c.bcf").read_bytes())
     return data, data.index(b"#CHROM")
 
@@ -68,7 +68,9 @@ def calls(session: Session, path: str) -> bytes | None:
     return read_rows(cohort.packed(""), np.arange(len(cohort.variants)), 0, -(-len(cohort.samples) // 4)).tobytes()
 
 
-def nothing_plain(decoder: bcf.BcfDecoder, _: bytes, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def nothing_plain(
+    decoder: bcf.BcfDecoder, data: bytes, places: np.ndarray, notes: object
+) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros((len(places), decoder.n_samples), dtype=np.int8), np.zeros(len(places), dtype=bool)
 
 

@@ -25,7 +25,7 @@ PLAIN = ["0/0", "0/1", "1|0", "1/1", "./.", ".|.", "2/0", "2|2"]
 ODD = [".", "0", "1", "./1", "0|.", "0/1/1", "10/0", "./././."]
 HEADER = "##fileformat=VCFv4.3\n##contig=<ID=2>\n##contig=<ID=1>\n" + "".join(
     f'##FORMAT=<ID={key},Number=1,Type={kind},Description="a, ID=b">\n'
-    for key, kind in (("XY", "Integer"), ("GT", "String"), ("DS", "Float"))
+    for key, kind in (("XY", "Integer"), ("DP", "Integer"), ("GT", "String"), ("DS", "Float"))
 )
 
 
@@ -35,7 +35,7 @@ def read(path, threshold=0.1):
     return bigfam.open_genotypes(path, hard_call_threshold=threshold).compute(), notes
 
 
-def nothing_is_plain(self, data, places):
+def nothing_is_plain(self, data, places, notes):
     return np.zeros((len(places), self.n_samples), dtype=np.int8), np.zeros(len(places), dtype=bool)
 
 
@@ -59,12 +59,17 @@ def test_packing_and_selecting(seed, n, share):
 def test_vcf_and_bcf_are_read_as_htslib_reads_them(tmp_path_factory, seed, n):
     rng, folder, lines, labels = np.random.default_rng(seed), tmp_path_factory.mktemp("vcf"), [], []
     for at in range(30):
-        keys, cells = rng.choice(["GT", "GT:XY", "GT:XY:DS", "DS"]), rng.choice(PLAIN, n).astype(object)
+        keys, cells = (
+            rng.choice(["GT", "GT:XY", "GT:XY:DS", "DS", "GT:DP", "GT:DP:XY"]),
+            rng.choice(PLAIN, n).astype(object),
+        )
         if rng.random() < 0.4:
             cells[rng.integers(n)] = rng.choice(ODD)
         if keys != "GT":
             cells = (
-                rng.choice(["0", "0.5", "1.95", "."], n) if keys == "DS" else cells + rng.choice(["", ":7", ":."], n)
+                rng.choice(["0", "0.5", "1.95", "."], n)
+                if keys == "DS"
+                else cells + rng.choice(["", ":7", ":.", ":0", ":300"], n)
             )
         labels.append(
             [rng.choice([".", "rs1;a", "x" * 200]), "A" * rng.integers(1, 20), ",".join("C" * k for k in range(1, 12))]

@@ -75,7 +75,7 @@ def test_every_filter_on_every_format(name, here, small_parts):
 
 def test_rare_variants_are_read_again_when_many_samples_leave(here):
     g = random_calls(1, 800, 100, missing=0)
-    g[:600, 50:] = np.nan
+    g[:, 50:][np.random.default_rng(0).random((800, 50)) < 0.7] = np.nan
     g[-20:] = 0
     g[-20:, 3] = 1  # 0.5% of everyone, and 1% of those who stay
     fits = [

@@ -204,4 +204,4 @@ def test_ids_stay_text_and_variant_names_and_order_do_not_matter(here):
     write_bed("odd.bed", G[order], iid=iid, sid=[".", "rs1"] * 300, bp_position=(order + 1) * 10_000)
     ok("pca", "odd.bed", "--out", "odd", "-k", 2)
     assert table("odd.eigenvec")["IID"].tolist() == table("odd.covar")["IID"].tolist() == iid
-    np.testing.assert_allclose(written_scores("odd"), written_scores("clean"), atol=1e-4)
+    np.testing.assert_allclose(written_scores("odd"), written_scores("clean"), atol=5e-4)

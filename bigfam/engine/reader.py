@@ -16,6 +16,7 @@ from bigfam.engine.plan import check_labels
 from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import formats
+from bigfam.io.genotypes.calling import Rules
 from bigfam.io.genotypes.inputs import Encoded, InPlace
 from bigfam.io.genotypes.joined import join, sample_order
 from bigfam.io.genotypes.pieces import Piece, Sieve
@@ -107,7 +108,7 @@ class Reader:
 
     runner: Runner
     folder: Path | None
-    hard_call_threshold: float
+    rules: Rules
     fam: File | None = None
     temporary: Path | None = None
 
@@ -122,9 +123,11 @@ class Reader:
             from bigfam.io.genotypes.vcf_zarr import open_vcf_zarr
 
             if isinstance(item, str):
-                return read_dataset(open_vcf_zarr(item, self.runner.monitor), item, self.hard_call_threshold)
-            return read_dataset(item, "the Dataset", self.hard_call_threshold)
+                return read_dataset(open_vcf_zarr(item, self.runner.monitor), item, self.rules)
+            return read_dataset(item, "the Dataset", self.rules)
         assert isinstance(item, str)
+        if kind is not None:
+            self.rules.require(item, ())
         if kind == "genotypes":
             return store.open_store(item)
         if kind in ARRAY_NAMES:
@@ -132,16 +135,35 @@ class Reader:
             return InPlace(item, values.samples, lambda: iter([values.variants]), values.source)
         if kind is not None:
             raise BigfamError(f"{item} is a saved {kind}, and genotypes are needed here. Give the cohort.")
-        return formats.open_file(item, self.hard_call_threshold)
+        return formats.open_file(item, self.rules)
 
-    def open(self, inputs: Input) -> Opened:
-        first, *others = _items(inputs)
-        one = self._open_one(first)
-        opened = Opened(one.origin + f" and {len(others)} more" * bool(others), one.samples, [one], [None])
-        for file in map(self._open_one, others):
-            opened.orders.append(sample_order(one.samples, one.origin, file.samples, file.origin))
-            opened.files.append(replace(file, samples=one.samples))  # only their number is needed from here on
-        return replace(opened, everyone=self.named(one.samples, opened.origin))
+    def _without_autosomes(self, file: InPlace | Encoded, fitting: Wanted | None) -> bool:
+        if fitting is None:
+            return False
+        (counted,) = self._read_files([file], [Order(fitting, None, None, Thinning(0))], [()])
+        return not counted.whole.tally.dropped[THINNED]
+
+    def open(self, inputs: Input, fitting: Wanted | None = None) -> Opened:
+        """A file with other samples is left out if it has none of the variants that `fitting` wants, as X's may."""
+        items = _items(inputs)
+        files: list[InPlace | Encoded] = []
+        orders: list[np.ndarray | None] = []
+        for file in map(self._open_one, items):
+            try:
+                first = files[0] if files else file
+                orders.append(sample_order(first.samples, first.origin, file.samples, file.origin))
+                files.append(replace(file, samples=first.samples))  # only their number is needed from here on
+            except BigfamError:
+                if self._without_autosomes(file, fitting):
+                    unused = [file]
+                elif all(self._without_autosomes(own, fitting) for own in files):
+                    unused, files, orders = files, [file], [None]
+                else:
+                    raise
+                for own in unused:
+                    self.runner.monitor.warn(f"{own.origin} has other samples and no autosome, and was left out.")
+        origin = files[0].origin + f" and {len(files) - 1} more" * (len(files) > 1)
+        return Opened(origin, self.named(files[0].samples, origin), files, orders)
 
     def _at_hand(self, file: InPlace | Encoded, order: Order) -> _Read | None:
         if isinstance(file, InPlace):

@@ -15,6 +15,7 @@ from bigfam.engine.checkpoints import Checkpoints
 from bigfam.engine.reader import Reader
 from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
+from bigfam.io.genotypes.calling import Rules
 from bigfam.io.tables.sources import reading_for
 from bigfam.options import Resources
 from bigfam.progress import Monitor
@@ -72,6 +73,7 @@ def open_session(options: Resources, monitor: Monitor) -> Iterator[Session]:
         stack.enter_context(reading_for(monitor))
         runner = Runner(threads, memory, monitor, checkpoints, _client(options.scheduler, stack, monitor))
         packed = folder and folder / "packed"
-        yield Session(runner, Reader(runner, packed, options.hard_call_threshold, options.fam))
+        rules = Rules(options.hard_call_threshold, options.min_dp, options.min_gq, options.pass_only)
+        yield Session(runner, Reader(runner, packed, rules, options.fam))
     if checkpoints:
         checkpoints.clear()

@@ -21,10 +21,12 @@ def _read_even_line(line: np.ndarray, out: np.ndarray) -> int:
 
 
 @kernel
-def _read_line(text: np.ndarray, at: int, end: int, subfields: int, out: np.ndarray) -> int:
+def _read_line(text: np.ndarray, at: int, line: np.ndarray, least_dp: int, least_gq: int, out: np.ndarray) -> int:
+    """Return how many calls were too shallow or unsure, or -1 if the line is not plain."""
+    end, count, judged = line[1], 0, max(line[3], line[4])
     for sample in range(out.shape[0]):
         if at >= end:
-            return 0
+            return -1
         first = text[at]
         if at + 3 <= end and (text[at + 1] == _SLASH) | (text[at + 1] == _BAR):
             second = text[at + 2]
@@ -33,40 +35,57 @@ def _read_line(text: np.ndarray, at: int, end: int, subfields: int, out: np.ndar
             elif (first == _DOT) & (second == _DOT):
                 out[sample] = -1
             else:
-                return 0
+                return -1
             at += 3
         elif first == _DOT:
             out[sample] = -1
             at += 1
         else:
-            return 0
-        if subfields and at < end and text[at] == _COLON:
-            while at < end and text[np.uint64(at)] != _TAB:
-                at += 1
+            return -1
+        field = 0
+        while line[2] and at < end and text[at] == _COLON:
+            field, at = field + 1, at + 1
+            start, value = at, 0
+            if (field == line[3]) | (field == line[4]):
+                while at < end and at - start < 9 and _ZERO <= text[at] <= _NINE:
+                    value, at = 10 * value + int(np.int64(text[at])) - _ZERO, at + 1
+                if at == start and at < end and text[at] == _DOT:
+                    at += 1
+                elif at == start:
+                    return -1
+                elif value < (least_dp if field == line[3] else least_gq) and out[sample] >= 0:
+                    out[sample], count = -1, count + 1
+            else:
+                stop = _COLON if field < judged else _TAB
+                while at < end and (text[np.uint64(at)] != _TAB) & (text[np.uint64(at)] != stop):
+                    at += 1
         if at < end and text[at] != _TAB:
-            return 0
+            return -1
         at += 1
-    return at == end + 1
+    return count if at == end + 1 else -1
 
 
 @kernel
-def _read_lines(text: np.ndarray, lines: np.ndarray, out: np.ndarray, plain: np.ndarray) -> None:
+def _read_lines(text: np.ndarray, lines: np.ndarray, dp: int, gq: int, out: np.ndarray, low: np.ndarray) -> None:
     for row in range(lines.shape[0]):
-        at, end, kind, last = lines[row, 0], lines[row, 1], lines[row, 2], out.shape[1] - 1
-        if kind >= 0 and end - at == 4 * last + 3 and _read_even_line(text[at:end], out[row, :last]):
-            plain[row] = _read_line(text, end - 3, end, kind, out[row, last:])
+        at, end, last = lines[row, 0], lines[row, 1], out.shape[1] - 1
+        if lines[row, 2] < 0:
+            low[row] = -1
+        elif end - at == 4 * last + 3 and _read_even_line(text[at:end], out[row, :last]):
+            low[row] = _read_line(text, end - 3, lines[row], dp, gq, out[row, last:])
         else:
-            plain[row] = kind >= 0 and _read_line(text, at, end, kind, out[row])
+            low[row] = _read_line(text, at, lines[row], dp, gq, out[row])
 
 
-def read_gt(text: bytes, lines: np.ndarray, n_samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return copies, and a mask of the lines whose every call is two one-digit alleles or is missing.
+def read_gt(text: bytes, lines: np.ndarray, n_samples: int, dp: int, gq: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return copies, and each line's number of calls that were set to missing for a DP or GQ below the given ones.
 
-    A row of `lines` is where the samples start, where they end, and 0 for GT alone, 1 for GT first, or else -1.
+    That number is -1 unless every call is two one-digit alleles or is missing. A row of `lines` is where the samples
+    start and end; 0 for GT alone, 1 for GT first, or else -1; and the places in FORMAT of DP and GQ, or 0.
     """
-    out, plain = np.empty((len(lines), n_samples), dtype=np.int8), np.empty(len(lines), dtype=np.uint8)
-    _read_lines(np.frombuffer(text, dtype=np.uint8), np.ascontiguousarray(lines), out, plain)
-    return out, plain.view(bool)
+    out, low = np.empty((len(lines), n_samples), dtype=np.int8), np.empty(len(lines), dtype=np.int64)
+    _read_lines(np.frombuffer(text, dtype=np.uint8), np.ascontiguousarray(lines), dp, gq, out, low)
+    return out, low
 
 
 @kernel

@@ -1,8 +1,8 @@
-"""The filters that need calls, in plink's order: --mind, then --geno and --maf; and last --max-variants."""
+"""The filters that need calls: --mind, then --geno and --maf among the samples that are left, then --max-variants."""
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,8 +19,10 @@ from bigfam.io.genotypes import wanted
 from bigfam.io.genotypes.pieces import MAF_ALLOWANCE
 from bigfam.kernels.layout import HET, HOM_ALT, HOM_REF, MISSING
 from bigfam.options import Filters
+from bigfam.qc import missingness
 
 _PROBED_VARIANTS = 2000
+_MANY_LOST = 0.05
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,20 @@ def _warn_of_autosomes(runner: Runner, reading: Reading) -> None:
         )
 
 
-def check_left(count: int, dropped: Mapping[str, int], origin: str, least: int) -> dict[str, int]:
+def _changed(cohort: Cohort) -> str:
+    """What reading did to the calls may be why nothing is left."""
+    notes = "; ".join(f"{count:,} {note}" for note, count in cohort.notes.items())
+    return f"Reading it met: {notes}. " * bool(notes)
+
+
+def check_left(count: int, dropped: Mapping[str, int], cohort: Cohort, least: int) -> dict[str, int]:
     """Refuse fewer variants than `least`. Return the counts of the dropped ones, in the order of the filters."""
     ordered = {reason: dropped[reason] for reason in wanted.REASONS if dropped.get(reason)}
     if count < least:
         reasons = ", ".join(f"{number:,} {reason}" for reason, number in ordered.items())
         raise BigfamError(
-            f"{origin}: {'only one' if count else 'no'} variant is left ({reasons or 'none dropped'}). "
-            "Loosen the filters, or use more variants."
+            f"{cohort.origin}: {'only one' if count else 'no'} variant is left ({reasons or 'none dropped'}). "
+            f"{_changed(cohort)}Loosen the filters, or use more variants."
         )
     return ordered
 
@@ -125,18 +133,32 @@ def _measure(runner: Runner, cohort: Cohort, rows: np.ndarray, samples: np.ndarr
     return missing, *variant_sums(counts)
 
 
-def _fitted(reading: Reading, missed: np.ndarray, mind: float) -> np.ndarray:
-    """Return the samples that pass --mind, from their shares of missing calls."""
-    for_fit, sieve = reading.request.wanted.for_fit, reading.request.sieve
-    fitted = np.flatnonzero((missed <= mind) & ((missed < 1) | (not for_fit)))
+def _passes(sums: Sequence[np.ndarray], n: int, filters: Filters, real: bool, for_fit: bool) -> dict[str, np.ndarray]:
+    """Return a mask of the variants that pass, for each reason, from their sums over `n` samples."""
+    called, mean, squares = sums
+    passes = {wanted.BADLY_CALLED: (n - called) / n <= filters.geno}
+    if for_fit or filters.maf:
+        passes[wanted.CONSTANT] = squares > 0 if for_fit else (mean > 0) & (mean < 2)
+    return passes | ({} if real else {wanted.RARE: np.minimum(mean, 2 - mean) / 2 >= filters.maf - MAF_ALLOWANCE})
+
+
+def _fitted(runner: Runner, reading: Reading, missed: np.ndarray, overall: np.ndarray, mind: float) -> np.ndarray:
+    """Return the samples that pass --mind, from their shares of missing calls where judged, and `overall`."""
+    for_fit, sieve, cohort = reading.request.wanted.for_fit, reading.request.sieve, reading.cohort
+    fitted = np.flatnonzero((missed <= mind) & ((np.maximum(missed, overall) < 1) | (not for_fit)))
     if len(fitted) < 1 + for_fit:
         raise BigfamError(
-            f"{reading.cohort.origin}: {len(fitted)} of {len(missed):,} samples have calls for at least {1 - mind:.0%} "
+            f"{cohort.origin}: {len(fitted)} of {len(missed):,} samples have calls for at least {1 - mind:.0%} "
             f"of the variants, and {'two are' if for_fit else 'one is'} needed (the best has {1 - missed.min():.0%}). "
-            "Raise --mind, or add samples."
+            f"{_changed(cohort)}Raise --mind, or add samples."
         )
-    if sieve and reading.tally.n_sieved and len(missed) - len(fitted) > sieve.spared:
-        raise TooNarrowError(sieve=replace(sieve, spared=len(missed) - len(fitted)))
+    if sieve and reading.tally.n_sieved and (lost := len(missed) - len(fitted)) > sieve.spared:
+        raise TooNarrowError(sieve=replace(sieve, spared=lost))
+    if for_fit and (lost := len(missed) - len(fitted)) > max(_MANY_LOST * len(missed), 2):
+        runner.monitor.warn(
+            f"{lost:,} of {len(missed):,} samples have too many missing calls, and are scored without being in the "
+            "fit. Ancestry that only they have gets no component. To keep them, lower --geno or raise --mind."
+        )
     return fitted
 
 
@@ -159,21 +181,26 @@ def apply_filters(runner: Runner, reading: Reading, filters: Filters) -> Filtere
         _warn_of_autosomes(runner, reading)
     rows, everyone = np.flatnonzero(reading.request.wanted.judged(cohort.variants)), np.arange(len(cohort.samples))
     dropped = tally.dropped + Counter({wanted.NOT_AUTOSOMAL: len(cohort.variants) - len(rows)})
-    check_left(len(rows) + tally.n_sieved, dropped, cohort.origin, 1 + for_fit)
-    missing, called, mean, squares = _measure(runner, cohort, rows, everyone)
-    missed = (missing + tally.missing) / (len(rows) + tally.n_sieved)
-    if (n := len(fitted := _fitted(reading, missed, filters.mind))) < len(everyone):
-        _, called, mean, squares = _measure(runner, cohort, rows, fitted)
-    passes = {wanted.BADLY_CALLED: (n - called) / n <= filters.geno}
-    if for_fit or filters.maf:
-        passes[wanted.CONSTANT] = squares > 0 if for_fit else (mean > 0) & (mean < 2)
-    weight = np.sqrt((n - 1) / np.where(squares > 0, squares, 1))
+    check_left(len(rows) + tally.n_sieved, dropped, cohort, 1 + for_fit)
+    (missing, *sums), real = _measure(runner, cohort, rows, everyone), isinstance(cohort.source, RealValues)
+    overall = (missing + tally.missing) / (len(rows) + tally.n_sieved)
+    sound = np.logical_and.reduce(list(_passes(sums, len(everyone), filters, real, for_fit).values()))
+    judged = missingness.Judged(overall, np.zeros(len(rows), dtype=bool))
+    if for_fit and missingness.enough_to_judge(int(sound.sum()), len(rows) + tally.n_sieved):
+
+        def count(some: np.ndarray, samples: np.ndarray) -> Any:
+            return _measure(runner, cohort, rows[some], samples)[:2]
+
+        judged = missingness.judge_samples(count, missing, sound, filters.mind)
+    if (n := len(fitted := _fitted(runner, reading, judged.missed, overall, filters.mind))) < len(everyone):
+        _, *sums = _measure(runner, cohort, rows, fitted)
+    passes = {wanted.BATCH: ~judged.batch_lacks} | _passes(sums, n, filters, real, for_fit)
+    mean, weight = sums[1], np.sqrt((n - 1) / np.where(sums[2] > 0, sums[2], 1))
     matrix: Matrix
     if isinstance(cohort.source, RealValues):
         scaling = (0 * mean, np.ones(len(rows))) if cohort.source.whitened else (mean, weight)
         matrix = _dense(cohort.source, rows, fitted, *scaling)
     else:
-        passes[wanted.RARE] = np.minimum(mean, 2 - mean) / 2 >= filters.maf - MAF_ALLOWANCE
         matrix = PackedMatrix(Calls.of(cohort.source, rows, fitted), mean, weight)
     keep = np.ones(len(rows), dtype=bool)
     for reason, passed in passes.items():  # a variant counts under the first that it fails
@@ -183,5 +210,5 @@ def apply_filters(runner: Runner, reading: Reading, filters: Filters) -> Filtere
         evenly = _thinned(reading, rows[keep], filters.max_variants)
         dropped[wanted.THINNED] += int(np.count_nonzero(~evenly))
         keep[np.flatnonzero(keep)] = evenly
-    ordered = check_left(int(np.count_nonzero(keep)), dropped, cohort.origin, 1 + for_fit)
-    return Filtered(fitted, 1 - missed, rows[keep], matrix.variants(keep), ordered)
+    ordered = check_left(int(np.count_nonzero(keep)), dropped, cohort, 1 + for_fit)
+    return Filtered(fitted, 1 - overall, rows[keep], matrix.variants(keep), ordered)

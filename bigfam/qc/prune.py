@@ -1,5 +1,8 @@
 """LD pruning, one task for each run of variants that no window reaches across."""
 
+import math
+from statistics import NormalDist
+
 import numpy as np
 
 from bigfam.cohort import Variants
@@ -11,6 +14,7 @@ from bigfam.kernels.linkage import Pruner
 
 # With placeholder positions a whole contig lies in one window; this keeps the work linear.
 WINDOW_VARIANTS = 500
+_BY_CHANCE = 0.05
 
 
 def _prune(span: slice, calls: Calls, positions: np.ndarray, bound: float, window: int) -> Result:
@@ -23,14 +27,26 @@ def _prune(span: slice, calls: Calls, positions: np.ndarray, bound: float, windo
     return (np.concatenate(kept),)
 
 
-def prune(runner: Runner, calls: Calls, variants: Variants, bound: float, kilobases: float) -> np.ndarray:
-    """Return a mask of variants in which no pair within the window has r² above `bound`."""
-    order, window = variants.genome_order(), int(kilobases * 1000)
-    # On one axis, with contigs more than a window apart, so that a task can take many small ones.
+def _axis(variants: Variants, window: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the genome order, and positions on one axis with contigs more than a window apart."""
+    order = variants.genome_order()
     steps = np.minimum(np.diff(variants.position[order]), window + 1)
     steps[np.diff(variants.contig_codes[0][order]) != 0] = window + 1
-    positions = np.concatenate([[0], np.cumsum(steps)])
-    gaps = np.concatenate([[0], np.flatnonzero(steps > window) + 1, [len(order)]])
+    return order, np.concatenate([[0], np.cumsum(steps)])
+
+
+def chance_r2(variants: Variants, n_samples: int, kilobases: float) -> float:
+    """Return the r² that one unlinked variant in twenty reaches with some other in its window, by Fisher's z."""
+    positions = _axis(variants, window := int(kilobases * 1000))[1]
+    behind = np.arange(len(positions)) - np.searchsorted(positions, positions - window)
+    tries = max(float(np.minimum(behind, WINDOW_VARIANTS).mean()), 1)
+    return math.tanh(NormalDist().inv_cdf(1 - _BY_CHANCE / tries / 2) / math.sqrt(max(n_samples - 3, 1e-9))) ** 2
+
+
+def prune(runner: Runner, calls: Calls, variants: Variants, bound: float, kilobases: float) -> np.ndarray:
+    """Return a mask of variants in which no pair within the window has r² above `bound`."""
+    order, positions = _axis(variants, window := int(kilobases * 1000))  # so that a task can take many small contigs
+    gaps = np.concatenate([[0], np.flatnonzero(np.diff(positions) > window) + 1, [len(order)]])
     cuts = np.unique(gaps[np.searchsorted(gaps, np.linspace(0, len(order), 8 * runner.slots + 1))]).tolist()
     keep = np.zeros(len(order), dtype=bool)
 

@@ -37,7 +37,7 @@ def _selected(session: Session, inputs: Input, filters: Filters) -> tuple[Cohort
         reading = read_listed(session, session.reader.open(inputs), filters, for_fit=False)
     reading.cohort.packed("conversion")
     if filters.stated.isdisjoint(_UNFILTERED) and filters.max_variants is None:
-        return reading.cohort, check_left(len(reading.cohort.variants), reading.tally.dropped, reading.cohort.origin, 1)
+        return reading.cohort, check_left(len(reading.cohort.variants), reading.tally.dropped, reading.cohort, 1)
     reading, left = filter_calls(session, reading, filters)
     cohort, source = reading.cohort, view_of(reading.cohort.packed("conversion"), left.rows, left.fitted)
     samples, variants = cohort.samples.take(left.fitted), cohort.variants.take(left.rows)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bigfam.cohort import Cohort, RealValues, Samples, Variants
+from bigfam.cohort import RealValues, Samples, Variants
 from bigfam.engine.calls import Calls, count_calls
 from bigfam.engine.gram import Gram, StoredGram, StreamedGram
 from bigfam.engine.matrix import Matrix, PackedMatrix
@@ -15,14 +15,17 @@ from bigfam.engine.resources import format_memory
 from bigfam.engine.scoring import Scorer, score_all
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
+from bigfam.io.genotypes.wanted import Wanted
 from bigfam.io.results.columns import check_ids
 from bigfam.options import Filters, Relatedness
 from bigfam.qc.filters import Filtered, variant_sums
-from bigfam.qc.prune import WINDOW_VARIANTS, prune
+from bigfam.qc.prune import WINDOW_VARIANTS, chance_r2, prune
 from bigfam.relatives.adjusted import Adjusted, Adjuster, Supplied
 from bigfam.relatives.king import Kinship, find_kinship, warn_of_chance
 from bigfam.workflow.reading import filter_calls, read_listed
 from bigfam.workflow.selection import Budget, Loadings, Selection, Source
+
+_SMALL_COHORT = 1000
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,9 @@ class SelectedCalls(SelectedValues):
         weight = np.where(variance > 0, 1 / np.sqrt(np.maximum(variance, 1e-300)), 0)
         return replace(self, matrix=PackedMatrix(self.matrix.calls, mean, weight))
 
+    def used_call_rate(self, samples: np.ndarray) -> np.ndarray:
+        return 1 - count_calls(self.session.runner, self.matrix.calls.samples(samples))[0] / self.matrix.n_variants
+
     def scored(self, samples: np.ndarray, loadings: Loadings, correction: np.ndarray) -> np.ndarray:
         calls = Calls.of(self.reading.cohort.packed("scoring"), self.rows, samples)
         matrix = PackedMatrix(calls, loadings.mean, loadings.weight)
@@ -128,10 +134,20 @@ class OpenCohort(Source):
                 "they need. Pass --max-variants 200000, or a list with --extract."
             )
 
-    def _pruned(self, cohort: Cohort, filtered: Filtered, calls: Calls) -> Filtered:
+    def _allowing_for_chance(self, filters: Filters, variants: Variants, n: int) -> Filters:
+        """In a small cohort, pruning would take the unlinked variants too, and first those that show ancestry."""
+        if n >= _SMALL_COHORT or (chance := round(chance_r2(variants, n, filters.prune_kb), 2)) <= filters.prune_r2:
+            return filters
+        stated = "prune_r2" in filters.stated
+        outcome = "so --prune-r2 drops many that are not in LD. Raise it" if stated else "so pruning used that bound"
+        self.session.monitor.warn(
+            f"With {n} samples, unlinked variants reach an r² of {chance:g} by chance, {outcome}."
+        )
+        return filters if stated else replace(filters, prune_r2=chance)
+
+    def _pruned(self, variants: Variants, filtered: Filtered, calls: Calls, filters: Filters) -> Filtered:
         with self.session.monitor.stage("pruning"):
-            variants = cohort.variants.take(filtered.rows)
-            keep = prune(self.session.runner, calls, variants, self.filters.prune_r2, self.filters.prune_kb)
+            keep = prune(self.session.runner, calls, variants, filters.prune_r2, filters.prune_kb)
         if np.count_nonzero(keep) < 2:
             raise BigfamError(f"{self.origin}: pruning leaves one variant. Pass --no-prune, or raise --prune-r2.")
         return filtered.narrowed(keep, "pruned for LD")
@@ -146,7 +162,9 @@ class OpenCohort(Source):
         cohort, used = reading.cohort, unpruned
         self._warn_of_density(len(unpruned.rows), len(unpruned.fitted))
         if filters.prune and isinstance(unpruned.matrix, PackedMatrix):
-            used = self._pruned(cohort, unpruned, unpruned.matrix.calls)
+            variants = cohort.variants.take(unpruned.rows)
+            filters = self._allowing_for_chance(filters, variants, len(unpruned.fitted))
+            used = self._pruned(variants, unpruned, unpruned.matrix.calls, filters)
         record = {
             "input": cohort.origin,
             "options": filters.record(),
@@ -165,6 +183,6 @@ class OpenCohort(Source):
 
 def open_cohort(session: Session, inputs: Input, filters: Filters) -> OpenCohort:
     with session.monitor.stage("reading"):
-        opened = session.reader.open(inputs)
+        opened = session.reader.open(inputs, Wanted(for_fit=True, chr_set=filters.chr_set))
         check_ids(opened.everyone, opened.origin, session.monitor)
         return OpenCohort(session, read_listed(session, opened, filters, for_fit=True), filters)

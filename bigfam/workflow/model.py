@@ -18,10 +18,13 @@ from bigfam.workflow.decompose import Fit, decompose
 from bigfam.workflow.relate import Wishes, relatives_arrays
 from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.scree import scree_arrays
+from bigfam.workflow.selection import Selection
 
 # Up to this many calls, a plain PCA to compare with takes a fraction of a second.
 _CHEAP_CALLS = 2e8
 _CONFLICT_PAIRS = 1_000_000
+# How far below the usual call rate is many missing calls, and how many samples gauge what is usual.
+_MANY_MISSING, _GAUGED = 0.05, 101
 
 
 def _shared_with_fit(pairs: Pairs, inside: np.ndarray) -> np.ndarray:
@@ -33,6 +36,21 @@ def _shared_with_fit(pairs: Pairs, inside: np.ndarray) -> np.ndarray:
     return np.bincount(pairs.index.ravel(), weights.ravel(), len(inside)).clip(0, 1)
 
 
+def _pull(selection: Selection) -> np.ndarray:
+    """Return how far each fitted score is pulled towards zero by missing calls, which count as the mean.
+
+    What all samples share only sets the scale, so this is relative to the usual call rate, and 1 near that.
+    """
+    rate, pull = selection.call_rate[selection.fitted], np.ones(len(selection.fitted))
+    low = np.flatnonzero(rate < np.median(rate) - _MANY_MISSING / 2)
+    if len(low):
+        others = np.setdiff1d(np.arange(len(rate)), low)
+        others = others[np.argsort(rate[others], kind="stable")[len(others) // 2 :][:_GAUGED]]
+        own, usual = selection.used_call_rate(low), np.median(selection.used_call_rate(np.sort(others)))
+        pull[low] = np.where((own < usual - _MANY_MISSING) & (own > 0), own / usual, 1)
+    return pull
+
+
 def _scores(fit: Fit, shrinkage: np.ndarray) -> np.ndarray:
     """Return everyone's scores. Those with too low a call rate are scored as new samples are."""
     scores, correction = fit.scores[:, : fit.options.n_components].copy(), correction_for(shrinkage)
@@ -40,7 +58,7 @@ def _scores(fit: Fit, shrinkage: np.ndarray) -> np.ndarray:
         projected = fit.related
         shared = _shared_with_fit(fit.relatives.pairs, ~projected)[projected, None]
         scores[projected] /= shared + (1 - shared) / correction
-    scores = fit.selection.by_sample(scores, np.nan)
+    scores = fit.selection.by_sample(scores / _pull(fit.selection)[:, None], np.nan)
     left_out = np.setdiff1d(np.arange(len(scores)), fit.selection.fitted)
     if len(left_out) and fit.loadings:
         scores[left_out] = fit.selection.scored(left_out, fit.loadings, correction)

@@ -43,7 +43,8 @@ def prepare_projection(session: Session, model: Model, inputs: Input, correction
         )
     monitor, loadings = session.monitor, model["variant_loading"]
     with monitor.stage("reading"):
-        opened, own = session.reader.open(inputs), variants_from(model.arrays)
+        fitting = Wanted(for_fit=True, chr_set=model.summary["options"].get("chr_set"))
+        opened, own = session.reader.open(inputs, fitting), variants_from(model.arrays)
         check_ids(opened.everyone, opened.origin, session.monitor)
         wanted = Wanted(model_ids=dict.fromkeys(own.id[own.id != "."].tolist()), model_sites=Regions.at(own))
         reading = session.reader.read(opened, Request(listed_samples(opened, filters, monitor), wanted))

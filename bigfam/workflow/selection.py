@@ -101,6 +101,10 @@ class Selection(ABC):
         )
         return self
 
+    def used_call_rate(self, samples: np.ndarray) -> np.ndarray:
+        """Return some fitted samples' call rates at the variants of the fit; without calls, at all variants."""
+        return self.call_rate[self.fitted[samples]]
+
     def scored(self, samples: np.ndarray, loadings: Loadings, correction: np.ndarray) -> np.ndarray:
         """Score kept samples as new ones are; NaN where there are no calls to do it with."""
         return np.full((len(samples), len(correction)), np.nan)

@@ -2,6 +2,7 @@
 
 import re
 import struct
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -19,6 +20,8 @@ _FIXED = struct.Struct("<IIii10xHI")
 _COUNT_AT, _SITE_AT = 28, 8
 _LARGEST_SITE, _LARGEST_CALL = 2**26, 2**12
 _CHAIN = 3
+_PASS = b"\x11\x00"
+_NUMBERS = {1: "i1", 2: "<i2", 3: "<i4", 5: "<f4"}
 _BYTES, _TEXT = 1, 7
 _WIDTHS = {0: 0, _BYTES: 1, 2: 2, 3: 4, 5: 4, _TEXT: 1}
 _DEFINITION = re.compile(rb"^##(contig|FILTER|INFO|FORMAT)=<(?:.*?,)??ID=([^,>]+)(?:.*,IDX=(\d+)>$)?", re.MULTILINE)
@@ -31,7 +34,7 @@ def dictionaries(header: bytes) -> tuple[dict[int, str], dict[str, int]]:
     for kind, name, number in _DEFINITION.findall(header):
         known = contigs if kind == b"contig" else keys
         known.setdefault(name, int(number) if number else len(known))
-    used = {name: keys[name.encode()] for name in ("GT", "DS", "GP") if name.encode() in keys}
+    used = {name: keys[name.encode()] for name in ("GT", "DS", "GP", "DP", "GQ") if name.encode() in keys}
     return {number: name.decode(errors="replace") for name, number in contigs.items()}, used
 
 
@@ -99,13 +102,14 @@ class BcfDecoder(RecordDecoder):
                 for _ in range(1 + alleles):
                     text, at = _text_at(data, at)
                     texts.append(text)
+                passes = not self.rules.pass_only or data[at] >> 4 == 0 or data[at : at + 2] == _PASS
                 if at > (middle := start + _SITE_AT + site):
                     raise ValueError
             except (ValueError, LookupError):
                 raise self.damaged(f"the variant at {self.contigs[contig]}:{position + 1} is damaged") from None
             labels.append((self.contigs[contig], position + 1, texts[0], texts[1], calling.alternate(texts[2:])))
-            places.append((start, middle, middle + calls))
-        return Variants.of(labels), np.array(places, dtype=np.int64).reshape(-1, 3)
+            places.append((start, middle, middle + calls, passes))
+        return Variants.of(labels), np.array(places, dtype=np.int64).reshape(-1, 4)
 
     def records(self, window: Window, span: Span, tally: Tally) -> Iterator[tuple[Variants, np.ndarray]]:
         at, more = 0 if span.exact_begin else self._search(window), True
@@ -126,28 +130,46 @@ class BcfDecoder(RecordDecoder):
 
     def _fields(self, data: bytes, start: int, at: int, end: int) -> dict[int, tuple[int, int, int]]:
         """Return the type, the values a sample and the place of each key of FORMAT; htslib exits on some damage."""
-        fields = {}
+        fields, called = {}, [self.keys.get(name) for name in ("GT", "DS", "GP")]
         try:
             for _ in range(data[start + _FIXED.size - 1]):
                 key, at = _integer_at(data, at)
                 kind, count, at = fields[key] = _type_at(data, at)
                 at += _WIDTHS[kind] * count * self.n_samples
-                if at > end or (key in self.keys.values() and (kind in (0, _TEXT) or not count)):
+                if at > end or (key in called and (kind not in _NUMBERS or not count)):
                     raise ValueError
         except (ValueError, LookupError):
             raise self.damaged("a record's calls are damaged") from None
         return fields
 
-    def read_plain(self, data: bytes, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = np.empty((len(places), 2 * self.n_samples), dtype=np.int8)
-        for row, record in zip(values, places.tolist(), strict=True):
-            kind, count, at = self._fields(data, *record).get(self.keys.get("GT", -1), (0, 0, 0))
+    def _low(self, data: bytes, fields: dict[int, tuple[int, int, int]]) -> np.ndarray | None:
+        """Return a mask of the calls whose DP or GQ is too low, if there are such keys."""
+        low = None
+        for name, least in self.rules.least.items():
+            kind, count, at = fields.get(self.keys.get(name, -1), (0, 0, 0))
+            if count and kind in _NUMBERS:
+                values = np.frombuffer(data, _NUMBERS[kind], count * self.n_samples, at)[::count]
+                with np.errstate(invalid="ignore"):
+                    low = (values >= 0) & (values < least) | (False if low is None else low)
+            elif count:
+                raise self.damaged(f"its {name} is not a number", "Define it as an Integer in the header.")
+        return low
+
+    def read_plain(self, data: bytes, places: np.ndarray, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+        values, lows = np.empty((len(places), 2 * self.n_samples), dtype=np.int8), []
+        for row, record in zip(values, places[:, :3].tolist(), strict=True):
+            kind, count, at = (fields := self._fields(data, *record)).get(self.keys.get("GT", -1), (0, 0, 0))
+            lows.append(self._low(data, fields))
             if (kind, count) == (_BYTES, 2):  # the last bit is the phase, and a missing allele is 0
                 np.right_shift(np.frombuffer(data, np.int8, len(row), at), 1, out=row)
             else:
                 row[:] = -2
         values -= 1
-        return count_alleles(values.reshape(len(places), -1, 2))
+        copies, plain = count_alleles(values.reshape(len(places), -1, 2))
+        for own, low, right in zip(copies, lows, plain, strict=True):
+            if low is not None and right:
+                calling.drop_low(own, low, notes)
+        return copies, plain
 
     def for_library(self, data: bytes, places: list[int], where: str) -> bytes:
         return data[places[0] : places[2]]

@@ -33,6 +33,8 @@ def _dosage(variant: Any, notes: Counter[str]) -> np.ndarray:
     """Return the expected number of non-reference alleles, with haploid calls doubled."""
     ploidy, n_alleles, chances = variant.ploidy, len(variant.alleles), variant.probabilities
     dosage = np.full(len(ploidy), np.nan)
+    if not variant.is_phased:
+        chances = calling.normalised(chances, notes)
     haploid, diploid = ploidy == 1, ploidy == 2
     dosage[haploid] = 2 - 2 * chances[haploid, 0]
     if diploid.any() and variant.is_phased:

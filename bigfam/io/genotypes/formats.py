@@ -6,16 +6,17 @@ from pathlib import Path
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.bed import open_bed
 from bigfam.io.genotypes.bgen import open_bgen
+from bigfam.io.genotypes.calling import Rules
 from bigfam.io.genotypes.inputs import Encoded, InPlace
 from bigfam.io.genotypes.pgen import open_pgen
 from bigfam.io.genotypes.vcf import open_vcf
 from bigfam.io.stores.location import is_url
 
-# Each takes a path and the hard-call threshold.
-FORMATS: dict[str, Callable[[Path, float], InPlace | Encoded]] = {
+# Each takes a path and the rules that make calls.
+FORMATS: dict[str, Callable[[Path, Rules], InPlace | Encoded]] = {
     ".bed": lambda path, _: open_bed(path),
-    ".pgen": open_pgen,
-    ".bgen": open_bgen,
+    ".pgen": lambda path, rules: open_pgen(path, rules.threshold),
+    ".bgen": lambda path, rules: open_bgen(path, rules.threshold),
     **dict.fromkeys((".vcf", ".vcf.gz", ".vcf.bgz", ".bcf", ".bcf.gz"), open_vcf),
 }
 _TABLES = {".bim": ".bed", ".fam": ".bed", ".pvar": ".pgen", ".psam": ".pgen"}
@@ -41,6 +42,9 @@ def genotype_file(name: str) -> Path:
     )
 
 
-def open_file(name: str, threshold: float) -> InPlace | Encoded:
+def open_file(name: str, rules: Rules) -> InPlace | Encoded:
     path = genotype_file(name)
-    return next(read for ending, read in FORMATS.items() if path.name.lower().endswith(ending))(path, threshold)
+    read = next(read for ending, read in FORMATS.items() if path.name.lower().endswith(ending))
+    if read is not open_vcf:
+        rules.require(name, ())
+    return read(path, rules)

@@ -78,7 +78,7 @@ def _with_labels(found: Encoded, ds: xr.Dataset) -> Encoded:
     return replace(found, identity=identity, lasting=found.lasting and all(lasting for _, lasting in own.values()))
 
 
-def read_dataset(ds: xr.Dataset, origin: str, threshold: float) -> InPlace | Encoded:
+def read_dataset(ds: xr.Dataset, origin: str, rules: calling.Rules) -> InPlace | Encoded:
     name = next((name for name in CALL_NAMES if name in ds.variables), None)
     if name is None or not {"variants", "samples"} <= set(ds[name].dims) or not ds[name].size:
         raise BigfamError(
@@ -88,9 +88,15 @@ def read_dataset(ds: xr.Dataset, origin: str, threshold: float) -> InPlace | Enc
     array = ds[name].transpose("variants", "samples", ...).data
     if name == "call_genotype" and array.ndim != 3:
         raise BigfamError(f"{origin}: call_genotype has no ploidy dimension. Name allele counts call_dosage.")
+    threshold, judged = rules.threshold, [key for key in rules.least if f"call_{key}" in ds.variables]
+    rules.require(origin, judged)
     samples, labels = _samples(ds, origin), partial(_labels, ds)
     if name in ("call_whitened", "call_value"):
         return InPlace(origin, samples, labels, RealValues(array, whitened=name == "call_whitened"))
+    for key in judged:
+        values = ds[f"call_{key}"].transpose("variants", "samples").data
+        low = (values >= 0) & (values < rules.least[key])
+        array = np.where(low[(..., *[None] * (array.ndim - 2))], np.int8(-1), array)
     if name != "call_genotype" or not (selection := selection_behind(array)):
         return _with_labels(
             chunked_input(origin, samples, labels, array, None if name == "call_genotype" else threshold), ds

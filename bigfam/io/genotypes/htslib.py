@@ -49,6 +49,14 @@ def _explained(origin: str, where: list[str]) -> Iterator[None]:
             )
 
 
+def _below(values: np.ndarray, least: int) -> np.ndarray:
+    """A key that the header does not define comes as text. An absent value is negative or NaN, and passes."""
+    if values.dtype.kind not in "iuf":
+        values = np.array([int(text) if text.isdigit() else -1 for text in values.tolist()])
+    first = values.reshape(len(values), -1)[:, 0]
+    return (first >= 0) & (first < least)
+
+
 def _calls(record: Any, n_samples: int, threshold: float, notes: Counter[str]) -> np.ndarray:
     keys = record.FORMAT
     if "GT" in keys:
@@ -57,6 +65,7 @@ def _calls(record: Any, n_samples: int, threshold: float, notes: Counter[str]) -
     if "DS" in keys:
         return calling.hard_calls(record.format("DS").sum(axis=1), threshold, notes)
     if "GP" in keys and (chances := record.format("GP")).shape[1] == 3:
+        chances = calling.normalised(chances, notes)
         return calling.hard_calls(chances[:, 1] + 2 * chances[:, 2], threshold, notes)
     notes[calling.NO_GENOTYPES] += 1
     return np.full(n_samples, -1, dtype=np.int8)
@@ -79,7 +88,7 @@ def sample_names(origin: str, header: bytes) -> list[str]:
 
 
 def read_records(
-    origin: str, header: bytes, records: Sequence[Any], places: list[str], threshold: float, notes: Counter[str]
+    origin: str, header: bytes, records: Sequence[Any], places: list[str], rules: calling.Rules, notes: Counter[str]
 ) -> np.ndarray:
     """Return the copies of records, whose `places` are for messages."""
     where, rows = ["in its header"], []
@@ -90,5 +99,7 @@ def read_records(
             where[0] = f"at the variant at {place}"
             if (record := next(reader, None)) is None:
                 raise ValueError("the record is damaged")
-            rows.append(_calls(record, n_samples, threshold, notes))
+            rows.append(_calls(record, n_samples, rules.threshold, notes))
+            for key in rules.least.keys() & record.FORMAT:
+                calling.drop_low(rows[-1], _below(record.format(key), rules.least[key]), notes)
         return np.array(rows).reshape(len(places), n_samples)

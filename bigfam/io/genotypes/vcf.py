@@ -9,6 +9,7 @@ from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes import bcf, bgzf, htslib
 from bigfam.io.genotypes.bgzf import Blocks, Place, Span
+from bigfam.io.genotypes.calling import Rules
 from bigfam.io.genotypes.inputs import Encoded, Part
 from bigfam.io.genotypes.tabix import indexed_spans
 from bigfam.io.genotypes.vcf_records import RecordDecoder
@@ -50,17 +51,18 @@ def _read_header(blocks: Blocks) -> tuple[bytes, Place]:
     raise BigfamError(f"{blocks.origin} does not start with ##fileformat=VCF, as a VCF must. Check the file.")
 
 
-def open_vcf(path: Path, threshold: float) -> Encoded:
+def open_vcf(path: Path, rules: Rules) -> Encoded:
     notes = _check_complete(path)
     blocks = Blocks(byte_matrix.stamp(path), str(path), bgzf.kind_of(path))
     header, begin = _read_header(blocks)
     if not (names := htslib.sample_names(str(path), header)):
         raise BigfamError(f"{path} has no samples, and so no genotypes. Use the file with the calls.")
-    decoder: RecordDecoder = TextDecoder(blocks, with_known_contig(header), len(names), threshold)
+    rules.require(str(path), [key for key in rules.least if f"##FORMAT=<ID={key},".encode() in header], has_filter=True)
+    decoder: RecordDecoder = TextDecoder(blocks, with_known_contig(header), len(names), rules)
     contigs: dict[int, str] = {}
     if header.startswith(b"BCF"):
         contigs, keys = bcf.dictionaries(header[_BCF_START:])
-        decoder = bcf.BcfDecoder(blocks, header, len(names), threshold, contigs, keys)
+        decoder = bcf.BcfDecoder(blocks, header, len(names), rules, contigs, keys)
 
     def parts(picker: Picker, _: object) -> Iterator[Part]:
         may_skip = picker.wanted.has_places and blocks.kind == bgzf.BGZF
@@ -73,7 +75,7 @@ def open_vcf(path: Path, threshold: float) -> Encoded:
 
     # Which variants are counted depends on the index, so it is part of what a packed copy was made from.
     indexes = [byte_matrix.stamp(own) for own in (Path(f"{path}.csi"), Path(f"{path}.tbi")) if own.is_file()]
-    identity = blocks.stamp, indexes, threshold
+    identity = blocks.stamp, indexes, rules
     return Encoded(
         str(path), Samples(text_array(names)), parts, decoder, blocks.stamp[1], identity, notes, paths=blocks.stamp[:1]
     )

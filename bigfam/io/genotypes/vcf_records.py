@@ -1,6 +1,7 @@
 """What VCF and BCF share: records are cut from the bytes and picked by their labels, and only then decoded."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from bigfam.cohort import Variants
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import htslib
 from bigfam.io.genotypes.bgzf import Blocks, Span, Window
+from bigfam.io.genotypes.calling import Rules
 from bigfam.io.genotypes.inputs import Listing, batch_rows
 from bigfam.io.genotypes.wanted import Picker, Tally
 from bigfam.kernels.packing import pack_rows
@@ -27,17 +29,20 @@ class RecordDecoder(ABC):
     blocks: Blocks
     header: bytes
     n_samples: int
-    threshold: float
+    rules: Rules
 
     def damaged(self, cause: str, way_out: str = "Correct it, or copy it again.") -> BigfamError:
         return BigfamError(f"{self.blocks.origin} cannot be read as VCF or BCF: {cause}. {way_out}")
 
     @abstractmethod
     def records(self, window: Window, span: Span, tally: Tally) -> Iterator[tuple[Variants, np.ndarray]]:
-        """Yield the labels of the whole records in the window as it moves, and a row of places in it for each."""
+        """Yield the labels of the whole records in the window as it moves, and a row of places in it for each.
+
+        The last of a row says whether the record passes --pass-only.
+        """
 
     @abstractmethod
-    def read_plain(self, data: bytes, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def read_plain(self, data: bytes, places: np.ndarray, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
         """Return copies, and a mask of the records for which they are right."""
 
     @abstractmethod
@@ -53,16 +58,16 @@ class RecordDecoder(ABC):
             if indexed:  # its neighbours are left uncounted, like those that were never read
                 inside = np.logical_and.reduce(list(picker.wanted.places(variants).values()))
                 variants, places = variants.take(inside), places[inside]
-            first, at = tally.n_variants, picker.pick(variants)
+            first, at = tally.n_variants, picker.pick(variants, places[:, -1] > 0)
             listing = Listing(variants.take(at), first + at, places[at])
             for batch in listing.batches(_BATCHES_AT_ONCE * batch_rows(self.n_samples)):
-                copies, plain = self.read_plain(window.data, batch.data)
+                copies, plain = self.read_plain(window.data, batch.data, tally.notes)
                 if len((others := batch.take(~plain)).rows):
                     names = [f"{c}:{p}" for c, p in zip(others.variants.contig, others.variants.position, strict=True)]
                     whole = [
                         self.for_library(window.data, *own) for own in zip(others.data.tolist(), names, strict=True)
                     ]
                     copies[~plain] = htslib.read_records(
-                        self.blocks.origin, self.header, whole, names, self.threshold, tally.notes
+                        self.blocks.origin, self.header, whole, names, self.rules, tally.notes
                     )
                 yield batch._replace(data=selector.of(pack_rows(copies)) if selector else pack_rows(copies))

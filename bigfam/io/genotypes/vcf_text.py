@@ -1,19 +1,23 @@
 """The lines of a VCF. Diploid calls in a leading GT are decoded here, and all other lines by htslib."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from bigfam.cohort import Variants
+from bigfam.io.genotypes import calling
 from bigfam.io.genotypes.bgzf import Span, Window
 from bigfam.io.genotypes.vcf_records import RecordDecoder
 from bigfam.io.genotypes.wanted import Tally
 from bigfam.io.tables.text import MAX_LINE
 from bigfam.kernels.records import read_gt
 
-_FIXED = re.compile(rb"([^\t#][^\t]*\t\d{1,18}\t[^\t]*\t[^\t]*\t[^\t]*)\t[^\t]*\t[^\t]*\t[^\t]*\t(GT\t|GT:)?")
+_FIXED = re.compile(rb"([^\t#][^\t]*\t\d{1,18}\t[^\t]*\t[^\t]*\t[^\t]*)\t[^\t]*\t([^\t]*)\t[^\t]*\t([^\t]*)\t?")
+_LEADING_PHASE = re.compile(rb"(?:^|(?<=\t))[/|]")
 _CONTENT = re.compile(rb"\S")
 _LONGEST_CALL = 4096
 _CONTIG = b"bigfam"
@@ -24,9 +28,23 @@ def with_known_contig(header: bytes) -> bytes:
     return header.replace(b"\n", b"\n##contig=<ID=%s>\n" % _CONTIG, 1)
 
 
+def _keys(written: bytes) -> list[bytes]:
+    """Hail's LGT numbers the alleles within a sample, but 0 is still the reference, so it is as good as GT."""
+    keys = written.split(b":")
+    return keys if b"GT" in keys else [b"GT" if key == b"LGT" else key for key in keys]
+
+
+@lru_cache(maxsize=256)
+def _layout(written: bytes, judged: tuple[str, ...]) -> tuple[int, ...]:
+    """Return the kind of a FORMAT, and the places of DP and GQ if they are `judged`, as `read_gt` takes them."""
+    keys = _keys(written)
+    places = (keys.index(key.encode()) if key in judged and key.encode() in keys else 0 for key in ("DP", "GQ"))
+    return -1 if keys[0] != b"GT" else int(len(keys) > 1), *places
+
+
 @dataclass(frozen=True)
 class TextDecoder(RecordDecoder):
-    """A line's places are the start of its samples, its end, the kind of its FORMAT (see `read_gt`), and its start."""
+    """A line's places are the five that `read_gt` takes, and its start."""
 
     def _refuse(self, line: bytes) -> None:
         cells, shown = line.split(b"\t", 9), line[:40].decode(errors="replace")
@@ -41,7 +59,7 @@ class TextDecoder(RecordDecoder):
         )
 
     def _parse(self, data: bytes, lines: list[tuple[int, int]]) -> tuple[Variants, np.ndarray]:
-        labels, places = [], []
+        labels, places, least = [], [], tuple(self.rules.least)
         for start, end in lines:
             if (found := _FIXED.match(data, start, end)) is None:
                 if _CONTENT.search(data, start, end):
@@ -50,18 +68,15 @@ class TextDecoder(RecordDecoder):
             while data[end - 1] in b"\r\t ":
                 end -= 1
             labels.append(found[1])
-            if found[2] == b"GT\t":
-                places.append((found.end(), end, 0, start))
-            else:
-                first = data.find(b"\t", found.end(), end) + 1
-                places.append((first, end, 1 if found[2] and first else -1, start))
+            passes = not self.rules.pass_only or found[2] in (b"PASS", b".")
+            places.append((found.end(), end, *_layout(found[3], least), start, passes))
         try:
             cells = b"\t".join(labels).decode().split("\t") if labels else []
         except UnicodeDecodeError:
             raise self.damaged("a variant's name is not UTF-8 text") from None
         others = ([cell or "." for cell in cells[at::5]] for at in (2, 3, 4))
         variants = Variants.from_columns(cells[::5], list(map(int, cells[1::5])), *others)
-        return variants, np.array(places, dtype=np.int64).reshape(-1, 4)
+        return variants, np.array(places, dtype=np.int64).reshape(-1, 7)
 
     def records(self, window: Window, span: Span, tally: Tally) -> Iterator[tuple[Variants, np.ndarray]]:
         at, skipping, more = 0, not span.exact_begin, True
@@ -77,17 +92,22 @@ class TextDecoder(RecordDecoder):
                 raise self.damaged("a line has no end")
             yield self._parse(window.data, lines)
 
-    def read_plain(self, data: bytes, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return read_gt(data, places[:, :3], self.n_samples)
+    def read_plain(self, data: bytes, places: np.ndarray, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+        least = [self.rules.least.get(key, 0) for key in ("DP", "GQ")]
+        copies, low = read_gt(data, places[:, :5], self.n_samples, *least)
+        notes[calling.LOW_QUALITY] += int(low.clip(0).sum())
+        return copies, low >= 0
 
     def for_library(self, data: bytes, places: list[int], where: str) -> bytes:
-        line = data[places[3] : places[1]]
+        line = data[places[5] : places[1]]
         if (count := line.count(b"\t") - 8) != self.n_samples:
             raise self.damaged(f"the variant at {where} has {max(count, 0):,} of {self.n_samples:,} samples' columns")
         if b"\0" in line:
             raise self.damaged(f"the variant at {where} holds binary data")
         cells = line.split(b"\t", 9)
-        place = keys.index(b"GT") if b"GT" in (keys := cells[8].split(b":")) else 0
+        place = keys.index(b"GT") if b"GT" in (keys := _keys(cells[8])) else 0
         if place and all(cell.count(b":") < place for cell in cells[9].split(b"\t")):
             raise self.damaged(f"the variant at {where} lists GT after other keys, and no sample has it")
-        return b"\t".join([_CONTIG, b"1\t.", *cells[3:5], b".\t.\t.", *cells[8:]]) + b"\n"
+        # Only a recent htslib takes the mark of phase that VCF 4.4 allows before the first allele.
+        calls = _LEADING_PHASE.sub(b"", cells[9])
+        return b"\t".join([_CONTIG, b"1\t.", *cells[3:5], b".\t.\t.", b":".join(keys), calls]) + b"\n"

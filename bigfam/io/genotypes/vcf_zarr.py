@@ -37,7 +37,7 @@ class _Explained:
 def _lazy(array: Any, location: str, name: str) -> da.Array:
     dtype = np.dtype(object if array.dtype.kind == "T" else array.dtype)
     own, meta = _Explained(array, location, array.shape, dtype, array.ndim), np.empty((0,) * array.ndim, dtype)
-    height = array.chunks[0] * (1 if name in CALL_NAMES else -(-_LABELS_AT_ONCE // array.chunks[0]))
+    height = array.chunks[0] * (1 if name.startswith("call_") else -(-_LABELS_AT_ONCE // array.chunks[0]))
     # What is under a URL cannot be stamped, so its name is new each time.
     token = secrets.token_hex(16) if is_url(location) else tokenize(str(Path(location).resolve()))
     return da.from_array(own, chunks=(height, *array.chunks[1:]), name=f"{name}-{token}", meta=meta)
@@ -46,7 +46,7 @@ def _lazy(array: Any, location: str, name: str) -> da.Array:
 def open_vcf_zarr(location: str, monitor: Monitor) -> xr.Dataset:
     """Open only the arrays that bigfam uses, lazily and undecoded."""
     variables, place = {}, location if is_url(location) else str(Path(location).resolve())
-    for name in (*CALL_NAMES, *SAMPLE_NAMES, *VARIANT_NAMES):
+    for name in (*CALL_NAMES, "call_DP", "call_GQ", *SAMPLE_NAMES, *VARIANT_NAMES):
         if (metadata := chunks.read_metadata(location, name)) is None:
             continue
         stored = chunks.library_array(place, name, metadata)

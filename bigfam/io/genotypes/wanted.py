@@ -18,14 +18,22 @@ _NOT_AUTOSOMES = {"X", "Y", "XY", "MT", "Z", "W", "PAR1", "PAR2"}
 _NOT_AUTOSOME_STARTS = ("NC_000023.", "NC_000024.", "NC_012920.", "X_", "Y_")
 
 # Why a variant is dropped, in the order of asking.
-(
-    OTHER_CONTIG, OTHER_REGION, NOT_LISTED, EXCLUDED, EXCLUDED_REGION, NEGATIVE, NOT_AUTOSOMAL, NOT_IN_MODEL,
-    BADLY_CALLED, CONSTANT, RARE, THINNED,
-) = REASONS = (
-    "outside --chr", "outside --regions", "not in --extract", "in --exclude", "in --exclude-regions",
-    "with a negative position", "not autosomal", "not in the model",
-    "with too many missing calls (--geno)", "constant", "too rare (--maf)", "thinned out (--max-variants)",
-)  # fmt: skip
+REASONS = (
+    FAILED := "without PASS (--pass-only)",
+    OTHER_CONTIG := "outside --chr",
+    OTHER_REGION := "outside --regions",
+    NOT_LISTED := "not in --extract",
+    EXCLUDED := "in --exclude",
+    EXCLUDED_REGION := "in --exclude-regions",
+    NEGATIVE := "with a negative position",
+    NOT_AUTOSOMAL := "not autosomal",
+    NOT_IN_MODEL := "not in the model",
+    BATCH := "missing in a batch of samples",
+    BADLY_CALLED := "with too many missing calls (--geno)",
+    CONSTANT := "constant",
+    RARE := "too rare (--maf)",
+    THINNED := "thinned out (--max-variants)",
+)
 
 
 def numbered_contigs(chr_set: int | None) -> set[str]:
@@ -168,9 +176,10 @@ class Picker:
     rank: int = 0
     tally: Tally = field(default_factory=Tally)
 
-    def pick(self, variants: Variants) -> np.ndarray:
-        """Return the places of the variants to decode."""
-        tally, keep = self.tally, np.ones(len(variants), dtype=bool)
+    def pick(self, variants: Variants, sound: np.ndarray | None = None) -> np.ndarray:
+        """Return the places of the variants to decode. The file's own FILTER rules out those that are not `sound`."""
+        tally, keep = self.tally, np.ones(len(variants), dtype=bool) if sound is None else sound.copy()
+        tally.dropped[FAILED] += int(np.count_nonzero(~keep))
         tally.n_variants += len(variants)
         tally.contigs.update(variants.contig.tolist())
         tally.labelled = tally.labelled or variants.is_labelled
