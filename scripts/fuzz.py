@@ -21,6 +21,7 @@ from bigfam.cohort import read_rows
 from bigfam.engine.session import Session, open_session
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import bcf, bgen_records, vcf_text
+from bigfam.io.genotypes.inputs import Listing
 from bigfam.kernels import records
 from bigfam.options import Resources
 from bigfam.progress import Monitor
@@ -68,10 +69,8 @@ def calls(session: Session, path: str) -> bytes | None:
     return read_rows(cohort.packed(""), np.arange(len(cohort.variants)), 0, -(-len(cohort.samples) // 4)).tobytes()
 
 
-def nothing_plain(
-    decoder: bcf.BcfDecoder, data: bytes, places: np.ndarray, notes: object
-) -> tuple[np.ndarray, np.ndarray]:
-    return np.zeros((len(places), decoder.n_samples), dtype=np.int8), np.zeros(len(places), dtype=bool)
+def nothing_plain(decoder: bcf.BcfDecoder, data: bytes, batch: Listing, notes: object) -> tuple[np.ndarray, np.ndarray]:
+    return np.zeros((len(batch.rows), decoder.n_samples), dtype=np.int8), np.zeros(len(batch.rows), dtype=bool)
 
 
 def run(kind: str, seeds: range) -> None:

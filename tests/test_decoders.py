@@ -35,7 +35,8 @@ def read(path, threshold=0.1):
     return bigfam.open_genotypes(path, hard_call_threshold=threshold).compute(), notes
 
 
-def nothing_is_plain(self, data, places, notes):
+def nothing_is_plain(self, data, batch, notes):
+    places = batch.rows
     return np.zeros((len(places), self.n_samples), dtype=np.int8), np.zeros(len(places), dtype=bool)
 
 

@@ -196,7 +196,7 @@ def _vcf_by_hand(path):
         for cell in fields[9:]:
             values = dict(zip(keys, cell.split(":"), strict=False))
             alleles = values.get("GT", ".").replace("|", "/").strip("/").split("/")
-            called = "." not in alleles and len(alleles) < 3
+            called = "." not in alleles and len(alleles) < 3 and values.get("DP") != "0"
             row.append(sum(allele != "0" for allele in alleles) * 2 / len(alleles) if called else np.nan)
         rows.append(row if {"GT", "DS", "GP"} & set(keys) else [None] * len(row))
     return np.array(rows, dtype=float) if any(cell is not None for row in rows for cell in row) else None

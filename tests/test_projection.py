@@ -86,7 +86,7 @@ def test_the_result_is_lazy_and_a_sample_alone_scores_as_in_a_batch(cohort, fit,
     batch = bigfam.project(fit, dataset(cohort.g))
     assert dask.is_dask_collection(batch["sample_score"].data)
     # Alone, a sample's file may not even name the allele that it lacks.
-    alone = write_vcf("one.vcf", cohort.g[:, [17]], allele_1=np.where(cohort.g[:, 17] > 0, "C", "."))
+    alone = write_vcf("one.vcf", cohort.g[:, [17]], iid=["s17"], allele_1=np.where(cohort.g[:, 17] > 0, "C", "."))
     np.testing.assert_allclose(bigfam.project(fit, alone)["sample_score"][0], batch["sample_score"][17], atol=1e-12)
 
 

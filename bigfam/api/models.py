@@ -40,14 +40,21 @@ def open_model(store: File) -> xr.Dataset:
 
 
 def project(
-    fit: xr.Dataset | File, genotypes: Genotypes, *, correction: bool = True, **options: Unpack[ResourceOptions]
+    fit: xr.Dataset | File,
+    genotypes: Genotypes,
+    *,
+    correction: bool = True,
+    absent_is_reference: bool = False,
+    **options: Unpack[ResourceOptions],
 ) -> xr.Dataset:
     """Score new samples on a fit, lazily. A sample's score does not depend on the others in its batch.
 
     Parameters
     ----------
     fit : what `pca` returned, or a model store.
-    correction : undo shrinkage, so that new and fitted samples share one scale.
+    correction : undo shrinkage, so that new and fitted samples share one scale. Samples that were in the fit
+        are recognised, and left as they are.
+    absent_is_reference : read missing calls and absent variants as the reference, for a VCF that lists only the others.
 
     Returns
     -------
@@ -56,13 +63,19 @@ def project(
     """
     model = _model(fit)
     with session_for(options, ResourceOptions) as session:
-        projection = prepare_projection(session, model, genotypes, correction, Filters())
+        projection = prepare_projection(session, model, genotypes, correction, Filters(), absent_is_reference)
     # Out of Dask's sight in a closure: it would take a dataclass apart, and hash it.
-    scorer, k = dask.delayed(lambda: projection.scorer, pure=False)(), len(projection.scorer.scale)
+    own, known, k = projection.scorer, projection.namesakes, len(projection.factors)
+    scorer = dask.delayed(lambda: own, pure=False)()
+    namesakes = dask.delayed(lambda: known, pure=False)()
     scores, rates = [], []
     for tile in projection.scorer.tiles(projection.plan):
         score, rate = dask.delayed(score_tile, nout=2, pure=False)(tile, scorer)
-        scores.append(da.from_delayed(score, (tile.stop - tile.start, k), float))
+        scores.append(
+            da.from_delayed(
+                namesakes.corrected(projection.factors, tile.start, score, rate)[0], (tile.stop - tile.start, k), float
+            )
+        )
         rates.append(da.from_delayed(rate, (tile.stop - tile.start,), float))
     joined = da.concatenate(scores)
     arrays = {
@@ -72,7 +85,7 @@ def project(
         "component_corrected": (("components",), ~np.isnan(model["component_shrinkage"]) & correction),
     }
     attributes = {"matched_by": projection.match.by, "variants": projection.match.counts}
-    return with_own_labels(xr.Dataset(sample_arrays(projection.samples) | arrays, attrs=attributes), genotypes)
+    return with_own_labels(xr.Dataset(sample_arrays(projection.cohort.samples) | arrays, attrs=attributes), genotypes)
 
 
 def write_report(fit: xr.Dataset | File, out: File, *, labels: File | None = None, figures: str | None = None) -> None:

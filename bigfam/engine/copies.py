@@ -47,7 +47,10 @@ class Order:
             return all(same) and self.sieve is not None and Sieve(*held["sieve"]).covers(self.sieve)
         # A count to thin by must come from the input's own parts, unless this copy serves what follows too.
         counting = self.thinning is not None and not self.thinning.most and held["samples"] is not None
-        return (same[0] or (held["variants"] is None and not counting)) and (same[1] or held["samples"] is None)
+        # A model's variants are decoded allele by allele, which no other copy has done.
+        return (same[0] or (held["variants"] is None and not counting and not self.wanted.model_sites)) and (
+            same[1] or held["samples"] is None
+        )
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from bigfam.cohort import Cohort, RealValues, Samples, Source, Variants
+from bigfam.cohort import Cohort, RealValues, Samples, Source
 from bigfam.engine.copies import Order, Packed, covering_copy, new_copy
 from bigfam.engine.importing import import_files
 from bigfam.engine.plan import check_labels
@@ -17,7 +17,7 @@ from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import formats
 from bigfam.io.genotypes.calling import Rules
-from bigfam.io.genotypes.inputs import Encoded, InPlace
+from bigfam.io.genotypes.inputs import Encoded, InPlace, Listing, unaddressed
 from bigfam.io.genotypes.joined import join, sample_order
 from bigfam.io.genotypes.pieces import Piece, Sieve
 from bigfam.io.genotypes.views import view_of
@@ -81,14 +81,12 @@ def _narrowed(source: Source | RealValues, rows: np.ndarray, samples: np.ndarray
 
 
 def _in_place(runner: Runner, file: InPlace, order: Order) -> _Read:
-    picker, parts, rows, held = Picker(order.wanted, order.thinning), [], [], 0
-    for variants in file.labels():
-        first, at = picker.tally.n_variants, picker.pick(variants)
-        parts.append(variants if len(at) == len(variants) else variants.take(at))
-        rows.append(first + at)
-        check_labels(runner, held := held + len(at))
+    picker, parts, held = Picker(order.wanted, order.thinning), [], 0
+    for variants, addresses in unaddressed(file.labels()):
+        parts.append(Listing.picked(picker, variants, addresses, may_split=False))
+        check_labels(runner, held := held + len(parts[-1].rows))
     picker.tally.notes.update(file.notes)
-    whole = Piece(Variants.join(parts), np.concatenate(rows), picker.tally)
+    whole = Piece(*Listing.join(parts)[:2], picker.tally)
     return _Read(whole, _narrowed(file.source, whole.rows, order.samples))
 
 

@@ -12,7 +12,7 @@ from bigfam.kernels.vector import I32, I64, Memory, Value
 
 
 @vector_code
-def _pread(function: Value, file: Value, out: Memory, at: Value, size: Value, place: Value) -> Value:
+def pread(function: Value, file: Value, out: Memory, at: Value, size: Value, place: Value) -> Value:
     builder = function.builder
     kind = ir.FunctionType(I64, [I32, out.data.type, I64, I64])
     arguments = [file.to(I32).raw, builder.gep(out.data, [at.raw]), size.raw, place.raw]
@@ -22,13 +22,13 @@ def _pread(function: Value, file: Value, out: Memory, at: Value, size: Value, pl
 @kernel
 def _gather(function: int, file: int, places: np.ndarray, size: int, out: np.ndarray, column: int) -> int:
     for row in range(places.shape[0]):
-        if _pread(function, file, out, row * out.shape[1] + column, size, places[row]) != size:
+        if pread(function, file, out, row * out.shape[1] + column, size, places[row]) != size:
             return 0
     return 1
 
 
 @cache
-def _pread_address() -> int | None:
+def pread_address() -> int | None:
     if os.name != "posix" or ctypes.sizeof(ctypes.c_void_p) != 8:
         return None
     return ctypes.cast(ctypes.CDLL(None).pread, ctypes.c_void_p).value
@@ -37,5 +37,5 @@ def _pread_address() -> int | None:
 def gather_rows(file: int, places: np.ndarray, size: int, out: np.ndarray, column: int) -> bool:
     """Read `size` bytes from each of `places` into a row of `out`, at `column`. False if that did not work."""
     assert len(places) <= len(out) and column + size <= out.shape[1]
-    address = _pread_address()
+    address = pread_address()
     return bool(address and _gather(address, file, places, size, out, column))

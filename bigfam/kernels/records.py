@@ -32,6 +32,8 @@ def _read_line(text: np.ndarray, at: int, line: np.ndarray, least_dp: int, least
             second = text[at + 2]
             if (first >= _ZERO) & (first <= _NINE) & (second >= _ZERO) & (second <= _NINE):
                 out[sample] = np.int8(first != _ZERO) + np.int8(second != _ZERO)
+                if line[5]:
+                    out[sample] = np.int8(first == _ZERO + line[5]) + np.int8(second == _ZERO + line[5])
             elif (first == _DOT) & (second == _DOT):
                 out[sample] = -1
             else:
@@ -71,7 +73,7 @@ def _read_lines(text: np.ndarray, lines: np.ndarray, dp: int, gq: int, out: np.n
         at, end, last = lines[row, 0], lines[row, 1], out.shape[1] - 1
         if lines[row, 2] < 0:
             low[row] = -1
-        elif end - at == 4 * last + 3 and _read_even_line(text[at:end], out[row, :last]):
+        elif end - at == 4 * last + 3 and not lines[row, 5] and _read_even_line(text[at:end], out[row, :last]):
             low[row] = _read_line(text, end - 3, lines[row], dp, gq, out[row, last:])
         else:
             low[row] = _read_line(text, at, lines[row], dp, gq, out[row])
@@ -81,7 +83,8 @@ def read_gt(text: bytes, lines: np.ndarray, n_samples: int, dp: int, gq: int) ->
     """Return copies, and each line's number of calls that were set to missing for a DP or GQ below the given ones.
 
     That number is -1 unless every call is two one-digit alleles or is missing. A row of `lines` is where the samples
-    start and end; 0 for GT alone, 1 for GT first, or else -1; and the places in FORMAT of DP and GQ, or 0.
+    start and end; 0 for GT alone, 1 for GT first, or else -1; the places in FORMAT of DP and GQ, or 0; and the
+    allele to count, or 0 for all alternates.
     """
     out, low = np.empty((len(lines), n_samples), dtype=np.int8), np.empty(len(lines), dtype=np.int64)
     _read_lines(np.frombuffer(text, dtype=np.uint8), np.ascontiguousarray(lines), dp, gq, out, low)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.cohort import Samples, Variants
+from bigfam.qc.matching import palindromic
 
 OUTLIERS = 5
 LIMITS = {"family": 0.25, "relatives": 0.5, "region": 0.25, "call_rate": 0.25, "outliers": 0.5}
@@ -13,6 +14,7 @@ LIMITS = {"family": 0.25, "relatives": 0.5, "region": 0.25, "call_rate": 0.25, "
 _EXCESS = {"family": 5.0, "region": 5.0, "outliers": 10.0}
 _REGION_BASES = 10_000_000
 _REGION_SHARE = 0.025
+_FEWEST_BLIND, _BLIND_EXCESS = 20, 0.25
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,15 @@ def _regions(loadings: np.ndarray, variants: Variants) -> list[Finding]:
     return found
 
 
+def _strands(loadings: np.ndarray, variants: Variants) -> list[Finding]:
+    """Batches that differ in strand differ at the A/T and C/G variants alone, as the others are easily put right."""
+    blind = palindromic(variants)
+    if not _FEWEST_BLIND <= blind.sum() <= len(blind) / 2:
+        return []
+    shares, limit = (loadings[blind] ** 2).sum(axis=0) / (loadings**2).sum(axis=0), blind.mean() + _BLIND_EXCESS
+    return [Finding(at + 1, "strand", float(share), bool(share > limit)) for at, share in enumerate(shares)]
+
+
 def in_one_region(loadings: np.ndarray, variants: Variants) -> np.ndarray:
     """Return a mask of the components that would be flagged for lying in one region."""
     return np.array([finding.flagged for finding in _regions(loadings, variants)], dtype=bool)
@@ -92,7 +103,7 @@ def diagnose(
 ) -> list[dict[str, Any]]:
     """Measure every cause for every component, over the fitted samples. Returns `Finding`s as dicts."""
     n, sizes = len(scores), np.bincount(family)
-    found = [] if loadings is None or variants is None else _regions(loadings, variants)
+    found = [] if loadings is None or variants is None else _regions(loadings, variants) + _strands(loadings, variants)
     for component, (share, number) in enumerate(zip(*family_shares(scores, family), strict=True)):
         if number:
             detail = f"family {number} ({sizes[number]} members, with {samples.name(int(np.argmax(family == number)))})"
@@ -115,6 +126,8 @@ def describe(finding: dict[str, Any], regions_file: str | None = None) -> str:
         "were recruited from one population; if not, try another method (bigfam compare).",
         "region": f"{name}: {share} of its loadings lie in {detail}, as with an inversion or the MHC. "
         f"Run again with --exclude-regions{f' {regions_file}' if regions_file else ''}.",
+        "strand": f"{name}: {share} of its loadings lie in A/T and C/G variants, as when merged batches differ in "
+        "strand. Leave those out with --exclude.",
         "call_rate": f"{name}: call rate explains {share} of its variance, which suggests a batch effect. "
         "Lower --geno or --mind.",
         "outliers": f"{name}: {OUTLIERS} samples hold {share} of its variance ({detail}). Check or --remove them.",

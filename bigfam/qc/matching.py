@@ -2,39 +2,76 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bigfam.cohort import Variants, contig_key
 from bigfam.errors import BigfamError
+from bigfam.io.genotypes.alleles import UNSPELT
 from bigfam.io.genotypes.wanted import Tally
 
 MIN_OVERLAP = 0.1
 _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
-_UNKNOWN = ("0", ".", "")
+UNKNOWN = ("0", ".", "")
 SAME, SWAPPED, FLIPPED, BOTH = "as they are", "alleles swapped", "strand flipped", "flipped and swapped"
 AMBIGUOUS, MISMATCHED, ABSENT = "ambiguous in strand", "with other alleles", "absent"
+IN_BLOCK, FILLED = "in reference blocks", "absent, and taken as the reference"
+# Up to this share of variants may have their alleles swapped, where two files are said to have the same reference.
+_STRAY = 0.02
 
 
 @dataclass(frozen=True)
 class Match:
-    """The model's variants `own` are the cohort's `rows`, which ascend; `swapped` ones count the other allele."""
+    """The model's variants `own` are the cohort's `rows`, which ascend; `swapped` ones count the other allele.
+
+    `outcomes` has a word for each of the model's variants, and `palindromes` marks its A/T and C/G ones.
+    """
 
     by: str
     own: np.ndarray
     rows: np.ndarray
     swapped: np.ndarray
-    counts: dict[str, int]
+    outcomes: np.ndarray
+    palindromes: np.ndarray
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return dict(Counter(self.outcomes.tolist()).most_common())
+
+    @property
+    def blind(self) -> np.ndarray:
+        return self.palindromes[self.own]
+
+    def oriented(self, mean: np.ndarray) -> np.ndarray:
+        """Return the model's means at the matched variants, for the allele that the cohort counts."""
+        return np.where(self.swapped, 2 - mean[self.own], mean[self.own])
+
+    def take(self, index: np.ndarray) -> "Match":
+        return replace(self, own=self.own[index], rows=self.rows[index], swapped=self.swapped[index])
+
+    def without(self, lost: np.ndarray, reason: str) -> "Match":
+        outcomes = self.outcomes.copy()
+        outcomes[self.own[lost]] = reason
+        return replace(self.take(~lost), outcomes=outcomes)
+
+
+def palindromic(variants: Variants) -> np.ndarray:
+    """Return a mask of the A/T and C/G variants, whose strand cannot be seen."""
+    pairs = list(zip(variants.ref.tolist(), variants.alt.tolist(), strict=True))
+    blind = {pair for pair in set(pairs) if _COMPLEMENT.get(pair[0].upper()) == pair[1].upper()}
+    return np.fromiter(map(blind.__contains__, pairs), dtype=bool, count=len(pairs))
 
 
 def _relation(ref: str, alt: str, new_ref: str, new_alt: str) -> str | None:
     ref, alt, new_ref, new_alt = ref.upper(), alt.upper(), new_ref.upper(), new_alt.upper()
     if (ref, alt) == (new_ref, new_alt):
         return SAME
+    if new_ref == UNSPELT:
+        return IN_BLOCK
     # A batch in which a variant does not vary may leave one allele unnamed.
     for outcome, a, b in ((SAME, ref, alt), (SWAPPED, alt, ref)):
-        if (new_ref == a and (new_alt == b or new_alt in _UNKNOWN)) or (new_alt == b and new_ref in _UNKNOWN):
+        if (new_ref == a and (new_alt == b or new_alt in UNKNOWN)) or (new_alt == b and new_ref in UNKNOWN):
             return outcome
     turned = (_COMPLEMENT.get(new_ref), _COMPLEMENT.get(new_alt))
     return FLIPPED if turned == (ref, alt) else BOTH if turned == (alt, ref) else None
@@ -59,14 +96,14 @@ def _match(
                 taken.add(row)
                 break
             outcomes[own] = MISMATCHED
+    blind = palindromic(model)
     if (outcomes == FLIPPED).any() or (outcomes == BOTH).any():
         # The strand of A/T and C/G variants cannot be seen, and here the strands are known to differ.
-        blind = np.array([_COMPLEMENT.get(r.upper()) == a.upper() for r, a in zip(model.ref, model.alt, strict=True)])
         outcomes[blind & (rows >= 0)], rows[blind] = AMBIGUOUS, -1
     found = np.flatnonzero(rows >= 0)
     found = found[np.argsort(rows[found])]
     swapped = (outcomes[found] == SWAPPED) | (outcomes[found] == BOTH)
-    return Match(by, found, rows[found], swapped, dict(Counter(outcomes.tolist()).most_common()))
+    return Match(by, found, rows[found], swapped, outcomes, blind)
 
 
 def _by_position(model: Variants, new: Variants) -> Match:
@@ -104,6 +141,30 @@ def _likely_cause(model: Variants, new: Tally, best: Match) -> str:
     return "The genome builds and IDs, or the arrays, probably differ. Lift over, or fit on shared variants."
 
 
+def _reference_is_swapped(match: Match, what: str, origin: str) -> bool:
+    """Say whether the genome's reference is always the model's alternate, by the variants that spell theirs."""
+    spelt = match.swapped[match.outcomes[match.own] != IN_BLOCK]
+    share = float(spelt.mean()) if len(spelt) else 0.0
+    if _STRAY < share < 1 - _STRAY:
+        raise BigfamError(
+            f"{origin} does not say which allele is the reference {what}, and the model's first allele is not always "
+            f"it ({share:.0%} are swapped). Fit on a file with true REF alleles (plink2 --ref-from-fa), or call the "
+            "model's sites."
+        )
+    return share > 0.5
+
+
+def with_absent(match: Match, model: Variants, tally: Tally, first_row: int, origin: str) -> Match:
+    """Add the model's variants that the cohort lacks, on the contigs that it has, as rows from `first_row` on."""
+    (codes, keys), seen = model.contig_codes, set(map(contig_key, tally.contigs))
+    absent = np.flatnonzero((match.outcomes == ABSENT) & np.array([key in seen for key in keys])[codes])
+    swapped = np.full(len(absent), len(absent) and _reference_is_swapped(match, "where it has no line", origin), bool)
+    outcomes = match.outcomes.copy()
+    outcomes[absent] = FILLED
+    own, rows = np.append(match.own, absent), np.append(match.rows, first_row + np.arange(len(absent)))
+    return replace(match, own=own, rows=rows, swapped=np.append(match.swapped, swapped), outcomes=outcomes)
+
+
 def match_variants(model: Variants, new: Variants, tally: Tally, origin: str) -> Match:
     """Match by position and alleles, or by ID and alleles where that finds more or shows the positions false.
 
@@ -112,7 +173,14 @@ def match_variants(model: Variants, new: Variants, tally: Tally, origin: str) ->
     columns = ("contig", "position", "id", "ref", "alt")
     if all(np.array_equal(getattr(model, name), getattr(new, name)) for name in columns):
         rows = np.arange(len(model))
-        return Match("position", rows, rows, np.zeros(len(rows), dtype=bool), {SAME: len(rows)})
+        return Match(
+            "position",
+            rows,
+            rows,
+            np.zeros(len(rows), dtype=bool),
+            np.full(len(rows), SAME, dtype=object),
+            palindromic(model),
+        )
     best = _by_position(model, new)
     if len(best.own) < len(model) or not np.array_equal(model.id[best.own], new.id[best.rows]):
         by_id = _by_id(model, new)
@@ -124,5 +192,9 @@ def match_variants(model: Variants, new: Variants, tally: Tally, origin: str) ->
         raise BigfamError(
             f"{origin} has only {len(best.own):,} of the model's {len(model):,} variants, and {MIN_OVERLAP:.0%} "
             f"are needed. {_likely_cause(model, tally, best)}"
+        )
+    if (blocks := best.outcomes[best.own] == IN_BLOCK).any():
+        return replace(
+            best, swapped=np.where(blocks, _reference_is_swapped(best, "in its blocks", origin), best.swapped)
         )
     return best

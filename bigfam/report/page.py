@@ -25,6 +25,7 @@ CAUSES = {
     "family": "One family",
     "relatives": "Being a relative",
     "region": "One region",
+    "strand": "A/T and C/G",
     "call_rate": "Call rate",
     "outliers": "Five samples",
 }

@@ -10,13 +10,15 @@ import numpy as np
 
 from bigfam.cohort import Variants
 from bigfam.io.genotypes import calling
+from bigfam.io.genotypes.alleles import NO_ALTERNATE, only
 from bigfam.io.genotypes.bgzf import Span, Window
+from bigfam.io.genotypes.inputs import Listing
 from bigfam.io.genotypes.vcf_records import RecordDecoder
 from bigfam.io.genotypes.wanted import Tally
 from bigfam.kernels.packing import count_alleles
 
-# The sizes of the site's part and of the samples'; contig; position; alleles; and samples, under FORMAT's count.
-_FIXED = struct.Struct("<IIii10xHI")
+# The sizes of the site's part and of the samples'; contig, position, length, alleles; samples, under FORMAT's count.
+_FIXED = struct.Struct("<IIiii6xHI")
 _COUNT_AT, _SITE_AT = 28, 8
 _LARGEST_SITE, _LARGEST_CALL = 2**26, 2**12
 _CHAIN = 3
@@ -65,7 +67,7 @@ class BcfDecoder(RecordDecoder):
 
     def _size(self, data: bytes, at: int) -> int:
         """Return the size of the record that starts here, or 0 if none can."""
-        site, calls, contig, position, alleles, counts = _FIXED.unpack_from(data, at)
+        site, calls, contig, position, _, alleles, counts = _FIXED.unpack_from(data, at)
         fits = (
             _FIXED.size - _SITE_AT < site <= _LARGEST_SITE and calls <= _LARGEST_SITE + _LARGEST_CALL * self.n_samples
         )
@@ -96,7 +98,7 @@ class BcfDecoder(RecordDecoder):
     def _parse(self, data: bytes, starts: list[int]) -> tuple[Variants, np.ndarray]:
         labels, places = [], []
         for start in starts:
-            site, calls, contig, position, alleles, _ = _FIXED.unpack_from(data, start)
+            site, calls, contig, position, length, alleles, _ = _FIXED.unpack_from(data, start)
             at, texts = start + _FIXED.size, []
             try:
                 for _ in range(1 + alleles):
@@ -108,8 +110,9 @@ class BcfDecoder(RecordDecoder):
             except (ValueError, LookupError):
                 raise self.damaged(f"the variant at {self.contigs[contig]}:{position + 1} is damaged") from None
             labels.append((self.contigs[contig], position + 1, texts[0], texts[1], calling.alternate(texts[2:])))
-            places.append((start, middle, middle + calls, passes))
-        return Variants.of(labels), np.array(places, dtype=np.int64).reshape(-1, 4)
+            is_block = labels[-1][4] in NO_ALTERNATE and length > len(texts[1])
+            places.append((start, middle, middle + calls, (position + length) * is_block, passes))
+        return Variants.of(labels), np.array(places, dtype=np.int64).reshape(-1, 5)
 
     def records(self, window: Window, span: Span, tally: Tally) -> Iterator[tuple[Variants, np.ndarray]]:
         at, more = 0 if span.exact_begin else self._search(window), True
@@ -155,7 +158,8 @@ class BcfDecoder(RecordDecoder):
                 raise self.damaged(f"its {name} is not a number", "Define it as an Integer in the header.")
         return low
 
-    def read_plain(self, data: bytes, places: np.ndarray, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+    def read_plain(self, data: bytes, batch: Listing, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+        places = batch.data
         values, lows = np.empty((len(places), 2 * self.n_samples), dtype=np.int8), []
         for row, record in zip(values, places[:, :3].tolist(), strict=True):
             kind, count, at = (fields := self._fields(data, *record)).get(self.keys.get("GT", -1), (0, 0, 0))
@@ -165,6 +169,8 @@ class BcfDecoder(RecordDecoder):
             else:
                 row[:] = -2
         values -= 1
+        for at in np.flatnonzero(batch.alleles).tolist():
+            values[at] = only(values[at], batch.alleles[at])
         copies, plain = count_alleles(values.reshape(len(places), -1, 2))
         for own, low, right in zip(copies, lows, plain, strict=True):
             if low is not None and right:

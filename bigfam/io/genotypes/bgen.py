@@ -17,6 +17,7 @@ from bigfam.io.genotypes.bgen_records import SHORT, BgenDecoder, text_at
 from bigfam.io.genotypes.inputs import Encoded, Part
 from bigfam.io.genotypes.wanted import Picker
 from bigfam.io.tables import text
+from bigfam.kernels.bgen_walk import FIELDS, walk_plain
 
 Labels = Iterator[tuple[Variants, np.ndarray]]
 _BATCH = 8192
@@ -25,14 +26,14 @@ _LISTED = """SELECT chromosome, position, rsid, allele1, allele2, number_of_alle
 
 
 def _read_sample_file(path: Path) -> Samples:
-    rows = list(text.read_rows(path, 1))
+    table = text.Table(path, 1)
+    rows = list(table.head())
     if len(rows) < 3 or rows[1][1][0] != "0":
         raise BigfamError(f"{path} needs a line of names, a line of types that starts with 0, then the samples.")
     paired = text.header_names(rows[0][1])[1:2] == ["ID_2"]
-    for row in rows[2:]:
-        text.check_width(path, row, 1 + paired)
-    first = text_array(cells[0] for _, cells in rows[2:])
-    return Samples(text_array(cells[1] for _, cells in rows[2:]), first) if paired else Samples(first)
+    batches = [columns for _, columns in table.columns(rows[2], [0, 1][: 1 + paired])]
+    ids = [text_array(cell for batch in batches for cell in batch[at]) for at in range(1 + paired)]
+    return Samples(*ids[::-1])
 
 
 def _own_ids(file: BinaryIO, decoder: BgenDecoder) -> list[str]:
@@ -51,6 +52,8 @@ def _own_ids(file: BinaryIO, decoder: BgenDecoder) -> list[str]:
 
 def _in_order(listed: Samples, inside: list[str], beside: Path, path: Path) -> Samples:
     """Return a .sample's entries in the order of the BGEN's own IDs, where it has those; new names go by place."""
+    if listed.iid.tolist() == inside:
+        return listed
     pairs = list(zip(listed.fid_or_iid, listed.iid, strict=True))
     spellings: list[Any] = [listed.iid, listed.fid_or_iid, *([blank.join(pair) for pair in pairs] for blank in "_ ")]
     if any(list(names) == inside for names in spellings):
@@ -82,17 +85,32 @@ def _samples(path: Path, count: int, inside: list[str] | None) -> Samples:
     return _in_order(samples, inside, beside, path) if beside and inside else samples
 
 
+def _hop(decoder: BgenDecoder, file: BinaryIO, offset: int, most: int) -> tuple[list[str], list[int], np.ndarray]:
+    """Return the next variants' `FIELDS` in turn, their positions, and their addresses."""
+    names, found = walk_plain(file.fileno(), offset, most * (decoder.layout == 2))
+    if not len(found):
+        (contig, position, name, ref, alt), start, size = decoder.label_at(file, offset)
+        return ["", name, contig, ref, alt], [position], np.array([[offset, size, start]])
+    try:
+        return names.decode().split("\0")[:-1], found[:, 3].tolist(), found[:, :3]
+    except UnicodeDecodeError:
+        raise decoder.damaged("a variant's name is not text") from None
+
+
 def _walk(decoder: BgenDecoder, offset: int, n_variants: int) -> Labels:
     with byte_matrix.opened(decoder.stamp[0], 4096) as file:
         for first in range(0, n_variants, _BATCH):
-            labels, addresses = [], []
-            for _ in range(min(_BATCH, n_variants - first)):
-                label, start, size = decoder.label_at(file, offset)
-                labels.append(label)
-                addresses.append((offset, size, start))
-                if (offset := offset + size) > decoder.stamp[1]:
+            cells, positions, addresses = list[str](), list[int](), []
+            while left := min(_BATCH, n_variants - first) - len(positions):
+                texts, own, places = _hop(decoder, file, offset, left)
+                cells += texts
+                positions += own
+                addresses.append(places.copy())
+                if (offset := int(places[-1, :2].sum())) > decoder.stamp[1]:
                     raise decoder.damaged("it ends inside a variant")
-            yield Variants.of(labels), np.array(addresses)
+            varid, rsid, contig, ref, alt = (cells[at::FIELDS] for at in range(FIELDS))
+            ids = [own or other or "." for own, other in zip(rsid, varid, strict=True)]
+            yield Variants.from_columns(contig, positions, ids, ref, [a or "." for a in alt]), np.concatenate(addresses)
 
 
 def _connect(index: Path) -> closing[sqlite3.Connection]:

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from math import comb
 from typing import Any, BinaryIO
 
 import deflate
@@ -15,6 +14,7 @@ import numpy as np
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes import calling
+from bigfam.io.genotypes.alleles import only
 from bigfam.io.genotypes.inputs import Listing, batch_rows
 from bigfam.io.genotypes.wanted import Picker
 from bigfam.io.scratch import scratch_file
@@ -29,19 +29,18 @@ SHORT, _LONG, _SITE = map(struct.Struct, ("<H", "<I", "<IH"))
 _LABEL_SIZES = 2**8, 2**14, 2**20, 2**26
 
 
-def _dosage(variant: Any, notes: Counter[str]) -> np.ndarray:
-    """Return the expected number of non-reference alleles, with haploid calls doubled."""
-    ploidy, n_alleles, chances = variant.ploidy, len(variant.alleles), variant.probabilities
-    dosage = np.full(len(ploidy), np.nan)
+def _dosage(variant: Any, counted: int, notes: Counter[str]) -> np.ndarray:
+    """Return the expected copies of one alternate allele, or of all if `counted` is 0, with haploid calls doubled."""
+    ploidy, chances = variant.ploidy, variant.probabilities
+    counts = only(np.arange(len(variant.alleles)), counted) > 0
     if not variant.is_phased:
         chances = calling.normalised(chances, notes)
-    haploid, diploid = ploidy == 1, ploidy == 2
-    dosage[haploid] = 2 - 2 * chances[haploid, 0]
-    if diploid.any() and variant.is_phased:
-        dosage[diploid] = 2 - chances[diploid, 0] - chances[diploid, n_alleles]
-    elif diploid.any():  # genotypes run 00, 01, 11, 02, 12, 22, ...
-        with_one = sum(chances[:, comb(allele + 1, 2)] for allele in range(1, n_alleles))
-        dosage[diploid] = (2 - 2 * chances[:, 0] - with_one)[diploid]
+    # Unphased genotypes run 00, 01, 11, 02, 12, 22, ...
+    pairs = np.tile(counts, 2) if variant.is_phased else counts[np.array(np.tril_indices(len(counts)))].sum(axis=0)
+    dosage, haploid = np.full(len(ploidy), np.nan), ploidy == 1
+    for which, copies in ((haploid, 2 * counts), (ploidy == 2, pairs)):
+        if which.any():
+            dosage[which] = chances[which, : len(copies)] @ copies
     notes[calling.HAPLOID] += int(np.count_nonzero(haploid & ~np.isnan(dosage)))
     notes[calling.POLYPLOID] += int(np.count_nonzero(ploidy > 2))
     return dosage
@@ -120,9 +119,9 @@ class BgenDecoder:
         except (RuntimeError, ValueError):  # older numcodecs needs a size in the frame, which is optional
             return None
 
-    def read_plain(self, payloads: list[memoryview | None], notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+    def read_plain(self, payloads: list[memoryview], notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
         """Return copies, and a mask of the variants for which they are right."""
-        n, blocks = self.n_samples, [(data and self._inflated(data)) or b"" for data in payloads]
+        n, blocks = self.n_samples, [self._inflated(data) or b"" for data in payloads]
         copies, plain = np.empty((len(blocks), n), dtype=np.int8), np.zeros(len(blocks), dtype=bool)
         head = struct.pack("<IHBB", n, 2, 2, 2)
         for bits in (8, 16):
@@ -139,10 +138,9 @@ class BgenDecoder:
                 notes[calling.UNCERTAIN] += int(uncertain.clip(0).sum())
         return copies, plain
 
-    def _records(self, file: BinaryIO, batch: Listing) -> Iterator[tuple[bytes, memoryview | None]]:
-        """Yield each variant's bytes, and if it has two alleles, those of its probabilities."""
-        labels = zip(batch.variants.position.tolist(), batch.variants.alt.tolist(), strict=True)
-        for (offset, size, start), (position, alt) in zip(batch.data.tolist(), labels, strict=True):
+    def _records(self, file: BinaryIO, batch: Listing) -> Iterator[tuple[bytes, memoryview]]:
+        """Yield each variant's bytes, and those of its probabilities."""
+        for (offset, size, start), position in zip(batch.data.tolist(), batch.variants.position.tolist(), strict=True):
             file.seek(offset)
             raw, end = file.read(size), size
             if not start:  # an index gave this place
@@ -150,15 +148,15 @@ class BgenDecoder:
                 end *= label[1] == position
             if end != len(raw):
                 raise self.damaged("a variant is not where it is listed; remove any .bgi that is not its own")
-            yield raw, None if "," in alt else memoryview(raw)[start:]
+            yield raw, memoryview(raw)[start:]
 
-    def through_library(self, records: list[bytes], notes: Counter[str]) -> np.ndarray:
+    def through_library(self, records: list[bytes], alleles: np.ndarray, notes: Counter[str]) -> np.ndarray:
         bgen, flags = need_extra("bgen", "bgen", self.origin), self.compression | self.layout << 2
         header = struct.pack("<4I4sI", 20, 20, len(records), self.n_samples, b"bgen", flags)
         with scratch_file([header, *records]) as path:
             try:
                 with bgen.BgenReader(str(path), delay_parsing=True) as reader:
-                    dosages = [_dosage(next(reader), notes) for _ in records]
+                    dosages = [_dosage(next(reader), counted, notes) for counted in alleles.tolist()]
             except (ValueError, RuntimeError, IndexError, StopIteration, MemoryError) as error:
                 raise self.damaged(str(error) or "variants are missing") from None
         return calling.hard_calls(np.array(dosages), self.threshold, notes)
@@ -171,5 +169,7 @@ class BgenDecoder:
                 records, payloads = zip(*self._records(file, batch), strict=True)
                 copies, plain = self.read_plain(list(payloads), notes)
                 if not plain.all():
-                    copies[~plain] = self.through_library([records[row] for row in np.flatnonzero(~plain)], notes)
+                    copies[~plain] = self.through_library(
+                        [records[row] for row in np.flatnonzero(~plain)], batch.alleles[~plain], notes
+                    )
                 yield batch._replace(data=selector.of(pack_rows(copies)) if selector else pack_rows(copies))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -16,6 +16,7 @@ from bigfam.cohort import Samples, Variants
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes import calling, inputs
+from bigfam.io.genotypes.alleles import only
 from bigfam.io.genotypes.inputs import Encoded, Listing, Part
 from bigfam.io.genotypes.wanted import Picker
 from bigfam.kernels.layout import row_bytes
@@ -44,13 +45,34 @@ def _copies(values: np.ndarray, threshold: float | None, notes: Counter[str]) ->
     return copies
 
 
-def _pack_chunk(threshold: float | None, values: Any) -> tuple[np.ndarray, Counter[str]]:
-    notes: Counter[str] = Counter()
+class _Packed(NamedTuple):
+    """A chunk's rows; and for a row and an allele that is not its only alternate here, that allele's own row."""
+
+    rows: np.ndarray
+    by_allele: dict[tuple[int, int], np.ndarray]
+    notes: Counter[str]
+
+
+def _pack_chunk(threshold: float | None, splits: bool, values: Any) -> _Packed:
     values, step = np.asarray(values), inputs.batch_rows(max(values.shape[1], 1))
-    packed = np.empty((len(values), row_bytes(values.shape[1])), dtype=np.uint8)
+    packed = _Packed(np.empty((len(values), row_bytes(values.shape[1])), dtype=np.uint8), {}, Counter())
     for first in range(0, len(values) * bool(values.size), step):  # a piece stays in the cache
-        packed[first : first + step] = pack_rows(_copies(values[first : first + step], threshold, notes))
-    return packed, notes
+        packed.rows[first : first + step] = pack_rows(_copies(values[first : first + step], threshold, packed.notes))
+    if splits and values.size:
+        for row, highest in enumerate(values.max(axis=(1, 2)).astype(int).tolist()):
+            for allele in range(1, highest + 1) if highest > 1 else ():
+                packed.by_allele[row, allele] = pack_rows(
+                    _copies(only(values[row : row + 1], allele), None, Counter())
+                )[0]
+    return packed
+
+
+def _allele_row(chunk: _Packed, row: int, allele: int) -> np.ndarray:
+    if (own := chunk.by_allele.get((row, allele))) is not None or allele == 1:
+        return chunk.rows[row] if own is None else own
+    # Nobody here has it: all but the missing calls become the reference.
+    missing = chunk.rows[row] & ~(chunk.rows[row] >> 1) & 0x55
+    return ~(missing << 1)
 
 
 @dataclass(frozen=True)
@@ -77,12 +99,15 @@ class _Joiner:
         selector = None if samples is None and places[-1] == len(places) - 1 else Selector(places)
         for number, strip in enumerate(np.unique(strips)):
             own, chunks = address.take(strips == strip), fed[number * len(needed) :][: len(needed)]
-            for _, notes in chunks:
-                picker.tally.notes.update(notes)
+            for chunk in chunks:
+                picker.tally.notes.update(chunk.notes)
             for batch in own.batches(4 * inputs.batch_rows(len(places))):
                 rows: Any = batch.rows - self.tops[strip]
-                rows = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-                beside = np.hstack([packed[rows] for packed, _ in chunks])
+                rows = slice(rows[0], rows[-1] + 1) if (np.diff(rows) == 1).all() else rows
+                beside = np.hstack([chunk.rows[rows] for chunk in chunks])
+                for at in np.flatnonzero(batch.alleles):
+                    row, allele = int(batch.rows[at] - self.tops[strip]), int(batch.alleles[at])
+                    beside[at] = np.concatenate([_allele_row(chunk, row, allele) for chunk in chunks])
                 yield batch._replace(data=selector.of(beside) if selector else beside)
 
 
@@ -134,14 +159,18 @@ def chunked_input(
             [n],
             {(at, 0): key for at, key in enumerate(graph)},
         )
-    graph |= {(name, *place): (partial(_pack_chunk, threshold), key) for place, key in chunks.items()}
+    for splits in {False, threshold is None}:  # only the tasks that a part names are run
+        graph |= {
+            (name, int(splits), *at): (partial(_pack_chunk, threshold, splits), key) for at, key in chunks.items()
+        }
     joiner, edges = _Joiner(np.cumsum([0, *heights]), np.cumsum([0, *widths])), inputs.chunk_edges(heights, n)
 
     def parts(picker: Picker, kept: np.ndarray | None) -> Iterator[Part]:
         needed = joiner.columns(kept)[0].tolist()
-        for part in inputs.listed_parts(inputs.unaddressed(labels()), picker, p, edges):
+        for part in inputs.listed_parts(inputs.unaddressed(labels()), picker, p, edges, threshold is None):
             strips = np.unique(joiner.strips(part.address.rows)).tolist()
-            yield part._replace(keys=tuple((name, *place) for place in product(strips, needed)))
+            splits = int(part.address.alleles.any())
+            yield part._replace(keys=tuple((name, splits, *place) for place in product(strips, needed)))
 
     chunk = max(heights) * max(widths) * array.dtype.itemsize * int(np.prod(array.shape[2:]))
     memory = 3 * chunk + 2 * (max(heights) + inputs.part_rows(n)) * row_bytes(n)

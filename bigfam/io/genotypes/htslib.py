@@ -14,6 +14,7 @@ import numpy as np
 
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import calling
+from bigfam.io.genotypes.alleles import only
 from bigfam.io.scratch import scratch_file
 
 _STDERR = threading.Lock()
@@ -57,13 +58,15 @@ def _below(values: np.ndarray, least: int) -> np.ndarray:
     return (first >= 0) & (first < least)
 
 
-def _calls(record: Any, n_samples: int, threshold: float, notes: Counter[str]) -> np.ndarray:
+def _calls(record: Any, counted: int, n_samples: int, threshold: float, notes: Counter[str]) -> np.ndarray:
     keys = record.FORMAT
     if "GT" in keys:
         # The last column is the phase, which does not matter here.
-        return calling.allele_calls(np.asfortranarray(record.genotype.array()[:, :-1]), notes)
-    if "DS" in keys:
-        return calling.hard_calls(record.format("DS").sum(axis=1), threshold, notes)
+        return calling.allele_calls(np.asfortranarray(only(record.genotype.array()[:, :-1], counted)), notes)
+    if "DS" in keys and counted <= record.format("DS").shape[1]:
+        return calling.hard_calls(
+            record.format("DS")[:, max(counted - 1, 0) : counted or None].sum(axis=1), threshold, notes
+        )
     if "GP" in keys and (chances := record.format("GP")).shape[1] == 3:
         chances = calling.normalised(chances, notes)
         return calling.hard_calls(chances[:, 1] + 2 * chances[:, 2], threshold, notes)
@@ -88,18 +91,24 @@ def sample_names(origin: str, header: bytes) -> list[str]:
 
 
 def read_records(
-    origin: str, header: bytes, records: Sequence[Any], places: list[str], rules: calling.Rules, notes: Counter[str]
+    origin: str,
+    header: bytes,
+    records: Sequence[Any],
+    places: list[str],
+    alleles: np.ndarray,
+    rules: calling.Rules,
+    notes: Counter[str],
 ) -> np.ndarray:
     """Return the copies of records, whose `places` are for messages."""
     where, rows = ["in its header"], []
     # htslib marks an absent number with a signalling NaN.
     with _reader(origin, [header, *records], where) as reader, np.errstate(invalid="ignore"):
         n_samples = len(reader.samples)
-        for place in places:
+        for place, counted in zip(places, alleles.tolist(), strict=True):
             where[0] = f"at the variant at {place}"
             if (record := next(reader, None)) is None:
                 raise ValueError("the record is damaged")
-            rows.append(_calls(record, n_samples, rules.threshold, notes))
+            rows.append(_calls(record, counted, n_samples, rules.threshold, notes))
             for key in rules.least.keys() & record.FORMAT:
                 calling.drop_low(rows[-1], _below(record.format(key), rules.least[key]), notes)
         return np.array(rows).reshape(len(places), n_samples)

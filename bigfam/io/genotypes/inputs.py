@@ -1,6 +1,6 @@
 """An input whose samples have been read: to be read in place, or to be decoded part by part."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from bigfam.cohort import RealValues, Samples, Source, Variants
+from bigfam.io.genotypes.alleles import by_allele
 from bigfam.io.genotypes.wanted import Picker
 from bigfam.kernels.layout import BLOCK
 
@@ -16,14 +17,35 @@ _PART_CALLS, _PART_VARIANTS = 2**25, 2**14
 
 
 class Listing(NamedTuple):
-    """Some variants, their `rows` in the input, and for each a row of `data`: its address, or its packed calls."""
+    """Some variants, their `rows` in the input, and for each a row of `data`: its address, or its packed calls.
+
+    `alleles` numbers the alternate allele that each counts; 0 is all of them.
+    """
 
     variants: Variants
     rows: np.ndarray
     data: np.ndarray
+    alleles: np.ndarray
+
+    @classmethod
+    def picked(
+        cls, picker: Picker, variants: Variants, data: np.ndarray, may_split: bool = True, sound: Any = None
+    ) -> "Listing":
+        """Pick among the next variants of a file."""
+        first, at = picker.tally.n_variants, picker.pick(variants, sound)
+        own, alleles = variants if len(at) == len(variants) else variants.take(at), np.zeros(len(at), dtype=np.int64)
+        if picker.wanted.model_sites:
+            own, record, alleles = by_allele(own, may_split)
+            at = at[record]
+        return cls(own, first + at, data[at], alleles)
+
+    @classmethod
+    def join(cls, parts: Sequence["Listing"]) -> "Listing":
+        variants, *arrays = zip(*parts, strict=True)
+        return cls(Variants.join(variants), *map(np.concatenate, arrays))
 
     def take(self, index: np.ndarray | slice) -> "Listing":
-        return Listing(self.variants.take(index), self.rows[index], self.data[index])
+        return Listing(self.variants.take(index), self.rows[index], self.data[index], self.alleles[index])
 
     def batches(self, step: int) -> Iterator["Listing"]:
         return (self.take(slice(first, first + step)) for first in range(0, len(self.rows), step))
@@ -98,16 +120,19 @@ def chunk_edges(heights: Iterable[int], n_samples: int) -> np.ndarray:
 
 
 def listed_parts(
-    labels: Iterable[tuple[Variants, np.ndarray]], picker: Picker, n_variants: int, cuts: int | np.ndarray
+    labels: Iterable[tuple[Variants, np.ndarray]],
+    picker: Picker,
+    n_variants: int,
+    cuts: int | np.ndarray,
+    may_split: bool = True,
 ) -> Iterator[Part]:
     """Divide an input that lists its variants and their addresses: into parts of `cuts` variants, or at those rows."""
     pending: list[Listing] = []
-    first = held = done = 0
+    held = done = 0
 
     def parts(last: bool) -> Iterator[Part]:
         nonlocal pending, held, done
-        variants, rows, addresses = zip(*pending, strict=True)
-        whole = Listing(Variants.join(variants), np.concatenate(rows), np.concatenate(addresses))
+        whole = Listing.join(pending)
         number = np.arange(held) // cuts if isinstance(cuts, int) else np.searchsorted(cuts, whole.rows, side="right")
         owns = [whole.take(slice(a, b)) for a, b in pairwise([*np.flatnonzero(np.diff(number, prepend=-1)), held])]
         pending = [] if last else [owns.pop()]
@@ -118,9 +143,9 @@ def listed_parts(
             done = reached
 
     for variants, addresses in labels:
-        if len(at := picker.pick(variants)):
-            pending.append(Listing(variants.take(at), first + at, addresses[at]))
-        first, held = first + len(variants), held + len(at)
+        if count := len((own := Listing.picked(picker, variants, addresses, may_split)).rows):
+            pending.append(own)
+            held += count
         if held > 2 * _PART_VARIANTS:
             yield from parts(False)
     if held:

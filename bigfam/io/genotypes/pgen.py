@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ class _Decoder:
         offsets = np.full(self.n_variants + 1, 2, dtype=np.uintp)
         offsets[0] = 0
         if listing:
-            offsets[listing.rows + 1] = [alt.count(",") + 2 for alt in listing.variants.alt.tolist()]
+            offsets[listing.rows + 1] = listing.data[:, 0]
         subset = None if samples is None else samples.astype(np.uint32)
         try:
             sizes = self.n_samples, self.n_variants
@@ -67,6 +68,9 @@ class _Decoder:
                 np.subtract(2, values, out=values)  # a missing call was -9, and is now 11: as -1 in its last two bits
                 if not self.hard_calls:
                     values = calling.hard_calls(np.where(values > 2, -1, values), self.threshold, picker.tally.notes)
+                for row in np.flatnonzero(batch.alleles):  # only hard calls are stored for one allele among several
+                    reader.read(int(batch.rows[row]), values[row], allele_idx=int(batch.alleles[row]))
+                    values[row, values[row] < 0] = -1
                 yield batch._replace(data=selector.of(pack_rows(values)) if selector else pack_rows(values))
 
 
@@ -88,16 +92,17 @@ def open_pgen(path: Path, threshold: float) -> Encoded:
     with decoder.reader():  # which checks the header
         pass
 
-    def labels() -> Iterator[Variants]:
+    def labels() -> Iterator[tuple[Variants, np.ndarray]]:
+        """A variant's address is its number of alleles."""
         count = 0
         for variants in plink.variant_batches(pvar):
             if (count := count + len(variants)) <= n_variants:
-                yield variants
+                yield variants, np.fromiter(map(str.count, variants.alt.tolist(), repeat(",")), int)[:, None] + 2
         if count != n_variants:
             raise BigfamError(f"{path} has {n_variants:,} variants, and {pvar} lists {count:,}. Copy the set again.")
 
     def parts(picker: Picker, _: object) -> Iterator[Part]:
-        return inputs.listed_parts(inputs.unaddressed(labels()), picker, n_variants, inputs.part_rows(n))
+        return inputs.listed_parts(labels(), picker, n_variants, inputs.part_rows(n))
 
     return Encoded(
         str(path), samples, parts, decoder, size, (stamps, threshold), task_memory=26 * n_variants, paths=stamps[0][:1]

@@ -83,7 +83,8 @@ def write_piece(path: Path, batches: Iterable[Listing], n_samples: int, sieve: S
     variants, rows, tally = [], [np.zeros(0, dtype=np.int64)], picker.tally
     with outputs() as staged, open(staged.add(path), "wb") as file:
         for batch in batches:
-            tally.notes[calling.MULTIALLELIC] += sum("," in alt for alt in batch.variants.alt.tolist())
+            if not picker.wanted.model_sites:
+                tally.notes[calling.MULTIALLELIC] += sum("," in alt for alt in batch.variants.alt.tolist())
             if sieve:
                 batch = batch.take(sieve.keeps(batch.data, n_samples, picker.wanted.judged(batch.variants), tally))
             file.write(np.ascontiguousarray(batch.data).reshape(-1).data)

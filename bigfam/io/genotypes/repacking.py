@@ -30,7 +30,7 @@ def repacked(found: InPlace, n_variants: int, identity: object, chunk_rows: int 
     edges = np.arange(0, n_variants, -(-inputs.part_rows(n) // chunk_rows) * chunk_rows)
 
     def parts(picker: Picker, _: object) -> Iterator[Part]:
-        return inputs.listed_parts(inputs.unaddressed(labels()), picker, n_variants, edges)
+        return inputs.listed_parts(inputs.unaddressed(labels()), picker, n_variants, edges, may_split=False)
 
     size, memory = n_variants * row_bytes(n), 4 * (inputs.part_rows(n) + chunk_rows) * row_bytes(n)
     return Encoded(

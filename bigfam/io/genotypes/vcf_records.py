@@ -11,6 +11,7 @@ import numpy as np
 from bigfam.cohort import Variants
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import htslib
+from bigfam.io.genotypes.alleles import in_blocks
 from bigfam.io.genotypes.bgzf import Blocks, Span, Window
 from bigfam.io.genotypes.calling import Rules
 from bigfam.io.genotypes.inputs import Listing, batch_rows
@@ -38,11 +39,11 @@ class RecordDecoder(ABC):
     def records(self, window: Window, span: Span, tally: Tally) -> Iterator[tuple[Variants, np.ndarray]]:
         """Yield the labels of the whole records in the window as it moves, and a row of places in it for each.
 
-        The last of a row says whether the record passes --pass-only.
+        A row ends with the last position of a reference block, or 0, and whether the record passes --pass-only.
         """
 
     @abstractmethod
-    def read_plain(self, data: bytes, places: np.ndarray, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+    def read_plain(self, data: bytes, batch: Listing, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
         """Return copies, and a mask of the records for which they are right."""
 
     @abstractmethod
@@ -58,16 +59,20 @@ class RecordDecoder(ABC):
             if indexed:  # its neighbours are left uncounted, like those that were never read
                 inside = np.logical_and.reduce(list(picker.wanted.places(variants).values()))
                 variants, places = variants.take(inside), places[inside]
-            first, at = tally.n_variants, picker.pick(variants, places[:, -1] > 0)
-            listing = Listing(variants.take(at), first + at, places[at])
+            passes = places[:, -1] > 0
+            listing = Listing.picked(picker, variants, places, sound=passes)
+            if (sites := picker.wanted.model_sites) and (places[:, -2] > variants.position).any():
+                inner, block = in_blocks(variants, places[:, -2] * passes, sites)
+                rows = tally.n_variants - len(variants) + block
+                listing = Listing.join([listing, Listing(inner, rows, places[block], np.zeros_like(block))])
             for batch in listing.batches(_BATCHES_AT_ONCE * batch_rows(self.n_samples)):
-                copies, plain = self.read_plain(window.data, batch.data, tally.notes)
+                copies, plain = self.read_plain(window.data, batch, tally.notes)
                 if len((others := batch.take(~plain)).rows):
                     names = [f"{c}:{p}" for c, p in zip(others.variants.contig, others.variants.position, strict=True)]
                     whole = [
                         self.for_library(window.data, *own) for own in zip(others.data.tolist(), names, strict=True)
                     ]
                     copies[~plain] = htslib.read_records(
-                        self.blocks.origin, self.header, whole, names, self.rules, tally.notes
+                        self.blocks.origin, self.header, whole, names, others.alleles, self.rules, tally.notes
                     )
                 yield batch._replace(data=selector.of(pack_rows(copies)) if selector else pack_rows(copies))

@@ -10,13 +10,17 @@ import numpy as np
 
 from bigfam.cohort import Variants
 from bigfam.io.genotypes import calling
+from bigfam.io.genotypes.alleles import NO_ALTERNATE
 from bigfam.io.genotypes.bgzf import Span, Window
+from bigfam.io.genotypes.inputs import Listing
 from bigfam.io.genotypes.vcf_records import RecordDecoder
 from bigfam.io.genotypes.wanted import Tally
 from bigfam.io.tables.text import MAX_LINE
 from bigfam.kernels.records import read_gt
 
 _FIXED = re.compile(rb"([^\t#][^\t]*\t\d{1,18}\t[^\t]*\t[^\t]*\t[^\t]*)\t[^\t]*\t([^\t]*)\t[^\t]*\t([^\t]*)\t?")
+_END = re.compile(rb"[\t;]END=(\d{1,18})[\t;]")
+_BLOCK_ENDINGS = tuple(f"\t{name}".encode() for name in NO_ALTERNATE)
 _LEADING_PHASE = re.compile(rb"(?:^|(?<=\t))[/|]")
 _CONTENT = re.compile(rb"\S")
 _LONGEST_CALL = 4096
@@ -44,7 +48,7 @@ def _layout(written: bytes, judged: tuple[str, ...]) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class TextDecoder(RecordDecoder):
-    """A line's places are the five that `read_gt` takes, and its start."""
+    """A line's places are the first five that `read_gt` takes, and its start."""
 
     def _refuse(self, line: bytes) -> None:
         cells, shown = line.split(b"\t", 9), line[:40].decode(errors="replace")
@@ -69,14 +73,15 @@ class TextDecoder(RecordDecoder):
                 end -= 1
             labels.append(found[1])
             passes = not self.rules.pass_only or found[2] in (b"PASS", b".")
-            places.append((found.end(), end, *_layout(found[3], least), start, passes))
+            block = found[1].endswith(_BLOCK_ENDINGS) and _END.search(data, found.end(2), found.start(3))
+            places.append((found.end(), end, *_layout(found[3], least), start, int(block[1]) if block else 0, passes))
         try:
             cells = b"\t".join(labels).decode().split("\t") if labels else []
         except UnicodeDecodeError:
             raise self.damaged("a variant's name is not UTF-8 text") from None
         others = ([cell or "." for cell in cells[at::5]] for at in (2, 3, 4))
         variants = Variants.from_columns(cells[::5], list(map(int, cells[1::5])), *others)
-        return variants, np.array(places, dtype=np.int64).reshape(-1, 7)
+        return variants, np.array(places, dtype=np.int64).reshape(-1, 8)
 
     def records(self, window: Window, span: Span, tally: Tally) -> Iterator[tuple[Variants, np.ndarray]]:
         at, skipping, more = 0, not span.exact_begin, True
@@ -92,9 +97,9 @@ class TextDecoder(RecordDecoder):
                 raise self.damaged("a line has no end")
             yield self._parse(window.data, lines)
 
-    def read_plain(self, data: bytes, places: np.ndarray, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+    def read_plain(self, data: bytes, batch: Listing, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
         least = [self.rules.least.get(key, 0) for key in ("DP", "GQ")]
-        copies, low = read_gt(data, places[:, :5], self.n_samples, *least)
+        copies, low = read_gt(data, np.column_stack([batch.data[:, :5], batch.alleles]), self.n_samples, *least)
         notes[calling.LOW_QUALITY] += int(low.clip(0).sum())
         return copies, low >= 0
 
