@@ -20,7 +20,8 @@ from bigfam.workflow import model
 
 
 def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and ".work" not in str(path)}
+    kept = (path for path in Path(folder).rglob("*") if ".work" not in str(path) and path.suffix != ".lock")
+    return {path: path.read_bytes() for path in kept if path.is_file()}
 
 
 def test_the_files_and_the_summary(cohort, here):

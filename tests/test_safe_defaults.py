@@ -23,7 +23,7 @@ def test_a_small_cohort_is_not_pruned_by_chance():
     ds = dataset(random_calls(0, 8000, 16, populations=2, spread=0.08), bp_position=np.arange(8000) * 500 + 1)
     with pytest.warns(bigfam.BigfamWarning, match="pruning used that bound"):
         fit = bigfam.pca(ds, **FIT)
-    assert fit.attrs["n_variants"] > 0.75 * fit.attrs["n_unpruned_variants"] and fit.attrs["options"]["prune_r2"] > 0.5
+    assert fit.attrs["n_variants"] > 0.75 * fit.attrs["n_unpruned_variants"] and fit.attrs["raised_prune_r2"] > 0.5
     assert r_squared(np.arange(16) % 2, fit["sample_score"].values[:, :1]) > 0.9
     with pytest.warns(bigfam.BigfamWarning, match="not in LD"):
         assert bigfam.pca(ds, **FIT, prune_r2=0.2).attrs["n_variants"] < 1000
@@ -41,6 +41,7 @@ def test_a_batch_on_a_smaller_array_costs_variants(batch, both, here):
     np.testing.assert_array_equal(*(fit["sample_score"] for fit in fits))
     assert fits[0].attrs["n_fitted"] == 179 and fits[0]["sample_role"].values[0] == "low_call_rate"
     assert not any(int(name[1:]) % 4 == 0 for name in fits[0]["model_variant_id"].values)
+    assert not any(found["flagged"] for found in fits[0].attrs["findings"] if found["cause"] == "call_rate")
     assert r_squared(np.arange(180) >= 180 - batch, fits[0]["sample_score"].values[:, :1]) > 0.9
 
 

@@ -45,7 +45,9 @@ def test_model_of_version_1(here):
         bigfam.open_model(STORED / "model.zarr")["sample_score"], written_scores(STORED / "fit"), atol=1e-6
     )
     ok("project", STORED / "model.zarr", STORED / "genotypes.zarr", "--out", "new")
-    np.testing.assert_allclose(written_scores("new"), written_scores(STORED / "projected"), atol=1e-6)
+    # These samples were in the fit, and the release corrected them all the same.
+    shrinkage = np.nan_to_num(bigfam.open_model(STORED / "model.zarr")["component_shrinkage"].values, nan=1)
+    np.testing.assert_allclose(written_scores("new"), written_scores(STORED / "projected") * shrinkage, atol=1e-6)
     ok("report", STORED / "model.zarr", "--out", "again")
     assert "Use PC1" in Path("again.html").read_text()
 

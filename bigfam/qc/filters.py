@@ -150,7 +150,7 @@ def _fitted(runner: Runner, reading: Reading, missed: np.ndarray, overall: np.nd
         raise BigfamError(
             f"{cohort.origin}: {len(fitted)} of {len(missed):,} samples have calls for at least {1 - mind:.0%} "
             f"of the variants, and {'two are' if for_fit else 'one is'} needed (the best has {1 - missed.min():.0%}). "
-            f"{_changed(cohort)}Raise --mind, or add samples."
+            f"{_changed(cohort)}{'Raise --mind, or add samples' if missed.min() < 1 else 'Give sure, diploid calls'}."
         )
     if sieve and reading.tally.n_sieved and (lost := len(missed) - len(fitted)) > sieve.spared:
         raise TooNarrowError(sieve=replace(sieve, spared=lost))

@@ -42,7 +42,8 @@ def _relatives(model: Model) -> str:
 
 def methods_paragraph(model: Model) -> tuple[str, list[str]]:
     summary, options = model.summary, model.summary["options"]
-    pruned = f", pruned to r² ≤ {options['prune_r2']:g} within {options['prune_kb']:g} kb" * options["prune"]
+    bound = summary.get("raised_prune_r2", options["prune_r2"])
+    pruned = f", pruned to r² ≤ {bound:g} within {options['prune_kb']:g} kb" * options["prune"]
     if options.get("max_variants"):
         pruned = f", thinned evenly along the genome to {summary['n_unpruned_variants']:,}{pruned}"
     cited = {"pcair": " (Conomos et al. 2015)", "naive": ""}.get(options["method"], " (Zhou et al. 2018)")

@@ -134,20 +134,21 @@ class OpenCohort(Source):
                 "they need. Pass --max-variants 200000, or a list with --extract."
             )
 
-    def _allowing_for_chance(self, filters: Filters, variants: Variants, n: int) -> Filters:
+    def _prune_bound(self, variants: Variants, n: int) -> float:
         """In a small cohort, pruning would take the unlinked variants too, and first those that show ancestry."""
-        if n >= _SMALL_COHORT or (chance := round(chance_r2(variants, n, filters.prune_kb), 2)) <= filters.prune_r2:
-            return filters
-        stated = "prune_r2" in filters.stated
+        asked = self.filters.prune_r2
+        if n >= _SMALL_COHORT or (chance := round(chance_r2(variants, n, self.filters.prune_kb), 2)) <= asked:
+            return asked
+        stated = "prune_r2" in self.filters.stated
         outcome = "so --prune-r2 drops many that are not in LD. Raise it" if stated else "so pruning used that bound"
         self.session.monitor.warn(
             f"With {n} samples, unlinked variants reach an r² of {chance:g} by chance, {outcome}."
         )
-        return filters if stated else replace(filters, prune_r2=chance)
+        return asked if stated else chance
 
-    def _pruned(self, variants: Variants, filtered: Filtered, calls: Calls, filters: Filters) -> Filtered:
+    def _pruned(self, variants: Variants, filtered: Filtered, calls: Calls, bound: float) -> Filtered:
         with self.session.monitor.stage("pruning"):
-            keep = prune(self.session.runner, calls, variants, filters.prune_r2, filters.prune_kb)
+            keep = prune(self.session.runner, calls, variants, bound, self.filters.prune_kb)
         if np.count_nonzero(keep) < 2:
             raise BigfamError(f"{self.origin}: pruning leaves one variant. Pass --no-prune, or raise --prune-r2.")
         return filtered.narrowed(keep, "pruned for LD")
@@ -159,12 +160,12 @@ class OpenCohort(Source):
         plan = Plan(runner, len(cohort.samples), max(len(cohort.variants), 1), dense, WINDOW_VARIANTS * filters.prune)
         exact = budget(plan)
         reading, unpruned = filter_calls(self.session, self.reading, filters)
-        cohort, used = reading.cohort, unpruned
+        cohort, used, bound = reading.cohort, unpruned, filters.prune_r2
         self._warn_of_density(len(unpruned.rows), len(unpruned.fitted))
         if filters.prune and isinstance(unpruned.matrix, PackedMatrix):
             variants = cohort.variants.take(unpruned.rows)
-            filters = self._allowing_for_chance(filters, variants, len(unpruned.fitted))
-            used = self._pruned(variants, unpruned, unpruned.matrix.calls, filters)
+            bound = self._prune_bound(variants, len(unpruned.fitted))
+            used = self._pruned(variants, unpruned, unpruned.matrix.calls, bound)
         record = {
             "input": cohort.origin,
             "options": filters.record(),
@@ -174,7 +175,7 @@ class OpenCohort(Source):
             "n_variants": len(used.rows),
             "dropped": {reason: count for reason, count in used.dropped.items() if count},
             "notes": cohort.notes,
-        }
+        } | ({} if bound == filters.prune_r2 else {"raised_prune_r2": bound})
         common = (self.session, plan, self.everyone, reading.request.kept, used.fitted, used.call_rate, exact, record)
         if isinstance(used.matrix, PackedMatrix) and isinstance(unpruned.matrix, PackedMatrix):
             return SelectedCalls(*common, reading, used.rows, used.matrix, unpruned.matrix, unpruned.rows)

@@ -136,6 +136,10 @@ def build_model(fit: Fit, wishes: Wishes) -> Model:
         arrays, call_rate = _arrays(fit, wishes, plain), selection.call_rate[selection.fitted]
         loadings = (fit.loadings.values, fit.loadings.variants) if fit.loadings else (None, None)
         findings = diagnose(fit.scores[:, :k], selection.fitted_samples, fit.family, call_rate, *loadings)
+        if any(finding["flagged"] and finding["cause"] == "call_rate" for finding in findings):
+            # Only what is missing at the variants of the fit can drive it, and that takes a pass to count.
+            call_rate = selection.used_call_rate(np.arange(len(call_rate)))
+            findings = diagnose(fit.scores[:, :k], selection.fitted_samples, fit.family, call_rate, *loadings)
     for finding in findings:  # a component inside the noise is no covariate, whatever drives it
         finding["flagged"] &= bool(above[finding["component"] - 1])
     summary = fit.relatives.summary(fit.family)
