@@ -75,6 +75,12 @@ def test_the_models_allele_among_several(fit, plain, here):
     calls[0] = [cell.replace("/", "|").rjust(4, "|") for cell in calls[0]]  # for the library
     sites = [(1, at, ".", own[0], ",".join(own[1:])) for at, own in zip(POSITION, names, strict=True)]
     vcf("c.vcf", ABOUT["iid"], [[*site, ".", ".", ".", "GT", *row] for site, row in zip(sites, calls, strict=True)])
+    local = [[f"{min(a, 1)}/{min(b, 1) + (0 < a != b > 0)}:0,{a or b},{b}" for a, b in row] for row in alleles.tolist()]
+    vcf(
+        "hail.vcf",
+        ABOUT["iid"],
+        [[*site, ".", ".", ".", "LGT:LA", *row] for site, row in zip(sites, local, strict=True)],
+    )
     Path("old.vcf").write_text(Path("c.vcf").read_text().replace("\t|", "\t"))
     ds = (
         dataset(NEW, **ABOUT)
@@ -90,7 +96,14 @@ def test_the_models_allele_among_several(fit, plain, here):
     with bgen.BgenWriter(Path("c.bgen"), 12, ABOUT["iid"]) as writer:
         for at, own, row in zip(POSITION, names, np.sort(alleles, axis=2), strict=True):
             writer.add_variant(".", ".", "1", at, own, np.eye(10)[row[:, 1] * (row[:, 1] + 1) // 2 + row[:, 0]])
-    for source in ("c.vcf", recode("old.vcf", "c.bcf"), "c.pgen", "c.bgen", ds.chunk({"variants": 900, "samples": 5})):
+    for source in (
+        "c.vcf",
+        "hail.vcf",
+        recode("old.vcf", "c.bcf"),
+        "c.pgen",
+        "c.bgen",
+        ds.chunk({"variants": 900, "samples": 5}),
+    ):
         np.testing.assert_allclose(scores(fit, source), plain, atol=1e-9, err_msg=str(source)[:20])
 
 

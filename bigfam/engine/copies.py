@@ -45,12 +45,9 @@ class Order:
         same = [held[name] == self.description[name] for name in ("variants", "samples")]
         if held["sieve"]:
             return all(same) and self.sieve is not None and Sieve(*held["sieve"]).covers(self.sieve)
-        # A count to thin by must come from the input's own parts, unless this copy serves what follows too.
-        counting = self.thinning is not None and not self.thinning.most and held["samples"] is not None
         # A model's variants are decoded allele by allele, which no other copy has done.
-        return (same[0] or (held["variants"] is None and not counting and not self.wanted.model_sites)) and (
-            same[1] or held["samples"] is None
-        )
+        has_variants = same[0] or (held["variants"] is None and not self.wanted.model_sites)
+        return has_variants and (same[1] or held["samples"] is None)
 
 
 @dataclass(frozen=True)

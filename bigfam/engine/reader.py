@@ -97,7 +97,12 @@ def _from_copy(runner: Runner, file: Encoded, packed: Packed, order: Order) -> _
     if held["variants"] == asked["variants"]:
         return _Read(whole, _narrowed(packed.source, np.arange(len(whole.rows)), samples), packed.ranks)
     found = InPlace(file.origin, file.samples, lambda: iter([whole.variants]), packed.source, whole.tally.notes)
-    return _in_place(runner, found, replace(order, samples=samples))
+    read = _in_place(runner, found, replace(order, samples=samples))
+    # Even a whole copy lacks the variants that --pass-only dropped.
+    tally = replace(
+        read.whole.tally, n_variants=whole.tally.n_variants, dropped=read.whole.tally.dropped + whole.tally.dropped
+    )
+    return replace(read, whole=Piece(read.whole.variants, whole.rows[read.whole.rows], tally))
 
 
 @dataclass(frozen=True)

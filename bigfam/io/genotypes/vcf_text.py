@@ -25,6 +25,7 @@ _LEADING_PHASE = re.compile(rb"(?:^|(?<=\t))[/|]")
 _CONTENT = re.compile(rb"\S")
 _LONGEST_CALL = 4096
 _CONTIG = b"bigfam"
+_LOCAL = 2  # the kind of a FORMAT that starts with LGT
 
 
 def with_known_contig(header: bytes) -> bytes:
@@ -33,7 +34,7 @@ def with_known_contig(header: bytes) -> bytes:
 
 
 def _keys(written: bytes) -> list[bytes]:
-    """Hail's LGT numbers the alleles within a sample, but 0 is still the reference, so it is as good as GT."""
+    """Hail's LGT numbers the alleles within a sample. 0 is still the reference, so it serves to count all others."""
     keys = written.split(b":")
     return keys if b"GT" in keys else [b"GT" if key == b"LGT" else key for key in keys]
 
@@ -43,7 +44,16 @@ def _layout(written: bytes, judged: tuple[str, ...]) -> tuple[int, ...]:
     """Return the kind of a FORMAT, and the places of DP and GQ if they are `judged`, as `read_gt` takes them."""
     keys = _keys(written)
     places = (keys.index(key.encode()) if key in judged and key.encode() in keys else 0 for key in ("DP", "GQ"))
-    return -1 if keys[0] != b"GT" else int(len(keys) > 1), *places
+    return -1 if keys[0] != b"GT" else _LOCAL if written.startswith(b"LGT") else int(len(keys) > 1), *places
+
+
+def _with_global_alleles(cell: bytes, genotype: int, listed: int) -> bytes:
+    """Number a call's alleles as the record does. `genotype` and `listed` are the places of LGT and LA."""
+    fields = cell.split(b":")
+    if max(genotype, listed) < len(fields):
+        numbers = {b"%d" % local: own for local, own in enumerate(fields[listed].split(b","))} | {b"0": b"0"}
+        fields[genotype] = re.sub(rb"\d+", lambda local: numbers.get(local[0], b"."), fields[genotype])
+    return b":".join(fields)
 
 
 @dataclass(frozen=True)
@@ -99,7 +109,9 @@ class TextDecoder(RecordDecoder):
 
     def read_plain(self, data: bytes, batch: Listing, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
         least = [self.rules.least.get(key, 0) for key in ("DP", "GQ")]
-        copies, low = read_gt(data, np.column_stack([batch.data[:, :5], batch.alleles]), self.n_samples, *least)
+        lines = np.column_stack([batch.data[:, :5], batch.alleles])
+        lines[(lines[:, 2] == _LOCAL) & (batch.alleles > 0), 2] = -1
+        copies, low = read_gt(data, lines, self.n_samples, *least)
         notes[calling.LOW_QUALITY] += int(low.clip(0).sum())
         return copies, low >= 0
 
@@ -115,4 +127,6 @@ class TextDecoder(RecordDecoder):
             raise self.damaged(f"the variant at {where} lists GT after other keys, and no sample has it")
         # Only a recent htslib takes the mark of phase that VCF 4.4 allows before the first allele.
         calls = _LEADING_PHASE.sub(b"", cells[9])
+        if keys != cells[8].split(b":") and b"LA" in keys:
+            calls = b"\t".join(_with_global_alleles(cell, place, keys.index(b"LA")) for cell in calls.split(b"\t"))
         return b"\t".join([_CONTIG, b"1\t.", *cells[3:5], b".\t.\t.", b":".join(keys), calls]) + b"\n"
