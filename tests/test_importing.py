@@ -4,9 +4,11 @@ import os
 import shutil
 import subprocess
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+import zarr
 from helpers import EVERYTHING, copies, dataset, ok, random_calls, refused, write_bed, write_vcf
 from writers import WRITERS, write_htslib, write_pgen
 
@@ -200,3 +202,14 @@ def test_importing_refuses_too_little_memory(here, monkeypatch):
     monkeypatch.setattr("bigfam.engine.plan._LABEL", 10**7)
     for name in ("c.vcf", write_bed("c.bed", G)):
         assert "pass the filters, too many for 9GB" in refused("kinship", name, "--out", "k", "--memory", "9GB")
+
+
+@pytest.mark.parametrize("links", [True, False])
+def test_even_pieces_become_the_chunks_of_a_store(links, here, monkeypatch):
+    monkeypatch.setattr("bigfam.io.genotypes.inputs._PART_VARIANTS", 600)
+    if not links:
+        monkeypatch.setattr(Path, "hardlink_to", mock.Mock(side_effect=OSError))
+    np.testing.assert_array_equal(copies(bigfam.convert(write_pgen("c.pgen", G), "c.zarr", work_dir="work")), G)
+    assert [path.stat().st_nlink for path in sorted(Path("c.zarr").glob("call_packed/?.0"))] == [1 + links] * 2 + [1]
+    shutil.rmtree("work")
+    assert zarr.open_array("c.zarr/call_packed", mode="r")[:].tobytes() == write_bed("c.bed", G).read_bytes()[3:]

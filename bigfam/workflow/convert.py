@@ -1,6 +1,7 @@
 """Write any input as a packed store: the job of `bigfam convert`."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,10 @@ from bigfam.engine.plan import importing_threads
 from bigfam.engine.reader import Input
 from bigfam.engine.session import Session
 from bigfam.io.atomic import outputs
+from bigfam.io.genotypes.pieces import PieceSource, piece_path
 from bigfam.io.genotypes.views import view_of
 from bigfam.io.stores import genotypes as store
-from bigfam.kernels.layout import row_bytes
+from bigfam.kernels.layout import BLOCK, row_bytes
 from bigfam.options import File, Filters
 from bigfam.qc.filters import check_left
 from bigfam.workflow.reading import filter_calls, read_listed
@@ -23,10 +25,23 @@ from bigfam.workflow.reading import filter_calls, read_listed
 _UNFILTERED: dict[str, Any] = {"maf": 0, "geno": 1, "mind": 1}
 
 
+def _piece_height(source: Source) -> int | None:
+    """Return the height of imported pieces, if they are so even and narrow that they can be a store's chunks."""
+    if not isinstance(source, PieceSource) or store.chunk_shape(source.n_samples)[1] < row_bytes(source.n_samples):
+        return None
+    *heights, last = np.diff(source.starts).tolist()
+    return heights[0] if len(set(heights)) == 1 and heights[0] >= max(last, BLOCK) else None
+
+
 def _write_strip(rows: range, source: Source, target: store.StoreSource) -> Result:
     source.check_unchanged()
+    number = rows.start // target.chunks[0]
+    if isinstance(source, PieceSource) and len(rows) == _piece_height(source):
+        with suppress(OSError):  # on another file system, or one without links, it is copied
+            store.link_strip(target, number, piece_path(source.folder, number))
+            return ()
     packed = read_rows(source, np.array(rows), 0, row_bytes(source.n_samples))
-    store.write_strip(target, rows.start // target.chunks[0], packed)
+    store.write_strip(target, number, packed)
     return ()
 
 
@@ -54,6 +69,7 @@ def convert(session: Session, inputs: Input, filters: Filters, path: File) -> tu
         cohort, dropped = _selected(replace(session, reader=reader), inputs, filters)
         p, n, source = len(cohort.variants), len(cohort.samples), cohort.packed("conversion")
         target = store.new_source(aside, p, n)
+        target = replace(target, chunks=(_piece_height(source) or target.chunks[0], target.chunks[1]))
         strips = [range(p)[first : first + target.chunks[0]] for first in range(0, p, target.chunks[0])]
         threads = importing_threads(session.runner, n, 3 * target.chunks[0] * row_bytes(n))
         runner = replace(session.runner.seeing([aside]), threads=threads, checkpoints=None)

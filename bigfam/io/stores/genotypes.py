@@ -83,7 +83,15 @@ def new_source(path: Path, n_variants: int, n_samples: int, owner: Any = None) -
 
 
 def write_strip(target: StoreSource, number: int, packed: np.ndarray) -> None:
+    # A task that runs again must not write through a link.
+    Path(target.location, _CALLS, f"{number}.0").unlink(missing_ok=True)
     layout.write_strip(Path(target.location, _CALLS), number, packed, target.chunks)
+
+
+def link_strip(target: StoreSource, number: int, file: Path) -> None:
+    """Give a file that is a whole strip in one chunk a second name, in the store."""
+    (folder := Path(target.location, _CALLS)).mkdir(exist_ok=True)
+    (folder / f"{number}.0").hardlink_to(file)
 
 
 def write_calls(path: Path, stream: Stream, origin: str, advance: Callable[[int], None], owner: Any = None) -> Cohort:
