@@ -154,7 +154,7 @@ class BcfDecoder(RecordDecoder):
                 values = np.frombuffer(data, _NUMBERS[kind], count * self.n_samples, at)[::count]
                 with np.errstate(invalid="ignore"):
                     low = (values >= 0) & (values < least) | (False if low is None else low)
-            elif count:
+            elif at:
                 raise self.damaged(f"its {name} is not a number", "Define it as an Integer in the header.")
         return low
 
