@@ -20,6 +20,8 @@ DEFAULT_RELATIVES = "adjusted"
 DEFAULT_WHITENING = "cpw"
 # The paper judges a method by its first five components.
 JUDGED_COMPONENTS = 5
+# The steps of -k auto. With the solver's spare columns, each fills a whole number of vector registers.
+AUTO_COMPONENTS = (12, 28, 60, 124)
 
 File = str | os.PathLike[str]
 _UNRECORDED = {"recorded": False}
@@ -227,6 +229,14 @@ class Fitting(Options):
     seed: int = 0
     correct_relatives: bool = False
     with_plain: bool | None = False  # None: where it is cheap
+    refit: bool = True
+    auto_components: bool = False
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Self:
+        if isinstance(asked := values.get("n_components"), str) and asked == "auto":
+            values = {**values, "n_components": AUTO_COMPONENTS[0], "auto_components": True}
+        return super().of(values)
 
     def __post_init__(self) -> None:
         check_range("The number of components", self.n_components, 1, whole=True)

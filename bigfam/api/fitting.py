@@ -1,7 +1,7 @@
 """The covariance, scores and whitened genotypes."""
 
 import os
-from typing import Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import xarray as xr
@@ -21,7 +21,7 @@ from bigfam.options import (
     UnrelatedSet,
     check_choice,
 )
-from bigfam.qc.diagnostics import describe
+from bigfam.report.verdict import warnings_of
 from bigfam.workflow import whiten as whitening
 from bigfam.workflow.covariance import open_source, save_covariance
 from bigfam.workflow.fit import fit_source
@@ -31,13 +31,14 @@ from bigfam.workflow.genotypes import open_cohort
 def pca(
     genotypes: Genotypes,
     *,
-    n_components: int = Fitting.n_components,
+    n_components: int | Literal["auto"] = Fitting.n_components,
     method: str = Fitting.method,
     relatives: Relatives = DEFAULT_RELATIVES,
     solver: str = Fitting.solver,
     seed: int = Fitting.seed,
     correct_relatives: bool = Fitting.correct_relatives,
     with_plain: bool = False,
+    refit: bool = Fitting.refit,
     unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
     priority: File | None = UnrelatedSet.priority,
     **options: Unpack[CohortOptions],
@@ -47,26 +48,29 @@ def pca(
     Parameters
     ----------
     genotypes : a Dataset, anything that `open_genotypes` takes, or the path of a saved covariance.
+    n_components : a number, or "auto" to go on until the ancestry ends.
     method : "fa", "ms", "cpw", "pcair", "sp", "fw", "gr" or "naive".
     relatives : "adjusted", "king", "correlation", "pedigree", "fid", "none", a file, what `relate` or `kinship`
         returned, or a list of those.
     solver : "auto", "exact" or "randomized".
     correct_relatives : undo the shrinkage of the relatives that sp and pcair project.
     with_plain : also fit plain PCA, as `sample_plain_score`, for the report to compare with.
+    refit : fit again without the regions of long-range LD and the local ancestry that take components.
     unrelated_kinship, priority : as for `relate`, whose variables the fit has too.
 
     Returns
     -------
     The fit, which merges into the input: `sample_score` (samples, components),
-    `component_eigenvalue`, sgkit's `sample_pca_*`, and the model for `project`.
+    `component_eigenvalue`, sgkit's `sample_pca_*`, and the model for `project`. The attribute `recommended` numbers
+    the components to use as covariates, from 1.
     """
-    fitting = Fitting(n_components, method, solver, seed, correct_relatives, with_plain)
+    chosen = {"method": method, "solver": solver, "seed": seed, "correct_relatives": correct_relatives}
+    fitting = Fitting.of(chosen | {"n_components": n_components, "with_plain": with_plain, "refit": refit})
     (filters, relatedness), unrelated = study_options(options, relatives), UnrelatedSet(unrelated_kinship, priority)
     with session_for(options, CohortOptions) as session:
         fit, model = fit_source(open_source(session, genotypes, filters), relatedness, fitting, unrelated)
-        for finding in model.summary["findings"]:
-            if finding["flagged"]:
-                session.monitor.warn(describe(finding))
+        for message in warnings_of(model):
+            session.monitor.warn(message)
     rows = fit.loadings.rows if fit.loadings else np.zeros(0)
     laid_out = fit_dataset(model, fit.selection.everyone, fit.selection.kept, model.summary["n_input_variants"], rows)
     return with_own_labels(laid_out, genotypes)

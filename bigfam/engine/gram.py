@@ -1,19 +1,22 @@
 """The Gram matrix G = XᵀX/p, stored or matrix-free, behind the interface that methods and solvers use."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bigfam.engine.checkpoints import Result
-from bigfam.engine.matrix import Matrix
+from bigfam.engine.local_ancestry import LocalAncestry, window_sums
+from bigfam.engine.matrix import Matrix, PackedMatrix
 from bigfam.engine.plan import Plan
 from bigfam.engine.runner import Runner, triangle
 from bigfam.kernels.layout import BLOCK
 
 MEDIAN_SAMPLES = 2048
+# The variants that a sample's variance is gauged on, and that one step of taking out local ancestry holds.
+_GAUGED, _STEP = 16_384, 32 * BLOCK
 
 
 def centre(gram: np.ndarray, left: np.ndarray, right: np.ndarray, n_variants: int) -> np.ndarray:
@@ -39,8 +42,19 @@ def _group_grams(span: slice, matrix: Matrix, groups: Sequence[np.ndarray]) -> R
     return (np.concatenate([out.ravel() for out in matrix.variants(span).group_grams(groups)]),)
 
 
-def _gram_times(span: slice, matrix: Matrix, operands: Any, keep: bool) -> Result:
-    return matrix.variants(span).gram_times(operands, keep)
+def _gram_times(span: slice, matrix: Matrix, operands: Any, keep: bool, local: np.ndarray | None) -> Result:
+    return matrix.variants(span).gram_times(operands, keep, None if local is None else local[span])
+
+
+def _transposed_times(span: slice, matrix: PackedMatrix, columns: np.ndarray) -> Result:
+    return (matrix.variants(span).transposed_times(columns[span]),)
+
+
+def _window_scores(span: slice, matrix: Matrix, basis: np.ndarray) -> Result:
+    """Return a row for each window and source, with each sample's local ancestry."""
+    blocks = zip(range(span.start, span.stop, BLOCK), matrix.variants(span).blocks(), strict=True)
+    sums = [window_sums(basis[first : first + len(block)], block) for first, block in blocks]
+    return np.zeros(1), np.concatenate(sums).reshape(-1, matrix.n_samples)
 
 
 @dataclass
@@ -53,6 +67,10 @@ class StoredGram:
 
     def times(self, columns: np.ndarray, coarse: bool = False) -> np.ndarray:
         return self.values @ columns
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.diagonal(self.values)
 
     def blocks(self, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [self.values[members[:, :, None], members[:, None, :]] for members in groups]
@@ -71,12 +89,16 @@ class StoredGram:
 
 @dataclass
 class StreamedGram:
-    """G as passes over the genotypes. `subset` picks the samples whose block gives the median."""
+    """G as passes over the genotypes. `subset` picks the samples whose block gives the median.
+
+    `local` ancestry is taken out of the products and of the stored matrix; means and family blocks keep it.
+    """
 
     runner: Runner
     plan: Plan
     matrix: Matrix
     subset: Callable[[int], np.ndarray] = np.arange
+    local: LocalAncestry | None = None
     passes: int = 0
 
     @property
@@ -92,17 +114,57 @@ class StreamedGram:
     def means(self) -> np.ndarray:
         return self.moments[0]
 
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """The diagonal of G, to within a few percent."""
+        some = self.matrix.variants(np.arange(0, self.n_variants, -(-self.n_variants // _GAUGED)))
+        return replace(self, matrix=some).moments[1]
+
+    def _source_scores(self, rows: slice | np.ndarray) -> np.ndarray:
+        """Return XᵀL over some rows."""
+        assert self.local
+        matrix, loadings = self.matrix.variants(rows), self.local.loadings[rows]
+        return self.runner.over_variants("global ancestry", _transposed_times, matrix, loadings)[0]
+
+    @cached_property
+    def _sources(self) -> np.ndarray:
+        return self._source_scores(slice(None))
+
+    def _pass(self, label: str, rows: slice | np.ndarray, operands: Any, keep: bool) -> Result:
+        basis = self.local.basis[rows] if self.local else None
+        return self.runner.over_variants(label, _gram_times, self.matrix.variants(rows), operands, keep, basis)
+
+    def _finished(self, total: np.ndarray, kept: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Put the global ancestry back, which went out with the local, and divide by p."""
+        self.passes += 1
+        if self.local:
+            along = self._sources.T @ columns
+            total += self._sources @ along
+            kept = kept + self.local.loadings[: len(kept)] @ along
+        total /= self.n_variants
+        return total, kept / self.n_variants
+
     def times_with_loadings(
         self, columns: np.ndarray, keep: bool = True, label: str = "", coarse: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return GV and XV/p, in one pass."""
-        self.passes += 1
-        label = label or ("loadings and scores" if keep else f"solver pass {self.passes}")
-        total, kept = self.runner.over_variants(
-            label, _gram_times, self.matrix, self.matrix.prepare(columns, coarse), keep
-        )
-        total /= self.n_variants
-        return total, kept / self.n_variants
+        label = label or ("loadings and scores" if keep else f"solver pass {self.passes + 1}")
+        total, kept = self._pass(label, slice(None), self.matrix.prepare(columns, coarse), keep)
+        return self._finished(total, kept, columns)
+
+    def times_by_halves(self, columns: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return GV, XV/p, and the part of GV that the variants in the mask `first` give, in one pass.
+
+        With local ancestry, the mask must hold whole windows.
+        """
+        operands, halves = self.matrix.prepare(columns), (np.flatnonzero(first), np.flatnonzero(~first))
+        kept = np.empty((self.n_variants, columns.shape[1]))
+        part, kept[first] = self._pass("loadings and scores", halves[0], operands, True)
+        total, kept[~first] = self._pass("loadings and scores", halves[1], operands, True)
+        total += part
+        if self.local:
+            part += self._source_scores(halves[0]) @ (self._sources.T @ columns)
+        return *self._finished(total, kept, columns), part / self.n_variants
 
     def times(self, columns: np.ndarray, coarse: bool = False) -> np.ndarray:
         return self.times_with_loadings(columns, keep=False, coarse=coarse)[0]
@@ -115,6 +177,21 @@ class StreamedGram:
         pieces = np.split(flat, np.cumsum([members.size * members.shape[1] for members in groups])[:-1])
         lower = [np.tril(piece.reshape(*members.shape, -1)) for piece, members in zip(pieces, groups, strict=True)]
         return [block + np.tril(block, -1).mT for block in lower]
+
+    def _take_out_local(self, values: np.ndarray, basis: np.ndarray) -> None:
+        """Turn XᵀX into Xᵀ(I − P + LLᵀ)X."""
+
+        def add(rows: np.ndarray, sign: int) -> None:
+            for first in range(0, len(values), BLOCK):
+                values[first : first + BLOCK] += sign * rows[:, first : first + BLOCK].T @ rows
+
+        add(self._sources.T, 1)
+        for first in range(0, self.n_variants, _STEP):
+            some = slice(first, first + _STEP)
+            add(
+                self.runner.over_variants("local ancestry", _window_scores, self.matrix.variants(some), basis[some])[1],
+                -1,
+            )
 
     def store(self, samples: np.ndarray | None = None) -> StoredGram:
         """Form G, or its block for some samples, from tiles summed in float64."""
@@ -133,6 +210,8 @@ class StreamedGram:
                 values[columns, rows] = values[rows, columns].T
 
         self.runner.each("covariance", _tile_span, [(t, s) for t in tiles for s in spans], (matrix,), take)
+        if self.local and samples is None:
+            self._take_out_local(values, self.local.basis)
         values /= self.n_variants
         return StoredGram(values, self.means if samples is None else self.means[samples], self.n_variants)
 

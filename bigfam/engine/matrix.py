@@ -10,6 +10,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from bigfam.engine.calls import Calls
+from bigfam.engine.local_ancestry import without_local
 from bigfam.kernels import gram, planes, products
 from bigfam.kernels.layout import BLOCK, COPIES, LANES, aligned_zeros
 from bigfam.kernels.missing import Gaps
@@ -41,8 +42,8 @@ class PackedMatrix:
         """Lay out (samples, k) columns for `gram_times`. `coarse` allows it an error of a few percent."""
         return [products.Operand.of(columns[:, at : at + LANES], coarse) for at in range(0, columns.shape[1], LANES)]
 
-    def gram_times(self, operands: Any, keep: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return XᵀXV and, with `keep`, XV."""
+    def gram_times(self, operands: Any, keep: bool, local: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return XᵀXV and, with `keep`, XV. With a basis of `local` ancestry, X is without that."""
         sums = [products.empty_sums(self.n_samples) for _ in operands]
         kept = np.empty((self.n_variants * keep, sum(operand.width for operand in operands)))
         gaps = Gaps(self.n_samples)
@@ -50,10 +51,20 @@ class PackedMatrix:
             gaps.find(block, place.stop - place.start)
             for at, (operand, out) in enumerate(zip(operands, sums, strict=True)):
                 product = products.times(gaps, self.mean[place], self.weight[place], operand)
+                if local is not None:
+                    product = without_local(local[place], product)
                 products.add_transposed_times(gaps, self.mean[place], self.weight[place], product, out, operand.coarse)
                 if keep:
                     kept[place, at * LANES : (at + 1) * LANES] = product
         return (np.hstack(sums) if len(sums) > 1 else sums[0])[: self.n_samples, : kept.shape[1]], kept
+
+    def transposed_times(self, columns: np.ndarray) -> np.ndarray:
+        """Return XᵀU, for at most 16 columns."""
+        sums, gaps = products.empty_sums(self.n_samples), Gaps(self.n_samples)
+        for place, block in self.calls.blocks():
+            gaps.find(block, place.stop - place.start)
+            products.add_transposed_times(gaps, self.mean[place], self.weight[place], columns[place], sums)
+        return sums[: self.n_samples, : columns.shape[1]]
 
     def _planes(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield each block's planes, and its values of X by code."""
@@ -147,7 +158,8 @@ class DenseMatrix:
     def prepare(self, columns: np.ndarray, coarse: bool = False) -> Any:
         return columns
 
-    def gram_times(self, operands: Any, keep: bool) -> tuple[np.ndarray, np.ndarray]:
+    def gram_times(self, operands: Any, keep: bool, local: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        assert local is None
         total, kept = np.zeros(operands.shape), []
         for block in self.blocks():
             product = block @ operands

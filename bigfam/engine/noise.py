@@ -5,7 +5,7 @@ the Gauss quadrature that a Krylov space gives. Everything here works from that.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,16 +15,21 @@ _TW_MEAN, _TW_VARIANCE, _TW_SKEWNESS = -1.2065335745820, 1.607781034581, 0.29346
 _SHAPE = 4 / _TW_SKEWNESS**2
 _SCALE = (_TW_VARIANCE / _SHAPE) ** 0.5
 _CRITICAL = 2.0234  # exceeded with probability LEVEL
+_BLUNT = 0.05  # of the distance from the bulk's mean to its edge
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The bulk (`nodes`, with `weights` that sum to 1), its upper `edge`, and the `scale` of chance there."""
+    """The bulk (`nodes`, with `weights` that sum to 1), its upper `edge`, and the `scale` of chance there.
+
+    `whole` has the nodes and weights of the spectrum, with all that is outside the bulk.
+    """
 
     nodes: np.ndarray
     weights: np.ndarray
     edge: float
     scale: float
+    whole: tuple[np.ndarray, np.ndarray]
 
     @property
     def threshold(self) -> float:
@@ -49,6 +54,15 @@ class Noise:
         factors[above] = 1 / (ratios @ self.weights)
         return factors
 
+    def own_part(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """Return the part of each eigenvalue that comes of a sample's own calls being among those fitted.
+
+        It is λ − 1 / mean(1 / (λ − λⱼ)), with the poles blunted, so that it holds among crowded eigenvalues too.
+        """
+        nodes, weights = self.whole
+        gaps, width = eigenvalues[:, None] - nodes, _BLUNT * (self.edge - self.weights @ self.nodes)
+        return eigenvalues - 1 / np.maximum(gaps / (gaps**2 + width**2) @ weights, 1 / eigenvalues)
+
 
 def _fit_bulk(nodes: np.ndarray, weights: np.ndarray, probes: int | None) -> Noise:
     """Fit the edge to the first four moments.
@@ -68,7 +82,7 @@ def _fit_bulk(nodes: np.ndarray, weights: np.ndarray, probes: int | None) -> Noi
     scale = spread * (1 + ratio) ** (4 / 3) / count ** (2 / 3)
     if probes:  # the moments are then estimates
         scale = np.hypot(scale, 1.5 * spread / np.sqrt(probes * count))
-    return Noise(nodes, shares, float(edge), float(scale))
+    return Noise(nodes, shares, float(edge), float(scale), (nodes, shares))
 
 
 def measure_noise(nodes: np.ndarray, weights: np.ndarray, probes: int | None = None) -> Noise:
@@ -90,4 +104,4 @@ def measure_noise(nodes: np.ndarray, weights: np.ndarray, probes: int | None = N
         if np.array_equal(settled, inside) or settled.sum() < 3:
             break
         inside = settled
-    return noise
+    return replace(noise, whole=(nodes, weights / weights.sum()))

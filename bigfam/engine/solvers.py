@@ -13,6 +13,7 @@ MAX_PASSES = 60
 # Before a component is declared noise, the passes must suffice to find one this far above the edge.
 _FAINTEST = 0.05
 _QUADRATURE_BLOCKS = 4
+_GLANCE = 5
 # Components are set apart from the rest of the spectrum by a gap of this share of their eigenvalue. Those with
 # no such gap below them are any mixture of their neighbours, and only need a residual of the second share.
 SEPARATED, _MIXED = 0.02, 0.05
@@ -91,11 +92,13 @@ def solve_krylov(
     seed: int,
     effort: Effort,
     start: np.ndarray | None = None,
+    glance: Callable[[Solution], bool] | None = None,
 ) -> Solution:
     """Find the `k` largest eigenpairs by block Lanczos with thick restarts, stopping on measured residuals.
 
     The first block is random, but for the columns of `start`, which are guesses. The random ones measure the noise.
     `apply(block, coarse)` may be a few percent off if `coarse`: such passes serve only components that are mixed.
+    `glance` is shown the rough solution after a few passes, and ends the search by returning True.
     """
     dtype: Any = effort.dtype
     tolerance, max_passes = effort.tolerance, effort.max_passes
@@ -109,6 +112,11 @@ def solve_krylov(
     block, probes, mixed = _orthonormal(_orthonormal(block)), width - guesses, np.zeros(k, dtype=bool)
     patience = np.log(3 * np.sqrt(size / width)) / (2 * np.sqrt(_FAINTEST))
     used, restarted, settled = 0, False, None
+
+    def so_far() -> Solution:
+        leading = (basis[:used].T @ vectors[:, :k].astype(dtype)).astype(np.float64)
+        return Solution(values[:k], leading, noise, converged, mixed & ~converged)
+
     for passes in range(1, max_passes + 1):
         new = slice(used, used + block.shape[1])
         basis[new], used = block.T, new.stop
@@ -140,6 +148,8 @@ def solve_krylov(
                 mixed &= not restarted and np.linalg.eigvalsh(reach.T @ leftover @ reach)[-1] < probes / size / 4
         if passes == max_passes or (passes >= _QUADRATURE_BLOCKS and (converged | given_up | mixed).all()):
             break
+        if glance and passes == _GLANCE and glance(solution := so_far()):
+            return solution
         block = _orthonormal(rest)[:, : size - used]
         del rest
         for _ in range(2):
@@ -151,9 +161,9 @@ def solve_krylov(
                 strip = slice(first, first + 2**15)
                 basis[:keep, strip] = vectors[:, :keep].T.astype(dtype) @ basis[:used, strip]
             projected[:keep, :keep], used, restarted = np.diag(values[:keep]), keep, True
-    leading = (basis[:used].T @ vectors[:, :k].astype(dtype)).astype(np.float64)
+    solution = so_far()
     if settled is not None and not crowded[settled:].all():
         # One more stands apart after all, and coarse passes have blurred the basis too much to resolve it.
-        del basis
-        return solve_krylov(apply, size, k, max_blocks, seed, replace(effort, goes_coarse=False), leading[:, ~crowded])
-    return Solution(values[:k], leading, noise, converged, mixed & ~converged)
+        basis, start = np.empty(0), solution.vectors[:, ~crowded]
+        return solve_krylov(apply, size, k, max_blocks, seed, replace(effort, goes_coarse=False), start)
+    return solution

@@ -1,19 +1,20 @@
 """Signs that a component reflects something other than ancestry."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bigfam.cohort import Samples, Variants
 from bigfam.qc.matching import palindromic
+from bigfam.qc.regions import densest_regions
 
 OUTLIERS = 5
-LIMITS = {"family": 0.25, "relatives": 0.5, "region": 0.25, "call_rate": 0.25, "outliers": 0.5}
+# The causes that rule a component out. The others may go with ancestry, and only bring a warning.
+NO_ANCESTRY = ("local", "region", "family", "strand")
+LIMITS = {"family": 0.25, "relatives": 0.5, "call_rate": 0.25, "outliers": 0.5}
 # A share is only a warning if it is this many times what an even spread would give.
-_EXCESS = {"family": 5.0, "region": 5.0, "outliers": 10.0}
-_REGION_BASES = 10_000_000
-_REGION_SHARE = 0.025
+_EXCESS = {"family": 5.0, "outliers": 10.0}
 _FEWEST_BLIND, _BLIND_EXCESS = 20, 0.25
 
 
@@ -52,30 +53,12 @@ def _finding(component: int, cause: str, share: float, even: float, **more: Any)
     return Finding(component + 1, cause, float(share), bool(flagged), **more)
 
 
-def _regions(loadings: np.ndarray, variants: Variants) -> list[Finding]:
-    order = variants.genome_order()
-    contig, position = variants.contig_codes[0][order], variants.position[order]
-    axis = (np.cumsum(np.diff(contig, prepend=contig[0]) != 0) << 40) + position
-    count, starts = len(order), np.arange(len(order))
-    ends = np.minimum(np.searchsorted(axis, axis + _REGION_BASES), starts + max(int(_REGION_SHARE * count), 1))
+def _regions(loadings: np.ndarray, variants: Variants, local: np.ndarray) -> list[Finding]:
+    """A component that is `local` ancestry is no region's fault, however much of it lies in one."""
     found = []
-    for component, column in enumerate(loadings.T):
-        mass = column[order] ** 2 / (column @ column)
-        running = np.concatenate([[0], np.cumsum(mass)])
-        best = int(np.argmax(running[ends] - running[starts]))
-        # The region may be wider or narrower than the window: take the stretch of its contig
-        # with the most mass above three times the average.
-        own = np.flatnonzero(contig == contig[best])
-        gain = np.concatenate([[0], np.cumsum(mass[own] - 3 / count)])
-        last = max(int(np.argmax(gain - np.minimum.accumulate(gain))), 1)
-        first, last = own[np.argmin(gain[:last])], own[last - 1]
-        name, start, end = variants.contig[order[first]], int(position[first]), int(position[last])
-        share, even = running[last + 1] - running[first], (last + 1 - first) / count
-        # Where variants are few, single ones carry large shares by chance.
-        even = max(even, 20 / count)
-        found.append(
-            _finding(component, "region", share, even, detail=f"{name}:{start}-{end}", region=(name, start, end))
-        )
+    for at, region in enumerate(densest_regions(loadings, variants)):
+        flagged, place = region.stands_out(len(variants)) and not local[at], (region.contig, region.start, region.end)
+        found.append(Finding(at + 1, "region", region.share, flagged, "{}:{}-{}".format(*place), place))
     return found
 
 
@@ -88,22 +71,16 @@ def _strands(loadings: np.ndarray, variants: Variants) -> list[Finding]:
     return [Finding(at + 1, "strand", float(share), bool(share > limit)) for at, share in enumerate(shares)]
 
 
-def in_one_region(loadings: np.ndarray, variants: Variants) -> np.ndarray:
-    """Return a mask of the components that would be flagged for lying in one region."""
-    return np.array([finding.flagged for finding in _regions(loadings, variants)], dtype=bool)
+def diagnose_loadings(
+    loadings: np.ndarray, variants: Variants, local_shares: np.ndarray, local: np.ndarray
+) -> list[Finding]:
+    found = [Finding(at + 1, "local", float(share), bool(local[at])) for at, share in enumerate(local_shares)]
+    return found + _regions(loadings, variants, local) + _strands(loadings, variants)
 
 
-def diagnose(
-    scores: np.ndarray,
-    samples: Samples,
-    family: np.ndarray,
-    call_rate: np.ndarray,
-    loadings: np.ndarray | None,
-    variants: Variants | None,
-) -> list[dict[str, Any]]:
-    """Measure every cause for every component, over the fitted samples. Returns `Finding`s as dicts."""
-    n, sizes = len(scores), np.bincount(family)
-    found = [] if loadings is None or variants is None else _regions(loadings, variants) + _strands(loadings, variants)
+def diagnose(scores: np.ndarray, samples: Samples, family: np.ndarray, call_rate: np.ndarray) -> list[Finding]:
+    """Measure the causes that lie in the samples, for every component."""
+    n, sizes, found = len(scores), np.bincount(family), []
     for component, (share, number) in enumerate(zip(*family_shares(scores, family), strict=True)):
         if number:
             detail = f"family {number} ({sizes[number]} members, with {samples.name(int(np.argmax(family == number)))})"
@@ -114,21 +91,4 @@ def diagnose(
         extreme = np.argpartition(-shares, min(OUTLIERS, n - 1))[:OUTLIERS]
         detail = ", ".join(samples.name(at) for at in sorted(extreme, key=lambda at: -shares[at]))
         found.append(_finding(component, "outliers", shares[extreme].sum(), OUTLIERS / n, detail=detail))
-    return [asdict(finding) for finding in sorted(found, key=lambda finding: finding.component)]
-
-
-def describe(finding: dict[str, Any], regions_file: str | None = None) -> str:
-    """Word a flagged finding as a warning."""
-    name, share, detail = f"PC{finding['component']}", f"{finding['share']:.0%}", finding["detail"]
-    return {
-        "family": f"{name}: {detail} holds {share} of its variance. Try another method (bigfam compare).",
-        "relatives": f"{name}: being a relative explains {share} of its variance. Check whether families "
-        "were recruited from one population; if not, try another method (bigfam compare).",
-        "region": f"{name}: {share} of its loadings lie in {detail}, as with an inversion or the MHC. "
-        f"Run again with --exclude-regions{f' {regions_file}' if regions_file else ''}.",
-        "strand": f"{name}: {share} of its loadings lie in A/T and C/G variants, as when merged batches differ in "
-        "strand. Leave those out with --exclude.",
-        "call_rate": f"{name}: call rate explains {share} of its variance, which suggests a batch effect. "
-        "Lower --geno or --mind.",
-        "outliers": f"{name}: {OUTLIERS} samples hold {share} of its variance ({detail}). Check or --remove them.",
-    }[finding["cause"]]
+    return found

@@ -10,10 +10,9 @@ from bigfam.engine.gram import StreamedGram
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
 from bigfam.engine.runner import Runner
-from bigfam.qc.diagnostics import in_one_region
+from bigfam.options import AUTO_COMPONENTS
+from bigfam.qc.regions import in_one_region
 
-# More are fitted for as long as the last still matters. Each count fills a whole number of vector registers.
-COUNTS = (12, 28, 60, 124)
 # What a component adds to the kinship of the samples that it sets apart most: to be used, and to ask for more.
 _MATTERS, _MATTERS_MUCH = 0.002, 0.015
 # Only the space that the strong components span is needed, and a large cohort has that in a few passes.
@@ -52,7 +51,7 @@ def fit_ancestry(
 ) -> Components:
     """An inbred sample stands out by its own variance, and `homozygosity` says how much of that is no ancestry."""
     gram, most = StreamedGram(runner, plan, matrix), max(min(int(training.sum()), matrix.n_variants) // 3, 1)
-    for count in COUNTS:
+    for count in AUTO_COMPONENTS:  # more are fitted for as long as the last still matters
         solution, scores, loadings = _solve(gram, training, min(count, most))
         values = solution.values
         third = np.partition(solution.vectors**2, -min(3, len(solution.vectors)), axis=0)[-3:][0]

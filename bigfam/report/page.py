@@ -10,10 +10,9 @@ import numpy as np
 
 from bigfam.arrays import samples_from
 from bigfam.model import Model
-from bigfam.qc.diagnostics import describe
 from bigfam.relationships import DUPLICATE
 from bigfam.relatives.suspects import FINE, INBRED
-from bigfam.report import wording
+from bigfam.report import verdict, wording
 from bigfam.report.figures import MOST_POINTS, Cloud, Figure, figures_of
 from bigfam.report.manuscript import methods_paragraph
 
@@ -130,7 +129,7 @@ def write_page(path: Path, model: Model, labels: np.ndarray | None) -> dict[str,
         summary=summary,
         k=len(model["component_eigenvalue"]),
         covariates=wording.component_range(summary["n_above_noise"]),
-        flags=[describe(finding) for finding in summary["findings"] if finding["flagged"]],
+        flags=verdict.warnings_of(model),
         causes=CAUSES.values(),
         components=_components(model),
         changed=_changed(model),

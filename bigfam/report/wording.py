@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.model import RELATED, UNRELATED, Model
+from bigfam.report import verdict
 
 Lines = list[tuple[str, str]]
 
@@ -82,14 +83,35 @@ def study_lines(summary: Mapping[str, Any]) -> Lines:
     ]
 
 
-def verdict(model: Model) -> str:
+def _above_noise(model: Model) -> str:
     """Say how many components stand above the noise."""
     above, k = model.summary["n_above_noise"], len(model["component_eigenvalue"])
     if above == k:
-        return f"all {k} stand above the noise; raise -k to see where they end"
+        return f"all {k} stand above the noise"
     if above == 0:
         return f"none of {k} stands above the noise"
     return f"{above} of {k} stand{'s' * (above == 1)} above the noise ({component_range(above)})"
+
+
+def _refit_lines(model: Model) -> Lines:
+    texts = []
+    if regions := ["{}:{}-{}".format(*region) for region in verdict.dropped_regions(model)]:
+        texts.append(f"without {len(regions)} region{'s' * (len(regions) > 1)} of long-range LD: {', '.join(regions)}")
+    if count := verdict.local_sources(model):
+        texts.append(f"without the local ancestry along {count} strong component{'s' * (count > 1)}")
+    return [("Refitted" * (at == 0), text) for at, text in enumerate(texts)]
+
+
+def _recommended_lines(model: Model) -> Lines:
+    numbers = verdict.recommended(model)
+    texts = [verdict.component_names(numbers) + " as covariates" if numbers else "no component"]
+    if verdict.may_go_on(model):
+        texts[0] += "; there may be more" + ", so try -k auto" * (not model.summary["options"].get("auto_components"))
+    if others := verdict.ruled_out(model):
+        texts.append(f"not {others}")
+    if numbers and (doubt := verdict.doubt(model)):
+        texts.append(f"the data cannot tell whether these are spread over the genome: {doubt}")
+    return [("Recommended" * (at == 0), text) for at, text in enumerate(texts)]
 
 
 def shrinkage(model: Model) -> str:
@@ -111,14 +133,15 @@ def fit_lines(model: Model) -> Lines:
         lines.append(
             ("", f"{np.count_nonzero(roles == UNRELATED):,} unrelated, {np.count_nonzero(roles == RELATED):,} related")
         )
-    lines += [*error_lines(summary["whitening_error"]), ("Components", verdict(model))]
+    lines += [*error_lines(summary["whitening_error"]), *_refit_lines(model), ("Components", _above_noise(model))]
     if equal := summary.get("near_equal"):
-        names = f"PC{equal[0]}" + f" to PC{equal[-1]}" * (len(equal) > 1)
+        names = verdict.component_names(equal)
         lines.append(
             ("", f"{names}: within 2% of their neighbours, so each is a mixture of those (see --solver exact)")
         )
     if not model["component_converged"][summary["n_above_noise"] :].all():
         lines.append(("", "those inside the noise were not iterated to convergence"))
+    lines += _recommended_lines(model)
     if "variant_loading" not in model:
         lines.append(("Model", "a fit from a saved covariance has no loadings, so it cannot score new samples"))
     return lines

@@ -1,7 +1,9 @@
 """The stage that runs one method: its transform, a solver, scores and loadings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,6 +15,7 @@ from bigfam.errors import BigfamError
 from bigfam.methods.base import Structure, Transform
 from bigfam.methods.table import METHODS, Method
 from bigfam.options import Fitting
+from bigfam.qc.spread import shared_by_halves
 from bigfam.relatives.families import family_sizes, form_families, groups_of
 from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.selection import Loadings, Selection
@@ -26,7 +29,7 @@ _CHEAP_CALLS, _MODEST_CALLS = 2e7, 2e8
 class Fit:
     """One method's result for the fitted samples. `scores` has all components if the solver was dense.
 
-    `unrelated` is pcair's set.
+    `unrelated` is pcair's set. `shared` is what the halves of the genome agree on, of each component with loadings.
     """
 
     relatives: Relatives
@@ -36,6 +39,7 @@ class Fit:
     family: np.ndarray
     unrelated: np.ndarray | None
     loadings: Loadings | None
+    shared: np.ndarray | None
     n_columns: int
     passes: int
     error: float | None
@@ -48,6 +52,14 @@ class Fit:
     def related(self) -> np.ndarray:
         """A mask of the family members; under pcair, of its related set."""
         return self.family > 0 if self.unrelated is None else ~self.unrelated
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.solution.values[: self.options.n_components]
+
+    @property
+    def above_noise(self) -> np.ndarray:
+        return self.values > self.solution.noise.threshold
 
 
 def fit_budget(options: Fitting, plan: Plan) -> bool:
@@ -118,11 +130,12 @@ def build_transform(
     return transform
 
 
-def _check_size(options: Fitting, n_columns: int, n_variants: int) -> None:
+def _sized(options: Fitting, n_columns: int, n_variants: int) -> Fitting:
+    """Refuse more components than there are; -k auto takes what there is."""
     name, k = options.method, options.n_components
     most = min(n_columns, n_variants) - 1
-    if k <= most:
-        return
+    if k <= most or (options.auto_components and most > 0):
+        return replace(options, n_components=min(k, most))
     what = {"sp": "singletons", "pcair": "unrelated samples", "fa": "singletons and families"}.get(name, "samples")
     limit = f"{n_columns:,} {what}" if n_columns <= n_variants else f"{n_variants:,} variants"
     ways = [f"-k {most}"] * (most > 0)
@@ -139,6 +152,7 @@ def _solve(
     options: Fitting,
     complete: bool,
     guesses: np.ndarray | None,
+    glance: Callable[[solvers.Solution], bool] | None,
 ) -> solvers.Solution:
     matrix, k = transform.matrix, options.n_components
     size, stored = matrix.shape[1], isinstance(gram, StoredGram)
@@ -163,38 +177,87 @@ def _solve(
         effort = solvers.EXACT if stored else solvers.THOROUGH if calls <= _CHEAP_CALLS else solvers.FINE
         return solvers.solve_krylov(apply, size, k, blocks, options.seed, effort)
     start = None if guesses is None else matrix.T @ guesses
-    return solvers.solve_krylov(apply, size, k, blocks, options.seed, solvers.THRIFTY, start)
+    return solvers.solve_krylov(apply, size, k, blocks, options.seed, solvers.THRIFTY, start, glance)
 
 
-def decompose(relatives: Relatives, options: Fitting, with_loadings: bool = True, complete: bool = False) -> Fit:
-    """`complete` asks a stored Gram matrix for all its components, whatever its size."""
-    name, k, selection = options.method, options.n_components, relatives.selection
+def _scored(
+    selection: Selection,
+    gram: Gram,
+    method: Method,
+    matrix: Any,
+    solution: solvers.Solution,
+    k: int,
+    with_loadings: bool,
+) -> tuple[np.ndarray, Loadings | None, np.ndarray | None]:
+    """Return the scores of every usable component; and for the first k, the loadings and what the halves share."""
+    usable, p, loadings, shared = _usable(solution), gram.n_variants, None, None
+    scores, values = solution.vectors[:, :usable], solution.values[:usable]
+    if with_loadings:
+        product, loadings, contrast = selection.products(gram, matrix @ scores, k)
+        if contrast is not None:
+            squares = (matrix * matrix).T
+            variances = squares @ gram.variances / (squares @ np.ones(matrix.shape[0]))
+            shared = shared_by_halves(values[:k], scores[:, :k], matrix.T @ contrast, variances, solution.noise)
+    elif method.projected:
+        product = gram.times(matrix @ scores)
+    if method.projected:
+        scores = product / values
+    signs = np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(usable)])
+    if loadings:
+        own = loadings.values
+        if not method.projected:  # centred, as the columns of M are
+            own = (own - own.mean(axis=0)) * p / (p - 1)
+        loadings = replace(loadings, values=own * (signs / values)[:k])
+    return scores * signs, loadings, shared
+
+
+def _usable(solution: solvers.Solution) -> int:
+    return int(np.count_nonzero(solution.values > 1e-6 * solution.values[0]))
+
+
+def decompose(
+    relatives: Relatives,
+    options: Fitting,
+    with_loadings: bool = True,
+    complete: bool = False,
+    guesses: np.ndarray | None = None,
+    abandon: Callable[[Fit], bool] | None = None,
+) -> Fit:
+    """`complete` asks a stored Gram matrix for all its components, whatever its size.
+
+    Where passes are dear, the solver starts from `guesses` at the scores, and shows `abandon` a rough fit early on.
+    If that says so, the rough fit is the result.
+    """
+    name, selection = options.method, relatives.selection
     method, monitor = METHODS[name], selection.session.monitor
     with monitor.stage("families"):
-        family, unrelated = families_for(relatives, name, k), relatives.pcair_unrelated if name == "pcair" else None
+        family = families_for(relatives, name, options.n_components)
+        unrelated = relatives.pcair_unrelated if name == "pcair" else None
     scaled = selection if unrelated is None else selection.scaled_by(unrelated)
-    gram, guesses = scaled.gram(options.seed), relatives.adjusted.provisional if relatives.adjusted else None
+    gram, abandoned = scaled.gram(options.seed), []
+    if guesses is None and relatives.adjusted:
+        guesses = relatives.adjusted.provisional
+
+    def fit_of(solution: solvers.Solution) -> Fit:
+        k, usable = options.n_components, _usable(solution)
+        if usable < k and not (options.auto_components and usable):
+            raise BigfamError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")
+        own = replace(options, n_components=min(k, usable))
+        scores, loadings, shared = _scored(
+            scaled, gram, method, transform.matrix, solution, own.n_components, with_loadings
+        )
+        passes = gram.passes if isinstance(gram, StreamedGram) else 0
+        return Fit(relatives, own, scores, solution, family, unrelated, loadings, shared, size, passes, transform.error)
+
+    def glance(solution: solvers.Solution) -> bool:
+        if abandon and abandon(rough := fit_of(solution)):
+            abandoned.append(rough)
+        return bool(abandoned)
+
     with monitor.stage("solver"):
         transform = build_transform(selection, name, gram, family, unrelated)
-        size, p = transform.matrix.shape[1], gram.n_variants
-        _check_size(options, size, p)
+        size = transform.matrix.shape[1]
+        options = _sized(options, size, gram.n_variants)
         with threadpool_limits(selection.session.runner.threads if selection.exact else 1):
-            solution = _solve(selection, gram, method, transform, options, complete, guesses)
-        usable = int(np.count_nonzero(solution.values > 1e-6 * solution.values[0]))
-        if usable < k:
-            raise BigfamError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")
-        scores, values, loadings = solution.vectors[:, :usable], solution.values[:usable], None
-        if with_loadings:
-            product, loadings = scaled.products(gram, transform.matrix @ scores, k)
-        elif method.projected:
-            product = gram.times(transform.matrix @ scores)
-        if method.projected:
-            scores = product / values
-        signs = np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(usable)])
-        if loadings:
-            own = loadings.values
-            if not method.projected:  # centred, as the columns of M are
-                own = (own - own.mean(axis=0)) * p / (p - 1)
-            loadings = replace(loadings, values=own * (signs / values)[:k])
-    passes = gram.passes if isinstance(gram, StreamedGram) else 0
-    return Fit(relatives, options, scores * signs, solution, family, unrelated, loadings, size, passes, transform.error)
+            solution = _solve(selection, gram, method, transform, options, complete, guesses, glance)
+        return abandoned[0] if abandoned else fit_of(solution)

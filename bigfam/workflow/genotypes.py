@@ -1,5 +1,6 @@
 """A cohort as a source, and its selection: filters, pruning, and what its calls or real values can give."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from bigfam.cohort import RealValues, Samples, Variants
 from bigfam.engine.calls import Calls, count_calls
 from bigfam.engine.gram import Gram, StoredGram, StreamedGram
+from bigfam.engine.local_ancestry import LocalAncestry
 from bigfam.engine.matrix import Matrix, PackedMatrix
 from bigfam.engine.plan import DENSE_VARIANTS, Plan
 from bigfam.engine.reader import Input, Reading
@@ -20,21 +22,25 @@ from bigfam.io.results.columns import check_ids
 from bigfam.options import Filters, Relatedness
 from bigfam.qc.filters import Filtered, variant_sums
 from bigfam.qc.prune import WINDOW_VARIANTS, chance_r2, prune
+from bigfam.qc.regions import Region
+from bigfam.qc.spread import first_half
 from bigfam.relatives.adjusted import Adjusted, Adjuster, Supplied
 from bigfam.relatives.king import Kinship, find_kinship, warn_of_chance
 from bigfam.workflow.reading import filter_calls, read_listed
 from bigfam.workflow.selection import Budget, Loadings, Selection, Source
 
 _SMALL_COHORT = 1000
+IN_REGIONS = "in regions of long-range LD"
 
 
 @dataclass(frozen=True)
 class SelectedValues(Selection):
-    """`matrix` is X for the fitted samples, at some `rows` of the cohort."""
+    """`matrix` is X for the fitted samples, at some `rows` of the cohort; `local` ancestry is taken out of it."""
 
     reading: Reading
     rows: np.ndarray
     matrix: Matrix
+    local: LocalAncestry | None
 
     @cached_property
     def variants(self) -> Variants:
@@ -44,7 +50,7 @@ class SelectedValues(Selection):
         def subset(size: int) -> np.ndarray:
             return np.sort(np.random.default_rng(seed).permutation(self.fitted_samples.sorted_order)[:size])
 
-        return StreamedGram(self.session.runner, self.plan, self.matrix, subset)
+        return StreamedGram(self.session.runner, self.plan, self.matrix, subset, self.local)
 
     @cached_property
     def _stored(self) -> StoredGram:
@@ -64,13 +70,28 @@ class SelectedValues(Selection):
             "Use --relatives none, fid, correlation or a file."
         )
 
-    def products(self, gram: Gram, columns: np.ndarray, k: int) -> tuple[np.ndarray, Loadings]:
-        if isinstance(gram, StreamedGram):
-            product, values = gram.times_with_loadings(columns)
-        else:
-            product, values = gram.times(columns), self._streamed().times_with_loadings(columns[:, :k])[1]
-        return product, Loadings(
-            self.variants, self.reading.rows[self.rows], self.matrix.mean, self.matrix.weight, values
+    def products(self, gram: Gram, columns: np.ndarray, k: int) -> tuple[np.ndarray, Loadings, np.ndarray]:
+        first, streamed = first_half(self.variants), gram if isinstance(gram, StreamedGram) else self._streamed()
+        product, values, part = streamed.times_by_halves(columns[:, :k], first)
+        contrast = (part - first.mean() * product) / first.std()
+        loadings = Loadings(self.variants, self.reading.rows[self.rows], self.matrix.mean, self.matrix.weight, values)
+        return product if gram is streamed else gram.times(columns), loadings, contrast
+
+    def without(self, regions: Sequence[Region], sources: np.ndarray) -> "SelectedValues":
+        vars(self).pop("_stored", None)  # two Gram matrices may not fit
+        sources = np.hstack([self.local.loadings, sources]) if self.local else sources
+        keep = self.variants.genome_order() if sources.size else np.arange(len(self.rows))
+        for region in regions:
+            keep = keep[~np.isin(keep, region.rows)]
+        dropped = dict(self.record["dropped"])
+        if regions:
+            dropped[IN_REGIONS] = dropped.get(IN_REGIONS, 0) + len(self.rows) - len(keep)
+        return replace(
+            self,
+            record=self.record | {"n_variants": len(keep), "dropped": dropped},
+            rows=self.rows[keep],
+            matrix=self.matrix.variants(keep),
+            local=LocalAncestry.of(sources[keep]) if sources.size else None,
         )
 
 
@@ -81,6 +102,10 @@ class SelectedCalls(SelectedValues):
     matrix: PackedMatrix
     unpruned: PackedMatrix
     unpruned_rows: np.ndarray
+
+    @property
+    def has_calls(self) -> bool:
+        return True
 
     def adjusted(self, options: Relatedness, supplied: Supplied) -> Adjusted:
         calls = (self.unpruned, self.reading.cohort.variants.take(self.unpruned_rows), self.matrix, self.variants)
@@ -178,8 +203,8 @@ class OpenCohort(Source):
         } | ({} if bound == filters.prune_r2 else {"raised_prune_r2": bound})
         common = (self.session, plan, self.everyone, reading.request.kept, used.fitted, used.call_rate, exact, record)
         if isinstance(used.matrix, PackedMatrix) and isinstance(unpruned.matrix, PackedMatrix):
-            return SelectedCalls(*common, reading, used.rows, used.matrix, unpruned.matrix, unpruned.rows)
-        return SelectedValues(*common, reading, used.rows, used.matrix)
+            return SelectedCalls(*common, reading, used.rows, used.matrix, None, unpruned.matrix, unpruned.rows)
+        return SelectedValues(*common, reading, used.rows, used.matrix, None)
 
 
 def open_cohort(session: Session, inputs: Input, filters: Filters) -> OpenCohort:

@@ -1,6 +1,7 @@
 """The last stage: everyone's scores, the checks and the summary of a fit, as a model."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from bigfam.engine.scoring import correction_for
 from bigfam.errors import BigfamError
 from bigfam.model import Model
 from bigfam.pairs import Pairs
-from bigfam.qc.diagnostics import diagnose
 from bigfam.relatives.conflicts import find_conflicts
 from bigfam.relatives.pedigree import pedigree_pairs
 from bigfam.version import versions
 from bigfam.workflow.decompose import Fit, decompose
+from bigfam.workflow.judge import judge
 from bigfam.workflow.relate import Wishes, relatives_arrays
 from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.scree import scree_arrays
@@ -73,7 +74,9 @@ def _plain(fit: Fit) -> Arrays:
     if not wanted or options.method == "naive" or not fit.family.any():
         return {}
     k = options.n_components
-    plain = decompose(fit.relatives, replace(options, method="naive", correct_relatives=False), False).scores[:, :k]
+    plain = decompose(
+        fit.relatives, replace(options, method="naive", correct_relatives=False, auto_components=False), False
+    ).scores[:, :k]
     plain = plain * np.where((plain * fit.scores[:, :k]).sum(axis=0) < 0, -1, 1)
     return {"sample_plain_score": (("samples", "components"), selection.by_sample(plain, np.nan))}
 
@@ -105,7 +108,7 @@ def _warn_of_convergence(fit: Fit, above: np.ndarray) -> None:
 
 def _arrays(fit: Fit, wishes: Wishes, plain: Arrays) -> Arrays:
     selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
-    values = fit.solution.values[:k]
+    values = fit.values
     shrinkage = noise.shrinkage(values)
     arrays = relatives_arrays(fit.relatives, wishes, fit.family) | plain | scree_arrays(fit) | _conflicts(fit.relatives)
     if fit.unrelated is not None:
@@ -118,6 +121,8 @@ def _arrays(fit: Fit, wishes: Wishes, plain: Arrays) -> Arrays:
         "component_shrinkage": (("components",), shrinkage),
         "component_converged": (("components",), fit.solution.converged[:k]),
     }
+    if fit.shared is not None:
+        arrays["component_genome_wide"] = (("components",), fit.shared)
     if fit.loadings:
         arrays |= variant_arrays(fit.loadings.variants) | {
             "variant_mean": (("variants",), fit.loadings.mean),
@@ -127,21 +132,13 @@ def _arrays(fit: Fit, wishes: Wishes, plain: Arrays) -> Arrays:
     return arrays
 
 
-def build_model(fit: Fit, wishes: Wishes) -> Model:
+def build_model(fit: Fit, wishes: Wishes, refit: dict[str, Any]) -> Model:
     selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
-    above, monitor = fit.solution.values[:k] > noise.threshold, selection.session.monitor
+    above, monitor = fit.above_noise, selection.session.monitor
     _warn_of_convergence(fit, above)
     plain = _plain(fit)
     with monitor.stage("checks"):
-        arrays, call_rate = _arrays(fit, wishes, plain), selection.call_rate[selection.fitted]
-        loadings = (fit.loadings.values, fit.loadings.variants) if fit.loadings else (None, None)
-        findings = diagnose(fit.scores[:, :k], selection.fitted_samples, fit.family, call_rate, *loadings)
-        if any(finding["flagged"] and finding["cause"] == "call_rate" for finding in findings):
-            # Only what is missing at the variants of the fit can drive it, and that takes a pass to count.
-            call_rate = selection.used_call_rate(np.arange(len(call_rate)))
-            findings = diagnose(fit.scores[:, :k], selection.fitted_samples, fit.family, call_rate, *loadings)
-    for finding in findings:  # a component inside the noise is no covariate, whatever drives it
-        finding["flagged"] &= bool(above[finding["component"] - 1])
+        arrays, verdict = _arrays(fit, wishes, plain), judge(fit)
     summary = fit.relatives.summary(fit.family)
     summary |= {
         "options": summary["options"] | fit.options.record() | wishes.options.record(),
@@ -155,7 +152,8 @@ def build_model(fit: Fit, wishes: Wishes) -> Model:
         "n_above_noise": int(above.sum()),
         "near_equal": (np.flatnonzero(above & fit.solution.mixed[:k]) + 1).tolist(),
         "whitening_error": fit.error,
-        "findings": findings,
+        **verdict,
+        "refit": refit,
         "warnings": list(monitor.warnings),
     }
     return Model(arrays, summary)

@@ -13,10 +13,9 @@ from bigfam.errors import BigfamError
 from bigfam.io.tables.sample_lists import read_marked
 from bigfam.io.tables.scores import read_scores
 from bigfam.model import Model
-from bigfam.options import File, Relatedness, UnrelatedSet
+from bigfam.options import AUTO_COMPONENTS, File, Relatedness, UnrelatedSet
 from bigfam.pairs import Pairs
 from bigfam.relatives.adjusted import Supplied
-from bigfam.relatives.ancestry import COUNTS
 from bigfam.relatives.grm import sparse_grm
 from bigfam.relatives.unrelated import largest_unrelated
 from bigfam.workflow.relatives import Relatives, find_relatives, stated_relatives
@@ -145,7 +144,7 @@ def _for_fitted(supplied: Supplied, selection: Selection) -> Supplied:
 
 
 def _budget(plan: Plan) -> bool:
-    plan.require(plan.randomized(COUNTS[0]), "Finding the relatives", ", or fewer --threads")
+    plan.require(plan.randomized(AUTO_COMPONENTS[0]), "Finding the relatives", ", or fewer --threads")
     return False
 
 

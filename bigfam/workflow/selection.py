@@ -4,7 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from bigfam.engine.gram import Gram
 from bigfam.engine.plan import Plan
 from bigfam.engine.session import Session
 from bigfam.options import Fitting, Relatedness
+from bigfam.qc.regions import Region
 from bigfam.relatives.adjusted import Adjusted, Supplied, UnworkableError
 from bigfam.relatives.king import Kinship
 
@@ -89,9 +90,19 @@ class Selection(ABC):
         """Return the pairs by kinship that is adjusted for ancestry, which needs calls."""
         raise UnworkableError(f"{self.origin} holds no genotype calls")
 
-    def products(self, gram: Gram, columns: np.ndarray, k: int) -> tuple[np.ndarray, Loadings | None]:
-        """Return G·columns and, where X is at hand, X·columns/p for the first k."""
-        return gram.times(columns), None
+    def products(
+        self, gram: Gram, columns: np.ndarray, k: int
+    ) -> tuple[np.ndarray, Loadings | None, np.ndarray | None]:
+        """Return G·columns. Where X is at hand, also for the first k X·columns/p, and the halves' contrast."""
+        return gram.times(columns), None, None
+
+    def without(self, regions: Sequence[Region], sources: np.ndarray) -> "Selection":
+        """Return the same without some regions, and without the local ancestry of the `sources`, which are loadings."""
+        raise NotImplementedError
+
+    @property
+    def has_calls(self) -> bool:
+        return False
 
     def scaled_by(self, unrelated: np.ndarray) -> "Selection":
         """Return the same with pcair's scaling, where there are calls to take it from."""

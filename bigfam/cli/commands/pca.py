@@ -1,5 +1,6 @@
 """`bigfam pca`."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -36,22 +37,20 @@ def _write_fit(run: "Run", model: "Model") -> None:
 
 
 def _flag_components(run: "Run", model: "Model", filters: Filters) -> None:
-    """Warn of suspect components, and write the regions to exclude, with those that were excluded already."""
+    """Warn of suspect components, and list the regions that were dropped or should be, with those excluded already."""
     from bigfam.io.results.columns import write_lines
     from bigfam.io.tables.variant_lists import region_lines
-    from bigfam.qc.diagnostics import describe
+    from bigfam.report import verdict
 
-    flagged, path = (
-        [finding for finding in model.summary["findings"] if finding["flagged"]],
-        run.prefix + ".regions.bed",
-    )
-    if regions := sorted({tuple(finding["region"]) for finding in flagged if finding["region"]}):
+    left = {tuple(finding["region"]) for finding in verdict.worth_a_warning(model) if finding["region"]}
+    path = run.prefix + ".regions.bed"
+    if regions := verdict.dropped_regions(model) + sorted(left):
         earlier = region_lines(str(filters.exclude_regions)) if filters.exclude_regions else []
         new = [(contig, max(start - 1, 0), end) for contig, start, end in regions]
         # This file may be the run's own input: it only grows.
         write_lines(run.staged.add(path), ("\t".join(map(str, region)) for region in earlier + new))
-    for finding in flagged:
-        run.session.monitor.warn(describe(finding, path))
+    for message in verdict.warnings_of(model, path):
+        run.session.monitor.warn(message)
 
 
 def pca(
@@ -110,12 +109,27 @@ def pca(
         run.note_earlier(".html", ".kin0", ".regions.bed", files.PAIRS, files.UNRELATED, files.RELATED)
 
 
+def _count_or_auto(value: int | str) -> int | str:
+    if value != "auto" and not re.fullmatch(r"\s*[+-]?\d+\s*", str(value)):
+        raise ValueError(f"{value!r} is neither a whole number nor auto.")
+    return value if value == "auto" else int(value)
+
+
 command = Command(
     pca,
     [
         flags.inputs,
         flags.out(),
-        flags.components(Fitting.n_components),
+        Flag(
+            "-k",
+            "--components",
+            "n_components",
+            type=_count_or_auto,
+            metavar="N",
+            default=Fitting.n_components,
+            help="Number of components; or auto, to go on until the ancestry ends.",
+        ),
+        Flag("--refit/--no-refit", default=Fitting.refit, help="Take out long-range LD and local ancestry."),
         Flag("--method", type=click.Choice(METHODS), default=Fitting.method, help="How to treat families."),
         Flag("--solver", type=click.Choice(SOLVERS), default=Fitting.solver, help="auto: exact for small cohorts."),
         Flag("--correct-relatives", is_flag=True, help="Undo the shrinkage of relatives under sp and pcair."),

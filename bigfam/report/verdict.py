@@ -1,0 +1,117 @@
+"""Which components to use and why not the others, in words, for the terminal, the page and the manuscript."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+from bigfam.model import Model
+from bigfam.qc.diagnostics import NO_ANCESTRY, OUTLIERS
+
+RECOMMENDED, NOISE = "recommended", "noise"
+_REASONS = {"local": "local ancestry", "region": "one region", "family": "one family", "strand": "strand"}
+_UNSHARED = "not genome-wide"
+
+
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def component_names(numbers: Sequence[int]) -> str:
+    """Return, for example, "PC1 to PC4, PC6 and PC7"."""
+    words = []
+    for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+        names = [f"PC{number}" for _, number in run]
+        words += [f"{names[0]} to {names[-1]}"] if len(names) > 2 else names
+    return listed(words)
+
+
+def recommended(model: Model) -> list[int]:
+    """A model from before components were tested has only its findings to go by."""
+    summary = model.summary
+    ruled_out = {each["component"] for each in summary["findings"] if each["flagged"] and each["cause"] in NO_ANCESTRY}
+    return summary.get("recommended", sorted(set(range(1, summary["n_above_noise"] + 1)) - ruled_out))
+
+
+def doubt(model: Model) -> str | None:
+    """Say why the data cannot tell whether the components are spread over the genome, if so."""
+    return model.summary.get("spread_doubt", "the model is from a release that did not test it")
+
+
+def standings(model: Model) -> list[str]:
+    """Return for each component `RECOMMENDED`, `NOISE`, or what else rules it out."""
+    above = model.summary["n_above_noise"]
+    found = [_UNSHARED] * above + [NOISE] * (len(model["component_eigenvalue"]) - above)
+    for finding in reversed(model.summary["findings"]):
+        if finding["flagged"] and finding["cause"] in _REASONS:
+            found[finding["component"] - 1] = _REASONS[finding["cause"]]
+    for number in recommended(model):
+        found[number - 1] = RECOMMENDED
+    return found
+
+
+def ruled_out(model: Model) -> str:
+    """Name the components that stand above the noise and are not recommended, by reason."""
+    numbers: dict[str, list[int]] = {}
+    for number, standing in enumerate(standings(model)[: model.summary["n_above_noise"]], 1):
+        if standing != RECOMMENDED:
+            numbers.setdefault(standing, []).append(number)
+    return "; ".join(f"{component_names(own)} ({reason})" for reason, own in numbers.items())
+
+
+def may_go_on(model: Model) -> bool:
+    return standings(model)[-1] == RECOMMENDED
+
+
+def dropped_regions(model: Model) -> list[tuple[str, int, int]]:
+    return [(each["contig"], each["start"], each["end"]) for each in model.summary.get("refit", {}).get("regions", [])]
+
+
+def local_sources(model: Model) -> int:
+    return model.summary.get("refit", {}).get("local_ancestry_sources", 0)
+
+
+def covariate_flags(model: Model, covar: str) -> dict[str, str]:
+    """Return what to paste into each tool's command. `covar` is the file's name, quoted for a shell."""
+    names = [f"PC{number}" for number in recommended(model)]
+    commas = ",".join(names)
+    return {
+        "plink2": f"--covar {covar} --covar-name {commas} --covar-variance-standardize",
+        "regenie": f"--covarFile {covar} --covarColList {commas}",
+        "SAIGE": f"--covarColList={commas}",
+        "BOLT-LMM": " ".join([f"--covarFile={covar}", *(f"--qCovarCol={name}" for name in names)]),
+    }
+
+
+def worth_a_warning(model: Model) -> list[dict[str, Any]]:
+    """Return the flagged findings. After a refit, LD that is left beyond the ancestry calls for nothing."""
+    last = max(recommended(model), default=0) if model.summary.get("refit", {}).get("rounds") else float("inf")
+    flagged = (finding for finding in model.summary["findings"] if finding["flagged"])
+    return [each for each in flagged if each["cause"] not in ("region", "local") or each["component"] < last]
+
+
+def _describe(finding: dict[str, Any], regions_file: str | None) -> str:
+    name, share, detail = f"PC{finding['component']}", f"{finding['share']:.0%}", finding["detail"]
+    return {
+        "family": f"{name}: {detail} holds {share} of its variance. Try another method (bigfam compare).",
+        "relatives": f"{name}: being a relative explains {share} of its variance. Check whether families "
+        "were recruited from one population; if not, try another method (bigfam compare).",
+        "region": f"{name}: {share} of its loadings lie in {detail}, as with an inversion or the MHC. "
+        f"Run again with --exclude-regions{f' {regions_file}' if regions_file else ''}.",
+        "strand": f"{name}: {share} of its loadings lie in A/T and C/G variants, as when merged batches differ in "
+        "strand. Leave those out with --exclude.",
+        "call_rate": f"{name}: call rate explains {share} of its variance, which suggests a batch effect. "
+        "Lower --geno or --mind.",
+        "outliers": f"{name}: {OUTLIERS} samples hold {share} of its variance ({detail}). Check or --remove them.",
+    }[finding["cause"]]
+
+
+def warnings_of(model: Model, regions_file: str | None = None) -> list[str]:
+    findings = worth_a_warning(model)
+    messages = [_describe(finding, regions_file) for finding in findings if finding["cause"] != "local"]
+    if local := [finding["component"] for finding in findings if finding["cause"] == "local"]:
+        way_out = " Leave out --no-refit to take it out." * (not model.summary["options"]["refit"])
+        messages.append(
+            f"{component_names(local)}: local ancestry on a few chromosomes, which would bias an association study "
+            f"and may hide real structure.{way_out}"
+        )
+    return messages

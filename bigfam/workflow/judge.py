@@ -1,0 +1,42 @@
+"""Judge a fit's components: what drives each, and which to recommend as covariates."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from bigfam.qc.diagnostics import NO_ANCESTRY, Finding, diagnose, diagnose_loadings
+from bigfam.qc.spread import LEAST_SHARED, doubt_about, local_ancestry
+from bigfam.workflow.decompose import Fit
+
+
+def local_ancestry_of(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    assert fit.loadings and fit.shared is not None
+    loadings = fit.loadings.values[fit.loadings.variants.genome_order()]
+    return local_ancestry(fit.values, loadings, fit.shared, fit.solution.noise)
+
+
+def _findings(fit: Fit) -> list[Finding]:
+    selection = fit.selection
+    known = (fit.scores[:, : fit.options.n_components], selection.fitted_samples, fit.family)
+    found = diagnose(*known, selection.call_rate[selection.fitted])
+    if any(finding.flagged and finding.cause == "call_rate" for finding in found):
+        # Only what is missing at the variants of the fit can drive it, and that takes a pass to count.
+        found = diagnose(*known, selection.used_call_rate(np.arange(len(selection.fitted))))
+    if fit.loadings:
+        found = diagnose_loadings(fit.loadings.values, fit.loadings.variants, *local_ancestry_of(fit)[:2]) + found
+    # A component inside the noise is no covariate, whatever drives it.
+    found = [each if fit.above_noise[each.component - 1] else replace(each, flagged=False) for each in found]
+    return sorted(found, key=lambda finding: finding.component)
+
+
+def judge(fit: Fit) -> dict[str, Any]:
+    """Return the summary's `findings`, `recommended` and `spread_doubt`."""
+    findings = _findings(fit)
+    sound = fit.above_noise & (True if fit.shared is None else fit.shared >= LEAST_SHARED)
+    sound[[finding.component - 1 for finding in findings if finding.flagged and finding.cause in NO_ANCESTRY]] = False
+    return {
+        "findings": list(map(asdict, findings)),
+        "recommended": (np.flatnonzero(sound) + 1).tolist(),
+        "spread_doubt": doubt_about(fit.loadings.variants) if fit.loadings else "a saved covariance has no variants",
+    }
