@@ -71,6 +71,15 @@ class Calls:
             yield slice(first, first + len(rows)), block
 
 
+def few_runs(n_samples: int, count: int, shortest: int = 1) -> np.ndarray:
+    """Return about `count` samples from all over a file, in runs that are quick to read: each costs a call."""
+    if n_samples <= count:
+        return np.arange(n_samples)
+    runs = int(np.clip(count // shortest, 1, _FEW_RUNS))
+    length = count // runs // 4 * 4
+    return np.unique(np.linspace(0, n_samples - length, runs).astype(int)[:, None] // 4 * 4 + np.arange(length))
+
+
 def _count(span: slice, calls: Calls) -> Result:
     missing, by_variant = np.zeros(calls.n_samples, dtype=np.int64), []
     for place, block in calls.variants(span).blocks():

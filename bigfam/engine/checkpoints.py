@@ -35,13 +35,14 @@ class Checkpoints:
 
     def load(self, key: str) -> Result | None:
         path = self.folder / f"{key}.npz"
+        earlier = path not in self.touched  # or else this run has asked for the same twice
         self.touched.add(path)
         try:
             with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
                 result = tuple(stored[name] for name in stored.files)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):  # absent, or it fails its checksum
             return None
-        self.reused += 1
+        self.reused += earlier
         return result
 
     def save(self, key: str, result: Result) -> None:

@@ -31,6 +31,7 @@ class Effort:
     waits_for_noise: bool = True
     waits_for_equals: bool = True
     goes_coarse: bool = False
+    seeks_unseen: bool = True
     dtype: type = np.float32
 
 
@@ -110,7 +111,7 @@ def solve_krylov(
     if start is not None:
         block[:, :guesses] = start[:, :guesses]
     block, probes, mixed = _orthonormal(_orthonormal(block)), width - guesses, np.zeros(k, dtype=bool)
-    patience = np.log(3 * np.sqrt(size / width)) / (2 * np.sqrt(_FAINTEST))
+    patience = np.log(3 * np.sqrt(size / width)) / (2 * np.sqrt(_FAINTEST)) * effort.seeks_unseen
     used, restarted, settled = 0, False, None
 
     def so_far() -> Solution:
@@ -164,6 +165,6 @@ def solve_krylov(
     solution = so_far()
     if settled is not None and not crowded[settled:].all():
         # One more stands apart after all, and coarse passes have blurred the basis too much to resolve it.
-        basis, start = np.empty(0), solution.vectors[:, ~crowded]
-        return solve_krylov(apply, size, k, max_blocks, seed, replace(effort, goes_coarse=False), start)
+        basis, polish = np.empty(0), replace(effort, goes_coarse=False, seeks_unseen=passes < patience)
+        return solve_krylov(apply, size, k, max_blocks, seed, polish, solution.vectors)
     return solution

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigfam.cohort import Cohort
-from bigfam.engine.calls import Calls, count_calls
+from bigfam.engine.calls import Calls, count_calls, few_runs
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
@@ -28,11 +28,7 @@ _MANY_UNCERTAIN, _FEWEST_TO_JUDGE = 0.02, 10
 def _calls(cohort: Cohort, rows: np.ndarray, most_samples: int | None = None) -> Calls:
     """With `most_samples`, of that many, in a few runs from all over the file."""
     n = len(cohort.samples)
-    samples = np.arange(n)
-    if most_samples and n > most_samples:
-        starts = np.linspace(0, n - most_samples // 4, 4).astype(int) // 4 * 4
-        samples = np.unique(starts[:, None] + np.arange(most_samples // 4))
-    return Calls.of(cohort.packed("projection"), rows, samples)
+    return Calls.of(cohort.packed("projection"), rows, few_runs(n, most_samples or n))
 
 
 def _sums_by_code(calls: Calls, values: np.ndarray) -> Result:

@@ -68,9 +68,9 @@ def _along(sources: np.ndarray, loadings: np.ndarray) -> np.ndarray:
 
 
 def local_ancestry(
-    values: np.ndarray, loadings: np.ndarray, shared: np.ndarray, noise: Noise
+    values: np.ndarray, loadings: np.ndarray, shared: np.ndarray, noise: Noise, least: float = LOCAL_EXCESS
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each component's share of local ancestry, a mask of those that are it, and one of their sources.
+    """Return each component's share of local ancestry, a mask of those with the `least`, and one of their sources.
 
     The `loadings` are in genome order.
     """
@@ -79,7 +79,7 @@ def local_ancestry(
     if len(strong) and len(loadings) >= _FEWEST_WINDOWS * WINDOW:
         shares = _along(loadings[:, strong], loadings)
         shares[strong] = 0
-    found = (shares > LOCAL_EXCESS) & (shared < _LOCAL_SHARED) & (values > noise.threshold)
+    found = (shares > least) & (shared < _LOCAL_SHARED) & (values > noise.threshold)
     for at in strong if found.any() else ():
         sources[at] = _along(loadings[:, [at]], loadings[:, found]).max() > _SOURCE_EXCESS
     return shares, found, sources

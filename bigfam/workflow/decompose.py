@@ -15,14 +15,14 @@ from bigfam.errors import BigfamError
 from bigfam.methods.base import Structure, Transform
 from bigfam.methods.table import METHODS, Method
 from bigfam.options import Fitting
-from bigfam.qc.spread import shared_by_halves
+from bigfam.qc.spread import LEAST_SHARED, shared_by_halves
 from bigfam.relatives.families import family_sizes, form_families, groups_of
 from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.selection import Loadings, Selection
 
 CPW_WARNING = 0.02
 # Up to this many calls, a pass takes milliseconds; and up to this many, a fraction of a second.
-_CHEAP_CALLS, _MODEST_CALLS = 2e7, 2e8
+_CHEAP_CALLS, MODEST_CALLS = 2e7, 2e8
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,11 @@ class Fit:
     @property
     def above_noise(self) -> np.ndarray:
         return self.values > self.solution.noise.threshold
+
+    @property
+    def genome_wide(self) -> np.ndarray:
+        """A mask of the components above the noise on which the halves of the genome agree, as far as is known."""
+        return self.above_noise & (True if self.shared is None else self.shared >= LEAST_SHARED)
 
 
 def fit_budget(options: Fitting, plan: Plan) -> bool:
@@ -173,9 +178,9 @@ def _solve(
 
     blocks = selection.plan.krylov_blocks(k, stored)
     calls = matrix.shape[0] * gram.n_variants
-    if stored or calls <= _MODEST_CALLS:
+    if stored or calls <= MODEST_CALLS:
         effort = solvers.EXACT if stored else solvers.THOROUGH if calls <= _CHEAP_CALLS else solvers.FINE
-        return solvers.solve_krylov(apply, size, k, blocks, options.seed, effort)
+        return solvers.solve_krylov(apply, size, k, blocks, options.seed, effort, glance=None if stored else glance)
     start = None if guesses is None else matrix.T @ guesses
     return solvers.solve_krylov(apply, size, k, blocks, options.seed, solvers.THRIFTY, start, glance)
 
@@ -225,8 +230,8 @@ def decompose(
 ) -> Fit:
     """`complete` asks a stored Gram matrix for all its components, whatever its size.
 
-    Where passes are dear, the solver starts from `guesses` at the scores, and shows `abandon` a rough fit early on.
-    If that says so, the rough fit is the result.
+    Where passes are dear, the solver starts from `guesses` at the scores. Unless the matrix is stored, it shows
+    `abandon` a rough fit early on, and if that says so, the rough fit is the result.
     """
     name, selection = options.method, relatives.selection
     method, monitor = METHODS[name], selection.session.monitor

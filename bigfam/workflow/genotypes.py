@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bigfam.cohort import RealValues, Samples, Variants
-from bigfam.engine.calls import Calls, count_calls
+from bigfam.engine.calls import Calls, count_calls, few_runs
 from bigfam.engine.gram import Gram, StoredGram, StreamedGram
 from bigfam.engine.local_ancestry import LocalAncestry
 from bigfam.engine.matrix import Matrix, PackedMatrix
@@ -30,6 +30,7 @@ from bigfam.workflow.reading import filter_calls, read_listed
 from bigfam.workflow.selection import Budget, Loadings, Selection, Source
 
 _SMALL_COHORT = 1000
+_SHORTEST_RUN = 4096
 IN_REGIONS = "in regions of long-range LD"
 
 
@@ -106,6 +107,10 @@ class SelectedCalls(SelectedValues):
     @property
     def has_calls(self) -> bool:
         return True
+
+    def some_samples(self, count: int) -> "SelectedCalls":
+        some = np.flatnonzero(np.isin(self.fitted, few_runs(len(self.kept), count, _SHORTEST_RUN)))
+        return replace(self, fitted=self.fitted[some], matrix=self.matrix.samples(some), exact=False)
 
     def adjusted(self, options: Relatedness, supplied: Supplied) -> Adjusted:
         calls = (self.unpruned, self.reading.cohort.variants.take(self.unpruned_rows), self.matrix, self.variants)

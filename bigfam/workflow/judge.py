@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from bigfam.qc.diagnostics import NO_ANCESTRY, Finding, diagnose, diagnose_loadings
-from bigfam.qc.spread import LEAST_SHARED, doubt_about, local_ancestry
+from bigfam.qc.spread import LOCAL_EXCESS, doubt_about, local_ancestry
 from bigfam.workflow.decompose import Fit
 
 
-def local_ancestry_of(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def local_ancestry_of(fit: Fit, least: float = LOCAL_EXCESS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     assert fit.loadings and fit.shared is not None
     loadings = fit.loadings.values[fit.loadings.variants.genome_order()]
-    return local_ancestry(fit.values, loadings, fit.shared, fit.solution.noise)
+    return local_ancestry(fit.values, loadings, fit.shared, fit.solution.noise, least)
 
 
 def _findings(fit: Fit) -> list[Finding]:
@@ -33,7 +33,7 @@ def _findings(fit: Fit) -> list[Finding]:
 def judge(fit: Fit) -> dict[str, Any]:
     """Return the summary's `findings`, `recommended` and `spread_doubt`."""
     findings = _findings(fit)
-    sound = fit.above_noise & (True if fit.shared is None else fit.shared >= LEAST_SHARED)
+    sound = fit.genome_wide
     sound[[finding.component - 1 for finding in findings if finding.flagged and finding.cause in NO_ANCESTRY]] = False
     return {
         "findings": list(map(asdict, findings)),

@@ -100,6 +100,10 @@ class Selection(ABC):
         """Return the same without some regions, and without the local ancestry of the `sources`, which are loadings."""
         raise NotImplementedError
 
+    def some_samples(self, count: int) -> "Selection":
+        """Return the same with about `count` of the fitted samples, and no stored matrix."""
+        raise NotImplementedError
+
     @property
     def has_calls(self) -> bool:
         return False
