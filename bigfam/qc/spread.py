@@ -15,7 +15,8 @@ LEAST_SHARED = 0.3
 LOCAL_EXCESS, _LOCAL_SHARED = 0.15, 0.5
 # Only components of this many times the noise edge have local ancestry that is strong enough to show.
 _SOURCE, _MOST_SOURCES, _SOURCE_EXCESS = 10, 8, 0.02
-_STRONGER = 3
+# A component is strong beside another, or beside the noise, from this many times its eigenvalue.
+STRONG = 3
 _UNEVEN = 0.2  # a half may be this far from a half of the variants, to end with a contig
 _FEWEST_CONTIGS, _MOST_CONTIGS = 4, 100
 _FEWEST_WINDOWS = 8
@@ -53,7 +54,7 @@ def shared_by_halves(
     what is common cancels in it, and the rest keeps its size. It is compared with the scores that the samples would
     get were each left out, since a sample's own calls, in proportion to its `variances`, would make any halves agree.
     """
-    stronger = values[:, None] > _STRONGER * values
+    stronger = values[:, None] > STRONG * values
     # A strong component leaks into the halves of a weak one, and is no part of the samples' noise.
     contrast = contrast - vectors @ (vectors.T @ contrast * stronger)
     rest = np.maximum(variances[:, None] - vectors**2 @ (values[:, None] * stronger), 1e-12)

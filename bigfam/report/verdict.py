@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
+import numpy as np
+
+from bigfam.engine.noise import LEVEL
 from bigfam.model import Model
 from bigfam.qc.diagnostics import NO_ANCESTRY, OUTLIERS
 
 RECOMMENDED, NOISE = "recommended", "noise"
 _REASONS = {"local": "local ancestry", "region": "one region", "family": "one family", "strand": "strand"}
-_UNSHARED = "not genome-wide"
+_UNSHARED, _OFFSET = "not genome-wide", "family sizes"
 
 
 def listed(words: Sequence[str]) -> str:
@@ -41,6 +44,8 @@ def standings(model: Model) -> list[str]:
     """Return for each component `RECOMMENDED`, `NOISE`, or what else rules it out."""
     above = model.summary["n_above_noise"]
     found = [_UNSHARED] * above + [NOISE] * (len(model["component_eigenvalue"]) - above)
+    for at in np.flatnonzero(model["component_p_value"][:above] > LEVEL):
+        found[at] = _OFFSET
     for finding in reversed(model.summary["findings"]):
         if finding["flagged"] and finding["cause"] in _REASONS:
             found[finding["component"] - 1] = _REASONS[finding["cause"]]

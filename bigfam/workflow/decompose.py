@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,23 +12,23 @@ from bigfam.engine.gram import Gram, StoredGram, StreamedGram, centre
 from bigfam.engine.plan import EXACT_SAMPLES, Plan
 from bigfam.errors import BigfamError
 from bigfam.methods.base import Structure, Transform
-from bigfam.methods.table import METHODS, Method
+from bigfam.methods.table import METHODS
 from bigfam.options import Fitting
-from bigfam.qc.spread import LEAST_SHARED, shared_by_halves
+from bigfam.qc.spread import LEAST_SHARED
 from bigfam.relatives.families import family_sizes, form_families, groups_of
+from bigfam.workflow.problem import Problem
 from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.selection import Loadings, Selection
 
 CPW_WARNING = 0.02
-# Up to this many calls, a pass takes milliseconds; and up to this many, a fraction of a second.
-_CHEAP_CALLS, MODEST_CALLS = 2e7, 2e8
 
 
 @dataclass(frozen=True)
 class Fit:
     """One method's result for the fitted samples. `scores` has all components if the solver was dense.
 
-    `unrelated` is pcair's set. `shared` is what the halves of the genome agree on, of each component with loadings.
+    `unrelated` is pcair's set. The noise test takes the `tested` values. `shared` is what the halves of the genome
+    agree on, of each component with loadings, and `variances` is the diagonal of the Gram matrix.
     """
 
     relatives: Relatives
@@ -39,7 +38,9 @@ class Fit:
     family: np.ndarray
     unrelated: np.ndarray | None
     loadings: Loadings | None
+    tested: np.ndarray
     shared: np.ndarray | None
+    variances: np.ndarray | None
     n_columns: int
     passes: int
     error: float | None
@@ -58,13 +59,18 @@ class Fit:
         return self.solution.values[: self.options.n_components]
 
     @property
+    def significant(self) -> np.ndarray:
+        return self.tested > self.solution.noise.threshold
+
+    @property
     def above_noise(self) -> np.ndarray:
-        return self.values > self.solution.noise.threshold
+        """A mask of the components up to the last that passes the noise test."""
+        return np.logical_or.accumulate(self.significant[::-1])[::-1]
 
     @property
     def genome_wide(self) -> np.ndarray:
         """A mask of the components above the noise on which the halves of the genome agree, as far as is known."""
-        return self.above_noise & (True if self.shared is None else self.shared >= LEAST_SHARED)
+        return self.significant & (True if self.shared is None else self.shared >= LEAST_SHARED)
 
 
 def fit_budget(options: Fitting, plan: Plan) -> bool:
@@ -149,77 +155,6 @@ def _sized(options: Fitting, n_columns: int, n_variants: int) -> Fitting:
     raise BigfamError(f"{name} cannot give {k} components from {limit}. Use {' or '.join(ways) or 'a larger cohort'}.")
 
 
-def _solve(
-    selection: Selection,
-    gram: Gram,
-    method: Method,
-    transform: Transform,
-    options: Fitting,
-    complete: bool,
-    guesses: np.ndarray | None,
-    glance: Callable[[solvers.Solution], bool] | None,
-) -> solvers.Solution:
-    matrix, k = transform.matrix, options.n_components
-    size, stored = matrix.shape[1], isinstance(gram, StoredGram)
-    if isinstance(gram, StoredGram) and (complete or len(gram.means) <= EXACT_SAMPLES):
-        dense = matrix.T @ (matrix.T @ (gram.values if method.projected else gram.covariance())).T
-        return solvers.solve_dense(dense if transform.subtract is None else dense - transform.subtract.toarray())
-
-    def apply(vectors: np.ndarray, coarse: bool) -> np.ndarray:
-        columns = matrix @ vectors
-        product = gram.times(columns, coarse)
-        if not method.projected:
-            product -= np.outer(gram.means, gram.means @ columns)
-            product *= gram.n_variants / (gram.n_variants - 1)
-        product = matrix.T @ product
-        if transform.subtract is not None:
-            product -= transform.subtract @ vectors
-        return product
-
-    blocks = selection.plan.krylov_blocks(k, stored)
-    calls = matrix.shape[0] * gram.n_variants
-    if stored or calls <= MODEST_CALLS:
-        effort = solvers.EXACT if stored else solvers.THOROUGH if calls <= _CHEAP_CALLS else solvers.FINE
-        return solvers.solve_krylov(apply, size, k, blocks, options.seed, effort, glance=None if stored else glance)
-    start = None if guesses is None else matrix.T @ guesses
-    return solvers.solve_krylov(apply, size, k, blocks, options.seed, solvers.THRIFTY, start, glance)
-
-
-def _scored(
-    selection: Selection,
-    gram: Gram,
-    method: Method,
-    matrix: Any,
-    solution: solvers.Solution,
-    k: int,
-    with_loadings: bool,
-) -> tuple[np.ndarray, Loadings | None, np.ndarray | None]:
-    """Return the scores of every usable component; and for the first k, the loadings and what the halves share."""
-    usable, p, loadings, shared = _usable(solution), gram.n_variants, None, None
-    scores, values = solution.vectors[:, :usable], solution.values[:usable]
-    if with_loadings:
-        product, loadings, contrast = selection.products(gram, matrix @ scores, k)
-        if contrast is not None:
-            squares = (matrix * matrix).T
-            variances = squares @ gram.variances / (squares @ np.ones(matrix.shape[0]))
-            shared = shared_by_halves(values[:k], scores[:, :k], matrix.T @ contrast, variances, solution.noise)
-    elif method.projected:
-        product = gram.times(matrix @ scores)
-    if method.projected:
-        scores = product / values
-    signs = np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(usable)])
-    if loadings:
-        own = loadings.values
-        if not method.projected:  # centred, as the columns of M are
-            own = (own - own.mean(axis=0)) * p / (p - 1)
-        loadings = replace(loadings, values=own * (signs / values)[:k])
-    return scores * signs, loadings, shared
-
-
-def _usable(solution: solvers.Solution) -> int:
-    return int(np.count_nonzero(solution.values > 1e-6 * solution.values[0]))
-
-
 def decompose(
     relatives: Relatives,
     options: Fitting,
@@ -244,15 +179,28 @@ def decompose(
         guesses = relatives.adjusted.provisional
 
     def fit_of(solution: solvers.Solution) -> Fit:
-        k, usable = options.n_components, _usable(solution)
+        k, usable = options.n_components, int(np.count_nonzero(solution.values > 1e-6 * solution.values[0]))
         if usable < k and not (options.auto_components and usable):
             raise BigfamError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")
-        own = replace(options, n_components=min(k, usable))
-        scores, loadings, shared = _scored(
-            scaled, gram, method, transform.matrix, solution, own.n_components, with_loadings
-        )
+        k = min(k, usable)
+        scores, loadings, shared = problem.scored(solution, usable, k, with_loadings)
+        largest = int(np.bincount(family)[1:].max(initial=0)) * with_loadings
+        checks = (problem.tested_values(solution, k, largest), shared, gram.variances if with_loadings else None)
         passes = gram.passes if isinstance(gram, StreamedGram) else 0
-        return Fit(relatives, own, scores, solution, family, unrelated, loadings, shared, size, passes, transform.error)
+        own = replace(options, n_components=k)
+        return Fit(
+            relatives,
+            own,
+            scores,
+            solution,
+            family,
+            unrelated,
+            loadings,
+            *checks,
+            problem.size,
+            passes,
+            transform.error,
+        )
 
     def glance(solution: solvers.Solution) -> bool:
         if abandon and abandon(rough := fit_of(solution)):
@@ -261,8 +209,8 @@ def decompose(
 
     with monitor.stage("solver"):
         transform = build_transform(selection, name, gram, family, unrelated)
-        size = transform.matrix.shape[1]
-        options = _sized(options, size, gram.n_variants)
+        problem = Problem(scaled, gram, method, transform)
+        options = _sized(options, problem.size, gram.n_variants)
         with threadpool_limits(selection.session.runner.threads if selection.exact else 1):
-            solution = _solve(selection, gram, method, transform, options, complete, guesses, glance)
+            solution = problem.solve(options.n_components, options.seed, complete, guesses, glance)
         return abandoned[0] if abandoned else fit_of(solution)

@@ -11,6 +11,7 @@ from bigfam.engine.scoring import correction_for
 from bigfam.errors import BigfamError
 from bigfam.model import Model
 from bigfam.pairs import Pairs
+from bigfam.qc.spread import STRONG
 from bigfam.relatives.conflicts import find_conflicts
 from bigfam.relatives.pedigree import pedigree_pairs
 from bigfam.version import versions
@@ -109,7 +110,7 @@ def _warn_of_convergence(fit: Fit, above: np.ndarray) -> None:
 def _arrays(fit: Fit, wishes: Wishes, plain: Arrays) -> Arrays:
     selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
     values = fit.values
-    shrinkage = noise.shrinkage(values)
+    shrinkage = np.where(fit.above_noise, noise.shrinkage(values), np.nan)
     arrays = relatives_arrays(fit.relatives, wishes, fit.family) | plain | scree_arrays(fit) | _conflicts(fit.relatives)
     if fit.unrelated is not None:
         sets = np.array([roles.RELATED, roles.UNRELATED], dtype=object)[fit.unrelated.astype(int)]
@@ -117,10 +118,15 @@ def _arrays(fit: Fit, wishes: Wishes, plain: Arrays) -> Arrays:
     arrays |= {
         "sample_score": (("samples", "components"), _scores(fit, shrinkage)),
         "component_eigenvalue": (("components",), values),
-        "component_p_value": (("components",), noise.p_values(values)),
+        "component_p_value": (("components",), noise.p_values(fit.tested)),
         "component_shrinkage": (("components",), shrinkage),
+        "component_own_part": (("components",), noise.own_part(values) / values),
         "component_converged": (("components",), fit.solution.converged[:k]),
     }
+    if fit.variances is not None:
+        strong = values > STRONG * noise.edge
+        rest = np.maximum(fit.variances - fit.scores[:, :k][:, strong] ** 2 @ values[strong], 1e-12)
+        arrays["sample_noise"] = (("samples",), selection.by_sample(rest / rest.mean(), 1))
     if fit.shared is not None:
         arrays["component_genome_wide"] = (("components",), fit.shared)
     if fit.loadings:

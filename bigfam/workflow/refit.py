@@ -11,8 +11,9 @@ from bigfam.options import AUTO_COMPONENTS, Fitting
 from bigfam.pairs import Pairs
 from bigfam.qc.regions import REGION_SHARE, Region, long_range_regions
 from bigfam.qc.spread import LOCAL_EXCESS
-from bigfam.workflow.decompose import MODEST_CALLS, Fit, decompose, fit_budget
+from bigfam.workflow.decompose import Fit, decompose, fit_budget
 from bigfam.workflow.judge import local_ancestry_of
+from bigfam.workflow.problem import MODEST_CALLS
 from bigfam.workflow.relatives import Relatives
 
 MOST_REFITS = 4
