@@ -11,6 +11,8 @@ from bigfam.relationships import relationships
 # A sample's role in a fit. Under pcair the first two are replaced by GENESIS's two sets.
 SINGLETON, FAMILY, UNRELATED, RELATED = "singleton", "family", "unrelated", "related"
 LOW_CALL_RATE, EXCLUDED = "low_call_rate", "excluded"
+# The findings that rule a component out. The others may go with ancestry, and only bring a warning.
+NO_ANCESTRY = ("local", "region", "family", "strand")
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,13 @@ class Model:
     def relationships(self) -> np.ndarray:
         """Each pair's. The first release's models have only the kinship."""
         return self["pair_relationship"] if "pair_relationship" in self else relationships(pairs_from(self.arrays))
+
+    @property
+    def recommended(self) -> list[int]:
+        """The numbers of the components to use. A model from before they were tested has its findings to go by."""
+        flagged = (each for each in self.summary["findings"] if each["flagged"] and each["cause"] in NO_ANCESTRY)
+        sound = set(range(1, self.summary["n_above_noise"] + 1)) - {finding["component"] for finding in flagged}
+        return self.summary.get("recommended", sorted(sound))
 
     @property
     def in_fit(self) -> np.ndarray:

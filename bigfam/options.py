@@ -247,6 +247,28 @@ class Fitting(Options):
             raise BigfamError(f"Method {self.method} leaves no relative out of the fit. Correct sp or pcair only.")
 
 
+@dataclass(frozen=True)
+class Grouping(Options):
+    """`labels` is a file; in Python also a mapping from IDs, or one label for each sample."""
+
+    labels: Any = field(default=None, metadata=_UNRECORDED)
+    min_probability: float = 0.8
+    mixture: bool = False
+
+    @property
+    def files(self) -> list[File]:
+        return [self.labels] if isinstance(self.labels, str | os.PathLike) else []
+
+    @property
+    def origin(self) -> str:
+        return os.fspath(self.labels) if self.files else "labels"
+
+    def __post_init__(self) -> None:
+        check_range("min_probability", self.min_probability, 0, 1)
+        if self.mixture and self.labels is None:
+            raise BigfamError("A mixture is of labelled groups. Pass --labels too.")
+
+
 class ResourceOptions(TypedDict, total=False):
     threads: int | None
     memory: int | str | None

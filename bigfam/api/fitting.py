@@ -6,11 +6,13 @@ from typing import Literal, Unpack
 import numpy as np
 import xarray as xr
 
-from bigfam.api.shared import Genotypes, Relatives, session_for, study_options, with_own_labels
+from bigfam.api.shared import Genotypes, Labels, Relatives, session_for, study_options, with_own_labels
 from bigfam.io.atomic import outputs
 from bigfam.io.genotypes.to_dataset import to_dataset
-from bigfam.io.results.fit_dataset import fit_dataset
+from bigfam.io.results.fit_dataset import fit_dataset, spread_arrays
+from bigfam.io.results.groups import group_arrays
 from bigfam.io.stores.real_values import open_values
+from bigfam.io.tables.group_labels import group_labels
 from bigfam.options import (
     DEFAULT_RELATIVES,
     DEFAULT_WHITENING,
@@ -18,6 +20,7 @@ from bigfam.options import (
     CohortOptions,
     File,
     Fitting,
+    Grouping,
     UnrelatedSet,
     check_choice,
 )
@@ -26,6 +29,7 @@ from bigfam.workflow import whiten as whitening
 from bigfam.workflow.covariance import open_source, save_covariance
 from bigfam.workflow.fit import fit_source
 from bigfam.workflow.genotypes import open_cohort
+from bigfam.workflow.groups import reference_of
 
 
 def pca(
@@ -39,6 +43,9 @@ def pca(
     correct_relatives: bool = Fitting.correct_relatives,
     with_plain: bool = False,
     refit: bool = Fitting.refit,
+    labels: Labels = None,
+    min_probability: float = Grouping.min_probability,
+    mixture: bool = Grouping.mixture,
     unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
     priority: File | None = UnrelatedSet.priority,
     **options: Unpack[CohortOptions],
@@ -56,6 +63,7 @@ def pca(
     correct_relatives : undo the shrinkage of the relatives that sp and pcair project.
     with_plain : also fit plain PCA, as `sample_plain_score`, for the report to compare with.
     refit : fit again without the regions of long-range LD and the local ancestry that take components.
+    labels, min_probability, mixture : labels for some of the samples, to find the groups of all, as in `project`.
     unrelated_kinship, priority : as for `relate`, whose variables the fit has too.
 
     Returns
@@ -67,12 +75,20 @@ def pca(
     chosen = {"method": method, "solver": solver, "seed": seed, "correct_relatives": correct_relatives}
     fitting = Fitting.of(chosen | {"n_components": n_components, "with_plain": with_plain, "refit": refit})
     (filters, relatedness), unrelated = study_options(options, relatives), UnrelatedSet(unrelated_kinship, priority)
+    grouping, groups = Grouping(labels, min_probability, mixture), None
     with session_for(options, CohortOptions) as session:
-        fit, model = fit_source(open_source(session, genotypes, filters), relatedness, fitting, unrelated)
+        source = open_source(session, genotypes, filters)
+        known = None if labels is None else group_labels(grouping, source.everyone, session.monitor)
+        fit, model = fit_source(source, relatedness, fitting, unrelated)
+        if known is not None:
+            groups = reference_of(model, known[fit.selection.kept], grouping, session.monitor).assign_fitted(model)
         for message in warnings_of(model):
             session.monitor.warn(message)
     rows = fit.loadings.rows if fit.loadings else np.zeros(0)
     laid_out = fit_dataset(model, fit.selection.everyone, fit.selection.kept, model.summary["n_input_variants"], rows)
+    if groups:
+        arrays = spread_arrays(group_arrays(groups), fit.selection.everyone, fit.selection.kept)
+        laid_out = laid_out.assign(arrays).assign_attrs(groups=groups.summary)
     return with_own_labels(laid_out, genotypes)
 
 

@@ -1,28 +1,40 @@
-"""Save and open models, score new samples, and write reports."""
+"""Save and open models, and write reports."""
 
 import os
-from typing import Unpack
+from dataclasses import replace
 
-import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from bigfam.api.shared import Genotypes, session_for, with_own_labels
-from bigfam.arrays import sample_arrays, samples_from
-from bigfam.engine.scoring import score_tile
+from bigfam.api.shared import Labels
+from bigfam.arrays import SAMPLE_NAMES, samples_from
+from bigfam.cohort import text_array
+from bigfam.errors import BigfamError
+from bigfam.groups.assignment import Assignment
 from bigfam.io.atomic import outputs
-from bigfam.io.results.fit_dataset import fit_dataset, model_of, sgkit_projection_scale
-from bigfam.io.stores.model import read_model, write_model
-from bigfam.model import Model
-from bigfam.options import File, Filters, ResourceOptions
+from bigfam.io.results.fit_dataset import fit_dataset, model_of
+from bigfam.io.stores.model import prefix_of, read_model, write_model
+from bigfam.io.tables.group_labels import is_in_order
+from bigfam.model import EXCLUDED, Model
+from bigfam.options import File, Grouping
 from bigfam.progress import Monitor
-from bigfam.workflow.project import prepare_projection
+from bigfam.report.projection import Placed
 from bigfam.workflow.report import make_report
 
 
-def _model(fit: xr.Dataset | File) -> Model:
+def model_from(fit: xr.Dataset | File) -> Model:
     return model_of(fit) if isinstance(fit, xr.Dataset) else read_model(os.fspath(fit))
+
+
+def for_model(grouping: Grouping, fit: xr.Dataset | File) -> Grouping:
+    """One label for each sample of a Dataset includes those that its model has left out."""
+    if (
+        not isinstance(fit, xr.Dataset)
+        or not is_in_order(grouping.labels)
+        or len(grouping.labels) != fit.sizes["samples"]
+    ):
+        return grouping
+    return replace(grouping, labels=np.asarray(grouping.labels, dtype=object)[fit["sample_role"].values != EXCLUDED])
 
 
 def save_model(fit: xr.Dataset, store: File) -> None:
@@ -39,61 +51,36 @@ def open_model(store: File) -> xr.Dataset:
     return fit_dataset(model, samples, np.arange(len(samples)), p, np.arange(p))
 
 
-def project(
+def _placed(projection: xr.Dataset) -> Placed:
+    if "matched_by" not in projection.attrs or "sample_score" not in projection:
+        raise BigfamError("This Dataset is not a projection. Pass what bigfam.project returned.")
+    found, attributes, groups = projection.compute(), projection.attrs, None
+    if "sample_group" in found:
+        shares = found["sample_mixture"].values if "sample_mixture" in found else None
+        chances, far = found["sample_group_probability"].values, found["sample_far_from_groups"].values
+        groups = Assignment(attributes["groups"], found["sample_group"].values, chances, far, shares)
+    samples = samples_from({name: ((), text_array(found[name].values)) for name in SAMPLE_NAMES if name in found})
+    scores = (found["sample_score"].values, found["sample_call_rate"].values, bool(found["component_corrected"].any()))
+    matching = (attributes["matched_by"], attributes["n_variants"], attributes["variants"])
+    return Placed(attributes["input"], samples, *scores, *matching, groups, attributes["warnings"])
+
+
+def write_report(
     fit: xr.Dataset | File,
-    genotypes: Genotypes,
+    out: File,
     *,
-    correction: bool = True,
-    absent_is_reference: bool = False,
-    **options: Unpack[ResourceOptions],
-) -> xr.Dataset:
-    """Score new samples on a fit, lazily. A sample's score does not depend on the others in its batch.
-
-    Parameters
-    ----------
-    fit : what `pca` returned, or a model store.
-    correction : undo shrinkage, so that new and fitted samples share one scale. Samples that were in the fit
-        are recognised, and left as they are.
-    absent_is_reference : read missing calls and absent variants as the reference, for a VCF that lists only the others.
-
-    Returns
-    -------
-    `sample_score` and `sample_pca_projection` (samples, components), `sample_call_rate` over the
-    model's variants, and `component_corrected`. The attributes count how variants matched.
-    """
-    model = _model(fit)
-    with session_for(options, ResourceOptions) as session:
-        projection = prepare_projection(session, model, genotypes, correction, Filters(), absent_is_reference)
-    # Out of Dask's sight in a closure: it would take a dataclass apart, and hash it.
-    own, known, k = projection.scorer, projection.namesakes, len(projection.factors)
-    scorer = dask.delayed(lambda: own, pure=False)()
-    namesakes = dask.delayed(lambda: known, pure=False)()
-    scores, rates = [], []
-    for tile in projection.scorer.tiles(projection.plan):
-        score, rate = dask.delayed(score_tile, nout=2, pure=False)(tile, scorer)
-        scores.append(
-            da.from_delayed(
-                namesakes.corrected(projection.factors, tile.start, score, rate)[0], (tile.stop - tile.start, k), float
-            )
-        )
-        rates.append(da.from_delayed(rate, (tile.stop - tile.start,), float))
-    joined = da.concatenate(scores)
-    arrays = {
-        "sample_score": (("samples", "components"), joined),
-        "sample_pca_projection": (("samples", "components"), joined * sgkit_projection_scale(model)),
-        "sample_call_rate": (("samples",), da.concatenate(rates)),
-        "component_corrected": (("components",), ~np.isnan(model["component_shrinkage"]) & correction),
-    }
-    attributes = {"matched_by": projection.match.by, "variants": projection.match.counts}
-    return with_own_labels(xr.Dataset(sample_arrays(projection.cohort.samples) | arrays, attrs=attributes), genotypes)
-
-
-def write_report(fit: xr.Dataset | File, out: File, *, labels: File | None = None, figures: str | None = None) -> None:
+    labels: Labels = None,
+    figures: str | None = None,
+    projection: xr.Dataset | None = None,
+) -> None:
     """Write the report of a fit or a model store as `out`.html.
 
     Parameters
     ----------
-    labels : a table of samples and the populations to colour them by.
+    labels : the groups of some of the fit's samples, as for `project`.
     figures : "png", "svg" or "pdf", to save each figure beside the page as well.
+    projection : what `project` returned for this fit, to write the report of those new samples instead.
     """
-    make_report(_model(fit), os.fspath(out), labels, figures, Monitor())
+    placed, grouping = None if projection is None else _placed(projection), for_model(Grouping(labels), fit)
+    own_prefix = None if isinstance(fit, xr.Dataset) else prefix_of(os.fspath(fit))
+    make_report(model_from(fit), os.fspath(out), grouping, figures, Monitor(), placed, own_prefix)

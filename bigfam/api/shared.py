@@ -16,6 +16,7 @@ from bigfam.options import File, Filters, Relatedness, Resources
 from bigfam.progress import Monitor
 
 Genotypes: TypeAlias = xr.Dataset | File | Sequence[File]
+Labels: TypeAlias = File | Mapping[str, str] | pd.Series | Sequence[str | None] | np.ndarray | xr.DataArray | None
 Relatives: TypeAlias = File | pd.DataFrame | xr.Dataset | Sequence[File | pd.DataFrame | xr.Dataset] | None
 
 

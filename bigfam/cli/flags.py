@@ -6,7 +6,16 @@ from typing import Any
 import click
 
 from bigfam.cli.command import FILTERS, INPUT, RELATIVES, RESOURCES, Flag
-from bigfam.options import DEFAULT_RELATIVES, GRM_FORMATS, RELATIVES_KEYWORDS, Filters, Fitting, Relatedness, Resources
+from bigfam.options import (
+    DEFAULT_RELATIVES,
+    GRM_FORMATS,
+    RELATIVES_KEYWORDS,
+    Filters,
+    Fitting,
+    Grouping,
+    Relatedness,
+    Resources,
+)
 
 _input, _relatives, _resource = (partial(Flag, section=section) for section in (INPUT, RELATIVES, RESOURCES))
 
@@ -29,6 +38,10 @@ inputs = click.Argument(["inputs"], nargs=-1, required=True, metavar="INPUT...")
 model = click.Argument(["model"])
 seed = Flag("--seed", default=Fitting.seed, help="Seed of the random numbers.")
 labels = _input("--labels", metavar="FILE", help="Table of samples and their populations.")
+grouping = [
+    Flag("--min-probability", default=Grouping.min_probability, help="Less sure of its group, a sample is unassigned."),
+    Flag("--mixture", is_flag=True, help="Also write each sample's shares of the labelled groups."),
+]
 sample_lists = [
     _filter("--keep", "Use only these samples (IID, or FID and IID).", metavar="FILE"),
     _filter("--remove", "Leave out these samples.", metavar="FILE"),

@@ -37,11 +37,15 @@ class Structure:
 
 @dataclass(frozen=True)
 class Transform:
-    """Decompose TᵀCT − Δ, for C = K/p or M. `error` is how far an inexact transform is from its target."""
+    """Decompose TᵀCT − Δ, for C = K/p or M. `error` is how far an inexact transform is from its target.
+
+    `excess` is the covariance of relatives that the method cancels while leaving its noise, as Δ does.
+    """
 
     matrix: Any
     subtract: Any = None
     error: float | None = None
+    excess: Any = None
 
 
 def selection(n_samples: int, chosen: np.ndarray) -> Any:

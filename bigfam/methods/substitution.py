@@ -18,7 +18,8 @@ def _excess(structure: Structure) -> Any:
 
 
 def matrix_substitution(structure: Structure) -> Transform:
-    return Transform(naive(structure).matrix, _excess(structure))
+    excess = _excess(structure)
+    return Transform(naive(structure).matrix, excess, excess=excess)
 
 
 def covariance_preserving_whitening(structure: Structure) -> Transform:
@@ -33,7 +34,8 @@ def covariance_preserving_whitening(structure: Structure) -> Transform:
         return Transform(mixing, error=0.0)
     covariance = structure.covariance()
     across, own = covariance[np.ix_(alone, members)], covariance[np.ix_(members, members)]
-    excess = _excess(structure)[members][:, members].toarray()
+    whole = _excess(structure)
+    excess = whole[members][:, members].toarray()
     regression = np.linalg.solve(covariance[np.ix_(alone, alone)] + RIDGE * np.eye(len(alone)), across)
     identity = np.eye(len(members))
     unexplained = own + RIDGE * identity - across.T @ regression
@@ -41,4 +43,4 @@ def covariance_preserving_whitening(structure: Structure) -> Transform:
     mixing[np.ix_(members, members)] = d
     mixing[np.ix_(alone, members)] = regression @ (identity - d)
     changed = mixing[:, members]
-    return Transform(mixing, error=float(np.abs(changed.T @ covariance @ changed - (own - excess)).max()))
+    return Transform(mixing, error=float(np.abs(changed.T @ covariance @ changed - (own - excess)).max()), excess=whole)

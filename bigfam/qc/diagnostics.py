@@ -10,8 +10,6 @@ from bigfam.qc.matching import palindromic
 from bigfam.qc.regions import densest_regions
 
 OUTLIERS = 5
-# The causes that rule a component out. The others may go with ancestry, and only bring a warning.
-NO_ANCESTRY = ("local", "region", "family", "strand")
 LIMITS = {"family": 0.25, "relatives": 0.5, "call_rate": 0.25, "outliers": 0.5}
 # A share is only a warning if it is this many times what an even spread would give.
 _EXCESS = {"family": 5.0, "outliers": 10.0}

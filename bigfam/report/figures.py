@@ -85,8 +85,11 @@ def _whole_ticks(low: int, high: int) -> list[tuple[float, str]]:
 def _scree(model: Model) -> Figure:
     values, above = model["component_eigenvalue"], model.summary["n_above_noise"]
     x = np.arange(1, len(values) + 1)
+    sound = np.isin(x, model.recommended)
+    other = ~sound & (x <= above)
     lines = [
-        Line(x[:above], values[:above], COLOURS[0], "bars", "above the noise"),
+        Line(x[sound], values[sound], COLOURS[0], "bars", "recommended"),
+        Line(x[other], values[other], COLOURS[1], "bars", "no ancestry"),
         Line(x[above:], values[above:], "#BBBBBB", "bars", "noise"),
         _level(0.5, len(x) + 0.5, model.summary["noise_edge"], "noise edge"),
     ]
@@ -99,7 +102,7 @@ def _scree(model: Model) -> Figure:
     )
 
 
-def _groups(labels: np.ndarray) -> tuple[np.ndarray, list[tuple[str, str]]]:
+def coloured(labels: np.ndarray) -> tuple[np.ndarray, list[tuple[str, str]]]:
     """Give the commonest labels a colour each, and the rest grey."""
     codes, names = encode(labels)
     common = [code for code in np.argsort(-np.bincount(codes), kind="stable") if names[code]][: len(COLOURS)]
@@ -110,15 +113,19 @@ def _groups(labels: np.ndarray) -> tuple[np.ndarray, list[tuple[str, str]]]:
     return group[codes], legend + [("other or none", GREY)] * (len(common) < len(names))
 
 
+def with_axes(scores: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Name the columns. A single component is drawn against the samples' `places`."""
+    axes = [f"PC{at + 1}" for at in range(scores.shape[1])]
+    return (scores, axes) if len(axes) > 1 else (np.column_stack([scores, places + 1]), [*axes, "Place in the input"])
+
+
 def _scores(model: Model, array: str, title: str, labels: np.ndarray | None) -> Figure:
     samples, related = samples_from(model.arrays), model["sample_family"] > 0
     if labels is None:
         labels = np.array(["singleton", "in a family"], dtype=object)[related.astype(int)]
-    group, legend = _groups(labels)
+    group, legend = coloured(labels)
     shown = np.flatnonzero(~np.isnan(model[array][:, 0]))
-    values, axes = model[array][shown], [f"PC{at + 1}" for at in range(model[array].shape[1])]
-    if len(axes) == 1:
-        values, axes = np.column_stack([values, shown + 1]), [*axes, "Place in the input"]
+    values, axes = with_axes(model[array][shown], shown)
     return Figure(
         title, cloud=Cloud(values, axes, group[shown], legend, related[shown], lambda at: samples.name(shown[at]))
     )

@@ -1,7 +1,10 @@
 """A methods paragraph with one run's numbers, and its references."""
 
+from bigfam.engine.local_ancestry import WINDOW
 from bigfam.methods.table import METHODS
 from bigfam.model import Model
+from bigfam.qc.spread import LEAST_SHARED
+from bigfam.report import verdict
 
 REFERENCES = {
     "Zhou et al. 2018": "Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families "
@@ -40,6 +43,25 @@ def _relatives(model: Model) -> str:
     )
 
 
+def _refit(model: Model) -> str:
+    steps = []
+    if regions := ["{}:{}-{}".format(*region) for region in verdict.dropped_regions(model)]:
+        steps.append(f"dropped the long-range LD of {verdict.listed(regions)}")
+    if count := verdict.local_sources(model):
+        steps.append(
+            f"regressed local ancestry out, as the loadings of {count} leading component{'s' * (count > 1)} "
+            f"in windows of {WINDOW} variants"
+        )
+    return f"Guided by the loadings of earlier fits, we {' and '.join(steps)}. " * bool(steps)
+
+
+def _recommended(model: Model) -> str:
+    if not model.recommended:
+        return "No component was taken as a covariate."
+    test = f", as two halves of the genome agreed on at least {LEAST_SHARED:.0%} of the variance of each"
+    return f"We took {verdict.component_names(model.recommended)} as covariates{test * (not verdict.doubt(model))}."
+
+
 def methods_paragraph(model: Model) -> tuple[str, list[str]]:
     summary, options = model.summary, model.summary["options"]
     bound = summary.get("raised_prune_r2", options["prune_r2"])
@@ -57,6 +79,6 @@ def methods_paragraph(model: Model) -> tuple[str, list[str]]:
         f"principal components by {METHODS[options['method']].title}{cited}, using {solver}, "
         "and scaled each as an eigenvector, to about unit length. Of these, "
         f"{summary['n_above_noise']} exceeded the noise in a Tracy–Widom test (Patterson et al. 2006) at P < 0.01, "
-        "with the edge of the spectrum estimated from its moments."
+        f"with the edge of the spectrum estimated from its moments. {_refit(model)}{_recommended(model)}"
     )
     return text, [reference for citation, reference in REFERENCES.items() if f"({citation})" in text]

@@ -1,76 +1,48 @@
-"""The report: one HTML file that needs no network."""
+"""The report of a fit."""
 
-import base64
-import hashlib
+import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from bigfam.arrays import samples_from
+from bigfam.groups.assignment import Assignment
 from bigfam.model import Model
+from bigfam.qc.spread import LEAST_SHARED
 from bigfam.relationships import DUPLICATE
 from bigfam.relatives.suspects import FINE, INBRED
 from bigfam.report import verdict, wording
-from bigfam.report.figures import MOST_POINTS, Cloud, Figure, figures_of
+from bigfam.report.figures import Figure, figures_of
+from bigfam.report.html import write_html
 from bigfam.report.manuscript import methods_paragraph
+from bigfam.report.similarity import group_table
 
-_ASSETS = Path(__file__).parent / "assets"
-_MOST_AXES = 20
-_EXTREMES = 25
 _MOST_ROWS = 100
 CAUSES = {
     "family": "One family",
     "relatives": "Being a relative",
     "region": "One region",
+    "local": "Local ancestry",
     "strand": "A/T and C/G",
     "call_rate": "Call rate",
     "outliers": "Five samples",
 }
 
 
-def _bytes(values: np.ndarray, dtype: str) -> str:
-    return base64.b64encode(np.ascontiguousarray(values, dtype=dtype).tobytes()).decode()
-
-
-def _cloud_data(cloud: Cloud) -> dict[str, Any]:
-    """Round coordinates to 16 bits, or to 8 for densities; there, only the extremes keep their names."""
-    values, dense = cloud.values[:, :_MOST_AXES].T, len(cloud.values) > MOST_POINTS
-    low, high = values.min(axis=1), values.max(axis=1)
-    steps = 255 if dense else 65535
-    rounded = np.rint((values - low[:, None]) * (steps / np.maximum(high - low, 1e-30))[:, None])
-    named = np.arange(len(cloud.values))
-    if dense:
-        ends = (np.argpartition(axis, (_EXTREMES, -_EXTREMES))[np.r_[:_EXTREMES, -_EXTREMES:0]] for axis in values)
-        named = np.unique(np.concatenate(list(ends)))
-    return {
-        "axes": cloud.axes[:_MOST_AXES],
-        "dense": dense,
-        "steps": steps,
-        "low": low.tolist(),
-        "high": high.tolist(),
-        "values": _bytes(rounded, "u1" if dense else "<u2"),
-        "marks": _bytes(2 * cloud.group + cloud.hollow, "u1"),
-        "legend": cloud.legend,
-        "named": named.tolist(),
-        "names": [cloud.name(at) for at in named.tolist()],
-    }
-
-
-def _figure_data(figure: Figure) -> dict[str, Any]:
-    lines = [vars(line) | {"x": line.x.round(5).tolist(), "y": line.y.round(5).tolist()} for line in figure.lines]
-    return vars(figure) | {"lines": lines, "cloud": figure.cloud and _cloud_data(figure.cloud)}
-
-
 def _components(model: Model) -> list[dict[str, Any]]:
     findings = {(finding["component"], finding["cause"]): finding for finding in model.summary["findings"]}
+    standings = verdict.standings(model)
+    _, shared = model.arrays.get("component_genome_wide", ((), None))
     return [
         {
             "number": number,
             "eigenvalue": value,
             "p": "< 1e-12" if p_value < 1e-12 else f"{p_value:.2g}",
             "above": number <= model.summary["n_above_noise"],
+            "standing": standings[number - 1],
+            "shared": "–" if shared is None or number > model.summary["n_above_noise"] else f"{shared[number - 1]:.0%}",
             "causes": [findings.get((number, cause)) for cause in CAUSES],
         }
         for number, (value, p_value) in enumerate(
@@ -115,21 +87,31 @@ def _changed(model: Model) -> list[float]:
     return (((basis.T @ plain) ** 2).sum(axis=0) / (plain**2).sum(axis=0)).tolist()
 
 
-def write_page(path: Path, model: Model, labels: np.ndarray | None) -> dict[str, Figure]:
-    """Write the page, and return its figures."""
+def write_page(
+    path: Path, prefix: str, model: Model, labels: np.ndarray | None, groups: Assignment | None, warnings: Sequence[str]
+) -> dict[str, Figure]:
+    """Write the page, and return its figures. `prefix` is the fit's, and `warnings` add to the model's."""
     figures, summary = figures_of(model, labels), model.summary
-    script = (_ASSETS / "plot.js").read_text(encoding="utf-8")
-    twins = model.relationships == DUPLICATE
+    flags, twins = verdict.warnings_of(model), model.relationships == DUPLICATE
     conflicts = [model[f"conflict_{name}"] for name in ("sample", "expected", "observed") if "conflict_sample" in model]
     paragraph, references = methods_paragraph(model)
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_ASSETS), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    page = environment.get_template("page.html").render(
+    write_html(
+        path,
+        "page.html",
+        figures,
+        origin=summary["input"],
         summary=summary,
         k=len(model["component_eigenvalue"]),
-        covariates=wording.component_range(summary["n_above_noise"]),
-        flags=verdict.warnings_of(model),
+        covariates=verdict.component_names(model.recommended),
+        may_go_on=verdict.may_go_on(model),
+        ruled_out=verdict.ruled_out(model),
+        doubt=verdict.doubt(model),
+        refitted=verdict.refitted(model),
+        tools=verdict.covariate_flags(model, shlex.quote(f"{Path(prefix).name}.covar")),
+        least_shared=f"{LEAST_SHARED:.0%}",
+        flags=flags,
+        warnings=list(dict.fromkeys([*summary["warnings"], *warnings])),
+        groups=groups and group_table(groups),
         causes=CAUSES.values(),
         components=_components(model),
         changed=_changed(model),
@@ -139,9 +121,5 @@ def write_page(path: Path, model: Model, labels: np.ndarray | None) -> dict[str,
         lines=wording.fit_lines(model),
         paragraph=paragraph,
         references=references,
-        figures={name: _figure_data(figure) for name, figure in figures.items()},
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    path.write_text(page, encoding="utf-8", errors="backslashreplace", newline="\n")
     return figures

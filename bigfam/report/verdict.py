@@ -8,7 +8,7 @@ import numpy as np
 
 from bigfam.engine.noise import LEVEL
 from bigfam.model import Model
-from bigfam.qc.diagnostics import NO_ANCESTRY, OUTLIERS
+from bigfam.qc.diagnostics import OUTLIERS
 
 RECOMMENDED, NOISE = "recommended", "noise"
 _REASONS = {"local": "local ancestry", "region": "one region", "family": "one family", "strand": "strand"}
@@ -16,7 +16,7 @@ _UNSHARED, _OFFSET = "not genome-wide", "family sizes"
 
 
 def listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def component_names(numbers: Sequence[int]) -> str:
@@ -26,13 +26,6 @@ def component_names(numbers: Sequence[int]) -> str:
         names = [f"PC{number}" for _, number in run]
         words += [f"{names[0]} to {names[-1]}"] if len(names) > 2 else names
     return listed(words)
-
-
-def recommended(model: Model) -> list[int]:
-    """A model from before components were tested has only its findings to go by."""
-    summary = model.summary
-    ruled_out = {each["component"] for each in summary["findings"] if each["flagged"] and each["cause"] in NO_ANCESTRY}
-    return summary.get("recommended", sorted(set(range(1, summary["n_above_noise"] + 1)) - ruled_out))
 
 
 def doubt(model: Model) -> str | None:
@@ -49,7 +42,7 @@ def standings(model: Model) -> list[str]:
     for finding in reversed(model.summary["findings"]):
         if finding["flagged"] and finding["cause"] in _REASONS:
             found[finding["component"] - 1] = _REASONS[finding["cause"]]
-    for number in recommended(model):
+    for number in model.recommended:
         found[number - 1] = RECOMMENDED
     return found
 
@@ -75,9 +68,19 @@ def local_sources(model: Model) -> int:
     return model.summary.get("refit", {}).get("local_ancestry_sources", 0)
 
 
+def refitted(model: Model) -> list[str]:
+    """Say what was taken out of the fit."""
+    texts = []
+    if regions := ["{}:{}-{}".format(*region) for region in dropped_regions(model)]:
+        texts.append(f"without {len(regions)} region{'s' * (len(regions) > 1)} of long-range LD ({', '.join(regions)})")
+    if count := local_sources(model):
+        texts.append(f"without the local ancestry along {count} strong component{'s' * (count > 1)}")
+    return texts
+
+
 def covariate_flags(model: Model, covar: str) -> dict[str, str]:
     """Return what to paste into each tool's command. `covar` is the file's name, quoted for a shell."""
-    names = [f"PC{number}" for number in recommended(model)]
+    names = [f"PC{number}" for number in model.recommended]
     commas = ",".join(names)
     return {
         "plink2": f"--covar {covar} --covar-name {commas} --covar-variance-standardize",
@@ -89,7 +92,7 @@ def covariate_flags(model: Model, covar: str) -> dict[str, str]:
 
 def worth_a_warning(model: Model) -> list[dict[str, Any]]:
     """Return the flagged findings. After a refit, LD that is left beyond the ancestry calls for nothing."""
-    last = max(recommended(model), default=0) if model.summary.get("refit", {}).get("rounds") else float("inf")
+    last = max(model.recommended, default=0) if model.summary.get("refit", {}).get("rounds") else float("inf")
     flagged = (finding for finding in model.summary["findings"] if finding["flagged"])
     return [each for each in flagged if each["cause"] not in ("region", "local") or each["component"] < last]
 

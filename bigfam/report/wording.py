@@ -1,7 +1,7 @@
 """A run's counts in words, for the terminal, the log and the page alike."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ def dropped_lines(dropped: Mapping[str, int]) -> Lines:
 
 
 def note_lines(notes: Mapping[str, int]) -> Lines:
-    return [("Calls" * (at == 0), f"{count:,} {note}") for at, (note, count) in enumerate(notes.items())]
+    return titled("Calls", (f"{count:,} {note}" for note, count in notes.items()))
 
 
 def error_lines(error: float | None) -> Lines:
@@ -93,17 +93,12 @@ def _above_noise(model: Model) -> str:
     return f"{above} of {k} stand{'s' * (above == 1)} above the noise ({component_range(above)})"
 
 
-def _refit_lines(model: Model) -> Lines:
-    texts = []
-    if regions := ["{}:{}-{}".format(*region) for region in verdict.dropped_regions(model)]:
-        texts.append(f"without {len(regions)} region{'s' * (len(regions) > 1)} of long-range LD: {', '.join(regions)}")
-    if count := verdict.local_sources(model):
-        texts.append(f"without the local ancestry along {count} strong component{'s' * (count > 1)}")
-    return [("Refitted" * (at == 0), text) for at, text in enumerate(texts)]
+def titled(title: str, texts: Iterable[str]) -> Lines:
+    return [(title * (at == 0), text) for at, text in enumerate(texts)]
 
 
 def _recommended_lines(model: Model) -> Lines:
-    numbers = verdict.recommended(model)
+    numbers = model.recommended
     texts = [verdict.component_names(numbers) + " as covariates" if numbers else "no component"]
     if verdict.may_go_on(model):
         texts[0] += "; there may be more" + ", so try -k auto" * (not model.summary["options"].get("auto_components"))
@@ -111,7 +106,7 @@ def _recommended_lines(model: Model) -> Lines:
         texts.append(f"not {others}")
     if numbers and (doubt := verdict.doubt(model)):
         texts.append(f"the data cannot tell whether these are spread over the genome: {doubt}")
-    return [("Recommended" * (at == 0), text) for at, text in enumerate(texts)]
+    return titled("Recommended", texts)
 
 
 def shrinkage(model: Model) -> str:
@@ -133,7 +128,11 @@ def fit_lines(model: Model) -> Lines:
         lines.append(
             ("", f"{np.count_nonzero(roles == UNRELATED):,} unrelated, {np.count_nonzero(roles == RELATED):,} related")
         )
-    lines += [*error_lines(summary["whitening_error"]), *_refit_lines(model), ("Components", _above_noise(model))]
+    lines += [
+        *error_lines(summary["whitening_error"]),
+        *titled("Refitted", verdict.refitted(model)),
+        ("Components", _above_noise(model)),
+    ]
     if equal := summary.get("near_equal"):
         names = verdict.component_names(equal)
         lines.append(

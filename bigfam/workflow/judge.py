@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bigfam.qc.diagnostics import NO_ANCESTRY, Finding, diagnose, diagnose_loadings
+from bigfam.model import NO_ANCESTRY
+from bigfam.qc.diagnostics import Finding, diagnose, diagnose_loadings
 from bigfam.qc.spread import LOCAL_EXCESS, doubt_about, local_ancestry
 from bigfam.workflow.decompose import Fit
 

@@ -16,6 +16,7 @@ from bigfam.workflow.selection import Loadings, Selection
 
 # Up to this many calls, a pass takes milliseconds; and up to this many, a fraction of a second.
 _CHEAP_CALLS, MODEST_CALLS = 2e7, 2e8
+_LARGE_FAMILY = 1.25
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,23 @@ class Problem:
             )
         return solvers.solve_krylov(*common, solvers.THRIFTY, None if guesses is None else matrix.T @ guesses, glance)
 
+    def _family_noise(self, solution: Solution, k: int) -> np.ndarray:
+        """Return what the noise of large families adds to each eigenvalue.
+
+        Substitution takes a family's covariance away, but its members' noise still moves as one. That lifts its
+        direction in proportion to Δ, and out of the bulk once a member's row of Δ sums to more than about 1.
+        So does centring, which lowers the family's covariance with the others, and not what is put in its own place.
+        """
+        if (excess := self.transform.excess) is None:
+            return np.zeros(k)
+        noise, rows = solution.noise, excess.sum(axis=1)[:, None]
+        vectors = solution.vectors[:, :k] * (rows > _LARGE_FAMILY)
+        lift = (noise.own_part(solution.values[:k]) - noise.weights @ noise.nodes).clip(0)
+        added = (excess @ vectors) * lift + 2 * ((excess != 0) @ (rows * vectors)) / len(rows)
+        return (added * vectors).sum(axis=0).clip(0)
+
     def tested_values(self, solution: Solution, k: int, largest_family: int) -> np.ndarray:
-        """Return the eigenvalues as the noise test takes them: without what centring adds.
+        """Return the eigenvalues as the noise test takes them: without what large families add.
 
         Variants are centred on everyone, so large families pull the mean towards themselves. Once a method has
         undone their weight, that offset u sets them apart from the rest, as if it were a population. So each
@@ -68,12 +84,12 @@ class Problem:
         """
         values, ones = solution.values[:k], np.ones(self.transform.matrix.shape[0])
         offset = ones if self.method.needs_whole_covariance else self.transform.matrix.T @ ones
-        offset = offset / np.linalg.norm(offset)
+        offset, tested = offset / np.linalg.norm(offset), values - self._family_noise(solution, k)
         squared = np.minimum((offset @ solution.vectors[:, :k]) ** 2, 0.99)
-        pull, margin = squared / (1 - squared), values - solution.noise.threshold
+        pull, margin = squared / (1 - squared), tested - solution.noise.threshold
         if not largest_family or not ((margin > 0) & (margin < pull * (values + largest_family))).any():
-            return values
-        return values - pull * np.maximum(values - offset @ self.times(offset[:, None])[:, 0], 0)
+            return tested
+        return tested - pull * np.maximum(values - offset @ self.times(offset[:, None])[:, 0], 0)
 
     def scored(
         self, solution: Solution, usable: int, k: int, with_loadings: bool

@@ -1,6 +1,7 @@
 """Place new samples on a model: the job of `bigfam project`."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,12 +18,17 @@ from bigfam.errors import BigfamError
 from bigfam.io.genotypes.filling import ReferenceFilled
 from bigfam.io.genotypes.wanted import Wanted
 from bigfam.io.results.columns import check_ids
+from bigfam.io.tables.group_labels import group_labels
 from bigfam.io.tables.variant_lists import Regions
 from bigfam.model import Model
-from bigfam.options import Filters
+from bigfam.options import Filters, Grouping
+from bigfam.progress import Monitor
 from bigfam.qc import plausibility
 from bigfam.qc.matching import Match, match_variants, with_absent
 from bigfam.workflow.reading import listed_samples
+
+if TYPE_CHECKING:
+    from bigfam.workflow.groups import Reference
 
 _FEW_VARIANTS = 0.25
 
@@ -43,6 +49,17 @@ def _namesakes(model: Model, samples: Samples) -> Namesakes:
     fitted, noise = np.flatnonzero(model.in_fit), np.linalg.norm(model["variant_loading"], axis=0)
     theirs = samples_from(model.arrays).take(fitted), model["sample_score"][fitted], model["sample_call_rate"][fitted]
     return Namesakes.of(samples, *theirs, noise)
+
+
+def reference_for(model: Model, grouping: Grouping, monitor: Monitor) -> "tuple[np.ndarray | None, Reference | None]":
+    """Return the labels of the model's samples, and what is learnt from them, if there are any."""
+    if grouping.labels is None:
+        return None, None
+    from bigfam.workflow.groups import reference_of  # SciPy's optimisers are slow to import
+
+    with monitor.stage("groups"):
+        labels = group_labels(grouping, samples_from(model.arrays), monitor)
+        return labels, reference_of(model, labels, grouping, monitor)
 
 
 def prepare_projection(

@@ -1,26 +1,37 @@
-"""Write a model's page and figures: the job of `bigfam report`."""
+"""Write the page and figures of a model, or of new samples on it: the job of `bigfam report`."""
 
-import os
 from pathlib import Path
 
 from bigfam.arrays import samples_from
 from bigfam.io.atomic import outputs
-from bigfam.io.tables.sample_lists import read_labels
+from bigfam.io.tables.group_labels import group_labels
 from bigfam.model import Model
-from bigfam.options import FIGURE_FORMATS, File, check_choice
+from bigfam.options import FIGURE_FORMATS, Grouping, check_choice
 from bigfam.progress import Monitor
+from bigfam.report.page import write_page
+from bigfam.report.projection import Placed, write_projection_page
+from bigfam.workflow.groups import groups_of_fit
 
 
 def make_report(
-    model: Model, prefix: str, labels_file: File | None, figures: str | None, monitor: Monitor
+    model: Model,
+    prefix: str,
+    grouping: Grouping,
+    figures: str | None,
+    monitor: Monitor,
+    placed: Placed | None = None,
+    fit_prefix: str | None = None,
 ) -> list[Path]:
-    """Return the paths written."""
-    from bigfam.report.page import write_page
-
+    """Return the paths written. The page names the covariates under `fit_prefix`, if that is known."""
     prefix = prefix.removesuffix(".html")
-    labels = None if labels_file is None else read_labels(os.fspath(labels_file), samples_from(model.arrays), monitor)
+    labels = None if grouping.labels is None else group_labels(grouping, samples_from(model.arrays), monitor)
     with outputs() as staged:
-        drawn = write_page(staged.add(f"{prefix}.html"), model, labels)
+        path = staged.add(f"{prefix}.html")
+        if placed:
+            drawn = write_projection_page(path, model, labels, placed)
+        else:
+            groups = None if labels is None else groups_of_fit(model, labels, grouping, monitor)
+            drawn = write_page(path, fit_prefix or prefix, model, labels, groups, monitor.warnings)
         if figures is not None:
             from bigfam.report.export import save_figure
 

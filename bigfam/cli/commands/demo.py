@@ -6,7 +6,7 @@ from bigfam.cli import flags
 from bigfam.cli.command import Command, Flag
 from bigfam.cli.commands.pca import pca
 from bigfam.cli.commands.simulate import simulate
-from bigfam.options import Filters, Fitting, Relatedness, Resources, UnrelatedSet
+from bigfam.options import Filters, Fitting, Grouping, Relatedness, Resources, UnrelatedSet
 from bigfam.simulation.design import Design
 
 _FAMILIES = {"sibs2": 40, "sibs3": 40, "sibs8": 3, "trio": 30, "twins": 3, "pedigree": 3}
@@ -20,8 +20,8 @@ def demo(out: str, resources: Resources) -> None:
     check_prefix(out)
     simulate(f"{out}.cohort", None, _DESIGN, resources)
     click.echo()
-    cohort, defaults = f"{out}.cohort", (Fitting(), Filters(), Relatedness(), UnrelatedSet())
-    pca((f"{cohort}.bed",), out, f"{cohort}.truth.tsv", True, None, *defaults, resources)
+    cohort, defaults = f"{out}.cohort", (Filters(), Relatedness(), UnrelatedSet())
+    pca((f"{cohort}.bed",), out, True, None, Fitting(), Grouping(f"{cohort}.truth.tsv"), *defaults, resources)
     click.echo(f"\nOpen {out}.html in a browser.")
 
 

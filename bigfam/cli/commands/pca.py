@@ -2,26 +2,28 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from bigfam.cli import flags
 from bigfam.cli.command import Command, Flag
-from bigfam.errors import BigfamError
 from bigfam.options import (
     METHODS,
     SOLVERS,
     Filters,
     Fitting,
+    Grouping,
     Relatedness,
     Resources,
     UnrelatedSet,
 )
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from bigfam.cli.run import Run
+    from bigfam.groups.assignment import Assignment
     from bigfam.model import Model
 
 
@@ -53,13 +55,23 @@ def _flag_components(run: "Run", model: "Model", filters: Filters) -> None:
         run.session.monitor.warn(message)
 
 
+def _groups(run: "Run", model: "Model", labels: "np.ndarray", grouping: Grouping) -> "Assignment | None":
+    from bigfam.arrays import samples_from
+    from bigfam.io.results.groups import write_groups
+    from bigfam.workflow.groups import groups_of_fit
+
+    if groups := groups_of_fit(model, labels, grouping, run.session.monitor):
+        write_groups(run.path, samples_from(model.arrays), groups)
+    return groups
+
+
 def pca(
     inputs: tuple[str, ...],
     out: str,
-    labels: str | None,
     report: bool,
     grm: str | None,
     fitting: Fitting,
+    grouping: Grouping,
     filters: Filters,
     relatedness: Relatedness,
     unrelated: UnrelatedSet,
@@ -72,28 +84,32 @@ def pca(
     from bigfam.cli.run import running
     from bigfam.io.atomic import check_target
     from bigfam.io.results.grm import check_grm_ids
+    from bigfam.io.results.groups import GROUPS, MIXTURE
     from bigfam.io.results.pairs import write_kin0
     from bigfam.io.stores.model import SUFFIX
-    from bigfam.io.tables.sample_lists import read_labels
+    from bigfam.io.tables.group_labels import group_labels
     from bigfam.report import wording
+    from bigfam.report.similarity import group_lines
     from bigfam.workflow import relatives_files as files
     from bigfam.workflow.covariance import open_source
     from bigfam.workflow.fit import fit_source
 
     fitting = replace(fitting, with_plain=fitting.with_plain or (None if report else False))
-    with running(out, resources, filters, relatedness, unrelated, fitting, reads=[*inputs, labels]) as run:
+    with running(out, resources, filters, relatedness, unrelated, fitting, grouping, reads=inputs) as run:
         monitor = run.session.monitor
-        if labels and not Path(labels).exists():
-            raise BigfamError(f"--labels {labels} does not exist. Check the path.")
         check_target(run.prefix + SUFFIX, "model")
+        run.check_free(*[GROUPS] * bool(grouping.labels), *[MIXTURE] * grouping.mixture)
         kin0 = run.path(".kin0") if relatedness.relatives.searches_kinship else None
         if relatedness.relatives.keywords != {"none"}:
             run.check_free(files.UNRELATED, files.RELATED)
         source = open_source(run.session, inputs, filters)
         if grm:
             check_grm_ids(source.everyone, grm, source.origin)
-        populations = read_labels(labels, source.everyone, monitor) if labels else None
+        labels = group_labels(grouping, source.everyone, monitor) if grouping.labels else None
         fit, model = fit_source(source, relatedness, fitting, unrelated)
+        labels = None if labels is None else labels[fit.selection.kept]
+        groups = None if labels is None else _groups(run, model, labels, grouping)
+        others = list(monitor.warnings)
         _flag_components(run, model, filters)
         with monitor.stage("writing"):
             _write_fit(run, model)
@@ -104,9 +120,9 @@ def pca(
             from bigfam.report.page import write_page
 
             with monitor.stage("report"):
-                write_page(run.path(".html"), model, None if populations is None else populations[fit.selection.kept])
-        run.summary += wording.fit_lines(model)
-        run.note_earlier(".html", ".kin0", ".regions.bed", files.PAIRS, files.UNRELATED, files.RELATED)
+                write_page(run.path(".html"), out, model, labels, groups, others)
+        run.summary += wording.fit_lines(model) + group_lines(groups)
+        run.note_earlier(".html", ".kin0", ".regions.bed", files.PAIRS, files.UNRELATED, files.RELATED, GROUPS, MIXTURE)
 
 
 def _count_or_auto(value: int | str) -> int | str:
@@ -137,6 +153,7 @@ command = Command(
         Flag("--with-plain", is_flag=True, help="Compare with plain PCA in the report, even where it takes long."),
         flags.seed,
         flags.labels,
+        *flags.grouping,
         *flags.relatives,
         *flags.relatives_files,
         *flags.filters,

@@ -76,4 +76,4 @@ def model_of(fit: xr.Dataset) -> Model:
         if name in _SAMPLE_INDEXES:
             values = positions_of(kept, fit.sizes["samples"])[values]
         arrays[name] = (dims, values[kept] if dims[0] == "samples" else values)
-    return Model(arrays, {key: value for key, value in fit.attrs.items() if key != "model_arrays"})
+    return Model(arrays, {key: value for key, value in fit.attrs.items() if key not in ("model_arrays", "groups")})

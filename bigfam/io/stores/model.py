@@ -19,6 +19,10 @@ _NOT_FOR_SCORING = (
 )
 
 
+def prefix_of(location: str) -> str:
+    return location.rstrip("/").removesuffix(SUFFIX).removesuffix(".zarr")
+
+
 def write_model(path: Path, model: Model) -> None:
     layout.write_store(path, "model", {"summary": model.summary}, model.arrays)
 

@@ -171,7 +171,7 @@ const choices = ["Across ", " Up "].map((text, axis) => {
   for (const name of FIGURES.scores.cloud.axes) element(choice, "option", name);
   choice.selectedIndex = axis;
   choice.addEventListener("change", () => {
-    for (const name of ["scores", "plain"]) draw[name]?.(choices.map((each) => each.selectedIndex));
+    for (const name of ["scores", "plain", "reference"]) draw[name]?.(choices.map((each) => each.selectedIndex));
   });
   return choice;
 });

@@ -1,0 +1,1 @@
+"""Genetic similarity to labelled groups: probabilities, and shares of a mixture."""

@@ -1,0 +1,31 @@
+"""The tables of groups and of mixtures, and the same as a Dataset's variables."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from bigfam.arrays import Arrays
+from bigfam.cohort import Samples, text_array
+from bigfam.groups.assignment import COLUMNS, Assignment
+from bigfam.io.results.columns import write_table
+
+GROUPS, MIXTURE = ".groups.tsv", ".mixture.tsv"
+
+
+def write_groups(path: Callable[[str], Path], samples: Samples, found: Assignment) -> None:
+    """`path` gives the place of the file with a suffix."""
+    ids, numbers = [samples.fid_or_iid, samples.iid], [found.probabilities.max(axis=1), found.probabilities]
+    write_table(path(GROUPS), [*COLUMNS, *found.names], [*ids, found.group], np.column_stack(numbers), "%.8f")
+    if found.shares is not None:
+        write_table(path(MIXTURE), [*COLUMNS[:2], *found.names], ids, found.shares, "%.8f")
+
+
+def group_arrays(found: Assignment) -> Arrays:
+    arrays: Arrays = {
+        "group_id": (("groups",), text_array(found.names)),
+        "sample_group": (("samples",), found.group),
+        "sample_group_probability": (("samples", "groups"), found.probabilities),
+        "sample_far_from_groups": (("samples",), found.far),
+    }
+    return arrays | ({} if found.shares is None else {"sample_mixture": (("samples", "groups"), found.shares)})

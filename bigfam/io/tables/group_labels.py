@@ -1,0 +1,70 @@
+"""The labels of groups, from a file or from Python's containers."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigfam.cohort import Samples, text_array
+from bigfam.errors import BigfamError
+from bigfam.io.tables import text
+from bigfam.io.tables.sample_lists import read_labels
+from bigfam.options import Grouping
+from bigfam.progress import Monitor
+
+# What R, pandas, plink, spreadsheets and bigfam itself write for a sample with no label.
+_NO_LABEL = ("NA", "N/A", "#N/A", "NAN", "<NA>", "NONE", "NULL", ".", "-", "?", "-9", "UNKNOWN", "UNASSIGNED")
+
+
+def _texts(values: Any) -> np.ndarray:
+    """None and NaN are no label."""
+    items = np.asarray(values, dtype=object).ravel().tolist()
+    return text_array("" if item is None or (isinstance(item, float) and np.isnan(item)) else item for item in items)
+
+
+def _by_id(pairs: list[tuple[Any, Any]], samples: Samples, monitor: Monitor) -> np.ndarray:
+    labels, unknown = np.full(len(samples), "", dtype=object), []
+    for iid, label in zip(text_array(iid for iid, _ in pairs), _texts([label for _, label in pairs]), strict=True):
+        if (at := samples.find(None, iid, "labels")) < 0:
+            unknown.append(iid)
+        elif labels[at] not in ("", label):
+            raise BigfamError(f"labels: sample {iid!r} has both {labels[at]!r} and {label!r}. Keep one.")
+        else:
+            labels[at] = label
+    text.report_unknown("labels", unknown, len(pairs) - len(unknown), "samples", monitor)
+    return labels
+
+
+def is_in_order(labels: Any) -> bool:
+    """Say whether labels are one for each sample, with no IDs; as is a Series that pandas has numbered."""
+    numbered = type(getattr(labels, "index", None)).__name__ == "RangeIndex"
+    return np.ndim(labels) == 1 and (numbered or not hasattr(labels, "items"))
+
+
+def _as_given(options: Grouping, samples: Samples, monitor: Monitor) -> np.ndarray:
+    given = options.labels
+    if options.files:
+        if not Path(given).exists():
+            raise BigfamError(f"--labels {given} does not exist. Check the path.")
+        return read_labels(options.origin, samples, monitor)
+    if np.ndim(given) > 1:
+        raise BigfamError("labels has several columns. Pass one, as a Series with the samples' IDs as its index.")
+    if not is_in_order(given):
+        if not hasattr(given, "items"):
+            raise BigfamError("Give labels as a path, a mapping or Series by sample ID, or one for each sample.")
+        return _by_id(list(given.items()), samples, monitor)
+    if len(labels := _texts(given)) != len(samples):
+        raise BigfamError(f"There are {len(labels):,} labels for {len(samples):,} samples. Give one for each.")
+    return labels
+
+
+def group_labels(options: Grouping, samples: Samples, monitor: Monitor) -> np.ndarray:
+    """Return each sample's label, "" where it has none."""
+    labels = _as_given(options, samples, monitor)
+    for word in sorted(word for word in set(labels.tolist()) if word.upper() in _NO_LABEL):
+        monitor.warn(
+            f"{options.origin}: the {np.count_nonzero(labels == word):,} samples marked {word!r} count as having no "
+            "label. If that is a group, rename it."
+        )
+        labels[labels == word] = ""
+    return labels
