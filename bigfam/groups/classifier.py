@@ -15,6 +15,8 @@ _LEAST_PROBABILITY = 1e-4  # so that a wrong label cannot decide the calibration
 _TUNED_SAMPLES = 5000
 # The share of the labelled samples that may pass for far from every group: this times --min-probability, and at least.
 _FAR, _LEAST_FAR = 0.0125, 0.001
+# Likewise, the share of a group below which a scattered part of it does not count as near.
+_STRAYS = 0.0625
 # Outliers among the labelled samples may move the bound of a normal distribution by this factor at most.
 _FURTHEST = 4
 
@@ -76,14 +78,14 @@ def train(
 
     `labels` number the groups from 0. `unseen` is the variance that new samples have and these lack.
     """
-    log_shares, n = np.log(np.bincount(labels) / len(labels)), len(labels)
+    log_shares, n, strays = np.log(np.bincount(labels) / len(labels)), len(labels), _STRAYS * min_probability
     views = [space.strong] * int(space.strong.any()) + [space.ancestry] * int((space.ancestry != space.strong).any())
     parts = [(folds == at, Pieces.of(points.values[folds != at], labels[folds != at])) for at in np.unique(folds)]
 
     def held_out(prior: float, which: np.ndarray, views: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         likelihoods, distances = np.empty((n, len(log_shares))), np.empty((n, len(views)))
         for fold, pieces in parts:
-            density, some = Density(pieces, pieces.covariances(prior, unseen)), fold & which
+            density, some = Density(pieces, pieces.covariances(prior, unseen), strays), fold & which
             likelihoods[some], distances[some] = _measured(density, points.take(some), len(log_shares), views)
         return likelihoods[which], distances[which]
 
@@ -92,6 +94,9 @@ def train(
         (*_calibrated(held_out(prior, tuned, [])[0], log_shares, labels[tuned]), prior) for prior in _PRIORS
     )
     pieces, measured = Pieces.of(points.values, labels), held_out(prior, np.ones(n, dtype=bool), views)
-    density, bounds = Density(pieces, pieces.covariances(prior, unseen)), _bounds(measured[1], views, min_probability)
+    density, bounds = (
+        Density(pieces, pieces.covariances(prior, unseen), strays),
+        _bounds(measured[1], views, min_probability),
+    )
     classifier = Classifier(density, log_shares, sharpness, views, bounds)
     return classifier, classifier.judged(*measured)

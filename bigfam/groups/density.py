@@ -12,9 +12,17 @@ from bigfam.groups.space import Points
 # A group may be several populations, or a cline. It gets a piece for every so many samples, up to so many pieces.
 _PIECE, _MOST_PIECES = 30, 8
 _TAILS = 20  # the degrees of freedom of Student's t
+_CORE = 4
+_SCATTERED = 4  # times the usual variance
 
 
-def _pieces(values: np.ndarray) -> list[np.ndarray]:
+def core_of(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the points that are not far out, by the median distance from their middle."""
+    apart = np.linalg.norm(values - np.median(values, axis=0), axis=1)
+    return apart <= _CORE * max(np.median(apart), 1)
+
+
+def _clusters(values: np.ndarray) -> list[np.ndarray]:
     """Cut one group by k-means, started evenly along its longest axis so that no seed is needed."""
     count = min(len(values) // _PIECE, _MOST_PIECES)
     if count < 2:
@@ -25,6 +33,13 @@ def _pieces(values: np.ndarray) -> list[np.ndarray]:
         warnings.filterwarnings("ignore", "One of the clusters is empty")
         piece = kmeans2(values, start, minit="matrix")[1]
     return [values[piece == at] for at in np.unique(piece)]
+
+
+def _pieces(values: np.ndarray) -> list[np.ndarray]:
+    """A few samples far out would stretch a cluster over all between, so they make a piece of their own."""
+    masked = [(own, core_of(own)) for own in _clusters(values)]
+    pieces = [own[core] for own, core in masked] + [np.vstack([own[~core] for own, core in masked])]
+    return [piece for piece in pieces if len(piece)]
 
 
 @dataclass(frozen=True)
@@ -64,8 +79,11 @@ def _distances(points: Points, means: np.ndarray, covariances: np.ndarray) -> tu
 
 @dataclass(frozen=True)
 class Density:
+    """A scattered piece with under a share `strays` of its group is a few admixed or mislabelled samples."""
+
     pieces: Pieces
     covariances: np.ndarray
+    strays: float
 
     def log_likelihoods(self, points: Points, n_groups: int) -> np.ndarray:
         """Return (samples, groups), up to a constant; −∞ for a group with no sample."""
@@ -79,7 +97,14 @@ class Density:
         return found
 
     def nearest(self, points: Points, components: np.ndarray) -> np.ndarray:
-        """Return the squared distance to the nearest piece, in the components of a mask."""
+        """Return the squared distance to the nearest piece that is no stray, in the components of a mask."""
+        group, sizes, covariances = (
+            self.pieces.group,
+            self.pieces.sizes,
+            self.covariances[:, components][:, :, components],
+        )
+        stray = (sizes < self.strays * np.bincount(group, sizes)[group]) & (
+            np.linalg.eigvalsh(covariances)[:, -1] > _SCATTERED * self.pieces.usual
+        )
         some = Points(points.values[:, components], points.added)
-        covariances = self.covariances[:, components][:, :, components]
-        return _distances(some, self.pieces.means[:, components], covariances)[0].min(axis=1)
+        return _distances(some, self.pieces.means[~stray][:, components], covariances[~stray])[0].min(axis=1)

@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.optimize import nnls
 
+from bigfam.groups.density import core_of
+
 _PRIOR = 30  # samples' worth of plain noise in the covariance within groups
 _RIDGE = 1e-3  # divides a share evenly among groups that cannot be told apart
 
@@ -18,8 +20,12 @@ class Mixture:
     centres: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, labels: np.ndarray, components: np.ndarray) -> Self:
-        """Only the `components` of a mask are used."""
+    def of(cls, values: np.ndarray, labels: np.ndarray, components: np.ndarray, strong: np.ndarray) -> Self:
+        """Only the `components` of a mask are used. Admixed members, which the `strong` ones show, are left out."""
+        core = np.zeros(len(labels), dtype=bool)
+        for group in range(labels.max() + 1):
+            core[labels == group] = core_of(values[labels == group][:, strong])
+        values, labels = values[core], labels[core]
         means = np.array([values[labels == group].mean(axis=0) for group in range(labels.max() + 1)])
         chosen = np.eye(len(components))[:, components]
         within = (values - means[labels]) @ chosen

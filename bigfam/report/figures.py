@@ -34,6 +34,7 @@ GREY = "#777777"
 MOST_POINTS = 20_000
 _GENOME_BINS = 500
 _MOST_TRACKS = 10
+_STEEP = 30
 
 
 @dataclass(frozen=True)
@@ -83,23 +84,23 @@ def _whole_ticks(low: int, high: int) -> list[tuple[float, str]]:
 
 
 def _scree(model: Model) -> Figure:
-    values, above = model["component_eigenvalue"], model.summary["n_above_noise"]
-    x = np.arange(1, len(values) + 1)
-    sound = np.isin(x, model.recommended)
-    other = ~sound & (x <= above)
-    lines = [
-        Line(x[sound], values[sound], COLOURS[0], "bars", "recommended"),
-        Line(x[other], values[other], COLOURS[1], "bars", "no ancestry"),
-        Line(x[above:], values[above:], "#BBBBBB", "bars", "noise"),
-        _level(0.5, len(x) + 0.5, model.summary["noise_edge"], "noise edge"),
-    ]
-    return Figure(
-        "Eigenvalues",
-        "Component",
-        "Eigenvalue",
-        [line for line in lines if len(line.x)],
-        x_ticks=_whole_ticks(1, len(x)),
+    values, edge = model["component_eigenvalue"], model.summary["noise_edge"]
+    x, ticks = np.arange(1, len(values) + 1), None
+    if values[0] > _STEEP * values[-1]:  # continents would flatten all the rest
+        floor = int(np.floor(np.log10(min(values[-1], edge) / 1.5)))
+        marks = [step * 10.0**power for power in range(floor, int(np.log10(values[0])) + 1) for step in (1, 3)]
+        ticks = [(float(np.log10(mark)) - floor, f"{mark:g}") for mark in marks if mark <= values[0]]
+        values, edge = np.log10(values) - floor, float(np.log10(edge)) - floor
+    sound, above = np.isin(x, model.recommended), x <= model.summary["n_above_noise"]
+    kinds = (
+        (sound, COLOURS[0], "recommended"),
+        (above & ~sound, COLOURS[1], "no ancestry"),
+        (~above, "#BBBBBB", "noise"),
     )
+    lines = [Line(x[own], values[own], colour, "bars", label) for own, colour, label in kinds if own.any()]
+    lines.append(_level(0.5, len(x) + 0.5, edge, "noise edge"))
+    title = "Eigenvalues" + ", on a logarithmic scale" * bool(ticks)
+    return Figure(title, "Component", "Eigenvalue", lines, x_ticks=_whole_ticks(1, len(x)), y_ticks=ticks)
 
 
 def coloured(labels: np.ndarray) -> tuple[np.ndarray, list[tuple[str, str]]]:
@@ -125,6 +126,7 @@ def _scores(model: Model, array: str, title: str, labels: np.ndarray | None) -> 
         labels = np.array(["singleton", "in a family"], dtype=object)[related.astype(int)]
     group, legend = coloured(labels)
     shown = np.flatnonzero(~np.isnan(model[array][:, 0]))
+    shown = shown[np.argsort(labels[shown] != "", kind="stable")]  # the labelled are drawn last
     values, axes = with_axes(model[array][shown], shown)
     return Figure(
         title, cloud=Cloud(values, axes, group[shown], legend, related[shown], lambda at: samples.name(shown[at]))

@@ -1,6 +1,5 @@
 """The report of a fit."""
 
-import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -107,7 +106,7 @@ def write_page(
         ruled_out=verdict.ruled_out(model),
         doubt=verdict.doubt(model),
         refitted=verdict.refitted(model),
-        tools=verdict.covariate_flags(model, shlex.quote(f"{Path(prefix).name}.covar")),
+        tools=verdict.covariate_flags(model, prefix),
         least_shared=f"{LEAST_SHARED:.0%}",
         flags=flags,
         warnings=list(dict.fromkeys([*summary["warnings"], *warnings])),

@@ -14,7 +14,7 @@ def _outcome(found: Assignment) -> str:
     unscored = int(np.isnan(found.probabilities[:, 0]).sum())
     reasons = {
         "far from every group": far,
-        f"with no probability of {found.summary['min_probability']:g}": left - far - unscored,
+        f"below a probability of {found.summary['min_probability']:g}": left - far - unscored,
         "with no scores": unscored,
     }
     text = f"{len(found.group) - left:,} of {len(found.group):,} samples were assigned by genetic similarity"

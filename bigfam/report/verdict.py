@@ -1,5 +1,6 @@
 """Which components to use and why not the others, in words, for the terminal, the page and the manuscript."""
 
+import shlex
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
@@ -78,12 +79,12 @@ def refitted(model: Model) -> list[str]:
     return texts
 
 
-def covariate_flags(model: Model, covar: str) -> dict[str, str]:
-    """Return what to paste into each tool's command. `covar` is the file's name, quoted for a shell."""
+def covariate_flags(model: Model, prefix: str) -> dict[str, str]:
+    """Return what to paste into each tool's command."""
     names = [f"PC{number}" for number in model.recommended]
-    commas = ",".join(names)
+    commas, covar, eigenvec = ",".join(names), shlex.quote(f"{prefix}.covar"), shlex.quote(f"{prefix}.eigenvec")
     return {
-        "plink2": f"--covar {covar} --covar-name {commas} --covar-variance-standardize",
+        "plink2": f"--covar {eigenvec} --covar-name {commas} --covar-variance-standardize",
         "regenie": f"--covarFile {covar} --covarColList {commas}",
         "SAIGE": f"--covarColList={commas}",
         "BOLT-LMM": " ".join([f"--covarFile={covar}", *(f"--qCovarCol={name}" for name in names)]),

@@ -128,7 +128,7 @@ def reference_of(model: Model, labels: np.ndarray, options: Grouping, monitor: M
     # A component inside the noise shrinks to next to nothing, while a new sample brings noise of its own.
     points, unseen = everyone.take(labelled), (1 - everyone.values[model.in_fit].var(axis=0)).clip(0)
     classifier, held_out = train(space, points, codes, folds, unseen, options.min_probability)
-    mixture = Mixture.of(points.values, codes, space.ancestry) if options.mixture else None
+    mixture = Mixture.of(points.values, codes, space.ancestry, space.strong) if options.mixture else None
     _warn(monitor, model, names, np.bincount(codes), mixture)
     return Reference(space, classifier, mixture, _summary(names, codes, held_out[0], options), labelled, held_out)
 

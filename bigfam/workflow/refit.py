@@ -79,7 +79,8 @@ def _scout(relatives: Relatives, seed: int) -> Remedy | None:
 
 
 def _record(remedies: list[Remedy]) -> dict[str, Any]:
-    regions = [region for remedy in remedies for region in remedy.regions]
+    found = (region for remedy in remedies for region in remedy.regions)
+    regions = sorted(found, key=lambda region: (len(region.contig), region.contig, region.start))
     return {
         "rounds": len(remedies),
         "regions": [{"contig": r.contig, "start": r.start, "end": r.end, "n_variants": len(r.rows)} for r in regions],
