@@ -9,8 +9,9 @@ from scipy.cluster.vq import kmeans2
 
 from bigfam.groups.space import Points
 
-# A group may be several populations, or a cline. It gets a piece for every so many samples, up to so many pieces.
-_PIECE, _MOST_PIECES = 30, 8
+# A group may be several populations, or a cline. No one way to cut it is right, so its density is the mean of three,
+# with up to these numbers of pieces, and one for every so many samples.
+_CUTS, _PIECE = (1, 3, 8), 30
 _TAILS = 20  # the degrees of freedom of Student's t
 _CORE = 4
 _SCATTERED = 4  # times the usual variance
@@ -22,9 +23,9 @@ def core_of(values: np.ndarray) -> np.ndarray:
     return apart <= _CORE * max(np.median(apart), 1)
 
 
-def _clusters(values: np.ndarray) -> list[np.ndarray]:
+def _clusters(values: np.ndarray, most: int) -> list[np.ndarray]:
     """Cut one group by k-means, started evenly along its longest axis so that no seed is needed."""
-    count = min(len(values) // _PIECE, _MOST_PIECES)
+    count = min(len(values) // _PIECE, most)
     if count < 2:
         return [values]
     axis = np.linalg.eigh(np.atleast_2d(np.cov(values.T)))[1][:, -1]
@@ -35,18 +36,22 @@ def _clusters(values: np.ndarray) -> list[np.ndarray]:
     return [values[piece == at] for at in np.unique(piece)]
 
 
-def _pieces(values: np.ndarray) -> list[np.ndarray]:
+def _finest(values: np.ndarray) -> list[np.ndarray]:
     """A few samples far out would stretch a cluster over all between, so they make a piece of their own."""
-    masked = [(own, core_of(own)) for own in _clusters(values)]
+    masked = [(own, core_of(own)) for own in _clusters(values, _CUTS[-1])]
     pieces = [own[core] for own, core in masked] + [np.vstack([own[~core] for own, core in masked])]
     return [piece for piece in pieces if len(piece)]
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """Each piece's `group`, number of samples, mean and sum of squares; and the usual variance within one."""
+    """Each piece's `group`, whether it is of the `finest` cut, its number of samples, mean and sum of squares.
+
+    `usual` is the variance within a piece.
+    """
 
     group: np.ndarray
+    finest: np.ndarray
     sizes: np.ndarray
     means: np.ndarray
     squares: np.ndarray
@@ -54,13 +59,22 @@ class Pieces:
 
     @classmethod
     def of(cls, values: np.ndarray, labels: np.ndarray) -> Self:
-        found = [(group, piece) for group in np.unique(labels) for piece in _pieces(values[labels == group])]
-        centred = [piece - piece.mean(axis=0) for _, piece in found]
-        sizes, squares = np.array(list(map(len, centred))), np.array([own.T @ own for own in centred])
+        found = []
+        for group in np.unique(labels):
+            own = values[labels == group]
+            found += [(group, False, piece) for most in _CUTS[:-1] for piece in _clusters(own, most)]
+            found += [(group, True, piece) for piece in _finest(own)]
+        groups, finest, pieces = zip(*found, strict=True)
+        means, sizes = np.array([piece.mean(axis=0) for piece in pieces]), np.array(list(map(len, pieces)))
+        squares = np.array([(piece - mean).T @ (piece - mean) for piece, mean in zip(pieces, means, strict=True)])
         variances = np.diagonal(squares, axis1=1, axis2=2)[sizes > 1] / (sizes[sizes > 1, None] - 1)
         usual = max(float(np.median(variances)), 1) if variances.size else 1
-        means = np.array([piece.mean(axis=0) for _, piece in found])
-        return cls(np.array([group for group, _ in found]), sizes, means, squares, usual)
+        return cls(np.array(groups), np.array(finest), sizes, means, squares, usual)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each piece's share of its group."""
+        return len(_CUTS) * self.sizes / np.bincount(self.group, self.sizes)[self.group]
 
     def covariances(self, prior: float, unseen: np.ndarray) -> np.ndarray:
         """Draw each towards a sphere, as if by `prior` samples, and add what is `unseen` and the mean's error."""
@@ -87,24 +101,18 @@ class Density:
 
     def log_likelihoods(self, points: Points, n_groups: int) -> np.ndarray:
         """Return (samples, groups), up to a constant; −∞ for a group with no sample."""
-        group, sizes = self.pieces.group, self.pieces.sizes
         squared, volumes = _distances(points, self.pieces.means, self.covariances)
-        power, weights = (_TAILS + points.values.shape[1]) / 2, sizes / np.bincount(group, sizes)[group]
-        each = np.log(weights) - volumes / 2 - power * np.log1p(squared / (_TAILS - 2))
-        present, starts = np.unique(group, return_index=True)
+        power = (_TAILS + points.values.shape[1]) / 2
+        each = np.log(self.pieces.shares) - volumes / 2 - power * np.log1p(squared / (_TAILS - 2))
+        present, starts = np.unique(self.pieces.group, return_index=True)
         found = np.full((len(each), n_groups), -np.inf)
         found[:, present] = np.logaddexp.reduceat(each, starts, axis=1)
         return found
 
     def nearest(self, points: Points, components: np.ndarray) -> np.ndarray:
-        """Return the squared distance to the nearest piece that is no stray, in the components of a mask."""
-        group, sizes, covariances = (
-            self.pieces.group,
-            self.pieces.sizes,
-            self.covariances[:, components][:, :, components],
-        )
-        stray = (sizes < self.strays * np.bincount(group, sizes)[group]) & (
-            np.linalg.eigvalsh(covariances)[:, -1] > _SCATTERED * self.pieces.usual
-        )
+        """Return the squared distance to the nearest of the finest pieces, in the components of a mask."""
+        pieces, covariances = self.pieces, self.covariances[:, components][:, :, components]
+        scattered = np.linalg.eigvalsh(covariances)[:, -1] > _SCATTERED * pieces.usual
+        used = pieces.finest & ~(scattered & (pieces.shares < self.strays))
         some = Points(points.values[:, components], points.added)
-        return _distances(some, self.pieces.means[~stray][:, components], covariances[~stray])[0].min(axis=1)
+        return _distances(some, pieces.means[used][:, components], covariances[used])[0].min(axis=1)
