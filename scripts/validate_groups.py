@@ -1,4 +1,4 @@
-"""Groups beside a random forest, on splits of a labelled panel. Needs scikit-learn. Prints Markdown tables."""
+"""Groups beside a random forest, on splits of a labelled panel. Prints Markdown tables."""
 
 import argparse
 import warnings

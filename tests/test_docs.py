@@ -26,7 +26,7 @@ LAYERS = [
     ["io"],
     ["engine"],
     ["qc"],
-    ["relatives", "evaluate", "simulation"],
+    ["relatives", "groups", "evaluate", "simulation"],
     ["report"],
     ["workflow"],
     ["api", "cli"],

@@ -8,9 +8,9 @@ import xarray as xr
 
 from bigfam.api.shared import Labels
 from bigfam.arrays import SAMPLE_NAMES, samples_from
+from bigfam.assignment import Assignment
 from bigfam.cohort import text_array
 from bigfam.errors import BigfamError
-from bigfam.groups.assignment import Assignment
 from bigfam.io.atomic import outputs
 from bigfam.io.results.fit_dataset import fit_dataset, model_of
 from bigfam.io.stores.model import prefix_of, read_model, write_model

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.arrays import samples_from
-from bigfam.groups.assignment import Assignment
+from bigfam.assignment import Assignment
 from bigfam.model import Model
 from bigfam.qc.spread import LEAST_SHARED
 from bigfam.relationships import DUPLICATE

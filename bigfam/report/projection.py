@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from bigfam.arrays import samples_from
+from bigfam.assignment import UNASSIGNED, Assignment
 from bigfam.cohort import Samples
-from bigfam.groups.assignment import UNASSIGNED, Assignment
 from bigfam.model import Model
 from bigfam.report import verdict, wording
 from bigfam.report.figures import COLOURS, Cloud, Figure, Line, coloured, with_axes

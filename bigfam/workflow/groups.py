@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from bigfam.arrays import samples_from
+from bigfam.assignment import COLUMNS, UNASSIGNED, Assignment
 from bigfam.cohort import encode, text_array
 from bigfam.errors import BigfamError
-from bigfam.groups.assignment import COLUMNS, UNASSIGNED, Assignment
-from bigfam.groups.classifier import FOLDS, Classifier, train
+from bigfam.groups.classifier import FOLDS, Classifier, far_bounds, train
 from bigfam.groups.mixture import Mixture
 from bigfam.groups.space import Points, Space
 from bigfam.model import Model
@@ -39,10 +39,14 @@ def _folds(model: Model, chosen: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Reference:
-    """A model's `labelled` samples, as a classifier and a mixture. `held_out` is what it says of those."""
+    """A model's `labelled` samples, as a classifier and a mixture. `held_out` is what it says of those.
+
+    A sample is far from every group if one of its distances is beyond the `bounds`.
+    """
 
     space: Space
     classifier: Classifier
+    bounds: np.ndarray
     mixture: Mixture | None
     summary: dict[str, Any]
     labelled: np.ndarray
@@ -61,7 +65,8 @@ class Reference:
         scored = np.flatnonzero(~np.isnan(points.values).any(axis=1))
         for first in range(0, len(scored), _BATCH):
             some = scored[first : first + _BATCH]
-            probabilities[some], far[some] = self.classifier.classify(points.take(some))
+            probabilities[some] = self.classifier.probabilities(points.take(some))
+            far[some] = (self.classifier.distances(points.take(some)) > self.bounds).any(axis=1)
             if self.mixture and shares is not None:
                 shares[some] = self.mixture.shares(points.values[some])
         return self._named(probabilities, far, shares)
@@ -127,10 +132,14 @@ def reference_of(model: Model, labels: np.ndarray, options: Grouping, monitor: M
     everyone = space.fitted(model)
     # A component inside the noise shrinks to next to nothing, while a new sample brings noise of its own.
     points, unseen = everyone.take(labelled), (1 - everyone.values[model.in_fit].var(axis=0)).clip(0)
-    classifier, held_out = train(space, points, codes, folds, unseen, options.min_probability)
+    classifier, probabilities, distances = train(space, points, codes, folds, unseen, options.min_probability)
+    bounds = far_bounds(distances, classifier.views, options.min_probability)
+    held_out = (probabilities, np.count_nonzero(distances > bounds, axis=1) > 0)
     mixture = Mixture.of(points.values, codes, space.ancestry, space.strong) if options.mixture else None
     _warn(monitor, model, names, np.bincount(codes), mixture)
-    return Reference(space, classifier, mixture, _summary(names, codes, held_out[0], options), labelled, held_out)
+    return Reference(
+        space, classifier, bounds, mixture, _summary(names, codes, held_out[0], options), labelled, held_out
+    )
 
 
 def groups_of_fit(model: Model, labels: np.ndarray, options: Grouping, monitor: Monitor) -> Assignment | None:

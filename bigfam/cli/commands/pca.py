@@ -22,8 +22,8 @@ from bigfam.options import (
 if TYPE_CHECKING:
     import numpy as np
 
+    from bigfam.assignment import Assignment
     from bigfam.cli.run import Run
-    from bigfam.groups.assignment import Assignment
     from bigfam.model import Model
 
 

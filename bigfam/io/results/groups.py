@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from bigfam.arrays import Arrays
+from bigfam.assignment import COLUMNS, Assignment
 from bigfam.cohort import Samples, text_array
-from bigfam.groups.assignment import COLUMNS, Assignment
 from bigfam.io.results.columns import write_table
 
 GROUPS, MIXTURE = ".groups.tsv", ".mixture.tsv"
