@@ -42,6 +42,7 @@ def main() -> None:
     explained = 1 - np.linalg.lstsq(design, shares)[1] / len(shares) / shares.var(axis=0)
     print(f"\n{accuracy(prefix, 'biobank.relatives.tsv')}; {fit.attrs['search']}.")
     print(f"R² of each continent's share on two components: {explained.round(4)}.")
+    print(f"Recommended: {fit.attrs['recommended']}, after {fit.attrs['refit']}.")
     print(f"{fit.attrs['passes']} passes; a report of {Path('biobank.html').stat().st_size / 1e6:.1f} MB.")
     new = bigfam("project", "biobank", prefix, "--out", "biobank-new", "--memory", "2GB")
     print(f"project: {new} s, {new.megabytes:.0f} MB.", flush=True)

@@ -86,15 +86,17 @@ class Race:
         bigfam("pca", "m.cov.zarr", "--out", "exact", "-k", 41, *known, "--no-report")
         for k in (10, 40):
             job = f"pca -k {k}, relatives given"
-            own = both("pca", self.prefix, "--out", "own", "-k", k, *known, *SAME_WORK, repeats=3 if k == 10 else 1)
-            self.show(job, own, "", None, agreement("own.eigenvec", k, "exact"))
+            words, repeats = ("pca", self.prefix, "--out", "own", "-k", k, *known, *SAME_WORK), 3 if k == 10 else 1
+            refitted, own = [bigfam(*words, repeats=repeats)], both(*words, "--no-refit", repeats=repeats)
+            self.show(f"{job}, --no-refit", own, "", None, agreement("own.eigenvec", k, "exact"))
             commands = {"PCAone -m 1": ["PCAone", "-b", self.prefix, "-k", k, "-n", THREADS, "-m", 1, "-o", "peer"]}
             if k == 10:
                 commands["plink2 --pca approx"] = plink2(self.prefix, "--pca", k, "approx")
                 commands["halkoSVD"] = ["halkoSVD", "-b", self.prefix, "-e", k, "-t", THREADS, "-o", "peer"]
                 commands["sgkit"] = ["sgkit-python", SGKIT, self.prefix, "peer.txt"]
             for name, command in commands.items():
-                self.show(job, own, name, self.peer(command))
+                self.show(job, refitted, name, peer := self.peer(command))
+                self.show(f"{job}, --no-refit", own, name, peer)
         self.show("pca, all defaults", both("pca", self.prefix, "--out", "whole", repeats=1), "", None)
 
     def relate(self) -> None:
@@ -163,7 +165,7 @@ class Race:
             [model["model_variant_id"].values, model["model_variant_allele"].values[:, 1]],
         )
         weights.to_csv("weights.tsv", sep="\t", header=False, float_format="%.6g")
-        own = both("project", "model", self.prefix, "--out", "new", repeats=7)
+        own = both("project", "model", self.prefix, "--out", "new", "--no-report", repeats=7)
         peer = self.peer(
             plink2(self.prefix, "--score", "weights.tsv", 1, 2, "variance-standardize", "--score-col-nums", "3-12"), 7
         )

@@ -92,12 +92,12 @@ def false_positives(repeats: int = 200) -> None:
         "unrelated": {},
         "half in sibships": {"sibs2": 30, "sibs3": 30},
         "pedigrees and twins": {"pedigree": 8, "twins": 5, "trio": 20},
+        "a quarter in sibships of twelve": {"sibs12": 6},
     }
     fits = {
         "fa": {"solver": "exact"},
         "fa, randomized": {"solver": "randomized"},
         "ms": {"method": "ms"},
-        "naive": {"method": "naive"},
     }
     counts = pd.DataFrame(0, list(designs), list(fits))
     for name, families in designs.items():

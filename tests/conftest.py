@@ -1,13 +1,18 @@
+import os
 from types import SimpleNamespace
 
 import pytest
 from helpers import read_bed, table
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import bigfam
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+# Two workers share the cores, and a BLAS thread that waits keeps one busy.
+threadpool_limits(1)
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(scope="session")

@@ -81,7 +81,8 @@ def test_rare_variants_are_read_again_when_many_samples_leave(here):
     g[-20:] = 0
     g[-20:, 3] = 1  # 0.5% of everyone, and 1% of those who stay
     fits = [
-        bigfam.pca(write(name, g), **FIT, prune=False) for name, write in (("c.bed", write_bed), ("c.vcf", write_vcf))
+        bigfam.pca(write(name, g), **FIT, prune=False, refit=False)
+        for name, write in (("c.bed", write_bed), ("c.vcf", write_vcf))
     ]
     assert [fit.attrs["n_variants"] for fit in fits] == [800, 800]
     np.testing.assert_array_equal(*(fit["sample_score"] for fit in fits))

@@ -108,7 +108,8 @@ def test_swaps_flips_order_and_builds(cohort, here):
         chromosome=["chr1"] * 8000,
         sid=["."] * 8000,
     )
-    assert moved.attrs == {"matched_by": "position", "variants": {"as they are": 4800, "alleles swapped": 3200}}
+    assert moved.attrs["matched_by"] == "position"
+    assert moved.attrs["variants"] == {"as they are": 4800, "alleles swapped": 3200}
     np.testing.assert_allclose(moved["sample_score"], base, atol=1e-5)
 
     turn = np.vectorize({"A": "T", "T": "A", "C": "G"}.get)

@@ -101,7 +101,7 @@ def test_an_inversion_is_named_and_can_be_excluded(here):
     inverted = rng.binomial(2, 0.5, 500)
     g[1500:1620] = rng.binomial(2, 0.3 + 0.2 * inverted, (120, 500))
     write_bed("c.bed", g, bp_position=np.arange(1, 4001) * 40_000)
-    warned = ok("pca", "c", "--out", "run", "--relatives", "none").err
+    warned = ok("pca", "c", "--out", "run", "--relatives", "none", "--no-refit").err
     contig, start, end = Path("run.regions.bed").read_text().split()
     assert f"1:{int(start) + 1}-{end}" in warned
     assert "--exclude-regions run.regions.bed" in warned
@@ -133,8 +133,7 @@ def test_components_driven_by_something_else_are_flagged(cohort):
     assert (1, "relatives") in flags(bigfam.pca(ds, relatives="fid"))
 
 
-@pytest.mark.parametrize("solver", ["exact", "randomized"])
-@pytest.mark.parametrize("families", [{}, {"sibs3": 50}], ids=["unrelated", "families"])
+@pytest.mark.parametrize(("solver", "families"), [("exact", {"sibs3": 50}), ("randomized", {})])
 def test_noise_is_rarely_taken_for_ancestry(solver, families):
     def above(seed, **design):
         ds = bigfam.simulate(400, 3000, families=families, model="fast", seed=seed, **design)

@@ -37,7 +37,7 @@ def components(default: int) -> Flag:
 inputs = click.Argument(["inputs"], nargs=-1, required=True, metavar="INPUT...")
 model = click.Argument(["model"])
 seed = Flag("--seed", default=Fitting.seed, help="Seed of the random numbers.")
-labels = _input("--labels", metavar="FILE", help="Table of samples and their populations.")
+labels = _input("--labels", metavar="FILE", help="Table of samples and their groups or populations.")
 grouping = [
     Flag("--min-probability", default=Grouping.min_probability, help="Less sure of its group, a sample is unassigned."),
     Flag("--mixture", is_flag=True, help="Also write each sample's shares of the labelled groups."),

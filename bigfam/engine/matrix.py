@@ -42,7 +42,7 @@ class PackedMatrix:
         """Lay out (samples, k) columns for `gram_times`. `coarse` allows it an error of a few percent."""
         return [products.Operand.of(columns[:, at : at + LANES], coarse) for at in range(0, columns.shape[1], LANES)]
 
-    def gram_times(self, operands: Any, keep: bool, local: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def gram_times(self, operands: Any, keep: bool, local: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return XᵀXV and, with `keep`, XV. With a basis of `local` ancestry, X is without that."""
         sums = [products.empty_sums(self.n_samples) for _ in operands]
         kept = np.empty((self.n_variants * keep, sum(operand.width for operand in operands)))
@@ -158,7 +158,7 @@ class DenseMatrix:
     def prepare(self, columns: np.ndarray, coarse: bool = False) -> Any:
         return columns
 
-    def gram_times(self, operands: Any, keep: bool, local: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def gram_times(self, operands: Any, keep: bool, local: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         assert local is None
         total, kept = np.zeros(operands.shape), []
         for block in self.blocks():

@@ -15,7 +15,7 @@ _TW_MEAN, _TW_VARIANCE, _TW_SKEWNESS = -1.2065335745820, 1.607781034581, 0.29346
 _SHAPE = 4 / _TW_SKEWNESS**2
 _SCALE = (_TW_VARIANCE / _SHAPE) ** 0.5
 _CRITICAL = 2.0234  # exceeded with probability LEVEL
-_BLUNT = 0.05  # of the distance from the bulk's mean to its edge
+_BLUNT = 0.005  # at least, of the distance from the bulk's mean to its edge
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Noise:
         It is λ − 1 / mean(1 / (λ − λⱼ)), with the poles blunted, so that it holds among crowded eigenvalues too.
         """
         nodes, weights = self.whole
-        gaps, width = eigenvalues[:, None] - nodes, _BLUNT * (self.edge - self.weights @ self.nodes)
+        gaps, width = eigenvalues[:, None] - nodes, max(self.scale, _BLUNT * (self.edge - self.weights @ self.nodes))
         return eigenvalues - 1 / np.maximum(gaps / (gaps**2 + width**2) @ weights, 1 / eigenvalues)
 
 

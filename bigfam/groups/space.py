@@ -36,8 +36,8 @@ class Space:
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        values, name = model["component_eigenvalue"], "component_own_part"
-        own = model[name] if name in model else 1 - np.nan_to_num(model["component_shrinkage"])
+        values, name = model["component_eigenvalue"], "component_reach"
+        own = 1 - (model[name] if name in model else np.nan_to_num(model["component_shrinkage"]))
         ancestry = np.isin(np.arange(len(values)) + 1, model.recommended)
         strong = ancestry & (values > STRONG * model.summary["noise_edge"])
         return cls(own, 1 / np.sqrt(model.summary["n_variants"] * values), ancestry, strong)

@@ -37,6 +37,10 @@ class Region:
     def stands_out(self, n_variants: int) -> bool:
         return self.share > max(REGION_SHARE, REGION_EXCESS * self.even_share(n_variants))
 
+    def is_narrow(self, n_variants: int) -> bool:
+        """Too narrow for local ancestry, though an inversion that differs among the sources follows their loadings."""
+        return self.end - self.start <= _WINDOW_BASES and len(self.rows) <= _WINDOW_SHARE * n_variants
+
 
 def _richest(gains: np.ndarray) -> slice:
     """Return the stretch with the largest sum."""

@@ -8,6 +8,7 @@ import numpy as np
 from bigfam.cohort import Variants
 from bigfam.engine.local_ancestry import WINDOW, window_basis, window_sums
 from bigfam.engine.noise import Noise
+from bigfam.qc.regions import densest_regions
 
 # The least share of a component's variance that the two halves must agree on.
 LEAST_SHARED = 0.3
@@ -69,18 +70,20 @@ def _along(sources: np.ndarray, loadings: np.ndarray) -> np.ndarray:
 
 
 def local_ancestry(
-    values: np.ndarray, loadings: np.ndarray, shared: np.ndarray, noise: Noise, least: float = LOCAL_EXCESS
+    values: np.ndarray, loadings: np.ndarray, variants: Variants, shared: np.ndarray, noise: Noise, least: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each component's share of local ancestry, a mask of those with the `least`, and one of their sources.
-
-    The `loadings` are in genome order.
-    """
+    """Return each component's share of local ancestry, and masks of those with over the `least` and of the sources."""
     strong = np.flatnonzero((values > _SOURCE * noise.edge) & (shared > _LOCAL_SHARED))[:_MOST_SOURCES]
-    shares, sources = np.zeros(len(values)), np.zeros(len(values), dtype=bool)
-    if len(strong) and len(loadings) >= _FEWEST_WINDOWS * WINDOW:
-        shares = _along(loadings[:, strong], loadings)
-        shares[strong] = 0
+    shares, sources, count = np.zeros(len(values)), np.zeros(len(values), dtype=bool), len(variants)
+    if not len(strong) or count < _FEWEST_WINDOWS * WINDOW:
+        return shares, sources.copy(), sources
+    ordered = loadings[variants.genome_order()]
+    shares = _along(ordered[:, strong], ordered)
+    shares[strong] = 0
     found = (shares > least) & (shared < _LOCAL_SHARED) & (values > noise.threshold)
+    found[found] = [
+        not (r.stands_out(count) and r.is_narrow(count)) for r in densest_regions(loadings[:, found], variants)
+    ]
     for at in strong if found.any() else ():
-        sources[at] = _along(loadings[:, [at]], loadings[:, found]).max() > _SOURCE_EXCESS
+        sources[at] = _along(ordered[:, [at]], ordered[:, found]).max() > _SOURCE_EXCESS
     return shares, found, sources

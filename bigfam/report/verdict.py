@@ -86,16 +86,17 @@ def covariate_flags(model: Model, prefix: str) -> dict[str, str]:
     return {
         "plink2": f"--covar {eigenvec} --covar-name {commas} --covar-variance-standardize",
         "regenie": f"--covarFile {covar} --covarColList {commas}",
-        "SAIGE": f"--covarColList={commas}",
-        "BOLT-LMM": " ".join([f"--covarFile={covar}", *(f"--qCovarCol={name}" for name in names)]),
+        "SAIGE": f"--sampleIDColinphenoFile IID --covarColList {commas}",
+        "BOLT-LMM": " ".join([f"--covarFile {covar}", *(f"--qCovarCol {name}" for name in names)]),
     }
 
 
 def worth_a_warning(model: Model) -> list[dict[str, Any]]:
-    """Return the flagged findings. After a refit, LD that is left beyond the ancestry calls for nothing."""
-    last = max(model.recommended, default=0) if model.summary.get("refit", {}).get("rounds") else float("inf")
-    flagged = (finding for finding in model.summary["findings"] if finding["flagged"])
-    return [each for each in flagged if each["cause"] not in ("region", "local") or each["component"] < last]
+    """Return the flagged findings. Beyond the ancestry, the crowd of LD that a refit leaves calls for nothing."""
+    summary, last = model.summary, max(model.recommended, default=0)
+    crowd = [number for number in summary["near_equal"] if number > last] if summary["options"].get("refit") else []
+    flagged = (finding for finding in summary["findings"] if finding["flagged"])
+    return [each for each in flagged if each["cause"] not in ("region", "local") or each["component"] not in crowd]
 
 
 def _describe(finding: dict[str, Any], regions_file: str | None) -> str:

@@ -13,8 +13,7 @@ from bigfam.workflow.decompose import Fit
 
 def local_ancestry_of(fit: Fit, least: float = LOCAL_EXCESS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     assert fit.loadings and fit.shared is not None
-    loadings = fit.loadings.values[fit.loadings.variants.genome_order()]
-    return local_ancestry(fit.values, loadings, fit.shared, fit.solution.noise, least)
+    return local_ancestry(fit.values, fit.loadings.values, fit.loadings.variants, fit.shared, fit.solution.noise, least)
 
 
 def _findings(fit: Fit) -> list[Finding]:

@@ -120,7 +120,7 @@ def _arrays(fit: Fit, wishes: Wishes, plain: Arrays) -> Arrays:
         "component_eigenvalue": (("components",), values),
         "component_p_value": (("components",), noise.p_values(fit.tested)),
         "component_shrinkage": (("components",), shrinkage),
-        "component_own_part": (("components",), noise.own_part(values) / values),
+        "component_reach": (("components",), 1 - noise.own_part(values) / values),
         "component_converged": (("components",), fit.solution.converged[:k]),
     }
     if fit.variances is not None:

@@ -42,11 +42,12 @@ def _remedy(fit: Fit) -> Remedy | None:
     shares, local, sources = local_ancestry_of(fit, _SOME_LOCAL)
     sources &= fit.selection.has_calls
     variants, unit = fit.loadings.variants, fit.loadings.values / np.linalg.norm(fit.loadings.values, axis=0)
-    rest = unit[:, fit.above_noise]
     if sources.any():  # a peak of local ancestry would pass for a region
-        order = variants.genome_order()
-        rest[order] = without_local(window_basis(unit[order][:, sources]), rest[order])
-    regions = long_range_regions(rest, fit.solution.converged[: rest.shape[1]], variants)
+        ordered = np.ix_(order := variants.genome_order(), local)
+        unit[ordered] = without_local(window_basis(unit[order][:, sources]), unit[ordered])
+    regions = long_range_regions(
+        unit[:, fit.above_noise], fit.solution.converged[: len(local)][fit.above_noise], variants
+    )
     much_local = sources.any() and shares[local].max() > LOCAL_EXCESS
     worth_a_fit = much_local or any(region.share > REGION_SHARE for region in regions)
     return Remedy(regions, fit.loadings.values[:, sources]) if worth_a_fit else None
@@ -112,3 +113,4 @@ def fit_and_refit(relatives: Relatives, options: Fitting) -> tuple[Fit, dict[str
         else:
             return replace(fit, passes=passes), _record(remedies)
         guesses = fit.scores[:, np.flatnonzero(fit.genome_wide)]
+        del fit  # the next needs its memory

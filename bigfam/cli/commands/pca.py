@@ -1,8 +1,7 @@
 """`bigfam pca`."""
 
-import re
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -125,10 +124,12 @@ def pca(
         run.note_earlier(".html", ".kin0", ".regions.bed", files.PAIRS, files.UNRELATED, files.RELATED, GROUPS, MIXTURE)
 
 
-def _count_or_auto(value: int | str) -> int | str:
-    if value != "auto" and not re.fullmatch(r"\s*[+-]?\d+\s*", str(value)):
-        raise ValueError(f"{value!r} is neither a whole number nor auto.")
-    return value if value == "auto" else int(value)
+class _CountOrAuto(click.types.IntParamType):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return value if value == "auto" else int(value)
+        except ValueError:
+            self.fail(f"{value!r} is neither a whole number nor auto.", param, ctx)
 
 
 command = Command(
@@ -140,7 +141,7 @@ command = Command(
             "-k",
             "--components",
             "n_components",
-            type=_count_or_auto,
+            type=_CountOrAuto(),
             metavar="N",
             default=Fitting.n_components,
             help="Number of components; or auto, to go on until the ancestry ends.",
