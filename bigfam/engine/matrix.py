@@ -59,7 +59,9 @@ class PackedMatrix:
         return (np.hstack(sums) if len(sums) > 1 else sums[0])[: self.n_samples, : kept.shape[1]], kept
 
     def transposed_times(self, columns: np.ndarray) -> np.ndarray:
-        """Return XᵀU, for at most 16 columns."""
+        """Return XᵀU."""
+        if columns.shape[1] > LANES:
+            return np.hstack([self.transposed_times(part) for part in np.hsplit(columns, [LANES])])
         sums, gaps = products.empty_sums(self.n_samples), Gaps(self.n_samples)
         for place, block in self.calls.blocks():
             gaps.find(block, place.stop - place.start)

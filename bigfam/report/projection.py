@@ -49,8 +49,8 @@ def _clouds(model: Model, labels: np.ndarray | None, placed: Placed) -> dict[str
     group, legend = np.zeros(len(new), dtype=np.int64), [("new", COLOURS[0])]
     figures, solid = {}, np.zeros(len(values), dtype=bool)
     if labels is not None:
-        theirs, legend = coloured(labels[fitted])
-        cloud = Cloud(values[: len(fitted)], axes, theirs, legend, solid[: len(fitted)], names.__getitem__)
+        theirs, legend = coloured(labels)
+        cloud = Cloud(values[: len(fitted)], axes, theirs[fitted], legend, solid[: len(fitted)], names.__getitem__)
         figures["reference"] = Figure("The reference, by label", cloud=cloud)
         # Each group keeps its colour and shape.
         given = np.full(len(new), "") if placed.groups is None else placed.groups.group[new]
