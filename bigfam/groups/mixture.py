@@ -36,10 +36,10 @@ class Mixture:
 
     @property
     def errors(self) -> np.ndarray:
-        """The standard error of each group's share, were shares free to be negative; vast if it is no corner."""
+        """The standard error of each group's share, were shares free to be negative, and of variance 1 a priori."""
         spread, count = self.centres - self.centres.mean(axis=0), len(self.centres)
         free = np.eye(count) - 1 / count
-        return np.sqrt(np.diag(free @ np.linalg.inv(spread @ spread.T + _RIDGE**2 * np.eye(count)) @ free).clip(0))
+        return np.sqrt(np.diag(free @ np.linalg.inv(spread @ spread.T + np.eye(count)) @ free).clip(0))
 
     def shares(self, values: np.ndarray) -> np.ndarray:
         """Minimise |Σ q·(centre − x)| over shares q.

@@ -115,7 +115,7 @@ def shrinkage(model: Model) -> str:
     if not len(known):
         return "not corrected: every component is inside the noise"
     rest = f"; from PC{len(known) + 1} on they are inside the noise, and stay shrunk" * (len(known) < len(factors))
-    reach = f"plain scores reach {known.min():.0%} to {known.max():.0%}"
+    reach = "plain scores reach " + " to ".join(dict.fromkeys([f"{known.min():.0%}", f"{known.max():.0%}"]))
     return f"corrected for {component_range(len(known))} ({reach}){rest}"
 
 
