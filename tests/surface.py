@@ -61,8 +61,8 @@ def _summary_facts(origin, summary):
         yield f"key {origin} {key}"
         if key == "options":
             yield from (f"option {origin} {name} is {default!r}" for name, default in value.items())
-        if key in ("pairs", "findings"):
-            yield from (f"key {origin} {key}.{inner}" for inner in (value if key == "pairs" else value[0]))
+        if key in ("pairs", "refit", "groups", "findings"):
+            yield from (f"key {origin} {key}.{inner}" for inner in (value[0] if key == "findings" else value))
 
 
 def _result_facts(origin, result):
@@ -89,6 +89,8 @@ def _python_results():
         "pca(covariance)": bigfam.pca("cov.zarr"),
         "open_model": bigfam.open_model("m.zarr"),
         "project": bigfam.project(fit, ds),
+        "pca(labels)": bigfam.pca(ds, labels="c.truth.tsv", mixture=True),
+        "project(labels)": bigfam.project(fit, ds, labels="c.truth.tsv", mixture=True),
         "whiten": bigfam.whiten(ds, "y.zarr"),
         "compare": bigfam.compare(ds, labels="c.truth.tsv", n_components=2),
         "individual_scree": bigfam.individual_scree(ds),
@@ -110,6 +112,7 @@ def _run_commands():
         "relate c.bed --out out/saige --grm saige",
         "kinship c.bed --out out/kinship",
         "project out/pca c.bed --out out/project",
+        "project out/pca c.bed --out out/placed --labels c.truth.tsv --mixture",
         "whiten c.bed --out out/whiten.zarr",
         "covariance c.bed --out out/covariance",
         "convert c.bed --out out/convert.zarr",
