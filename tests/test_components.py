@@ -69,7 +69,7 @@ def test_without_a_refit_what_is_local_is_named_and_not_recommended(admixed):
         fit = bigfam.pca(admixed.ds, refit=False, **PLAIN)
     assert (fit.attrs["n_above_noise"], fit.attrs["recommended"]) == (8, [1])
     assert explained(fit, admixed.split).max() < 0.3
-    *regions, local = (str(warning.message) for warning in caught)
+    *regions, local = (str(warning.message) for warning in caught if warning.category is bigfam.BigfamWarning)
     assert regions[0].startswith(f"PC{explained(fit, admixed.inverted).argmax() + 1}: ")
     assert all(" 6:10100000-16000000, as with an inversion" in message for message in regions)
     assert re.match(r"PC.* to PC8: local ancestry.*--no-refit", local)

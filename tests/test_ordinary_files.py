@@ -1,6 +1,7 @@
 """Files as users have them get the right reading or a message, and runs that overlap or die harm nothing."""
 
 import errno
+import gc
 import gzip
 import os
 import subprocess
@@ -136,6 +137,17 @@ def test_two_runs_share_a_work_folder(here):
     runs = [subprocess.Popen([*words, out], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) for out in "ab"]
     assert [run.wait() for run in runs] == [0, 0] and table("a.kin0").equals(table("b.kin0"))
     assert len(list(Path("work/packed").iterdir())) == 1
+
+
+def test_a_temporary_folder_goes_quietly_with_its_last_user(tmp_path, monkeypatch, recwarn):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    opened = bigfam.open_genotypes(dataset(G))
+    gc.collect()
+    assert len(list(tmp_path.glob("bigfam-*"))) == 1
+    del opened
+    gc.collect()
+    assert not list(tmp_path.glob("bigfam-*"))
+    assert not [warning for warning in recwarn if "bigfam-" in str(warning.message)]
 
 
 def test_a_full_temporary_folder_is_named(here, monkeypatch):

@@ -16,7 +16,7 @@ from bigfam.io.genotypes.inputs import Encoded
 from bigfam.io.genotypes.pieces import Piece, PieceSource, Sieve, is_whole, piece_path
 from bigfam.io.genotypes.wanted import Thinning, Wanted
 from bigfam.io.locks import locked
-from bigfam.io.scratch import temporary_folder
+from bigfam.io.scratch import TemporaryFolder
 
 _FINISHED, _DESCRIPTION = "finished", "order.json"
 
@@ -104,20 +104,20 @@ class Copy:
 
 
 @cache
-def _for_this_process(work: Path) -> Any:
-    return temporary_folder(work)
+def _for_this_process(work: Path) -> TemporaryFolder:
+    return TemporaryFolder(work)
 
 
 def _stem(work: Path | None, file: Encoded) -> Path | None:
     """Return how the names of a file's copies start, or None if they are not kept."""
     if work is None or file.identity is None:
         return None
-    return Path(work.resolve() if file.lasting else _for_this_process(work.resolve()).name, fingerprint(file.identity))
+    return Path(work.resolve() if file.lasting else _for_this_process(work.resolve()).path, fingerprint(file.identity))
 
 
 def new_copy(work: Path | None, temporary: Path | None, file: Encoded, order: Order) -> Copy:
     if (stem := _stem(work, file)) is None:
-        return Copy(file, order, Path((owner := temporary_folder(work or temporary)).name), owner)
+        return Copy(file, order, (owner := TemporaryFolder(work or temporary)).path, owner)
     folder = stem.with_name(f"{stem.name}-{fingerprint(order.description)[:16]}")
     folder.mkdir(parents=True, exist_ok=True)
     return Copy(file, order, folder)

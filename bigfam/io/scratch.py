@@ -1,7 +1,9 @@
 """Temporary files and folders, and what to say when there is no room for them."""
 
 import errno
+import shutil
 import tempfile
+import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -13,11 +15,14 @@ FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _PREFIX = "bigfam-"
 
 
-def temporary_folder(parent: Path | None = None) -> "tempfile.TemporaryDirectory[str]":
-    """Return a folder that is removed when nothing refers to it."""
-    if parent:
-        parent.mkdir(parents=True, exist_ok=True)
-    return tempfile.TemporaryDirectory(prefix=_PREFIX, dir=parent and parent.resolve(), ignore_cleanup_errors=True)
+class TemporaryFolder:
+    """A folder that is removed when nothing refers to it; `tempfile`'s would give a ResourceWarning for that."""
+
+    def __init__(self, parent: Path | None = None) -> None:
+        if parent:
+            parent.mkdir(parents=True, exist_ok=True)
+        self.path = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent and parent.resolve()))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
 def check_room(path: Path, error: OSError) -> None:
@@ -37,7 +42,8 @@ def scratch_file(pieces: Iterable[Any]) -> Iterator[Path]:
     with ExitStack() as stack:
         path = Path(tempfile.gettempdir(), _PREFIX, "scratch")
         try:
-            with open(path := Path(stack.enter_context(temporary_folder()), path.name), "wb") as file:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=_PREFIX, ignore_cleanup_errors=True))
+            with open(path := Path(folder, path.name), "wb") as file:
                 file.writelines(pieces)
         except OSError as error:
             check_room(path, error)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bigfam.cohort import Cohort
 from bigfam.io.atomic import outputs
-from bigfam.io.scratch import check_room, temporary_folder
+from bigfam.io.scratch import TemporaryFolder, check_room
 from bigfam.io.stores import genotypes as store
 from bigfam.io.stream import Stream
 from bigfam.options import File
@@ -24,9 +24,9 @@ def save_stream(stream: Stream, path: File, origin: str, monitor: Monitor) -> No
 
 
 def hold_stream(stream: Stream, parent: Path | None, origin: str, monitor: Monitor) -> Cohort:
-    owner = temporary_folder(parent)
+    owner = TemporaryFolder(parent)
     try:
-        return _write(Path(owner.name), stream, origin, monitor, owner)
+        return _write(owner.path, stream, origin, monitor, owner)
     except OSError as error:
-        check_room(Path(owner.name, "calls"), error)
+        check_room(owner.path / "calls", error)
         raise
