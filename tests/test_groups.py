@@ -202,17 +202,22 @@ def test_only_labels_import_scikit_learn(world, here):
 
 
 def test_the_1000_genomes_beside_a_random_forest():
+    """Each third is placed on the other two, so that chance moves the means by under a point."""
     folder = shared("kg2504")
     panel, known = bigfam.open_genotypes(folder / "kg2504.bed"), table(folder / "samples.tsv")
-    inside = (np.arange(len(known)) % 3 > 0) & (known["superpopulation"] != "SAS").to_numpy()
-    fit = bigfam.pca(panel.isel(samples=inside), n_components=20, relatives="none")
-    absent = (known["superpopulation"] == "SAS").to_numpy()[~inside]
-    for column, slack in (("superpopulation", 0.003), ("population", 0)):
-        labels = known[column].to_numpy(str)
-        found = bigfam.project(fit, panel.isel(samples=~inside), labels=labels[inside]).compute()
-        forest = RandomForestClassifier(random_state=0).fit(fit["sample_score"].values, labels[inside])
-        chances, truth = found["sample_group_probability"].values[~absent], labels[~inside][~absent]
-        right = (found["group_id"].values[chances.argmax(axis=1)] == truth).mean()
-        assert right >= forest.score(found["sample_score"].values[~absent], truth) - slack
-        assert chances.max(axis=1).mean() == pytest.approx(right, abs=0.04)
-        assert (found["sample_group"].values[absent] == "unassigned").mean() > 0.95
+    slack, rows = {"superpopulation": 0.003, "population": 0}, []
+    for third in range(3):
+        inside = (np.arange(len(known)) % 3 != third) & (known["superpopulation"] != "SAS").to_numpy()
+        fit = bigfam.pca(panel.isel(samples=inside), n_components=20, relatives="none")
+        absent = (known["superpopulation"] == "SAS").to_numpy()[~inside]
+        for column in slack:
+            labels = known[column].to_numpy(str)
+            found = bigfam.project(fit, panel.isel(samples=~inside), labels=labels[inside]).compute()
+            forest = RandomForestClassifier(random_state=0).fit(fit["sample_score"].values, labels[inside])
+            chances, truth = found["sample_group_probability"].values[~absent], labels[~inside][~absent]
+            right = (found["group_id"].values[chances.argmax(axis=1)] == truth).mean()
+            rows.append((right, forest.score(found["sample_score"].values[~absent], truth), chances.max(axis=1).mean()))
+            assert (found["sample_group"].values[absent] == "unassigned").mean() > 0.95
+    right, by_forest, stated = np.reshape(rows, (3, len(slack), 3)).mean(axis=0).T
+    assert (right >= by_forest - list(slack.values())).all()
+    assert stated == pytest.approx(right, abs=0.04)
