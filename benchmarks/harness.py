@@ -61,6 +61,7 @@ def timed(command: Sequence[object], environment: dict[str, str] | None = None, 
     clean |= {"OMP_NUM_THREADS": str(THREADS), "OPENBLAS_NUM_THREADS": str(THREADS)} | (environment or {})
     words = [str(part) for part in command]
     launch = [sys.executable, "-S", "-c", _LAUNCHER, str(int(limit or 0)), *words]
+    os.sync()  # or this job would pay for writing out the last one's files
     done = subprocess.run(launch, env=clean, capture_output=True, text=True, check=True)
     status, seconds, kilobytes = map(float, done.stdout.split())
     stopped = limit is not None and seconds >= int(limit)
