@@ -125,6 +125,16 @@ def test_a_large_cohort_is_refitted_early(admixed, monkeypatch, scouted):
     assert fits[1].selection.n_variants < len(admixed.g)
 
 
+@pytest.mark.parametrize(("dear", "tagged", "rounds"), [(False, 0.1, 1), (True, 0.1, 0), (True, 0.15, 1)])
+def test_a_large_cohort_is_not_refitted_for_what_barely_leaves_the_noise(monkeypatch, dear, tagged, rounds):
+    monkeypatch.setattr(refit, "MODEST_CALLS", 0 if dear else np.inf)
+    g, rng = random_calls(5, CONTIGS * EACH, 2000, missing=0), np.random.default_rng(5)
+    g[INVERSION] = rng.binomial(2, 0.4 + tagged * rng.binomial(2, 0.5, 2000), (60, 2000))
+    fit = bigfam.pca(dataset(g, **PLACES), **PLAIN).attrs
+    assert (fit["refit"]["rounds"], fit["recommended"]) == (rounds, [])
+    assert ("region" in {finding["cause"] for finding in fit["findings"] if finding["flagged"]}) == (not rounds)
+
+
 def test_the_rounds_are_bounded():
     g, rng = random_calls(1, 6400, 300, missing=0), np.random.default_rng(1)
     for at in range(8):
