@@ -125,9 +125,14 @@ def test_a_large_cohort_is_refitted_early(admixed, monkeypatch, scouted):
     assert fits[1].selection.n_variants < len(admixed.g)
 
 
-@pytest.mark.parametrize(("dear", "tagged", "rounds"), [(False, 0.1, 1), (True, 0.1, 0), (True, 0.15, 1)])
-def test_a_large_cohort_is_not_refitted_for_what_barely_leaves_the_noise(monkeypatch, dear, tagged, rounds):
-    monkeypatch.setattr(refit, "MODEST_CALLS", 0 if dear else np.inf)
+@pytest.mark.parametrize(("resolved", "tagged", "rounds"), [(True, 0.1, 1), (False, 0.1, 0), (False, 0.15, 1)])
+def test_what_barely_leaves_the_noise_causes_a_refit_only_if_resolved(monkeypatch, resolved, tagged, rounds):
+    def decompose(*given, solve=refit.decompose, **named):
+        fit = solve(*given, **named)
+        fit.solution.converged[:] = resolved
+        return fit
+
+    monkeypatch.setattr(refit, "decompose", decompose)
     g, rng = random_calls(5, CONTIGS * EACH, 2000, missing=0), np.random.default_rng(5)
     g[INVERSION] = rng.binomial(2, 0.4 + tagged * rng.binomial(2, 0.5, 2000), (60, 2000))
     fit = bigfam.pca(dataset(g, **PLACES), **PLAIN).attrs

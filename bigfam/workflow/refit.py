@@ -21,10 +21,9 @@ MOST_REFITS = 4
 _BARREN = 3
 # Less than is worth a fit of its own is taken out along with the rest.
 _SOME_LOCAL = 0.05
-# A crowd of ordinary LD reaches up to about this far above the noise, as a share of its edge less its mean, and has no
-# end. Where passes are dear, a region must stand above it to be worth a refit. Local ancestry must stand twice as high:
-# taking it out shows only what lies between it and that crowd.
-_CROWD = 0.1
+# Just above the noise lies a crowd of ordinary LD, which has no end and hides next to nothing. So a component that the
+# solver has not resolved is worth a refit only this far above the edge, as a share of the edge less the bulk's mean.
+_CROWD = 0.2
 # A cohort of this many samples is scouted first, on this share of them, up to this many.
 _SCOUTED, _SCOUT_SHARE, _MOST_SCOUTS = 16_384, 1 / 8, 32_768
 
@@ -40,10 +39,10 @@ class Remedy:
         return replace(relatives, selection=relatives.selection.without(self.regions, self.sources))
 
 
-def _remedy(fit: Fit, dear: bool) -> Remedy | None:
-    noise = fit.solution.noise
-    crowd = _CROWD * (noise.edge - noise.weights @ noise.nodes) if dear else 0
-    clear = fit.above_noise & (fit.values > noise.edge + crowd)
+def _remedy(fit: Fit) -> Remedy | None:
+    noise, resolved = fit.solution.noise, fit.solution.converged[: len(fit.values)]
+    crowd = noise.edge + _CROWD * (noise.edge - noise.weights @ noise.nodes)
+    clear = fit.above_noise & (resolved | (fit.values > crowd))
     if fit.loadings is None or not clear.any():
         return None
     shares, local, sources = local_ancestry_of(fit, _SOME_LOCAL)
@@ -54,9 +53,9 @@ def _remedy(fit: Fit, dear: bool) -> Remedy | None:
         unit[ordered] = without_local(window_basis(unit[order][:, sources]), unit[ordered])
 
     def regions_in(components: np.ndarray) -> list[Region]:
-        return long_range_regions(unit[:, components], fit.solution.converged[: len(local)][components], variants)
+        return long_range_regions(unit[:, components], resolved[components], variants)
 
-    much_local = sources.any() and (shares[local & (fit.values > noise.edge + 2 * crowd)] > LOCAL_EXCESS).any()
+    much_local = sources.any() and (shares[local & clear] > LOCAL_EXCESS).any()
     if much_local or any(region.share > REGION_SHARE for region in regions_in(clear)):
         return Remedy(regions_in(fit.above_noise), fit.loadings.values[:, sources])
     return None
@@ -85,7 +84,7 @@ def _scout(relatives: Relatives, seed: int) -> Remedy | None:
         return None
     strangers = Relatives(some, relatives.options, (), Pairs.of(), None, None, None)
     plain = Fitting(AUTO_COMPONENTS[0], "naive", seed=seed, auto_components=True)
-    return _remedy(decompose(strangers, plain, abandon=lambda _: True), dear=True)
+    return _remedy(decompose(strangers, plain, abandon=lambda _: True))
 
 
 def _record(remedies: list[Remedy]) -> dict[str, Any]:
@@ -111,10 +110,10 @@ def fit_and_refit(relatives: Relatives, options: Fitting) -> tuple[Fit, dict[str
     watch = dear
     while True:
         may_refit = options.refit and len(remedies) < MOST_REFITS
-        abandon = (lambda rough: _remedy(rough, dear) is not None) if may_refit and watch else None
+        abandon = (lambda rough: _remedy(rough) is not None) if may_refit and watch else None
         fit = decompose(relatives, options, guesses=guesses, abandon=abandon)
         passes += fit.passes
-        if may_refit and (remedy := _remedy(fit, dear)):
+        if may_refit and (remedy := _remedy(fit)):
             relatives, remedies = remedy.applied(relatives), [*remedies, remedy]
             watch = dear and remedy.sources.size > 0
         elif more := _more_components(fit, options.n_components):
