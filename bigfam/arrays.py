@@ -9,7 +9,7 @@ Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 SAMPLE_NAMES = ("sample_id", "sample_family_id", "sample_paternal_id", "sample_maternal_id")
 VARIANT_NAMES = ("contig_id", "variant_contig", "variant_position", "variant_id", "variant_allele")
-_PAIR_COLUMNS = ("kinship", "ibs0", "hethet", "n_variants", "king", "k0", "k2")
+PAIR_COLUMNS = ("kinship", "ibs0", "hethet", "n_variants", "king", "k0", "k2", "ibd1", "ibd2", "kinship_se")
 
 
 def sample_arrays(samples: Samples) -> Arrays:
@@ -38,7 +38,7 @@ def variants_from(arrays: Arrays) -> Variants:
 
 
 def pair_arrays(pairs: Pairs) -> Arrays:
-    columns: Arrays = {f"pair_{name}": (("pairs",), getattr(pairs, name)) for name in _PAIR_COLUMNS}
+    columns: Arrays = {f"pair_{name}": (("pairs",), getattr(pairs, name)) for name in PAIR_COLUMNS}
     return {"pair_sample": (("pairs", "pair_members"), pairs.index), **columns}
 
 
@@ -46,4 +46,4 @@ def pairs_from(arrays: Arrays) -> Pairs:
     """A column that a store lacks is NaN."""
     index = arrays["pair_sample"][1]
     unknown = ((), np.full(len(index), np.nan))
-    return Pairs(index, *(arrays.get(f"pair_{name}", unknown)[1] for name in _PAIR_COLUMNS))
+    return Pairs(index, *(arrays.get(f"pair_{name}", unknown)[1] for name in PAIR_COLUMNS))

@@ -19,6 +19,7 @@ class Pairs:
     """`index` is (pairs, 2), the later sample first as in plink2. What is not known is NaN.
 
     `ibs0`, `hethet` and `n_variants` are KING's counts and `king` its estimate; `k0` and `k2` are PC-Relate's.
+    `ibd1` and `ibd2` are the shares of the genome in segments with one and with two haplotypes in common.
     """
 
     index: np.ndarray
@@ -29,6 +30,9 @@ class Pairs:
     king: np.ndarray
     k0: np.ndarray
     k2: np.ndarray
+    ibd1: np.ndarray
+    ibd2: np.ndarray
+    kinship_se: np.ndarray
 
     def __len__(self) -> int:
         return len(self.index)

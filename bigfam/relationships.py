@@ -1,4 +1,4 @@
-"""What a pair's kinship, k0 and k2 say about how the two are related."""
+"""What a pair's kinship and shared haplotypes say about how the two are related."""
 
 from collections import Counter
 
@@ -6,35 +6,50 @@ import numpy as np
 
 from bigfam.pairs import Pairs
 
-DUPLICATE, PARENT, SIBLINGS, UNKNOWN = "duplicate", "parent-child", "siblings", "NA"
+DUPLICATE, PARENT, SIBLINGS, FIRST, UNKNOWN = "duplicate", "parent-child", "siblings", "first", "NA"
 # KING's lower bounds, and what lies between them. "first" stays only where nothing tells parents from siblings.
 _BOUNDS = 2.0 ** -np.arange(1.5, 6)
-_NAMES = np.array([DUPLICATE, "first", "second", "third", "fourth", "unrelated", UNKNOWN], dtype=object)
+_NAMES = np.array([DUPLICATE, FIRST, "second", "third", "fourth", "unrelated", UNKNOWN], dtype=object)
 DEGREES = ("duplicate", "first", "second", "third", "more distant")
 _DEGREE = {PARENT: "first", SIBLINGS: "first", "fourth": "more distant", "unrelated": "more distant"}
 _UNSTATED = "of unstated degree"
+# Human siblings share no haplotype over a quarter of the genome, and both over another, give or take 0.04.
+NONE_APART, _BOTH = 0.04, 0.08
+# Siblings and the second degree overlap between these kinships.
+_SIBLINGS, _SECOND = 0.15, 0.21
 
 
-def relationships(pairs: Pairs, inbreeding: np.ndarray | None = None) -> np.ndarray:
-    """Name each pair's relationship.
+def _by_segments(pairs: Pairs, kinship: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """Parent and child share a haplotype throughout. Of the others, only siblings share both over much."""
+    apart, close = 1 - pairs.ibd1 - pairs.ibd2, kinship >= _BOUNDS[2]
+    siblings = (pairs.ibd2 >= _BOTH) & (kinship > _SIBLINGS)
+    rules = {DUPLICATE: pairs.ibd2 > 0.8, PARENT: apart < NONE_APART, SIBLINGS: siblings, "second": kinship < _SECOND}
+    return np.where(close, np.select(list(rules.values()), list(rules), FIRST), names)
 
-    Inbreeding raises kinship, up to double for pure lines, so it is judged as φ / √((1 + fᵢ)(1 + fⱼ)), down
-    to the third degree.
-    """
-    kinship = pairs.kinship
-    if inbreeding is not None:
-        scaled = kinship / np.sqrt((1 + np.nan_to_num(inbreeding).clip(0))[pairs.index].prod(axis=1))
-        kinship = np.maximum(scaled, np.minimum(kinship, _BOUNDS[3]))
-    degree = np.where(np.isnan(kinship), -1, (kinship[:, None] < _BOUNDS).sum(axis=1))
-    names, first, both = _NAMES[degree], degree == 1, np.nan_to_num(pairs.k2).clip(0)
-    # Siblings share no haplotype over a quarter of the genome, and both over another; a parent and child do neither.
-    apart = np.where(np.isnan(pairs.k0), 4 * pairs.ibs0 / np.maximum(pairs.hethet, 1e-9), pairs.k0 + both / 2)
-    names[first & (apart < 0.1)] = PARENT
-    names[(first & (apart >= 0.1)) | ((degree == 0) & (pairs.k0 >= 0.1))] = SIBLINGS
-    # Siblings and the second degree overlap in kinship, but only siblings share both haplotypes.
-    names[(degree == 2) & (kinship > 0.15) & (both > 0.1)] = SIBLINGS
-    names[first & (kinship < 0.21) & (pairs.k0 > 0.15) & (pairs.k2 < 0.04)] = "second"
+
+def _by_moments(pairs: Pairs, kinship: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """The same from k0 and k2, which wrong calls blur: with 1% of them, a parent and child have a k0 of 0.1."""
+    first, names = names == FIRST, names.copy()
+    names[first & (pairs.k0 < 0.15) & (pairs.k2 < _BOTH)] = PARENT
+    names[(kinship >= _BOUNDS[2]) & (pairs.k0 < NONE_APART) & (names != DUPLICATE)] = PARENT
+    names[(kinship > _SIBLINGS) & (pairs.k0 >= NONE_APART) & (pairs.k2 >= _BOTH) & (pairs.k2 < 0.8)] = SIBLINGS
+    names[first & (kinship < _SECOND) & (pairs.k0 > 0.3) & (pairs.k2 < _BOTH)] = "second"
+    # KING's counts alone: strangers have half as many opposite homozygotes as shared heterozygotes.
+    apart = np.where(np.isnan(pairs.k0), 4 * pairs.ibs0 / np.maximum(pairs.hethet, 1e-9), np.nan)
+    names[(first | (names == "second")) & (apart < 0.1)] = PARENT
+    names[first & (apart >= 0.1)] = SIBLINGS
     return names
+
+
+def relationships(pairs: Pairs, inbred: np.ndarray | float = 1) -> np.ndarray:
+    """Name each pair's relationship: by its segments where it has any.
+
+    Inbreeding raises a pair's kinship by the factor `inbred`, up to 2 for pure lines. That is taken out, down to the
+    third degree.
+    """
+    kinship = np.maximum(pairs.kinship / inbred, np.minimum(pairs.kinship, _BOUNDS[3]))
+    names = _NAMES[np.where(np.isnan(kinship), -1, (kinship[:, None] < _BOUNDS).sum(axis=1))]
+    return np.where(np.isnan(pairs.ibd1), _by_moments(pairs, kinship, names), _by_segments(pairs, kinship, names))
 
 
 def degrees(names: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bigfam.arrays import SAMPLE_NAMES
+from bigfam.arrays import PAIR_COLUMNS
 from bigfam.cohort import text_array
 from bigfam.engine.session import Session, open_session
 from bigfam.errors import BigfamError
@@ -42,7 +43,7 @@ def _as_table(relatives: Any) -> Any:
         for column, name in ids.items()
         if name in relatives
     }
-    known = [name for name in ("kinship", "ibs0", "hethet", "king", "k0", "k2") if f"pair_{name}" in relatives]
+    known = [name for name in PAIR_COLUMNS if name != "n_variants" and f"pair_{name}" in relatives]
     return pd.DataFrame(columns | {name: relatives[f"pair_{name}"].values for name in known}).assign(relationship="")
 
 

@@ -1,63 +1,115 @@
-"""The components that kinship is adjusted for: fitted on unrelated samples alone, so that none is a family."""
+"""The components that kinship is adjusted for: fitted on unrelated samples, so that none is a family.
 
-from dataclasses import dataclass
+The verdict makes up for an ancestry that is too rare to get a component, and for a family that gets one after all.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigfam.cohort import Variants
+from bigfam.cohort import Samples, Variants
 from bigfam.engine import solvers
 from bigfam.engine.gram import StreamedGram
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
 from bigfam.engine.runner import Runner
+from bigfam.kernels.screen import HETS
 from bigfam.options import AUTO_COMPONENTS
+from bigfam.pairs import DEGREE_BOUNDS, Pairs
 from bigfam.qc.regions import in_one_region
+from bigfam.qc.spread import LEAST_SHARED, first_half, shared_by_halves
+from bigfam.relatives import screen
+from bigfam.relatives.correlation import correlated_pairs
+from bigfam.relatives.families import family_links, unrelated_set
+from bigfam.relatives.verdict import BLIND
 
 # What a component adds to the kinship of the samples that it sets apart most: to be used, and to ask for more.
 _MATTERS, _MATTERS_MUCH = 0.002, 0.015
 # Only the space that the strong components span is needed, and a large cohort has that in a few passes.
 _CHEAP_CALLS, _FEW_PASSES = 1e8, 4
+# Pseudo-haploid relatives of the first degree correlate at 0.25, and sister lines at 0.5.
+_CORRELATED = 0.18
 
 
 @dataclass(frozen=True)
 class Components:
-    """Everyone's `scores`, a mask of the components above the noise, and of those that are `ancestry` and matter."""
+    """Everyone's scores on the components that are `real`, above the noise, and on those that are `ancestry`."""
 
-    scores: np.ndarray
     real: np.ndarray
     ancestry: np.ndarray
 
 
-def _solve(gram: StreamedGram, training: np.ndarray, k: int) -> tuple[solvers.Solution, np.ndarray, np.ndarray]:
+def _without_hybrids(king: Pairs, hets: np.ndarray, expected: float) -> Pairs:
+    """Drop the pairs whose kinship an excess of heterozygosity explains.
+
+    Unrelated hybrids have a KING kinship of ½(1 − H₀/H), where H₀ is their parents' heterozygosity.
+    That is taken from the samples without relatives, and from the cohort's own excess over
+    Hardy–Weinberg proportions if it is all hybrids. An excess as in one sibship is left alone.
+    """
+    alone = np.bincount(king.index.ravel(), minlength=len(hets)) == 0
+    parental = np.quantile(hets[alone], 0.9) if np.count_nonzero(alone) >= 10 else np.inf
+    overall = 1 - expected / max(hets.mean(), 1e-9)
+    excess = np.maximum(0.5 - 0.5 * parental / np.maximum(hets[king.index].min(axis=1, initial=1), 1e-9), overall)
+    return king.take(king.kinship - np.where(excess < DEGREE_BOUNDS[1], excess.clip(0), 0) >= DEGREE_BOUNDS[3])
+
+
+def training_set(
+    runner: Runner, plan: Plan, matrix: PackedMatrix, samples: Samples, traits: np.ndarray, king: Pairs
+) -> np.ndarray:
+    """Return a mask of samples that are not related to each other.
+
+    KING does not take a population for a family. It is blind to pure lines, whose correlation does, so a large group
+    of those keeps its closest links only.
+    """
+    expected = float(screen.heterozygosity(matrix.mean).mean())
+    parts = [_without_hybrids(king, traits[HETS], expected)]
+    if len(blind := np.flatnonzero(traits[HETS] < BLIND * expected)) > 1:
+        lines = correlated_pairs(StreamedGram(runner, plan, matrix.samples(blind)), _CORRELATED)
+        lines = replace(lines, king=np.full(len(lines), -np.inf)).renumbered(blind)
+        parts.append(family_links(lines, len(samples)))
+    return unrelated_set(Pairs.join(parts), samples)
+
+
+def _solve(
+    gram: StreamedGram, variants: Variants, training: np.ndarray, k: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return scores, a mask of the components above the noise, and what each genome-wide one adds to a kinship.
+
+    Samples are scaled to equal variance, or each of a more diverse minority would stand above the others' noise.
+    """
+    scale = 1 / np.sqrt(np.maximum(gram.variances[training, None], 1e-9))
+
+    def centred(columns: np.ndarray) -> np.ndarray:  # variants are centred on everyone, not on these
+        return columns - columns.mean(axis=0)
+
     def spread(vectors: np.ndarray) -> np.ndarray:
         columns = np.zeros((len(training), vectors.shape[1]), dtype=vectors.dtype)
-        columns[training] = vectors - vectors.mean(axis=0)  # variants are centred on everyone, not on these
+        columns[training] = centred(scale * vectors)
         return columns
 
     def apply(vectors: np.ndarray, _: bool) -> np.ndarray:
-        product = gram.times_with_loadings(spread(vectors), False, "provisional fit")[0][training]
-        return product - product.mean(axis=0)
+        return scale * centred(gram.times_with_loadings(spread(vectors), False, "provisional fit")[0][training])
 
     passes = solvers.MAX_PASSES if len(training) * gram.n_variants <= _CHEAP_CALLS else _FEW_PASSES
-    size, blocks = int(training.sum()), gram.plan.krylov_blocks(k, False)
-    solution = solvers.solve_krylov(
-        apply, size, k, blocks, 0, solvers.Effort(solvers.FINE.tolerance, passes, waits_for_noise=False)
-    )
-    return solution, *gram.times_with_loadings(spread(solution.vectors), label="provisional fit")
+    effort = solvers.Effort(solvers.FINE.tolerance, passes, waits_for_noise=False)
+    solution = solvers.solve_krylov(apply, len(scale), k, gram.plan.krylov_blocks(k, False), 0, effort)
+    values, vectors, first = solution.values, solution.vectors, first_half(variants)
+    scores, loadings, part = gram.times_by_halves(spread(vectors), first)
+    contrast = scale * centred((part - first.mean() * scores)[training]) / first.std()
+    real = values > solution.noise.threshold
+    wide = real & (shared_by_halves(values, vectors, contrast, np.ones(len(scale)), solution.noise) >= LEAST_SHARED)
+    wide[wide] = ~in_one_region(loadings[:, wide], variants)
+    third = np.sort((vectors / scale) ** 2, axis=0)[-min(3, len(vectors))]
+    return scores / np.maximum(values, 1e-9), real, wide * values * third / 2
 
 
 def fit_ancestry(
-    runner: Runner, plan: Plan, matrix: PackedMatrix, variants: Variants, training: np.ndarray, homozygosity: np.ndarray
+    runner: Runner, plan: Plan, matrix: PackedMatrix, variants: Variants, training: np.ndarray
 ) -> Components:
-    """An inbred sample stands out by its own variance, and `homozygosity` says how much of that is no ancestry."""
-    gram, most = StreamedGram(runner, plan, matrix), max(min(int(training.sum()), matrix.n_variants) // 3, 1)
+    gram, variants = StreamedGram(runner, plan, screen.thinned(matrix)), variants.take(screen.evenly(len(variants)))
+    most = max(min(int(training.sum()), gram.n_variants) // 3, 1)
     for count in AUTO_COMPONENTS:  # more are fitted for as long as the last still matters
-        solution, scores, loadings = _solve(gram, training, min(count, most))
-        values = solution.values
-        third = np.partition(solution.vectors**2, -min(3, len(solution.vectors)), axis=0)[-3:][0]
-        effect = values * third / 2 * (values - homozygosity[training] @ solution.vectors**2 > solution.noise.threshold)
+        scores, real, effect = _solve(gram, variants, training, min(count, most))
         if effect[-1] < _MATTERS_MUCH or count >= most or not plan.fits(plan.randomized(2 * count + 4)):
             break
-    used = effect > _MATTERS
-    used[used] = ~in_one_region(loadings[:, used], variants)
-    return Components(scores / np.maximum(values, 1e-9), values > solution.noise.threshold, used)
+    return Components(scores[:, real], scores[:, effect > _MATTERS])

@@ -7,7 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from bigfam.cohort import Samples
-from bigfam.pairs import Pairs
+from bigfam.pairs import DEGREE_BOUNDS, Pairs
+
+# A connected group is large from this share of the cohort, and this many samples: its average would erase ancestry.
+_LARGE_SHARE, _LARGE = 0.1, 16
+# Its weakest links go, up to these kinships in turn, until its families are small. Identical lines have about 1.
+_SMALL = 8
+_LEVELS = np.geomspace(0.05, 0.8, 48)
 
 
 @dataclass(frozen=True)
@@ -86,27 +92,48 @@ def unrelated_set(pairs: Pairs, samples: Samples, divergent: np.ndarray | None =
     return stays
 
 
-def _split(pairs: Pairs, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
-    """Return the samples outside a maximal unrelated subset, and each one's closest relative in it."""
-    graph, ranks, centre = adjacency(pairs, len(samples)), _id_ranks(samples), unrelated_set(pairs, samples)
-    for sample in sorted(np.flatnonzero(~centre), key=ranks.__getitem__):
-        centre[sample] = not centre[graph.indices[graph.indptr[sample] : graph.indptr[sample + 1]]].any()
-    member, anchor = np.concatenate([pairs.index, pairs.index[:, ::-1]]).T
-    order = np.lexsort((ranks[anchor], -np.tile(np.nan_to_num(pairs.kinship), 2), member))
-    order = order[centre[anchor[order]]]
-    members, first = np.unique(member[order], return_index=True)
-    return members, anchor[order][first]
+def _outgrown(pairs: Pairs, n_samples: int, most: int) -> np.ndarray:
+    """Return a mask of the pairs in groups of over `most` samples, unless that is one outbred sibship, full or half."""
+    labels = connected(pairs, n_samples)
+    sizes, group = np.bincount(labels), labels[pairs.index[:, 0]]
+    siblings = ~(np.fmin(pairs.kinship, pairs.king) < DEGREE_BOUNDS[2]) & ~(pairs.ibd1 < 0.1)
+    return ((sizes > most) & (np.bincount(group, siblings, len(sizes)) < sizes * (sizes - 1) / 4))[group]
+
+
+def family_links(pairs: Pairs, n_samples: int) -> Pairs:
+    """Return the pairs that make families. A large connected group is a population, and keeps its closest only."""
+    loose, kept = (
+        np.flatnonzero(_outgrown(pairs, n_samples, max(int(_LARGE_SHARE * n_samples), _LARGE))),
+        np.ones(len(pairs), dtype=bool),
+    )
+    for level in _LEVELS:
+        if not len(loose):
+            break
+        kept[loose] = ~(pairs.kinship[loose] < level)
+        loose = loose[kept[loose]]
+        loose = loose[_outgrown(pairs.take(loose), n_samples, _SMALL)]
+    return pairs.take(kept)
+
+
+def bounded_groups(pairs: Pairs, ranks: np.ndarray, max_size: int) -> np.ndarray:
+    """Return each sample's group. Links join groups from the closest, unless that would exceed `max_size`."""
+    labels = connected(pairs, len(ranks))
+    oversize = (np.bincount(labels) > max_size)[labels]
+    pairs = pairs.take(oversize[pairs.index[:, 0]])
+    ends = np.sort(ranks[pairs.index], axis=1)
+    order = np.lexsort((*ends.T, -np.nan_to_num(pairs.kinship, nan=1).round(5)))
+    members = {sample: [sample] for sample in np.flatnonzero(oversize).tolist()}
+    for first, second in pairs.index[order].tolist():
+        smaller, larger = sorted((members[first], members[second]), key=len)
+        if smaller is not larger and len(smaller) + len(larger) <= max_size:
+            larger += smaller
+            members.update(dict.fromkeys(smaller, larger))
+    labels[oversize] = [len(ranks) + group[0] for group in members.values()]
+    return labels
 
 
 def form_families(pairs: Pairs, samples: Samples, max_size: int | None) -> Families:
     """Return the connected components. One above `max_size` is split, or its average would erase ancestry."""
-    n = len(samples)
-    labels = connected(pairs, n)
-    sizes = np.bincount(labels)
-    oversize = sizes > (max_size or n)
-    if oversize.any():
-        inside = oversize[labels]
-        labels[inside] = n + np.flatnonzero(inside)
-        members, anchors = _split(pairs.take(inside[pairs.index[:, 0]]), samples)
-        labels[members] = labels[anchors]
-    return Families(_numbered(labels), tuple(sorted(sizes[oversize].tolist(), reverse=True)))
+    bound = max_size or len(samples)
+    sizes, labels = np.bincount(connected(pairs, len(samples))), bounded_groups(pairs, _id_ranks(samples), bound)
+    return Families(_numbered(labels), tuple(sorted(sizes[sizes > bound].tolist(), reverse=True)))

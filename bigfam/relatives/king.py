@@ -1,6 +1,5 @@
 """KING-robust kinship. Tiles of sample pairs nominate candidates; one last pass counts those exactly."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +22,6 @@ Tile = tuple[slice, slice]
 _SMALL = 2e11
 _BLOCKS_AT_ONCE = 16
 _TILE = 2048
-_NOISE = 0.7
 
 
 @dataclass(frozen=True)
@@ -95,22 +93,6 @@ def pairs_of_counts(index: np.ndarray, counts: np.ndarray) -> Pairs:
     ibs0, hethet = (counts[:, column] / np.maximum(shared, 1) for column in (king.OPPOSITE, king.HET_HET))
     kinship = king.kinship(counts)
     return Pairs.of(index, kinship=kinship, king=kinship, ibs0=ibs0, hethet=hethet, n_variants=shared)
-
-
-def noise_of(matrix: PackedMatrix) -> float:
-    """Return the standard error of the kinship of strangers, without LD."""
-    return _NOISE / math.sqrt(matrix.n_variants * screen.efficiency(matrix.mean))
-
-
-def warn_of_chance(runner: Runner, matrix: PackedMatrix, threshold: float) -> None:
-    n, spread = matrix.n_samples, noise_of(matrix)
-    expected = n * (n - 1) / 4 * math.erfc(threshold / spread / math.sqrt(2))
-    if expected >= 1:
-        runner.monitor.warn(
-            f"With {matrix.n_variants:,} variants, kinship has a noise of about {spread:.3f}, so up to "
-            f"{expected:,.0f} unrelated pairs may pass {threshold:g} by chance. Use more variants, or raise "
-            "--min-kinship."
-        )
 
 
 def is_small(matrix: PackedMatrix) -> bool:

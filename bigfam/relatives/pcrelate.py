@@ -147,6 +147,15 @@ class Correction:
             np.add.at(loss, sample, basis[other] * (related.kinship * training[other])[:, None])
         return cls(basis, loss, frequencies.leverage)
 
+    @classmethod
+    def settled(cls, frequencies: Frequencies, sums: Sums, threshold: float) -> Self:
+        """It rests on the relatives of the training samples, from a kinship of `threshold`, who are found with it."""
+        own = (1 + np.nanmedian(inbreeding(sums, cls.none(len(frequencies.basis))))) / 2
+        correction = cls.of(frequencies, Pairs.of(), own)
+        for _ in range(2):
+            correction = cls.of(frequencies, estimates(sums, correction).above(threshold), own)
+        return correction
+
     @property
     def kept_variance(self) -> np.ndarray:
         return 1 - np.minimum(self.leverage, 1) / 2

@@ -27,6 +27,8 @@ MARGIN = 4.5
 _CLEARANCE = 4.5
 _FEWEST_CLEARANCE = 3.0
 _TILE = 16384
+# Everything provisional is done on an even sample of this many variants.
+_THINNED = 16_384
 
 Tile = tuple[slice, slice]
 
@@ -46,6 +48,14 @@ class Design:
     def tile(self, plan: Plan) -> int:
         per_sample = 3.5 * self.calls.n_variants / 4 + 16 * len(self.factors) + 1000
         return plan.tile(self.calls.n_samples, _TILE, 0.1, per_sample, taken=30e6 * plan.tasks)
+
+
+def evenly(count: int, most: int = _THINNED) -> np.ndarray:
+    return np.arange(min(count, most)) * count // min(count, most)
+
+
+def thinned(matrix: PackedMatrix) -> PackedMatrix:
+    return matrix.variants(evenly(matrix.n_variants))
 
 
 def heterozygosity(mean: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from bigfam.engine.plan import Plan
 from bigfam.engine.runner import Runner
 from bigfam.kernels import planes
 from bigfam.kernels import segments as kernel
-from bigfam.kernels.layout import empty_block
+from bigfam.kernels.layout import GROUP, empty_block, round_up
 
 # From the cheapest: into how many windows the genome is cut, and how many sites a sample tests in each.
 # A 288th of a human genome is 12 cM.
@@ -29,8 +29,9 @@ _SHARE_NEEDED = 0.42
 _FEWEST_NEEDED = 3
 # Rough cycles: to measure a candidate at one variant, and to screen a pair without linkage.
 _MEASURING, _SCREENING = 2.5, 100
-# A hub passes with this many in a tile, and this many times as often as those do.
-_HUB_PASSES, _HUB_RATIO = 16, 2.5
+# A hub passes with this many in a square cell of pairs, and this many times as often as those do. Tiles are whole
+# cells, whose size follows the cohort's alone, so that threads and memory do not change who is a hub.
+_HUB_PASSES, _HUB_RATIO, _CELL = 10, 2.5, 4096
 _PILOT_RUNS, _PILOT_RUN = 4, 384
 _TILE, _TILES_A_TASK = 65536, 4
 
@@ -138,7 +139,7 @@ def _without_hubs(pairs: np.ndarray, fewest: int) -> tuple[np.ndarray, np.ndarra
         ends, hubs = ends[~new[ends].any(axis=1)], hubs | new
 
 
-def _search_strip(tiles: tuple[slice, ...], calls: Calls, windows: Windows, most: int) -> Result:
+def _search_strip(tiles: tuple[slice, ...], calls: Calls, windows: Windows, cell: int, most: int) -> Result:
     """Search some tiles of one strip of rows, `tiles[0]`, which choose once.
 
     Returns the candidates and the hubs, or nothing if over `most` pass in a tile.
@@ -156,7 +157,11 @@ def _search_strip(tiles: tuple[slice, ...], calls: Calls, windows: Windows, most
         pairs = kernel.search(choices, n, marked, width, windows.needed, side == rows, most)
         if pairs is None:
             return ()
-        found.append(_without_hubs(pairs + np.array([rows.start, side.start]), _HUB_PASSES))
+        pairs += np.array([rows.start, side.start])
+        cells = (pairs // cell) @ [calls.n_samples, 1]
+        order = np.argsort(cells, kind="stable")
+        parts = np.split(pairs[order], np.flatnonzero(np.diff(cells[order])) + 1)
+        found += [_without_hubs(part, _HUB_PASSES) for part in parts]
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -215,12 +220,18 @@ def search_segments(runner: Runner, plan: Plan, calls: Calls, windows: Windows) 
             raise _TooManyError
         found.append(result)
 
+    cell = min(round_up(-(-n // 2), GROUP), _CELL)
     size = plan.tile(n, _TILE, 0, len(windows) * (windows.depth + kernel.WINDOW_ROWS / 8) + 1000, per_slot=1)
+    size = round_up(size, cell)
     try:
         runner.each(
-            "segment search", _search_strip, _strips(n, size, plan.slots), (calls, windows, min(most, 100 * size)), take
+            "segment search",
+            _search_strip,
+            _strips(n, size, plan.slots),
+            (calls, windows, cell, min(most, 100 * size)),
+            take,
         )
     except _TooManyError:
         return None
     pairs, hubs = map(np.concatenate, zip(*found, strict=True))
-    return pairs, np.unique(hubs)
+    return pairs[~np.isin(pairs, hubs).any(axis=1)], np.unique(hubs)

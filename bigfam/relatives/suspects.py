@@ -23,7 +23,7 @@ _WARNINGS = {
     HUB: ("Related to many samples that are not related to each other", _SUSPECT),
     INBRED: (
         "Far more homozygous than the others",
-        "Their parents are related, or alleles dropped out. They keep their relatives.",
+        "Their parents are related, alleles dropped out, or their ancestry is rare here. They keep their relatives.",
     ),
 }
 

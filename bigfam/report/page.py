@@ -70,7 +70,7 @@ def _checked(model: Model) -> dict[str, Any] | None:
             samples.name(at),
             verdict[at].replace("_", " "),
             *(f"{model[name][at]:.2f}" for name in ("sample_heterozygosity", "sample_inbreeding")),
-            model["sample_n_relatives"][at],
+            f"{model['sample_n_relatives'][at]:.0f}",
         ]
         for at in found[np.argsort(verdict[found] == INBRED, kind="stable")][:_MOST_ROWS]
     ]

@@ -42,6 +42,8 @@ def _search_lines(search: Mapping[str, Any] | None) -> Lines:
             f"found by shared segments: {search['audit_found']:,} of the {search['audit_pairs']:,} pairs "
             f"in an audit of {search['audit_samples']:,} samples"
         )
+        if "audit_loss_bound" in search:
+            lines[-1] += f", which rules out a loss of over {search['audit_loss_bound']:.0%}"
     elif "reason" in search:
         lines.append(f"every pair was screened, as {search['reason']}")
     return [("", line) for line in lines]

@@ -25,7 +25,8 @@ from bigfam.qc.prune import WINDOW_VARIANTS, chance_r2, prune
 from bigfam.qc.regions import Region
 from bigfam.qc.spread import first_half
 from bigfam.relatives.adjusted import Adjusted, Adjuster, Supplied
-from bigfam.relatives.king import Kinship, find_kinship, warn_of_chance
+from bigfam.relatives.king import Kinship, find_kinship
+from bigfam.relatives.noise import kinship_noise, warn_of_chance
 from bigfam.workflow.reading import filter_calls, read_listed
 from bigfam.workflow.selection import Budget, Loadings, Selection, Source
 
@@ -112,13 +113,18 @@ class SelectedCalls(SelectedValues):
         some = np.flatnonzero(np.isin(self.fitted, few_runs(len(self.kept), count, _SHORTEST_RUN)))
         return replace(self, fitted=self.fitted[some], matrix=self.matrix.samples(some), exact=False)
 
+    @property
+    def _unpruned_variants(self) -> Variants:
+        return self.reading.cohort.variants.take(self.unpruned_rows)
+
     def adjusted(self, options: Relatedness, supplied: Supplied) -> Adjusted:
-        calls = (self.unpruned, self.reading.cohort.variants.take(self.unpruned_rows), self.matrix, self.variants)
+        calls = (self.unpruned, self._unpruned_variants, self.matrix, self.variants)
         return Adjuster(self.session.runner, self.plan, self.fitted_samples, *calls, options, supplied).run()
 
     def kinship(self, options: Relatedness) -> Kinship:
-        warn_of_chance(self.session.runner, self.unpruned, options.min_kinship)
         with self.session.monitor.stage("kinship"):
+            noise = kinship_noise(self.session.runner, self.unpruned, self._unpruned_variants, self.fitted_samples)
+            warn_of_chance(self.session.monitor, self.unpruned, noise, options.min_kinship)
             return find_kinship(self.session.runner, self.plan, self.unpruned, options.min_kinship, options.exhaustive)
 
     def scaled_by(self, unrelated: np.ndarray) -> "SelectedCalls":

@@ -65,7 +65,7 @@ def relatives_arrays(relatives: Relatives, wishes: Wishes, family: np.ndarray) -
         "role": (np.array([roles.SINGLETON, roles.FAMILY], dtype=object)[np.sign(family)], roles.LOW_CALL_RATE),
         "heterozygosity": (checks.heterozygosity, np.nan),
         "inbreeding": (checks.inbreeding, np.nan),
-        "n_relatives": (np.bincount(relatives.pairs.index.ravel(), minlength=len(family)), 0),
+        "n_relatives": (relatives.counts, np.nan),
         "check": (checks.verdict, "NA"),
         "unrelated": (_unrelated(relatives, wishes), False),
     }

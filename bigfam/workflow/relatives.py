@@ -9,9 +9,9 @@ import numpy as np
 from bigfam.options import Relatedness
 from bigfam.pairs import Pairs, positions_of
 from bigfam.relationships import count_degrees, relationships
-from bigfam.relatives.adjusted import Adjusted, Supplied, UnworkableError
+from bigfam.relatives.adjusted import Adjusted, Supplied
 from bigfam.relatives.correlation import correlated_pairs
-from bigfam.relatives.families import Families, form_families, unrelated_set
+from bigfam.relatives.families import Families, family_links, form_families, unrelated_set
 from bigfam.relatives.king import Kinship
 from bigfam.relatives.stated import Stated, read_stated
 from bigfam.relatives.suspects import Checks, warnings_about
@@ -47,13 +47,23 @@ class Relatives:
         """The pairs that make families: none with a suspect sample."""
         return self.pairs.take(~self.checks.suspect[self.pairs.index].any(axis=1))
 
+    @property
+    def counts(self) -> np.ndarray:
+        """Each sample's listed pairs; NaN if none were sought."""
+        counts = np.bincount(self.pairs.index.ravel(), minlength=len(self.selection.fitted)).astype(float)
+        return np.full_like(counts, np.nan) if self.names == ("none",) else counts
+
     @cached_property
     def relationships(self) -> np.ndarray:
-        return relationships(self.pairs, self.checks.inbreeding)
+        names = relationships(self.pairs)
+        if self.adjusted:
+            names[self.pairs.find(self.adjusted.verdict.pairs.index)] = self.adjusted.verdict.relationships
+        return names
 
     @cached_property
     def families(self) -> Families:
-        return form_families(self.links, self.selection.fitted_samples, self.options.max_family_size)
+        samples = self.selection.fitted_samples
+        return form_families(family_links(self.links, len(samples)), samples, self.options.max_family_size)
 
     @cached_property
     def pcair_unrelated(self) -> np.ndarray:
@@ -85,24 +95,18 @@ def stated_relatives(source: Source, options: Relatedness) -> Stated:
 
 
 def _searched(selection: Selection, options: Relatedness, supplied: Supplied) -> tuple[Adjusted | None, Kinship | None]:
-    """Return adjusted kinship and KING's, as far as asked for. KING stands in where the first cannot be had."""
+    """Return adjusted kinship and KING's, as far as asked for. A saved covariance has KING's alone."""
     keywords, monitor = options.relatives.keywords, selection.session.monitor
     if "adjusted" not in keywords:
         return None, selection.kinship(options) if "king" in keywords else None
-    try:
-        adjusted = selection.adjusted(options, supplied)
-    except UnworkableError as error:
-        king = (
-            replace(error.king, pairs=error.king.pairs.above(options.min_kinship))
-            if error.king
-            else selection.kinship(options)
-        )
+    if (adjusted := selection.adjusted(options, supplied)) is None:
+        king = selection.kinship(options)
         monitor.warn(
-            f"Kinship cannot be adjusted for ancestry: {error}. KING-robust was used instead, which admixture, "
-            "inbreeding and contamination can mislead."
+            f"Kinship cannot be adjusted for ancestry: {selection.origin} holds no genotype calls. KING-robust was "
+            "used instead, which admixture, inbreeding and contamination can mislead."
         )
         return None, king
-    for message in warnings_about(adjusted.checks, selection.fitted_samples):
+    for message in filter(None, [adjusted.verdict.doubt, *warnings_about(adjusted.checks, selection.fitted_samples)]):
         monitor.warn(message)
     return adjusted, selection.kinship(options) if "king" in keywords else adjusted.king
 

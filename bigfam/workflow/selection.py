@@ -17,7 +17,7 @@ from bigfam.engine.plan import Plan
 from bigfam.engine.session import Session
 from bigfam.options import Fitting, Relatedness
 from bigfam.qc.regions import Region
-from bigfam.relatives.adjusted import Adjusted, Supplied, UnworkableError
+from bigfam.relatives.adjusted import Adjusted, Supplied
 from bigfam.relatives.king import Kinship
 
 # Checks the memory that a job's last stage needs, and says whether the Gram matrix is to be stored.
@@ -86,9 +86,9 @@ class Selection(ABC):
     def kinship(self, options: Relatedness) -> Kinship:
         """Return KING's pairs."""
 
-    def adjusted(self, options: Relatedness, supplied: Supplied) -> Adjusted:
-        """Return the pairs by kinship that is adjusted for ancestry, which needs calls."""
-        raise UnworkableError(f"{self.origin} holds no genotype calls")
+    def adjusted(self, options: Relatedness, supplied: Supplied) -> Adjusted | None:
+        """Return the pairs by kinship that is adjusted for ancestry; None without calls."""
+        return None
 
     def products(
         self, gram: Gram, columns: np.ndarray, k: int

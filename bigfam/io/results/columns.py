@@ -49,20 +49,18 @@ def _number_cells(numbers: np.ndarray) -> list[str]:
     return rows.tobytes().replace(b"\0", b"").decode().splitlines(keepends=True)
 
 
+def printed_cells(numbers: np.ndarray, form: str) -> list[str]:
+    """Return each row as tab-led cells in a printf `form`, NA for NaN."""
+    pattern = f"\t{form}" * numbers.shape[1] + "\n"
+    return (pattern * len(numbers) % tuple(numbers.ravel().tolist())).replace("nan", "NA").splitlines(keepends=True)
+
+
 def _table_pieces(
     texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | None, last: np.ndarray | None
 ) -> Iterator[str]:
     for first in range(0, len(numbers), _BATCH):
         part = slice(first, first + _BATCH)
-        pattern = f"\t{form}" * numbers.shape[1] + "\n"
-        if form:
-            cells = (
-                (pattern * len(numbers[part]) % tuple(numbers[part].ravel().tolist()))
-                .replace("nan", "NA")
-                .splitlines(True)
-            )
-        else:
-            cells = _number_cells(numbers[part])
+        cells = printed_cells(numbers[part], form) if form else _number_cells(numbers[part])
         if last is not None:
             cells = [f"{row[:-1]}\t{word}\n" for row, word in zip(cells, last[part].tolist(), strict=True)]
         labels = map("\t".join, zip(*(column[part].tolist() for column in texts), strict=True))

@@ -4,11 +4,26 @@ from pathlib import Path
 
 import numpy as np
 
-from bigfam.arrays import samples_from
+from bigfam.arrays import pairs_from, samples_from
 from bigfam.cohort import Samples
-from bigfam.io.results.columns import write_lines, write_table
+from bigfam.io.results.columns import printed_cells, write_lines, write_table
 from bigfam.model import Model
 from bigfam.pairs import Pairs
+
+_RELATIVES_HEADER = (
+    "FID1",
+    "IID1",
+    "FID2",
+    "IID2",
+    "kinship",
+    "k0",
+    "k2",
+    "king",
+    "relationship",
+    "ibd1",
+    "ibd2",
+    "kinship_se",
+)
 
 
 def pair_columns(samples: Samples, pairs: Pairs) -> dict[str, np.ndarray]:
@@ -33,12 +48,13 @@ def write_kin0(path: Path, samples: Samples, pairs: Pairs) -> None:
 
 
 def write_relatives(path: Path, model: Model) -> None:
-    samples, names = samples_from(model.arrays), ("kinship", "k0", "k2", "king")
-    ids = [column[side] for side in model["pair_sample"].T for column in (samples.fid_or_iid, samples.iid)]
+    samples, pairs = samples_from(model.arrays), pairs_from(model.arrays)
+    ids = [column[side] for side in pairs.index.T for column in (samples.fid_or_iid, samples.iid)]
     # KING's estimate is −∞ for a sample without heterozygotes.
-    numbers = np.nan_to_num(np.column_stack([model[f"pair_{name}"] for name in names]), nan=np.nan, neginf=np.nan)
-    header = ["FID1", "IID1", "FID2", "IID2", *names, "relationship"]
-    write_table(path, header, ids, numbers, "%.6g", model["pair_relationship"])
+    numbers = np.nan_to_num(np.column_stack([pairs.kinship, pairs.k0, pairs.k2, pairs.king]), nan=np.nan, neginf=np.nan)
+    shares = printed_cells(np.column_stack([pairs.ibd1, pairs.ibd2, pairs.kinship_se]), "%.6g")
+    last = np.array([name + cells[:-1] for name, cells in zip(model.relationships, shares, strict=True)], dtype=object)
+    write_table(path, _RELATIVES_HEADER, ids, numbers, "%.6g", last)
 
 
 def write_ids(path: Path, samples: Samples) -> None:

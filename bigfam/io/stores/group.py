@@ -18,6 +18,7 @@ _NEVER_FIRST = ("components", "alleles", "pair_members", "packed_samples", "curv
 # depends on them; for the others that can, `Stored._may_be_blank` asks the rest of the store.
 _OFTEN_BLANK = (
     "pair_king", "pair_k0", "pair_k2", "sample_heterozygosity", "sample_inbreeding", "sample_n_relatives",
+    "pair_ibd1", "pair_ibd2", "pair_kinship_se",
     "pair_ibs0", "pair_hethet", "pair_n_variants", "conflict_expected", "conflict_observed",
     "component_p_value", "component_converged", "component_genome_wide", "fitted_divergent",
 )  # fmt: skip

@@ -19,7 +19,7 @@ from bigfam.progress import Monitor
 
 # Column, and its ratio to kinship. KING's Phi is the pedigree's expectation, so it is not here.
 _ESTIMATES = {"KINSHIP": 1.0, "KIN": 1.0, "PI_HAT": 0.5, "PROPIBD": 0.5}
-_OTHERS = ("ibs0", "hethet", "king", "k0", "k2")
+_OTHERS = ("ibs0", "hethet", "king", "k0", "k2", "ibd1", "ibd2", "kinship_se")
 _FIRST = ("IID1", "ID1", "SAMPLE1", "ID_1", "IID_1")
 _SECOND = ("IID2", "ID2", "SAMPLE2", "ID_2", "IID_2")
 _ADD_HEADER = "Add a header: 'ID1 ID2' or 'ID1 ID2 Kinship' for pairs, 'IID family' for families."

@@ -1,0 +1,83 @@
+"""The pairs that are worth measuring.
+
+A large cohort's come from shared segments, if an audit confirms that those find the relatives. Otherwise they come
+from two screens that need no linkage: KING's, and one of the adjusted kinship itself.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bigfam.cohort import Samples, Variants
+from bigfam.engine.matrix import PackedMatrix
+from bigfam.engine.plan import Plan
+from bigfam.engine.runner import Runner
+from bigfam.pairs import DEGREE_BOUNDS, Pairs
+from bigfam.relatives import king, screen, segments
+from bigfam.relatives.king import Kinship
+
+# The audit takes enough samples to expect this many pairs beyond the first degree, which need linkage to be found.
+_AUDIT_PAIRS, _AUDIT_SAMPLES, _LARGEST_AUDIT = 60, 256, 0.25
+_MOST_LOST, _MOST_HUBS = 0.005, 0.1
+
+
+class UntrustedError(Exception):
+    """The segment search cannot be trusted here. The message says why."""
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The pairs that are known before any ancestry, with KING's estimate.
+
+    The adjusted screen goes over the pairs of the `audited` samples, to check on the search, and of the `hubs`, whose
+    relatives the search cannot find. Without any to audit, it goes over all.
+    """
+
+    by_king: Kinship
+    hubs: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    audited: np.ndarray | None = None
+
+    def audit(self, clear: Pairs) -> dict[str, int | float | str]:
+        """Return the record of the search, given the listed pairs that are clear of the threshold."""
+        if self.audited is None:
+            return {"by": "screen"}
+        own = clear.take(np.isin(clear.index, self.audited).any(axis=1) & ~np.isin(clear.index, self.hubs).any(axis=1))
+        lost = int(np.count_nonzero(self.by_king.pairs.find(own.index) < 0))
+        if lost > _MOST_LOST * len(own):
+            raise UntrustedError(f"shared segments missed {lost:,} of the {len(own):,} pairs of an audit")
+        return {
+            "by": "segments",
+            "audit_samples": len(self.audited),
+            "audit_pairs": len(own),
+            "audit_found": len(own) - lost,
+            "audit_loss_bound": loss_bound(lost, len(own)),
+            "screened_samples": len(self.hubs),
+        }
+
+
+def loss_bound(lost: int, total: int) -> float:
+    """Return the largest share of lost pairs that an audit leaves possible, with 95% confidence (Clopper–Pearson)."""
+    if lost == 0:  # the usual case, without the import
+        return 1 - 0.05 ** (1 / total) if total else 1.0
+    from scipy.special import betaincinv
+
+    return float(betaincinv(lost + 1, total - lost, 0.95))
+
+
+def by_segments(
+    runner: Runner, plan: Plan, matrix: PackedMatrix, variants: Variants, samples: Samples, threshold: float
+) -> Candidates:
+    n = len(samples)
+    with runner.monitor.stage("segments"):
+        windows = segments.choose_windows(runner, matrix, variants, threshold)
+        found = segments.search_segments(runner, plan, matrix.calls, windows) if windows else None
+    if found is None or len(found[1]) > _MOST_HUBS * n:
+        raise UntrustedError("shared segments cannot tell relatives from strangers at these variants")
+    with runner.monitor.stage("kinship"):
+        pairs = king.measure_pairs(runner, screen.thinned(matrix).calls, found[0])
+    distant = len(pairs.above(DEGREE_BOUNDS[3])) - len(pairs.above(DEGREE_BOUNDS[1]))
+    size = max(_AUDIT_PAIRS * n // max(2 * distant, 1), _AUDIT_SAMPLES)
+    if size > _LARGEST_AUDIT * n:
+        raise UntrustedError("shared segments showed too few distant relatives to audit")
+    audited = np.sort(np.random.default_rng(0).choice(samples.sorted_order, size, replace=False))
+    return Candidates(Kinship(pairs, None), found[1], audited)

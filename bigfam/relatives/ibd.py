@@ -1,0 +1,104 @@
+"""The shares of the genome over which a pair has one and two haplotypes in common. It needs no ancestry.
+
+Drift raises allele sharing a little everywhere; a recent ancestor gives long stretches with no opposite homozygote.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigfam.cohort import Variants
+from bigfam.engine.checkpoints import Result
+from bigfam.engine.matrix import PackedMatrix
+from bigfam.engine.runner import Runner
+from bigfam.kernels import ibd as kernel
+from bigfam.kernels import planes
+from bigfam.pairs import Pairs
+from bigfam.relatives.screen import heterozygosity
+
+# Windows of about 3 cM in a human genome. More variants would be in LD with these.
+_MOST_WINDOWS = 1024
+# The state is drawn anew this often along the genome: every 25 cM in humans.
+_REDRAWS = 140
+# Wrong calls give at most this share of the counts of an unshared stretch. A pair with more shares no segment.
+_MOST_ERRORS = 0.2
+_LEAST_KINSHIP = 2**-6.5  # of the fifth degree
+_FEWEST_PAIRS, _MOST_PAIRS = 1024, 8192  # in a task
+
+
+@dataclass(frozen=True)
+class Segments:
+    """For each pair. `clustering` is how many standard errors its opposite homozygotes are from being scattered."""
+
+    ibd1: np.ndarray
+    ibd2: np.ndarray
+    clustering: np.ndarray
+
+    @property
+    def kinship(self) -> np.ndarray:
+        """That of an outbred pair."""
+        return self.ibd1 / 4 + self.ibd2 / 2
+
+
+def _telling_variants(matrix: PackedMatrix, variants: Variants) -> PackedMatrix:
+    """Return whole windows in genome order, of the commonest variant in each of equal stretches."""
+    order = variants.genome_order()
+    count = min(len(order) // kernel.WINDOW, _MOST_WINDOWS) * kernel.WINDOW
+    stretch = np.arange(len(order)) * count // len(order)
+    by_worth = np.lexsort((-heterozygosity(matrix.mean[order]), stretch))
+    return matrix.variants(order[by_worth[np.searchsorted(stretch, np.arange(count))]])
+
+
+def _bounded_means(unequal: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a guess at each pair's means in the kernel's order, with their least and their most."""
+    expected, ones = heterozygosity(mean), np.ones(len(unequal))
+    opposite, hets = kernel.WINDOW * (expected**2).mean() / 2 * ones, kernel.WINDOW * expected.mean() * ones
+    known = unequal != kernel.UNCALLED
+    apart = np.maximum((unequal * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1), 0.05)
+    # Sharing one haplotype and no more takes a heterozygote, which pure lines lack.
+    one = np.maximum(apart, 0.6 * hets)
+    guess = np.column_stack([opposite, 0.02 * opposite, apart, one, 0.02 * hets])
+    most = np.column_stack([np.inf * ones, _MOST_ERRORS * opposite, apart, one, _MOST_ERRORS * hets])
+    # Drift, and parents from two populations, leave strangers at least half of the cohort's opposite homozygotes.
+    return guess, guess * [0.5, 0.1, 1, 1, 0.1], most
+
+
+def _clustering(opposite: np.ndarray) -> np.ndarray:
+    """Return the correlation of neighbouring windows' counts, in standard errors."""
+    known = opposite != kernel.UNCALLED
+    values = np.sqrt(opposite, dtype=np.float32) * known
+    values -= values.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1) * known
+    together, squares = np.einsum("pw,pw->p", values[:, 1:], values[:, :-1]), np.einsum("pw,pw->p", values, values)
+    return together / np.maximum(squares, 1e-9) * np.sqrt(known.sum(axis=1))
+
+
+def _read_pairs(part: slice, matrix: PackedMatrix, index: np.ndarray) -> Result:
+    samples, places = np.unique(index[part], return_inverse=True)
+    pairs, windows = places.reshape(-1, 2), matrix.n_variants // kernel.WINDOW
+    counts, turned = np.empty((len(pairs), windows, 2), dtype=np.uint8), planes.empty_planes(len(samples))
+    for place, block in matrix.calls.samples(samples).blocks():
+        planes.transpose(block, turned)
+        kernel.count_windows(turned, pairs, place, counts)
+    guess, least, most = _bounded_means(counts[..., kernel.UNEQUAL], matrix.mean)
+    shares, means = kernel.fit_pairs(counts, guess, least, most, -math.expm1(-_REDRAWS / windows))
+    clean = means[:, kernel.STRAY] < most[:, kernel.STRAY]
+    return (np.vstack([shares[:, 1:].T * clean, _clustering(counts[..., kernel.OPPOSITE])]),)
+
+
+def read_segments(runner: Runner, matrix: PackedMatrix, variants: Variants, pairs: Pairs) -> Segments:
+    """A pair that is too distant for any shares no segment."""
+    near = np.flatnonzero(np.fmax(pairs.kinship, pairs.king) >= _LEAST_KINSHIP)
+    index, found = pairs.index[near], np.zeros((3, len(pairs)))
+    if matrix.n_variants >= kernel.WINDOW:
+        tasks = runner.slots * max(math.ceil(len(index) / runner.slots / _MOST_PAIRS), 1)
+        size = max(math.ceil(len(index) / tasks), _FEWEST_PAIRS)
+        parts = [slice(first, first + size) for first in range(0, len(index), size)]
+
+        def take(part: slice, result: Result) -> None:
+            found[:, near[part]] = result[0]
+
+        runner.each(
+            "shared haplotypes", _read_pairs, parts, (_telling_variants(matrix, variants), index), take, "parts"
+        )
+    return Segments(*found)
