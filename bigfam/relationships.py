@@ -14,25 +14,27 @@ DEGREES = ("duplicate", "first", "second", "third", "more distant")
 _DEGREE = {PARENT: "first", SIBLINGS: "first", "fourth": "more distant", "unrelated": "more distant"}
 _UNSTATED = "of unstated degree"
 # Human siblings share no haplotype over a quarter of the genome, and both over another, give or take 0.04.
-NONE_APART, _BOTH = 0.04, 0.08
+_NONE_APART, _BOTH = 0.04, 0.08
+# With few variants and wrong calls, a parent and child seem to share a haplotype over as little as this.
+THROUGHOUT = 0.85
 # Siblings and the second degree overlap between these kinships.
 _SIBLINGS, _SECOND = 0.15, 0.21
 
 
 def _by_segments(pairs: Pairs, kinship: np.ndarray, names: np.ndarray) -> np.ndarray:
     """Parent and child share a haplotype throughout. Of the others, only siblings share both over much."""
-    apart, close = 1 - pairs.ibd1 - pairs.ibd2, kinship >= _BOUNDS[2]
+    parent = (pairs.ibd1 + pairs.ibd2 > 1 - _NONE_APART) | ((pairs.ibd1 > THROUGHOUT) & (pairs.ibd2 < _NONE_APART))
     siblings = (pairs.ibd2 >= _BOTH) & (kinship > _SIBLINGS)
-    rules = {DUPLICATE: pairs.ibd2 > 0.8, PARENT: apart < NONE_APART, SIBLINGS: siblings, "second": kinship < _SECOND}
-    return np.where(close, np.select(list(rules.values()), list(rules), FIRST), names)
+    rules = {DUPLICATE: pairs.ibd2 > 0.9, PARENT: parent, SIBLINGS: siblings, "second": kinship < _SECOND}
+    return np.where((kinship >= _BOUNDS[2]) | parent, np.select(list(rules.values()), list(rules), FIRST), names)
 
 
 def _by_moments(pairs: Pairs, kinship: np.ndarray, names: np.ndarray) -> np.ndarray:
     """The same from k0 and k2, which wrong calls blur: with 1% of them, a parent and child have a k0 of 0.1."""
     first, names = names == FIRST, names.copy()
     names[first & (pairs.k0 < 0.15) & (pairs.k2 < _BOTH)] = PARENT
-    names[(kinship >= _BOUNDS[2]) & (pairs.k0 < NONE_APART) & (names != DUPLICATE)] = PARENT
-    names[(kinship > _SIBLINGS) & (pairs.k0 >= NONE_APART) & (pairs.k2 >= _BOTH) & (pairs.k2 < 0.8)] = SIBLINGS
+    names[(kinship >= _BOUNDS[2]) & (pairs.k0 < _NONE_APART) & (names != DUPLICATE)] = PARENT
+    names[(kinship > _SIBLINGS) & (pairs.k0 >= _NONE_APART) & (pairs.k2 >= _BOTH) & (pairs.k2 < 0.8)] = SIBLINGS
     names[first & (kinship < _SECOND) & (pairs.k0 > 0.3) & (pairs.k2 < _BOTH)] = "second"
     # KING's counts alone: strangers have half as many opposite homozygotes as shared heterozygotes.
     apart = np.where(np.isnan(pairs.k0), 4 * pairs.ibs0 / np.maximum(pairs.hethet, 1e-9), np.nan)

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigfam.arrays import SAMPLE_NAMES
-from bigfam.arrays import PAIR_COLUMNS
+from bigfam.arrays import PAIR_COLUMNS, SAMPLE_NAMES
 from bigfam.cohort import text_array
 from bigfam.engine.session import Session, open_session
 from bigfam.errors import BigfamError

@@ -41,13 +41,15 @@ class Supplied:
 class Adjusted:
     """`kinship` has the pairs of the `verdict`, and `king` those that KING accepts among all that were measured.
 
-    `provisional` scores are a start for the final fit, and `search` says how the pairs were found.
+    `rarity` is each sample's share in an ancestry, with a component or without. `provisional` scores are a start for
+    the final fit, and `search` says how the pairs were found.
     """
 
     verdict: Verdict
     kinship: Kinship
     king: Kinship
     checks: Checks
+    rarity: np.ndarray
     provisional: np.ndarray
     search: dict[str, int | float | str]
 
@@ -141,6 +143,7 @@ class Adjuster:
             kinship=Kinship(verdict.pairs, candidates.by_king.divergent, measure),
             king=replace(candidates.by_king, pairs=measured.as_king().above(threshold)),
             checks=check_samples(frequencies, ratio, f, verdict.pairs.above(3 * self._noise)),
+            rarity=np.maximum(frequencies.leverage * frequencies.training, background.drift),
             provisional=components.real,
             search=search,
         )

@@ -115,6 +115,13 @@ def family_links(pairs: Pairs, n_samples: int) -> Pairs:
     return pairs.take(kept)
 
 
+def without_peoples(pairs: Pairs, rarity: np.ndarray) -> Pairs:
+    """Keep only the first degree in a group that is most of an ancestry, which its average would erase."""
+    labels = connected(pairs, len(rarity))
+    people = (np.bincount(labels, rarity) > 0.5)[labels[pairs.index[:, 0]]]
+    return pairs.take(~(people & (pairs.kinship < DEGREE_BOUNDS[1])))
+
+
 def bounded_groups(pairs: Pairs, ranks: np.ndarray, max_size: int) -> np.ndarray:
     """Return each sample's group. Links join groups from the closest, unless that would exceed `max_size`."""
     labels = connected(pairs, len(ranks))

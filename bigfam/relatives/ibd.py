@@ -14,17 +14,20 @@ from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.runner import Runner
 from bigfam.kernels import ibd as kernel
 from bigfam.kernels import planes
-from bigfam.pairs import Pairs
-from bigfam.relatives.screen import heterozygosity
+from bigfam.pairs import DEGREE_BOUNDS, Pairs
+from bigfam.relationships import THROUGHOUT
+from bigfam.relatives.screen import evenly, heterozygosity
 
-# Windows of about 3 cM in a human genome. More variants would be in LD with these.
-_MOST_WINDOWS = 1024
+# At most, windows of about 3 cM in a human genome: more variants would be in LD with these.
+_FEWEST_WINDOWS, _MOST_WINDOWS = 32, 1024
 # The state is drawn anew this often along the genome: every 25 cM in humans.
 _REDRAWS = 140
 # Wrong calls give at most this share of the counts of an unshared stretch. A pair with more shares no segment.
-_MOST_ERRORS = 0.2
+_MOST_ERRORS = 0.3
 _LEAST_KINSHIP = 2**-6.5  # of the fifth degree
 _FEWEST_PAIRS, _MOST_PAIRS = 1024, 8192  # in a task
+_TRIED_FIRST = 100_000  # from so many pairs, some show whether the others are worth reading
+CLUSTERED = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -50,18 +53,21 @@ def _telling_variants(matrix: PackedMatrix, variants: Variants) -> PackedMatrix:
     return matrix.variants(order[by_worth[np.searchsorted(stretch, np.arange(count))]])
 
 
-def _bounded_means(unequal: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _bounded_means(counts: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a guess at each pair's means in the kernel's order, with their least and their most."""
-    expected, ones = heterozygosity(mean), np.ones(len(unequal))
+    expected, ones = heterozygosity(mean), np.ones(len(counts))
     opposite, hets = kernel.WINDOW * (expected**2).mean() / 2 * ones, kernel.WINDOW * expected.mean() * ones
-    known = unequal != kernel.UNCALLED
-    apart = np.maximum((unequal * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1), 0.05)
+    known = counts != kernel.UNCALLED
+    seen, apart = ((counts * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)).T
+    apart = np.maximum(apart, 0.05)
+    # A pair with so few opposite homozygotes may owe them all to errors, which the fit would be slow to find.
+    stray = np.maximum(seen * (seen < _MOST_ERRORS * opposite), 0.02 * opposite)
     # Sharing one haplotype and no more takes a heterozygote, which pure lines lack.
     one = np.maximum(apart, 0.6 * hets)
-    guess = np.column_stack([opposite, 0.02 * opposite, apart, one, 0.02 * hets])
+    guess = np.column_stack([opposite, stray, apart, one, 0.1 * hets])
     most = np.column_stack([np.inf * ones, _MOST_ERRORS * opposite, apart, one, _MOST_ERRORS * hets])
     # Drift, and parents from two populations, leave strangers at least half of the cohort's opposite homozygotes.
-    return guess, guess * [0.5, 0.1, 1, 1, 0.1], most
+    return guess, np.column_stack([opposite / 2, opposite / 500, apart, one, hets / 500]), most
 
 
 def _clustering(opposite: np.ndarray) -> np.ndarray:
@@ -80,25 +86,38 @@ def _read_pairs(part: slice, matrix: PackedMatrix, index: np.ndarray) -> Result:
     for place, block in matrix.calls.samples(samples).blocks():
         planes.transpose(block, turned)
         kernel.count_windows(turned, pairs, place, counts)
-    guess, least, most = _bounded_means(counts[..., kernel.UNEQUAL], matrix.mean)
+    guess, least, most = _bounded_means(counts, matrix.mean)
     shares, means = kernel.fit_pairs(counts, guess, least, most, -math.expm1(-_REDRAWS / windows))
     clean = means[:, kernel.STRAY] < most[:, kernel.STRAY]
     return (np.vstack([shares[:, 1:].T * clean, _clustering(counts[..., kernel.OPPOSITE])]),)
 
 
+def _read(runner: Runner, matrix: PackedMatrix, index: np.ndarray) -> np.ndarray:
+    tasks = runner.slots * max(math.ceil(len(index) / runner.slots / _MOST_PAIRS), 1)
+    size, found = max(math.ceil(len(index) / tasks), _FEWEST_PAIRS), np.zeros((3, len(index)))
+
+    def take(part: slice, result: Result) -> None:
+        found[:, part] = result[0]
+
+    parts = [slice(first, first + size) for first in range(0, len(index), size)]
+    runner.each("shared haplotypes", _read_pairs, parts, (matrix, index), take, "parts")
+    return found
+
+
+def _scattered(pairs: Pairs, found: np.ndarray) -> bool:
+    """Say if the order of the variants shows nothing, in the relatives who share over part of the genome."""
+    partial = (np.minimum(pairs.kinship, pairs.king) > DEGREE_BOUNDS[2]) & (found[0] + found[1] < THROUGHOUT)
+    return np.count_nonzero(partial) >= 10 and np.quantile(found[2, partial], 0.9) < CLUSTERED
+
+
 def read_segments(runner: Runner, matrix: PackedMatrix, variants: Variants, pairs: Pairs) -> Segments:
-    """A pair that is too distant for any shares no segment."""
-    near = np.flatnonzero(np.fmax(pairs.kinship, pairs.king) >= _LEAST_KINSHIP)
-    index, found = pairs.index[near], np.zeros((3, len(pairs)))
-    if matrix.n_variants >= kernel.WINDOW:
-        tasks = runner.slots * max(math.ceil(len(index) / runner.slots / _MOST_PAIRS), 1)
-        size = max(math.ceil(len(index) / tasks), _FEWEST_PAIRS)
-        parts = [slice(first, first + size) for first in range(0, len(index), size)]
-
-        def take(part: slice, result: Result) -> None:
-            found[:, near[part]] = result[0]
-
-        runner.each(
-            "shared haplotypes", _read_pairs, parts, (_telling_variants(matrix, variants), index), take, "parts"
-        )
+    """No pair shares any if the variants are too few or out of order, nor does a pair that is too distant."""
+    near, found = np.flatnonzero(np.fmax(pairs.kinship, pairs.king) >= _LEAST_KINSHIP), np.zeros((3, len(pairs)))
+    if matrix.n_variants < _FEWEST_WINDOWS * kernel.WINDOW:
+        return Segments(*found)
+    telling = _telling_variants(matrix, variants)
+    for some in (near[evenly(len(near), _MOST_PAIRS)], near) if len(near) > _TRIED_FIRST else (near,):
+        found[:, some] = _read(runner, telling, pairs.index[some])
+        if _scattered(pairs.take(some), found[:, some]):
+            return Segments(*np.zeros_like(found))
     return Segments(*found)

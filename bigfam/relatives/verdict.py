@@ -6,22 +6,26 @@ heterozygosity as the measure of its population. Where both contradict PC-Relate
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bigfam.pairs import DEGREE_BOUNDS, Pairs
-from bigfam.relationships import FIRST, NONE_APART, relationships
-from bigfam.relatives.ibd import Segments
+from bigfam.relationships import FIRST, THROUGHOUT, relationships
+from bigfam.relatives.ibd import CLUSTERED, Segments
 from bigfam.relatives.noise import KING_NOISE, chance_deviations
 
 # KING is blind to a sample with under this share of the heterozygotes that its ancestry gives: no drift goes so far.
 BLIND = 0.5
-# With this share of its heterozygotes gone, a sample's k0 and k2 are no longer shares of the genome.
-_HOMOZYGOUS = 0.05
-# Estimates differ from this many standard errors, and opposite homozygotes cluster.
+# Where the typical sample lacks this share, as at low depth, samples differ in it too much for KING to be a witness.
+_MOST_TYPICAL = 0.1
+# With under this share, a sample's k0 and k2 are no longer shares of the genome.
+_OUTBRED = 0.95
+# Estimates differ from this many standard errors.
 _CLEAR = 3.0
 # Segments miss the shortest stretches. If they find under this share of a kinship, they were not read.
 _FOUND = 0.7
+_FEW = 5  # pairs, which say nothing of a cohort
 
 
 @dataclass(frozen=True)
@@ -38,91 +42,135 @@ class Background:
         """The kinship that some pair of outbred strangers may reach."""
         return chance_deviations(len(self.inbreeding)) * self.noise
 
-    def of_pairs(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        """Return (pairs, 2) heterozygosity, and the factor by which inbreeding raises each pair's kinship and noise."""
-        excess = np.nan_to_num(self.inbreeding).clip(0, 1)[pairs.index]
-        return np.nan_to_num(self.heterozygosity, nan=1)[pairs.index], np.sqrt((1 + excess).prod(axis=1))
+    @property
+    def blind(self) -> np.ndarray:
+        return self.heterozygosity < BLIND
+
+    def homozygous(self, pairs: Pairs) -> np.ndarray:
+        return (self.heterozygosity < _OUTBRED - _CLEAR * self.noise)[pairs.index].any(axis=1)
+
+    def inbred(self, pairs: Pairs) -> np.ndarray:
+        """Return the factor by which inbreeding raises each pair's kinship, and its noise."""
+        return np.sqrt((1 + np.nan_to_num(self.inbreeding).clip(0, 1))[pairs.index].prod(axis=1))
+
+    @cached_property
+    def _departure(self) -> tuple[np.ndarray, float]:
+        """Frequencies that are off by δ add |δ|² to this, and δᵢ·δⱼ to a kinship. Also the typical sample's."""
+        own = np.nan_to_num((self.inbreeding + 1 - self.heterozygosity) / 2)
+        return own, max(float(np.median(own)), 0)
+
+    @cached_property
+    def drift(self) -> np.ndarray:
+        """The most that an ancestry which the components lack can add to each sample's kinships, where KING can tell.
+
+        What the typical sample has is no rare ancestry, but errors or inbreeding.
+        """
+        own, typical = self._departure
+        clear = ~self.blind & (own > typical + _CLEAR * self.noise) & (typical < _MOST_TYPICAL)
+        return (own - typical) * clear
 
     def by_king(self, pairs: Pairs) -> np.ndarray:
-        """Return KING's estimate on PC-Relate's residuals, which a known difference in ancestry does not lower.
-
-        Frequencies that are off by δ add δᵢ·δⱼ to a kinship, and |δ|² to the mean of f and of the lack of
-        heterozygotes. What the typical sample has of that is no rare ancestry, but low depth or selfing.
-        """
-        own = np.nan_to_num((self.inbreeding + 1 - self.heterozygosity) / 2)
-        typical = max(float(np.median(own)), 0)
-        drift = (own - typical)[pairs.index].clip(0)
-        hets = self.of_pairs(pairs)[0]
-        applies = (drift.min(axis=1) > _CLEAR * self.noise) & (hets.min(axis=1) >= BLIND)
-        rest = (pairs.kinship - np.sqrt(drift.prod(axis=1))) / np.sqrt((hets + typical).clip(BLIND).prod(axis=1))
-        return np.where(applies, np.minimum(rest, pairs.kinship), pairs.kinship)
+        """Return the kinship, but at most KING's where both samples may have drifted."""
+        witness = np.fmin(pairs.king + self._departure[1], pairs.kinship)
+        return np.where(self.drift[pairs.index].all(axis=1), witness, pairs.kinship)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """The listed `pairs` with their `relationships`, and a warning if the evidence left something open."""
+    """The listed `pairs` with their `relationships`, and a warning if the evidence left something open.
+
+    `foreign` is a mask of the samples that could not be compared.
+    """
 
     pairs: Pairs
     relationships: np.ndarray
+    foreign: np.ndarray
     doubt: str | None
 
 
-def _witnessed(pairs: Pairs, by_segments: np.ndarray, background: Background) -> np.ndarray:
-    """Return each pair's kinship. `by_segments` is 0 where none were seen."""
-    hets, inbred = background.of_pairs(pairs)
-    margin, blind = _CLEAR * background.noise * inbred, hets.min(axis=1) < BLIND
-    borne_out = by_segments * inbred >= pairs.kinship - margin
-    kinship = np.where(borne_out, pairs.kinship, np.maximum(background.by_king(pairs), by_segments))
-    # Pure lines have only their segments as a witness, and pseudo-haploid samples have none.
-    clear = blind & (pairs.kinship > DEGREE_BOUNDS[2] + margin)
-    if 2 * np.count_nonzero(by_segments[clear] * inbred[clear] >= _FOUND * pairs.kinship[clear]) > clear.sum():
-        kinship = np.where(blind & ~borne_out, by_segments * inbred, kinship)
+def _seen(pairs: Pairs, segments: Segments, background: Background) -> tuple[np.ndarray, bool]:
+    """Return the kinship that segments show, 0 for none, and whether they show in homozygous samples.
+
+    They do in pure lines, and do not where alleles have dropped out. The close pairs of such samples tell which.
+    """
+    inbred, homozygous = background.inbred(pairs), background.homozygous(pairs)
+    # A haplotype that is shared throughout shows in any order of the variants; k2 tells it from scattered siblings.
+    throughout = (segments.ibd1 + segments.ibd2 > THROUGHOUT) & ~(pairs.k2 > segments.ibd2 * inbred**2 + 0.1)
+    shown = segments.kinship * (throughout | (segments.clustering > CLUSTERED))
+    close = homozygous & (background.by_king(pairs) > DEGREE_BOUNDS[1])
+    missed = np.count_nonzero(close & (shown * inbred < _FOUND * pairs.kinship))
+    if missed > max(np.count_nonzero(close) / 4, _FEW):
+        return shown * ~homozygous, False
+    return shown, 2 * missed < np.count_nonzero(close)
+
+
+def _witnessed(pairs: Pairs, by_segments: np.ndarray, pure_lines: bool, background: Background) -> np.ndarray:
+    """Return each pair's kinship. Pure lines have only their segments as a witness, and pseudo-haploid samples none."""
+    inbred, lines = background.inbred(pairs), pure_lines & background.blind[pairs.index].any(axis=1)
+    greater = np.where(lines, by_segments * inbred, np.maximum(background.by_king(pairs), by_segments))
+    borne_out = by_segments * inbred >= pairs.kinship - _CLEAR * background.noise * inbred
+    kinship = np.where(borne_out, pairs.kinship, greater)
     lesser = np.minimum(by_segments, pairs.king)
     erased = (by_segments > 0) & (lesser > kinship + KING_NOISE * background.chance)
     return np.where(erased, lesser, kinship)
 
 
-def _doubt(names: np.ndarray, least: float, threshold: float, background: Background) -> str | None:
+def _foreign(unread: Pairs, background: Background) -> np.ndarray:
+    """Return a mask of the few homozygous samples whose allele sharing no witness can judge and no pedigree gives.
+
+    Two libraries of one person have a kinship of ½, and pure lines that have more share segments. Outgroups do not.
+    """
+    few = background.blind & (background.blind.mean() < 0.5)
+    beyond = few[unread.index].all(axis=1) & (unread.kinship > 0.5 + 2 * _CLEAR * background.noise)
+    return np.isin(np.arange(len(few)), unread.index[beyond])
+
+
+def _doubt(names: np.ndarray, foreign: np.ndarray, chance: float | None, background: Background) -> str | None:
     causes = []
-    if least > max(threshold, 0):
+    if chance:
         causes.append(
             f"The {background.n_variants:,} variants are worth {0.25 / background.noise**2:,.0f} independent ones, so "
-            f"strangers reach a kinship of {least:.3f} by chance, and only closer pairs are listed. Use variants from "
-            "more of the genome."
+            f"strangers reach a kinship of {chance:.3f} by chance, and only closer pairs are listed. More variants, "
+            "from more of the genome, would show the others."
         )
     if count := np.count_nonzero(names == FIRST):
         causes.append(
-            f"{count:,} close pairs are typed only as 'first', since their shared segments cannot be read and their "
-            "calls are too homozygous or have too many errors, as at low depth. Imputed or deeper calls, at their true "
-            "positions, would tell parents from siblings."
+            f"For {count:,} of the pairs the type is only 'first': neither shared segments nor k0 and k2 tell parents "
+            "from siblings, as at low depth or with little of the genome. More or better calls, at their true "
+            "positions, would."
+        )
+    if foreign.any():
+        causes.append(
+            f"{foreign.sum():,} samples without heterozygotes are too unlike the others to be compared, as outgroups "
+            "are, and have NA for n_relatives. Run them apart, or --remove them."
         )
     return " ".join(causes) or None
 
 
 def judge_pairs(pairs: Pairs, segments: Segments, background: Background, threshold: float, as_given: bool) -> Verdict:
     """Decide on measured pairs. With `as_given`, PC-Relate's values stand, and the segments only give the types."""
-    hets, inbred = background.of_pairs(pairs)
-    # A haplotype that is shared throughout shows in any order of the variants; k2 tells it from scattered siblings.
-    throughout = (segments.ibd1 + segments.ibd2 > 1 - NONE_APART) & ~(pairs.k2 > segments.ibd2 * inbred**2 + 0.1)
-    by_segments = segments.kinship * (throughout | (segments.clustering > _CLEAR))
-    kinship = pairs.kinship if as_given else _witnessed(pairs, by_segments, background)
-    noise = background.noise * np.sqrt(background.n_variants / np.maximum(pairs.n_variants, 1))
-    read = (by_segments > 0) & (by_segments * inbred >= _FOUND * kinship - noise)
-    homozygous = hets.min(axis=1) < 1 - _HOMOZYGOUS - _CLEAR * noise
-    meaningful = as_given | (~homozygous & (kinship == pairs.kinship))
+    inbred, homozygous = background.inbred(pairs), background.homozygous(pairs)
+    missing = np.sqrt(background.n_variants / np.maximum(pairs.n_variants, 1))
+    by_segments, pure_lines = _seen(pairs, segments, background)
+    kinship = pairs.kinship if as_given else _witnessed(pairs, by_segments, pure_lines, background)
+    read = (by_segments > 0) & (by_segments * inbred >= _FOUND * kinship - background.noise)
+    meaningful = as_given | (~homozygous & (np.abs(kinship - pairs.kinship) < _CLEAR * background.noise))
     pairs = replace(
         pairs,
         kinship=kinship,
-        kinship_se=noise * np.hypot(inbred, 2 * kinship),
+        kinship_se=background.noise * missing * np.hypot(inbred, 2 * kinship),
         ibd1=np.where(read, segments.ibd1, np.nan),
         ibd2=np.where(read, segments.ibd2, np.nan),
         k0=np.where(meaningful, pairs.k0, np.nan),
         k2=np.where(meaningful, pairs.k2, np.nan),
     )
-    least = 0 if as_given or threshold <= 0 else background.chance
-    listed = (kinship >= threshold) & ((least == 0) | (kinship >= least * inbred * noise / background.noise))
     # Where others' segments show the order to be right, homozygous relatives without any have lost alleles.
-    dropped_out = ~read & (segments.clustering > 2 * _CLEAR).any()
+    dropped_out = ~read & (segments.clustering > 2 * CLUSTERED).any()
     scale = np.where(meaningful | (homozygous & ~dropped_out), inbred, 1)
-    names = relationships(replace(pairs, ibs0=np.where(homozygous, np.nan, pairs.ibs0)), scale)[listed]
-    return Verdict(pairs.take(listed), names, _doubt(names, least, threshold, background))
+    names = relationships(replace(pairs, ibs0=np.where(meaningful, pairs.ibs0, np.nan)), scale)
+    listed, foreign, chance = kinship >= threshold, np.zeros(len(background.blind), dtype=bool), None
+    if threshold > 0 and not as_given:
+        foreign = _foreign(pairs.take(~read), background)
+        listed &= (kinship >= background.chance * inbred * missing) & ~foreign[pairs.index].any(axis=1)
+        chance = background.chance if background.chance > threshold else None
+    return Verdict(pairs.take(listed), names[listed], foreign, _doubt(names[listed], foreign, chance, background))

@@ -103,7 +103,7 @@ def families_for(relatives: Relatives, name: str, k: int = 0) -> np.ndarray:
     if (sizes := families.split_sizes) and name not in ("pcair", "naive"):
         relatives.selection.session.monitor.warn(
             f"Connected groups of relatives ({len(sizes)}, the largest of {sizes[0]:,}) {reason}, and were "
-            "split around unrelated members. The new families are related to each other."
+            "split at their weakest links. The new families are related to each other."
         )
     return families.number
 

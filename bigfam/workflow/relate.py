@@ -98,7 +98,7 @@ def relationship_matrix(relatives: Relatives) -> sparse.coo_array:
             relatives.pairs.renumbered(selection.fitted),
             selection.by_sample(relatives.checks.inbreeding, np.nan),
         )
-        return sparse_grm(pairs, inbreeding, measure if adjusted else None, selection.session.monitor)
+        return sparse_grm(pairs, inbreeding, measure if adjusted else None, selection.plan, selection.session.monitor)
 
 
 def _read_supplied(source: Source, scores: BySample, training: BySample) -> Supplied:

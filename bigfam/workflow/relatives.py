@@ -1,6 +1,6 @@
 """The stage that finds the relatives: the union of every source that was named."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from bigfam.pairs import Pairs, positions_of
 from bigfam.relationships import count_degrees, relationships
 from bigfam.relatives.adjusted import Adjusted, Supplied
 from bigfam.relatives.correlation import correlated_pairs
-from bigfam.relatives.families import Families, family_links, form_families, unrelated_set
+from bigfam.relatives.families import Families, family_links, form_families, unrelated_set, without_peoples
 from bigfam.relatives.king import Kinship
 from bigfam.relatives.stated import Stated, read_stated
 from bigfam.relatives.suspects import Checks, warnings_about
@@ -49,8 +49,10 @@ class Relatives:
 
     @property
     def counts(self) -> np.ndarray:
-        """Each sample's listed pairs; NaN if none were sought."""
+        """Each sample's listed pairs; NaN if it was not compared."""
         counts = np.bincount(self.pairs.index.ravel(), minlength=len(self.selection.fitted)).astype(float)
+        if self.adjusted:
+            counts[self.adjusted.verdict.foreign & (counts == 0)] = np.nan
         return np.full_like(counts, np.nan) if self.names == ("none",) else counts
 
     @cached_property
@@ -63,7 +65,9 @@ class Relatives:
     @cached_property
     def families(self) -> Families:
         samples = self.selection.fitted_samples
-        return form_families(family_links(self.links, len(samples)), samples, self.options.max_family_size)
+        close = family_links(self.links, len(samples))
+        close = without_peoples(close, self.adjusted.rarity) if self.adjusted else close
+        return form_families(close, samples, self.options.max_family_size)
 
     @cached_property
     def pcair_unrelated(self) -> np.ndarray:
