@@ -8,6 +8,8 @@ import numpy as np
 
 # KING's lower bounds. The third degree's is the default threshold, which is 2^-4.5 rounded.
 DEGREE_BOUNDS = (2**-1.5, 2**-2.5, 2**-3.5, 2**-4.5)
+# As a sample's number of relatives. It is sgkit's missing integer, and NA in tables.
+NOT_COMPARED = -1
 
 
 def _keys(index: np.ndarray) -> np.ndarray:

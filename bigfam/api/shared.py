@@ -33,7 +33,8 @@ def _as_table(relatives: Any) -> Any:
     if not isinstance(relatives, xr.Dataset) or "pair_sample" not in relatives:
         return relatives
     counts = np.bincount(relatives["pair_sample"].values.ravel(), minlength=relatives.sizes["samples"])
-    if len(counts) > relatives.sizes["samples"] or (counts > relatives.get("sample_n_relatives", counts)).any():
+    stated = np.maximum(relatives.get("sample_n_relatives", counts), 0)
+    if len(counts) > relatives.sizes["samples"] or (counts > stated).any():
         raise BigfamError("The samples of these relatives were selected or reordered. Pass the result unchanged.")
     ids = {"FID": "sample_family_id", "IID": "sample_id"}
     columns = {

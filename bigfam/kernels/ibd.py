@@ -17,7 +17,8 @@ UNCALLED = WINDOW + 1
 # A pair's means in a window: opposite homozygotes apart and in a shared stretch; unequal calls in each state.
 APART, STRAY, UNEQUAL_APART, UNEQUAL_ONE, UNEQUAL_TWO = range(5)
 _SHAPE = 4.0
-_ROUNDS = 8
+# The fit ends after so many rounds, or when the shares move by less than this.
+_ROUNDS, _SETTLED = 12, 0.003
 # The guess at a mean counts as this share of the windows, so that a state that is absent keeps it.
 _GUESS_WEIGHT = 0.02
 
@@ -94,12 +95,15 @@ def _fit_pairs(
                 redrawn = new0 * b0 + new1 * b1 + new2 * b2
                 b0, b1, b2 = stay * b0 + redrawn, stay * b1 + redrawn, stay * b2 + redrawn
             total = in0 + in1 + in2
+            moved = abs(in0 / total - share[0]) + abs(in2 / total - share[2])
             share[0], share[1], share[2] = in0 / total, in1 / total, in2 / total
             mean[APART] = (apart + weight * guess[pair, APART]) / (in0 + weight)
             mean[STRAY] = (stray + weight * guess[pair, STRAY]) / (in1 + in2 + weight)
             mean[UNEQUAL_TWO] = (unequal_two + weight * guess[pair, UNEQUAL_TWO]) / (in2 + weight)
             for row in range(5):
                 mean[row] = min(max(mean[row], least[pair, row]), most[pair, row])
+            if moved < _SETTLED:
+                break
 
 
 def fit_pairs(

@@ -66,7 +66,7 @@ def training_set(
     if len(blind := np.flatnonzero(traits[HETS] < BLIND * expected)) > 1:
         lines = correlated_pairs(StreamedGram(runner, plan, matrix.samples(blind)), _CORRELATED)
         lines = replace(lines, king=np.full(len(lines), -np.inf)).renumbered(blind)
-        parts.append(family_links(lines, len(samples)))
+        parts.append(family_links(lines, np.zeros(len(samples))))
     return unrelated_set(Pairs.join(parts), samples)
 
 
@@ -75,9 +75,10 @@ def _solve(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return scores, a mask of the components above the noise, and what each genome-wide one adds to a kinship.
 
-    Samples are scaled to equal variance, or each of a more diverse minority would stand above the others' noise.
+    Samples are scaled down to the median variance, or each of a more diverse minority would stand above the noise.
     """
-    scale = 1 / np.sqrt(np.maximum(gram.variances[training, None], 1e-9))
+    variances = gram.variances[training]
+    scale = 1 / np.sqrt(variances.clip(max(np.median(variances), 1e-9)))[:, None]
 
     def centred(columns: np.ndarray) -> np.ndarray:  # variants are centred on everyone, not on these
         return columns - columns.mean(axis=0)
@@ -97,7 +98,9 @@ def _solve(
     scores, loadings, part = gram.times_by_halves(spread(vectors), first)
     contrast = scale * centred((part - first.mean() * scores)[training]) / first.std()
     real = values > solution.noise.threshold
-    wide = real & (shared_by_halves(values, vectors, contrast, np.ones(len(scale)), solution.noise) >= LEAST_SHARED)
+    wide = real & (
+        shared_by_halves(values, vectors, contrast, variances * scale[:, 0] ** 2, solution.noise) >= LEAST_SHARED
+    )
     wide[wide] = ~in_one_region(loadings[:, wide], variants)
     third = np.sort((vectors / scale) ** 2, axis=0)[-min(3, len(vectors))]
     return scores / np.maximum(values, 1e-9), real, wide * values * third / 2

@@ -41,7 +41,8 @@ class Candidates:
         """Return the record of the search, given the listed pairs that are clear of the threshold."""
         if self.audited is None:
             return {"by": "screen"}
-        own = clear.take(np.isin(clear.index, self.audited).any(axis=1) & ~np.isin(clear.index, self.hubs).any(axis=1))
+        in_audit, with_hub = (np.isin(clear.index, some).sum(axis=1) > 0 for some in (self.audited, self.hubs))
+        own = clear.take(in_audit & ~with_hub)
         lost = int(np.count_nonzero(self.by_king.pairs.find(own.index) < 0))
         if lost > _MOST_LOST * len(own):
             raise UntrustedError(f"shared segments missed {lost:,} of the {len(own):,} pairs of an audit")

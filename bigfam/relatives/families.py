@@ -9,7 +9,7 @@ from scipy import sparse
 from bigfam.cohort import Samples
 from bigfam.pairs import DEGREE_BOUNDS, Pairs
 
-# A connected group is large from this share of the cohort, and this many samples: its average would erase ancestry.
+# A connected group is large from this share of the cohort, and this many samples.
 _LARGE_SHARE, _LARGE = 0.1, 16
 # Its weakest links go, up to these kinships in turn, until its families are small. Identical lines have about 1.
 _SMALL = 8
@@ -18,7 +18,10 @@ _LEVELS = np.geomspace(0.05, 0.8, 48)
 
 @dataclass(frozen=True)
 class Families:
-    """`number` is 0 for a singleton, and counts families from 1 in order of appearance."""
+    """`number` is 0 for a singleton, and counts families from 1 in order of appearance.
+
+    `split_sizes` are those of the connected groups that became several families.
+    """
 
     number: np.ndarray
     split_sizes: tuple[int, ...] = ()
@@ -100,29 +103,24 @@ def _outgrown(pairs: Pairs, n_samples: int, most: int) -> np.ndarray:
     return ((sizes > most) & (np.bincount(group, siblings, len(sizes)) < sizes * (sizes - 1) / 4))[group]
 
 
-def family_links(pairs: Pairs, n_samples: int) -> Pairs:
-    """Return the pairs that make families. A large connected group is a population, and keeps its closest only."""
-    loose, kept = (
-        np.flatnonzero(_outgrown(pairs, n_samples, max(int(_LARGE_SHARE * n_samples), _LARGE))),
-        np.ones(len(pairs), dtype=bool),
-    )
+def family_links(pairs: Pairs, rarity: np.ndarray, max_size: int | None = None) -> Pairs:
+    """Return the pairs that make families. A population keeps its closest only, or its average would erase ancestry.
+
+    A connected group is a population if it is large, or by its members' `rarity` is most of an ancestry.
+    """
+    n, labels = len(rarity), connected(pairs, len(rarity))
+    rare = (np.bincount(labels, rarity) > 0.5)[labels[pairs.index[:, 0]]]
+    large = _outgrown(pairs, n, min(max(int(_LARGE_SHARE * n), _LARGE), max_size or n))
+    kept = ~(rare & (pairs.kinship < DEGREE_BOUNDS[1]))
+    loose = np.flatnonzero(rare | large)
     for level in _LEVELS:
-        if not len(loose):
-            break
-        kept[loose] = ~(pairs.kinship[loose] < level)
         loose = loose[kept[loose]]
-        loose = loose[_outgrown(pairs.take(loose), n_samples, _SMALL)]
+        loose = loose[_outgrown(pairs.take(loose), n, min(_SMALL, max_size or n))] if len(loose) else loose
+        kept[loose] = ~(pairs.kinship[loose] < level)
     return pairs.take(kept)
 
 
-def without_peoples(pairs: Pairs, rarity: np.ndarray) -> Pairs:
-    """Keep only the first degree in a group that is most of an ancestry, which its average would erase."""
-    labels = connected(pairs, len(rarity))
-    people = (np.bincount(labels, rarity) > 0.5)[labels[pairs.index[:, 0]]]
-    return pairs.take(~(people & (pairs.kinship < DEGREE_BOUNDS[1])))
-
-
-def bounded_groups(pairs: Pairs, ranks: np.ndarray, max_size: int) -> np.ndarray:
+def _bounded_groups(pairs: Pairs, ranks: np.ndarray, max_size: int) -> np.ndarray:
     """Return each sample's group. Links join groups from the closest, unless that would exceed `max_size`."""
     labels = connected(pairs, len(ranks))
     oversize = (np.bincount(labels) > max_size)[labels]
@@ -139,8 +137,11 @@ def bounded_groups(pairs: Pairs, ranks: np.ndarray, max_size: int) -> np.ndarray
     return labels
 
 
-def form_families(pairs: Pairs, samples: Samples, max_size: int | None) -> Families:
-    """Return the connected components. One above `max_size` is split, or its average would erase ancestry."""
-    bound = max_size or len(samples)
-    sizes, labels = np.bincount(connected(pairs, len(samples))), bounded_groups(pairs, _id_ranks(samples), bound)
-    return Families(_numbered(labels), tuple(sorted(sizes[sizes > bound].tolist(), reverse=True)))
+def form_families(pairs: Pairs, samples: Samples, max_size: int | None, rarity: np.ndarray | None = None) -> Families:
+    """Return the families, of at most `max_size`. Without that, they are the connected groups, whole."""
+    labels = whole = connected(pairs, len(samples))
+    if max_size:
+        close = family_links(pairs, np.zeros(len(samples)) if rarity is None else rarity, max_size)
+        labels = _bounded_groups(close, _id_ranks(samples), max_size)
+    split = np.unique(whole[pairs.index[labels[pairs.index[:, 0]] != labels[pairs.index[:, 1]], 0]])
+    return Families(_numbered(labels), tuple(sorted(np.bincount(whole)[split].tolist(), reverse=True)))

@@ -45,7 +45,7 @@ def _twice_kinship(index: np.ndarray, pairs: Pairs, measure: Measure | None) -> 
     index = index.astype(np.int64)
     absent = index[(pairs.find(index) < 0) & (index[:, 0] != index[:, 1])]
     known = [pairs, measure(absent)] if measure and len(absent) else [pairs]
-    return sum(2 * np.nan_to_num(np.append(part.kinship, 0), neginf=0)[part.find(index)] for part in known)
+    return 2 * np.sum([np.nan_to_num(np.append(part.kinship, 0), neginf=0)[part.find(index)] for part in known], axis=0)
 
 
 def _make_definite(triangles: np.ndarray, size: int) -> None:

@@ -25,7 +25,7 @@ _REDRAWS = 140
 # Wrong calls give at most this share of the counts of an unshared stretch. A pair with more shares no segment.
 _MOST_ERRORS = 0.3
 _LEAST_KINSHIP = 2**-6.5  # of the fifth degree
-_FEWEST_PAIRS, _MOST_PAIRS = 1024, 8192  # in a task
+_FEWEST_PAIRS, _MOST_PAIRS = 1024, 4096  # in a task
 _TRIED_FIRST = 100_000  # from so many pairs, some show whether the others are worth reading
 CLUSTERED = 3.0  # standard errors
 
@@ -57,8 +57,9 @@ def _bounded_means(counts: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np
     """Return a guess at each pair's means in the kernel's order, with their least and their most."""
     expected, ones = heterozygosity(mean), np.ones(len(counts))
     opposite, hets = kernel.WINDOW * (expected**2).mean() / 2 * ones, kernel.WINDOW * expected.mean() * ones
-    known = counts != kernel.UNCALLED
-    seen, apart = ((counts * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)).T
+    known = counts[..., kernel.OPPOSITE] != kernel.UNCALLED
+    windows = np.maximum(np.count_nonzero(known, axis=1), 1)
+    seen, apart = ((counts[..., column] * known).sum(axis=1) / windows for column in (kernel.OPPOSITE, kernel.UNEQUAL))
     apart = np.maximum(apart, 0.05)
     # A pair with so few opposite homozygotes may owe them all to errors, which the fit would be slow to find.
     stray = np.maximum(seen * (seen < _MOST_ERRORS * opposite), 0.02 * opposite)
@@ -74,9 +75,10 @@ def _clustering(opposite: np.ndarray) -> np.ndarray:
     """Return the correlation of neighbouring windows' counts, in standard errors."""
     known = opposite != kernel.UNCALLED
     values = np.sqrt(opposite, dtype=np.float32) * known
-    values -= values.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1) * known
+    windows = np.maximum(np.count_nonzero(known, axis=1), 1).astype(np.float32)
+    values -= (values.sum(axis=1) / windows)[:, None] * known
     together, squares = np.einsum("pw,pw->p", values[:, 1:], values[:, :-1]), np.einsum("pw,pw->p", values, values)
-    return together / np.maximum(squares, 1e-9) * np.sqrt(known.sum(axis=1))
+    return together / np.maximum(squares, 1e-9) * np.sqrt(windows)
 
 
 def _read_pairs(part: slice, matrix: PackedMatrix, index: np.ndarray) -> Result:
@@ -107,7 +109,7 @@ def _read(runner: Runner, matrix: PackedMatrix, index: np.ndarray) -> np.ndarray
 def _scattered(pairs: Pairs, found: np.ndarray) -> bool:
     """Say if the order of the variants shows nothing, in the relatives who share over part of the genome."""
     partial = (np.minimum(pairs.kinship, pairs.king) > DEGREE_BOUNDS[2]) & (found[0] + found[1] < THROUGHOUT)
-    return np.count_nonzero(partial) >= 10 and np.quantile(found[2, partial], 0.9) < CLUSTERED
+    return bool(np.count_nonzero(partial) >= 10 and np.quantile(found[2, partial], 0.9) < CLUSTERED)
 
 
 def read_segments(runner: Runner, matrix: PackedMatrix, variants: Variants, pairs: Pairs) -> Segments:

@@ -9,6 +9,7 @@ from statistics import NormalDist
 import numpy as np
 
 from bigfam.cohort import Samples, Variants
+from bigfam.engine.calls import few_runs
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.runner import Runner
@@ -17,6 +18,7 @@ from bigfam.relatives.screen import efficiency, evenly
 
 # A stretch must be long beside LD, and two neighbours short beside a chromosome.
 _STRETCHES, _SAMPLES = 64, 128
+_BY_ID = 10_000  # samples; in a larger cohort, neighbours in the file are taken, to spare a pass
 KING_NOISE = 1.4  # as a multiple of PC-Relate's
 
 
@@ -26,7 +28,8 @@ def _products(span: slice, matrix: PackedMatrix) -> Result:
 
 def kinship_noise(runner: Runner, matrix: PackedMatrix, variants: Variants, samples: Samples) -> float:
     """Return the standard error of PC-Relate's kinship for two outbred strangers."""
-    p, chosen = matrix.n_variants, np.sort(samples.sorted_order[evenly(len(samples), _SAMPLES)])
+    p, n = matrix.n_variants, len(samples)
+    chosen = np.sort(samples.sorted_order[evenly(n, _SAMPLES)]) if n <= _BY_ID else few_runs(n, _SAMPLES)
     unscaled = replace(matrix, weight=np.ones(p)).samples(chosen)
     order, odd, halves = variants.genome_order(), np.arange(p) * _STRETCHES // max(p, _STRETCHES) % 2 == 1, []
     for rows in (order[odd], order[~odd]):

@@ -34,6 +34,7 @@ class Background:
 
     heterozygosity: np.ndarray
     inbreeding: np.ndarray
+    leverage: np.ndarray
     noise: float
     n_variants: int
 
@@ -70,9 +71,12 @@ class Background:
         return (own - typical) * clear
 
     def by_king(self, pairs: Pairs) -> np.ndarray:
-        """Return the kinship, but at most KING's where both samples may have drifted."""
-        witness = np.fmin(pairs.king + self._departure[1], pairs.kinship)
-        return np.where(self.drift[pairs.index].all(axis=1), witness, pairs.kinship)
+        """Return the kinship less what KING does not bear out of it, as far as both samples' drift can explain that.
+
+        Frequencies that were learnt from few samples are off by about half the leverage besides.
+        """
+        most = np.sqrt(np.where(self.drift > 0, self.drift + self.leverage / 2, 0)[pairs.index].prod(axis=1))
+        return pairs.kinship - np.nan_to_num(pairs.kinship - pairs.king - self._departure[1]).clip(0, most)
 
 
 @dataclass(frozen=True)
@@ -94,14 +98,16 @@ def _seen(pairs: Pairs, segments: Segments, background: Background) -> tuple[np.
     They do in pure lines, and do not where alleles have dropped out. The close pairs of such samples tell which.
     """
     inbred, homozygous = background.inbred(pairs), background.homozygous(pairs)
-    # A haplotype that is shared throughout shows in any order of the variants; k2 tells it from scattered siblings.
-    throughout = (segments.ibd1 + segments.ibd2 > THROUGHOUT) & ~(pairs.k2 > segments.ibd2 * inbred**2 + 0.1)
-    shown = segments.kinship * (throughout | (segments.clustering > CLUSTERED))
+    # A haplotype that is shared throughout shows in any order of the variants. Its few opposite homozygotes must be
+    # errors: two hybrids have as few, but no kinship, and siblings whose segments are scattered have a k2.
+    errors = (pairs.ibs0 < pairs.hethet / 40) | (pairs.kinship > DEGREE_BOUNDS[1])
+    throughout = (segments.ibd1 + segments.ibd2 > THROUGHOUT) & errors & ~(pairs.k2 > segments.ibd2 * inbred**2 + 0.1)
+    shown = segments.kinship * (throughout | ((segments.clustering > CLUSTERED) & (segments.ibd1 <= THROUGHOUT)))
     close = homozygous & (background.by_king(pairs) > DEGREE_BOUNDS[1])
     missed = np.count_nonzero(close & (shown * inbred < _FOUND * pairs.kinship))
     if missed > max(np.count_nonzero(close) / 4, _FEW):
         return shown * ~homozygous, False
-    return shown, 2 * missed < np.count_nonzero(close)
+    return shown, bool(2 * missed < np.count_nonzero(close))
 
 
 def _witnessed(pairs: Pairs, by_segments: np.ndarray, pure_lines: bool, background: Background) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from bigfam.arrays import samples_from
 from bigfam.assignment import Assignment
 from bigfam.model import Model
+from bigfam.pairs import NOT_COMPARED
 from bigfam.qc.spread import LEAST_SHARED
 from bigfam.relationships import DUPLICATE
 from bigfam.relatives.suspects import FINE, INBRED
@@ -70,7 +71,7 @@ def _checked(model: Model) -> dict[str, Any] | None:
             samples.name(at),
             verdict[at].replace("_", " "),
             *(f"{model[name][at]:.2f}" for name in ("sample_heterozygosity", "sample_inbreeding")),
-            f"{model['sample_n_relatives'][at]:.0f}",
+            "NA" if model["sample_n_relatives"][at] == NOT_COMPARED else model["sample_n_relatives"][at],
         ]
         for at in found[np.argsort(verdict[found] == INBRED, kind="stable")][:_MOST_ROWS]
     ]

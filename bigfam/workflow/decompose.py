@@ -15,7 +15,7 @@ from bigfam.methods.base import Structure, Transform
 from bigfam.methods.table import METHODS
 from bigfam.options import Fitting
 from bigfam.qc.spread import LEAST_SHARED
-from bigfam.relatives.families import family_sizes, form_families, groups_of
+from bigfam.relatives.families import family_sizes, groups_of
 from bigfam.workflow.problem import Problem
 from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.selection import Loadings, Selection
@@ -91,19 +91,18 @@ def fit_budget(options: Fitting, plan: Plan) -> bool:
 
 def families_for(relatives: Relatives, name: str, k: int = 0) -> np.ndarray:
     """Return the family numbers that a method uses, and say where groups of relatives were split."""
-    pairs, samples, families = relatives.links, relatives.selection.fitted_samples, relatives.families
     if name == "sp":  # a singleton has no relative at all, so none is gained by splitting
-        return form_families(pairs, samples, None).number
-    reason = f"exceeded --max-family-size {relatives.options.max_family_size}"
-    large = max(len(samples) // 10, 10)
+        return relatives.families_within(None).number
+    families, reason = relatives.families, "are populations, or exceed --max-family-size"
+    large = max(len(families.number) // 10, 10)
     few = families.number.max() + np.count_nonzero(families.number == 0) <= k
-    if name == "fa" and few and large < min(family_sizes(families.number).max(), relatives.options.max_family_size):
-        # As in a few inbred breeds: one average for each would leave nothing to decompose.
-        families, reason = form_families(pairs, samples, large), f"left too few families for {k} components"
+    if name == "fa" and few and large < family_sizes(families.number).max():
+        # As in a few sibships: one average for each would leave nothing to decompose.
+        families, reason = relatives.families_within(large), f"left too few families for {k} components"
     if (sizes := families.split_sizes) and name not in ("pcair", "naive"):
         relatives.selection.session.monitor.warn(
             f"Connected groups of relatives ({len(sizes)}, the largest of {sizes[0]:,}) {reason}, and were "
-            "split at their weakest links. The new families are related to each other."
+            "split at their weakest links, so that ancestry is kept. The new families are related to each other."
         )
     return families.number
 

@@ -14,7 +14,7 @@ from bigfam.io.tables.sample_lists import read_marked
 from bigfam.io.tables.scores import read_scores
 from bigfam.model import Model
 from bigfam.options import AUTO_COMPONENTS, File, Relatedness, UnrelatedSet
-from bigfam.pairs import Pairs
+from bigfam.pairs import NOT_COMPARED, Pairs
 from bigfam.relatives.adjusted import Supplied
 from bigfam.relatives.grm import sparse_grm
 from bigfam.relatives.unrelated import largest_unrelated
@@ -65,7 +65,7 @@ def relatives_arrays(relatives: Relatives, wishes: Wishes, family: np.ndarray) -
         "role": (np.array([roles.SINGLETON, roles.FAMILY], dtype=object)[np.sign(family)], roles.LOW_CALL_RATE),
         "heterozygosity": (checks.heterozygosity, np.nan),
         "inbreeding": (checks.inbreeding, np.nan),
-        "n_relatives": (relatives.counts, np.nan),
+        "n_relatives": (relatives.counts, NOT_COMPARED),
         "check": (checks.verdict, "NA"),
         "unrelated": (_unrelated(relatives, wishes), False),
     }

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from bigfam.options import Relatedness
-from bigfam.pairs import Pairs, positions_of
+from bigfam.pairs import NOT_COMPARED, Pairs, positions_of
 from bigfam.relationships import count_degrees, relationships
 from bigfam.relatives.adjusted import Adjusted, Supplied
 from bigfam.relatives.correlation import correlated_pairs
-from bigfam.relatives.families import Families, family_links, form_families, unrelated_set, without_peoples
+from bigfam.relatives.families import Families, form_families, unrelated_set
 from bigfam.relatives.king import Kinship
 from bigfam.relatives.stated import Stated, read_stated
 from bigfam.relatives.suspects import Checks, warnings_about
@@ -49,11 +49,11 @@ class Relatives:
 
     @property
     def counts(self) -> np.ndarray:
-        """Each sample's listed pairs; NaN if it was not compared."""
-        counts = np.bincount(self.pairs.index.ravel(), minlength=len(self.selection.fitted)).astype(float)
+        """Each sample's listed pairs, or `NOT_COMPARED`."""
+        counts = np.bincount(self.pairs.index.ravel(), minlength=len(self.selection.fitted))
         if self.adjusted:
-            counts[self.adjusted.verdict.foreign & (counts == 0)] = np.nan
-        return np.full_like(counts, np.nan) if self.names == ("none",) else counts
+            counts[self.adjusted.verdict.foreign & (counts == 0)] = NOT_COMPARED
+        return np.full_like(counts, NOT_COMPARED) if self.names == ("none",) else counts
 
     @cached_property
     def relationships(self) -> np.ndarray:
@@ -64,10 +64,11 @@ class Relatives:
 
     @cached_property
     def families(self) -> Families:
-        samples = self.selection.fitted_samples
-        close = family_links(self.links, len(samples))
-        close = without_peoples(close, self.adjusted.rarity) if self.adjusted else close
-        return form_families(close, samples, self.options.max_family_size)
+        return self.families_within(self.options.max_family_size)
+
+    def families_within(self, max_size: int | None) -> Families:
+        rarity = self.adjusted.rarity if self.adjusted else None
+        return form_families(self.links, self.selection.fitted_samples, max_size, rarity)
 
     @cached_property
     def pcair_unrelated(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from bigfam.arrays import Arrays, sample_arrays
 from bigfam.cohort import Samples, text_array
 from bigfam.errors import BigfamError
 from bigfam.model import EXCLUDED, Model
-from bigfam.pairs import positions_of
+from bigfam.pairs import NOT_COMPARED, positions_of
 
 # The model's variants are a subset of the cohort's, so they get names and dimensions of their own.
 _OWN_DIMENSIONS = ("variants", "contigs", "alleles")
@@ -22,8 +22,8 @@ def sgkit_projection_scale(model: Model) -> np.ndarray:
     return _SGKIT_SCALE * np.sqrt(model["component_eigenvalue"] * model.summary["n_variants"])
 
 
-def _spread(values: np.ndarray, index: np.ndarray, total: int) -> np.ndarray:
-    blank = {"f": np.nan, "O": EXCLUDED}.get(values.dtype.kind, 0)
+def _spread(name: str, values: np.ndarray, index: np.ndarray, total: int) -> np.ndarray:
+    blank = NOT_COMPARED if name == "sample_n_relatives" else {"f": np.nan, "O": EXCLUDED}.get(values.dtype.kind, 0)
     out = np.full((total, *values.shape[1:]), blank, dtype=values.dtype)
     out[index] = values
     return out
@@ -36,7 +36,7 @@ def spread_arrays(arrays: Arrays, everyone: Samples, kept: np.ndarray) -> Arrays
         if dims[0] in _OWN_DIMENSIONS:
             out[_PREFIX + name] = (tuple(_PREFIX * (dim in _OWN_DIMENSIONS) + dim for dim in dims), values)
         elif dims[0] == "samples":
-            out[name] = (dims, _spread(values, kept, len(everyone)))
+            out[name] = (dims, _spread(name, values, kept, len(everyone)))
         else:
             out[name] = (dims, kept[values] if name in _SAMPLE_INDEXES else values)
     return out | sample_arrays(everyone)

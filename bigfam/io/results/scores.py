@@ -8,6 +8,7 @@ from bigfam.arrays import samples_from
 from bigfam.cohort import Samples
 from bigfam.io.results.columns import write_table
 from bigfam.model import Model
+from bigfam.pairs import NOT_COMPARED
 
 
 def write_scores(eigenvec: Path, covar: Path, samples: Samples, scores: np.ndarray) -> None:
@@ -21,12 +22,13 @@ def write_scores(eigenvec: Path, covar: Path, samples: Samples, scores: np.ndarr
 
 def write_checked_samples(path: Path, model: Model) -> None:
     samples = samples_from(model.arrays)
-    numbers = ("call_rate", "heterozygosity", "inbreeding", "n_relatives")
+    numbers = ("call_rate", "heterozygosity", "inbreeding")
+    relatives = np.where(model["sample_n_relatives"] == NOT_COMPARED, np.nan, model["sample_n_relatives"])
     write_table(
         path,
-        ["FID", "IID", "family", "role", *numbers, "check"],
+        ["FID", "IID", "family", "role", *numbers, "n_relatives", "check"],
         [samples.fid_or_iid, samples.iid, model["sample_family"].astype(str), model["sample_role"]],
-        np.column_stack([model[f"sample_{name}"] for name in numbers]),
+        np.column_stack([*(model[f"sample_{name}"] for name in numbers), relatives]),
         "%.6g",
         model["sample_check"],
     )
