@@ -123,7 +123,14 @@ class Adjuster:
             correction = plain if as_given else Correction.settled(frequencies, sums, self._related)
             measured = pcrelate.estimates(sums, correction)
             ratio, f = pcrelate.heterozygosity(sums, correction), pcrelate.inbreeding(sums, correction)
-            background = Background(ratio, f, frequencies.leverage, self._noise, self.matrix.n_variants)
+            background = Background(
+                heterozygosity=ratio,
+                inbreeding=f,
+                leverage=frequencies.leverage,
+                noise=self._noise,
+                n_variants=self.matrix.n_variants,
+                whole=components.whole,
+            )
             pairs = measured.take(np.fmax(measured.kinship, measured.king) >= self._lowest)
             segments = read_segments(runner, self.matrix, self.variants, pairs)
             verdict = judge_pairs(pairs, segments, background, threshold=threshold, as_given=as_given)

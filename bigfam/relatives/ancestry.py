@@ -27,16 +27,23 @@ from bigfam.relatives.verdict import BLIND
 _MATTERS, _MATTERS_MUCH = 0.002, 0.015
 # Only the space that the strong components span is needed, and a large cohort has that in a few passes.
 _CHEAP_CALLS, _FEW_PASSES = 1e8, 4
+# The training samples for each component. Where most of a cohort is related, as in a herd or a cross, those that
+# remain are distant kin too, and further components would be their founders.
+_SAMPLES_EACH, _SAMPLES_EACH_AMONG_KIN = 3, 24
 # Pseudo-haploid relatives of the first degree correlate at 0.25, and sister lines at 0.5.
 _CORRELATED = 0.18
 
 
 @dataclass(frozen=True)
 class Components:
-    """Everyone's scores on the components that are `real`, above the noise, and on those that are `ancestry`."""
+    """Everyone's scores on the components that are `real`, above the noise, and on those that are `ancestry`.
+
+    They are `whole` unless the training set was too small to show all the ancestry that is common in the cohort.
+    """
 
     real: np.ndarray
     ancestry: np.ndarray
+    whole: bool = True
 
 
 def _without_hybrids(king: Pairs, hets: np.ndarray, expected: float) -> Pairs:
@@ -110,9 +117,12 @@ def fit_ancestry(
     runner: Runner, plan: Plan, matrix: PackedMatrix, variants: Variants, training: np.ndarray
 ) -> Components:
     gram, variants = StreamedGram(runner, plan, screen.thinned(matrix)), variants.take(screen.evenly(len(variants)))
-    most = max(min(int(training.sum()), gram.n_variants) // 3, 1)
+    size = int(training.sum())
+    each = _SAMPLES_EACH if 2 * size >= len(training) else _SAMPLES_EACH_AMONG_KIN
+    most = max(min(size // each, gram.n_variants // _SAMPLES_EACH), 1)
     for count in AUTO_COMPONENTS:  # more are fitted for as long as the last still matters
         scores, real, effect = _solve(gram, variants, training, min(count, most))
         if effect[-1] < _MATTERS_MUCH or count >= most or not plan.fits(plan.randomized(2 * count + 4)):
             break
-    return Components(scores[:, real], scores[:, effect > _MATTERS])
+    whole = size >= _SAMPLES_EACH_AMONG_KIN and effect[-1] < _MATTERS_MUCH
+    return Components(scores[:, real], scores[:, effect > _MATTERS], bool(whole))

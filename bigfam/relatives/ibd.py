@@ -43,6 +43,11 @@ class Segments:
         """That of an outbred pair."""
         return self.ibd1 / 4 + self.ibd2 / 2
 
+    @property
+    def in_order(self) -> bool:
+        """Whether any pair proves the variants to be in the genome's order."""
+        return bool((self.clustering > 2 * CLUSTERED).any())
+
 
 def _telling_variants(matrix: PackedMatrix, variants: Variants) -> PackedMatrix:
     """Return whole windows in genome order, of the commonest variant in each of equal stretches."""

@@ -23,7 +23,8 @@ _WARNINGS = {
     HUB: ("Related to many samples that are not related to each other", _SUSPECT),
     INBRED: (
         "Far more homozygous than the others",
-        "Their parents are related, alleles dropped out, or their ancestry is rare here. They keep their relatives.",
+        "Their parents are related, their ancestry is rare here, or alleles dropped out, as at low depth. Their pairs "
+        "count as any do, but where two relatives both lost some alleles, they can pass for a rare ancestry.",
     ),
 }
 

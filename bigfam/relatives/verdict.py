@@ -21,6 +21,8 @@ BLIND = 0.5
 _MOST_TYPICAL = 0.1
 # With under this share, a sample's k0 and k2 are no longer shares of the genome.
 _OUTBRED = 0.95
+# With over this share in both, as in hybrids and in mixed DNA, two strangers have few opposite homozygotes.
+_MIXED = 1.2
 # Estimates differ from this many standard errors.
 _CLEAR = 3.0
 # Segments miss the shortest stretches. If they find under this share of a kinship, they were not read.
@@ -30,13 +32,17 @@ _FEW = 5  # pairs, which say nothing of a cohort
 
 @dataclass(frozen=True)
 class Background:
-    """Each sample's heterozygotes over those of its ancestry and its f, NaN if unknown, and the noise of kinship."""
+    """Each sample's heterozygotes over those of its ancestry and its f, NaN if unknown, and the noise of kinship.
+
+    `whole` says that the components hold every ancestry that is common in the cohort.
+    """
 
     heterozygosity: np.ndarray
     inbreeding: np.ndarray
     leverage: np.ndarray
     noise: float
     n_variants: int
+    whole: bool
 
     @property
     def chance(self) -> float:
@@ -58,13 +64,13 @@ class Background:
     def _departure(self) -> tuple[np.ndarray, float]:
         """Frequencies that are off by δ add |δ|² to this, and δᵢ·δⱼ to a kinship. Also the typical sample's."""
         own = np.nan_to_num((self.inbreeding + 1 - self.heterozygosity) / 2)
-        return own, max(float(np.median(own)), 0)
+        return own, max(float(np.median(own)), 0) if self.whole else 0
 
     @cached_property
     def drift(self) -> np.ndarray:
         """The most that an ancestry which the components lack can add to each sample's kinships, where KING can tell.
 
-        What the typical sample has is no rare ancestry, but errors or inbreeding.
+        With whole components, what the typical sample has is no rare ancestry, but errors or inbreeding.
         """
         own, typical = self._departure
         clear = ~self.blind & (own > typical + _CLEAR * self.noise) & (typical < _MOST_TYPICAL)
@@ -98,10 +104,11 @@ def _seen(pairs: Pairs, segments: Segments, background: Background) -> tuple[np.
     They do in pure lines, and do not where alleles have dropped out. The close pairs of such samples tell which.
     """
     inbred, homozygous = background.inbred(pairs), background.homozygous(pairs)
-    # A haplotype that is shared throughout shows in any order of the variants. Its few opposite homozygotes must be
-    # errors: two hybrids have as few, but no kinship, and siblings whose segments are scattered have a k2.
-    errors = (pairs.ibs0 < pairs.hethet / 40) | (pairs.kinship > DEGREE_BOUNDS[1])
-    throughout = (segments.ibd1 + segments.ibd2 > THROUGHOUT) & errors & ~(pairs.k2 > segments.ibd2 * inbred**2 + 0.1)
+    # A haplotype that is shared throughout shows in any order of the variants, if its few opposite homozygotes are
+    # errors. Two contaminated samples have as few, but no kinship, and siblings whose segments are scattered have a k2.
+    alike = (pairs.kinship > DEGREE_BOUNDS[1]) | (background.heterozygosity < _MIXED)[pairs.index].any(axis=1)
+    scattered = (pairs.k2 > segments.ibd2 * inbred**2 + 0.1) & (not segments.in_order)
+    throughout = (segments.ibd1 + segments.ibd2 > THROUGHOUT) & alike & ~scattered
     shown = segments.kinship * (throughout | ((segments.clustering > CLUSTERED) & (segments.ibd1 <= THROUGHOUT)))
     close = homozygous & (background.by_king(pairs) > DEGREE_BOUNDS[1])
     missed = np.count_nonzero(close & (shown * inbred < _FOUND * pairs.kinship))
@@ -171,9 +178,9 @@ def judge_pairs(pairs: Pairs, segments: Segments, background: Background, thresh
         k2=np.where(meaningful, pairs.k2, np.nan),
     )
     # Where others' segments show the order to be right, homozygous relatives without any have lost alleles.
-    dropped_out = ~read & (segments.clustering > 2 * CLUSTERED).any()
+    dropped_out = ~read & segments.in_order
     scale = np.where(meaningful | (homozygous & ~dropped_out), inbred, 1)
-    names = relationships(replace(pairs, ibs0=np.where(meaningful, pairs.ibs0, np.nan)), scale)
+    names = relationships(pairs, scale, clean=meaningful)
     listed, foreign, chance = kinship >= threshold, np.zeros(len(background.blind), dtype=bool), None
     if threshold > 0 and not as_given:
         foreign = _foreign(pairs.take(~read), background)
