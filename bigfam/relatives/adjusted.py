@@ -20,13 +20,14 @@ from bigfam.pairs import Pairs
 from bigfam.relatives import king, pcrelate, screen
 from bigfam.relatives.adjusted_screen import screen_adjusted
 from bigfam.relatives.ancestry import Components, fit_ancestry, training_set
+from bigfam.relatives.background import Background
 from bigfam.relatives.candidates import Candidates, UntrustedError, by_segments
 from bigfam.relatives.ibd import read_segments
 from bigfam.relatives.king import Kinship
 from bigfam.relatives.noise import KING_NOISE, chance_deviations, kinship_noise
 from bigfam.relatives.pcrelate import Correction, Frequencies
 from bigfam.relatives.suspects import Checks, check_samples
-from bigfam.relatives.verdict import Background, Verdict, judge_pairs
+from bigfam.relatives.verdict import Verdict, judge_pairs
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,8 @@ class Adjuster:
             verdict = judge_pairs(pairs, segments, background, threshold=threshold, as_given=as_given)
 
         def measure(index: np.ndarray) -> Pairs:
+            if not len(index):
+                return Pairs.of()
             more = pcrelate.estimates(pcrelate.measure_sums(runner, frequencies, index, sums.by_sample), correction)
             return more if as_given else replace(more, kinship=background.by_king(more))
 
@@ -150,7 +153,7 @@ class Adjuster:
             kinship=Kinship(verdict.pairs, candidates.by_king.divergent, measure),
             king=replace(candidates.by_king, pairs=measured.as_king().above(threshold)),
             checks=check_samples(frequencies, ratio, f, verdict.pairs.above(3 * self._noise)),
-            rarity=np.maximum(frequencies.leverage * frequencies.training, background.drift),
+            rarity=np.maximum(frequencies.own_share, background.drift),
             provisional=components.real,
             search=search,
         )

@@ -19,14 +19,14 @@ from bigfam.pairs import DEGREE_BOUNDS, Pairs
 from bigfam.qc.regions import in_one_region
 from bigfam.qc.spread import LEAST_SHARED, first_half, shared_by_halves
 from bigfam.relatives import screen
+from bigfam.relatives.background import BLIND
 from bigfam.relatives.correlation import correlated_pairs
 from bigfam.relatives.families import family_links, unrelated_set
-from bigfam.relatives.verdict import BLIND
 
 # What a component adds to the kinship of the samples that it sets apart most: to be used, and to ask for more.
 _MATTERS, _MATTERS_MUCH = 0.002, 0.015
 # Only the space that the strong components span is needed, and a large cohort has that in a few passes.
-_CHEAP_CALLS, _FEW_PASSES = 1e8, 4
+_CHEAP_CALLS, _FEW_PASSES, _BLOCKS = 1e8, 4, 12
 # The training samples for each component. Where most of a cohort is related, as in a herd or a cross, those that
 # remain are distant kin too, and further components would be their founders.
 _SAMPLES_EACH, _SAMPLES_EACH_AMONG_KIN = 3, 24
@@ -100,7 +100,7 @@ def _solve(
 
     passes = solvers.MAX_PASSES if len(training) * gram.n_variants <= _CHEAP_CALLS else _FEW_PASSES
     effort = solvers.Effort(solvers.FINE.tolerance, passes, waits_for_noise=False)
-    solution = solvers.solve_krylov(apply, len(scale), k, gram.plan.krylov_blocks(k, False), 0, effort)
+    solution = solvers.solve_krylov(apply, len(scale), k, min(passes, _BLOCKS), 0, effort)
     values, vectors, first = solution.values, solution.vectors, first_half(variants)
     scores, loadings, part = gram.times_by_halves(spread(vectors), first)
     contrast = scale * centred((part - first.mean() * scores)[training]) / first.std()
@@ -122,7 +122,10 @@ def fit_ancestry(
     most = max(min(size // each, gram.n_variants // _SAMPLES_EACH), 1)
     for count in AUTO_COMPONENTS:  # more are fitted for as long as the last still matters
         scores, real, effect = _solve(gram, variants, training, min(count, most))
-        if effect[-1] < _MATTERS_MUCH or count >= most or not plan.fits(plan.randomized(2 * count + 4)):
+        if effect[-1] < _MATTERS_MUCH or count >= most:
+            break
+        if not plan.fits(plan.randomized(2 * count + 4)):
+            runner.monitor.warn(f"Memory allows kinship to be adjusted for only {count} components. Raise --memory.")
             break
     whole = size >= _SAMPLES_EACH_AMONG_KIN and effect[-1] < _MATTERS_MUCH
     return Components(scores[:, real], scores[:, effect > _MATTERS], bool(whole))

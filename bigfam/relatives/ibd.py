@@ -79,9 +79,10 @@ def _bounded_means(counts: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np
 def _clustering(opposite: np.ndarray) -> np.ndarray:
     """Return the correlation of neighbouring windows' counts, in standard errors."""
     known = opposite != kernel.UNCALLED
-    values = np.sqrt(opposite, dtype=np.float32) * known
+    values = np.sqrt(opposite * known, dtype=np.float32)
     windows = np.maximum(np.count_nonzero(known, axis=1), 1).astype(np.float32)
-    values -= (values.sum(axis=1) / windows)[:, None] * known
+    values -= (values.sum(axis=1) / windows)[:, None]
+    values *= known
     together, squares = np.einsum("pw,pw->p", values[:, 1:], values[:, :-1]), np.einsum("pw,pw->p", values, values)
     return together / np.maximum(squares, 1e-9) * np.sqrt(windows)
 

@@ -74,6 +74,11 @@ class Frequencies:
         """About one over the number of training samples of a sample's ancestry."""
         return np.einsum("ik,ik->i", self.basis, self.basis)
 
+    @property
+    def own_share(self) -> np.ndarray:
+        """Each sample's share in the components. Those that carry one alone have shares that add up to 1."""
+        return (self.basis[:, 1:] ** 2).sum(axis=1) * self.training
+
     def places(self) -> np.ndarray:
         """Return coordinates in which a squared distance is the mean over variants of (μᵢ − μⱼ)²."""
         values, vectors = np.linalg.eigh(self.slopes.T @ self.slopes / len(self.slopes))

@@ -6,83 +6,18 @@ heterozygosity as the measure of its population. Where both contradict PC-Relate
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from bigfam.pairs import DEGREE_BOUNDS, Pairs
 from bigfam.relationships import FIRST, THROUGHOUT, relationships
+from bigfam.relatives.background import Background
 from bigfam.relatives.ibd import CLUSTERED, Segments
-from bigfam.relatives.noise import KING_NOISE, chance_deviations
+from bigfam.relatives.noise import KING_NOISE
 
-# KING is blind to a sample with under this share of the heterozygotes that its ancestry gives: no drift goes so far.
-BLIND = 0.5
-# Where the typical sample lacks this share, as at low depth, samples differ in it too much for KING to be a witness.
-_MOST_TYPICAL = 0.1
-# With under this share, a sample's k0 and k2 are no longer shares of the genome.
-_OUTBRED = 0.95
-# With over this share in both, as in hybrids and in mixed DNA, two strangers have few opposite homozygotes.
-_MIXED = 1.2
-# Estimates differ from this many standard errors.
-_CLEAR = 3.0
 # Segments miss the shortest stretches. If they find under this share of a kinship, they were not read.
 _FOUND = 0.7
 _FEW = 5  # pairs, which say nothing of a cohort
-
-
-@dataclass(frozen=True)
-class Background:
-    """Each sample's heterozygotes over those of its ancestry and its f, NaN if unknown, and the noise of kinship.
-
-    `whole` says that the components hold every ancestry that is common in the cohort.
-    """
-
-    heterozygosity: np.ndarray
-    inbreeding: np.ndarray
-    leverage: np.ndarray
-    noise: float
-    n_variants: int
-    whole: bool
-
-    @property
-    def chance(self) -> float:
-        """The kinship that some pair of outbred strangers may reach."""
-        return chance_deviations(len(self.inbreeding)) * self.noise
-
-    @property
-    def blind(self) -> np.ndarray:
-        return self.heterozygosity < BLIND
-
-    def homozygous(self, pairs: Pairs) -> np.ndarray:
-        return (self.heterozygosity < _OUTBRED - _CLEAR * self.noise)[pairs.index].any(axis=1)
-
-    def inbred(self, pairs: Pairs) -> np.ndarray:
-        """Return the factor by which inbreeding raises each pair's kinship, and its noise."""
-        return np.sqrt((1 + np.nan_to_num(self.inbreeding).clip(0, 1))[pairs.index].prod(axis=1))
-
-    @cached_property
-    def _departure(self) -> tuple[np.ndarray, float]:
-        """Frequencies that are off by δ add |δ|² to this, and δᵢ·δⱼ to a kinship. Also the typical sample's."""
-        own = np.nan_to_num((self.inbreeding + 1 - self.heterozygosity) / 2)
-        return own, max(float(np.median(own)), 0) if self.whole else 0
-
-    @cached_property
-    def drift(self) -> np.ndarray:
-        """The most that an ancestry which the components lack can add to each sample's kinships, where KING can tell.
-
-        With whole components, what the typical sample has is no rare ancestry, but errors or inbreeding.
-        """
-        own, typical = self._departure
-        clear = ~self.blind & (own > typical + _CLEAR * self.noise) & (typical < _MOST_TYPICAL)
-        return (own - typical) * clear
-
-    def by_king(self, pairs: Pairs) -> np.ndarray:
-        """Return the kinship less what KING does not bear out of it, as far as both samples' drift can explain that.
-
-        Frequencies that were learnt from few samples are off by about half the leverage besides.
-        """
-        most = np.sqrt(np.where(self.drift > 0, self.drift + self.leverage / 2, 0)[pairs.index].prod(axis=1))
-        return pairs.kinship - np.nan_to_num(pairs.kinship - pairs.king - self._departure[1]).clip(0, most)
 
 
 @dataclass(frozen=True)
@@ -98,32 +33,38 @@ class Verdict:
     doubt: str | None
 
 
-def _seen(pairs: Pairs, segments: Segments, background: Background) -> tuple[np.ndarray, bool]:
-    """Return the kinship that segments show, 0 for none, and whether they show in homozygous samples.
+def _by_segments(pairs: Pairs, segments: Segments, background: Background) -> np.ndarray:
+    """Return the kinship that segments show, or 0. They show as clusters, or as a haplotype that is shared throughout.
 
-    They do in pure lines, and do not where alleles have dropped out. The close pairs of such samples tell which.
+    The second needs no order of the variants. But two contaminated samples have as few opposite homozygotes, with no
+    kinship, and so can siblings whose segments are scattered, with a k2.
     """
-    inbred, homozygous = background.inbred(pairs), background.homozygous(pairs)
-    # A haplotype that is shared throughout shows in any order of the variants, if its few opposite homozygotes are
-    # errors. Two contaminated samples have as few, but no kinship, and siblings whose segments are scattered have a k2.
-    alike = (pairs.kinship > DEGREE_BOUNDS[1]) | (background.heterozygosity < _MIXED)[pairs.index].any(axis=1)
+    inbred, homozygous = background.inbred(pairs), background.either_homozygous(pairs)
+    mixed = background.both_mixed(pairs) & (pairs.kinship < DEGREE_BOUNDS[1])
     scattered = (pairs.k2 > segments.ibd2 * inbred**2 + 0.1) & (not segments.in_order)
-    throughout = (segments.ibd1 + segments.ibd2 > THROUGHOUT) & alike & ~scattered
-    shown = segments.kinship * (throughout | ((segments.clustering > CLUSTERED) & (segments.ibd1 <= THROUGHOUT)))
+    throughout = (segments.ibd1 + segments.ibd2 > THROUGHOUT) & ~mixed & ~scattered
+    shown = throughout | ((segments.clustering > CLUSTERED) & (segments.ibd1 <= THROUGHOUT))
+    # Homozygous samples are inbred or have lost alleles. Only the second hides the segments of close relatives.
     close = homozygous & (background.by_king(pairs) > DEGREE_BOUNDS[1])
-    missed = np.count_nonzero(close & (shown * inbred < _FOUND * pairs.kinship))
-    if missed > max(np.count_nonzero(close) / 4, _FEW):
-        return shown * ~homozygous, False
-    return shown, bool(2 * missed < np.count_nonzero(close))
+    hidden = close & (2 * segments.kinship * inbred < pairs.kinship)
+    if hidden.sum() > max(close.sum() / 4, _FEW):
+        shown &= ~homozygous
+    return np.where(shown, segments.kinship, 0)
 
 
-def _witnessed(pairs: Pairs, by_segments: np.ndarray, pure_lines: bool, background: Background) -> np.ndarray:
-    """Return each pair's kinship. Pure lines have only their segments as a witness, and pseudo-haploid samples none."""
-    inbred, lines = background.inbred(pairs), pure_lines & background.blind[pairs.index].any(axis=1)
+def _with_pure_line(pairs: Pairs, by_segments: np.ndarray, background: Background) -> np.ndarray:
+    """Return a mask of the pairs that KING is blind to, if most close ones show segments. Pseudo-haploid ones do not."""
+    blind = background.blind[pairs.index].any(axis=1)
+    close = blind & (pairs.kinship > DEGREE_BOUNDS[1])
+    return blind & (2 * np.count_nonzero(by_segments[close]) > close.sum())
+
+
+def _witnessed(pairs: Pairs, by_segments: np.ndarray, lines: np.ndarray, background: Background) -> np.ndarray:
+    """Return each pair's kinship. The pairs with pure `lines` have their segments as the only witness."""
+    inbred = background.inbred(pairs)
     greater = np.where(lines, by_segments * inbred, np.maximum(background.by_king(pairs), by_segments))
-    borne_out = by_segments * inbred >= pairs.kinship - _CLEAR * background.noise * inbred
-    kinship = np.where(borne_out, pairs.kinship, greater)
-    lesser = np.minimum(by_segments, pairs.king)
+    borne_out = (by_segments + background.margin) * inbred >= pairs.kinship
+    kinship, lesser = np.where(borne_out, pairs.kinship, greater), np.minimum(by_segments, pairs.king)
     erased = (by_segments > 0) & (lesser > kinship + KING_NOISE * background.chance)
     return np.where(erased, lesser, kinship)
 
@@ -134,7 +75,7 @@ def _foreign(unread: Pairs, background: Background) -> np.ndarray:
     Two libraries of one person have a kinship of ½, and pure lines that have more share segments. Outgroups do not.
     """
     few = background.blind & (background.blind.mean() < 0.5)
-    beyond = few[unread.index].all(axis=1) & (unread.kinship > 0.5 + 2 * _CLEAR * background.noise)
+    beyond = few[unread.index].all(axis=1) & (unread.kinship > 0.5 + 2 * background.margin)
     return np.isin(np.arange(len(few)), unread.index[beyond])
 
 
@@ -162,12 +103,13 @@ def _doubt(names: np.ndarray, foreign: np.ndarray, chance: float | None, backgro
 
 def judge_pairs(pairs: Pairs, segments: Segments, background: Background, threshold: float, as_given: bool) -> Verdict:
     """Decide on measured pairs. With `as_given`, PC-Relate's values stand, and the segments only give the types."""
-    inbred, homozygous = background.inbred(pairs), background.homozygous(pairs)
+    inbred, homozygous = background.inbred(pairs), background.either_homozygous(pairs)
     missing = np.sqrt(background.n_variants / np.maximum(pairs.n_variants, 1))
-    by_segments, pure_lines = _seen(pairs, segments, background)
-    kinship = pairs.kinship if as_given else _witnessed(pairs, by_segments, pure_lines, background)
-    read = (by_segments > 0) & (by_segments * inbred >= _FOUND * kinship - background.noise)
-    meaningful = as_given | (~homozygous & (np.abs(kinship - pairs.kinship) < _CLEAR * background.noise))
+    by_segments = _by_segments(pairs, segments, background)
+    lines = _with_pure_line(pairs, by_segments, background)
+    kinship = pairs.kinship if as_given else _witnessed(pairs, by_segments, lines, background)
+    read = (by_segments > 0) & (lines | (by_segments * inbred >= _FOUND * kinship - background.noise))
+    meaningful = as_given | (~homozygous & (np.abs(kinship - pairs.kinship) < background.margin))
     pairs = replace(
         pairs,
         kinship=kinship,
