@@ -3,45 +3,12 @@
 import numpy as np
 import pytest
 import reference
+from breeding import Breeder, P, calls, within
 from helpers import EVERYTHING, dataset, random_calls, related
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bigfam
-
-P = 10_000
-
-
-class Breeder:
-    """Populations that differ by `fst`, and people as (2, P) haplotypes."""
-
-    def __init__(self, fst, count=3, seed=0):
-        self.rng = np.random.default_rng(seed)
-        base = self.rng.uniform(0.1, 0.6, P)
-        self.frequencies = self.rng.beta(base * (1 - fst) / fst, (1 - base) * (1 - fst) / fst, (count, P))
-
-    def person(self, first, second=None):
-        return self.rng.random((2, P)) < self.frequencies[[first, first if second is None else second]]
-
-    def people(self, count, *populations):
-        return [self.person(*populations) for _ in range(count)]
-
-    def child(self, *parents):
-        switches = self.rng.random((2, P)) < 60 / P
-        return np.array(
-            [np.where((np.cumsum(s) + self.rng.integers(2)) % 2, *p) for s, p in zip(switches, parents, strict=True)]
-        )
-
-    def sibs(self, count, *parents):
-        return [self.child(*parents) for _ in range(count)]
-
-
-def calls(people):
-    return np.sum(people, axis=1).T.astype(float)
-
-
-def within(members):
-    return {(a, b) for a in members for b in members if a > b}
 
 
 @settings(max_examples=10)
@@ -192,20 +159,24 @@ def test_inbred_lines(fst):
     assert found["sample_inbreeding"].median() == pytest.approx(1, abs=0.05)
 
 
-def test_where_it_cannot_work_king_is_used_and_named(cohort, tmp_path):
+def test_a_saved_covariance_has_kings_pairs_and_says_so(cohort, tmp_path):
     bigfam.covariance(cohort.bed, tmp_path / "m.zarr")
-    pilot = bigfam.simulate(16, 8000, n_populations=2, families={"trio": 2})
-    for source, cause in (
-        (tmp_path / "m.zarr", "no genotype calls"),
-        (dataset(cohort.g[:1500]), "1,500 variants"),
-        (pilot, "14 of the 16"),
-    ):
-        with pytest.warns(bigfam.BigfamWarning, match=f"cannot be adjusted.*{cause}.*KING-robust was used"):
-            fit = bigfam.pca(source, n_components=2)
-        assert fit.attrs["relatives"] == ["king"]
-        np.testing.assert_array_equal(
-            fit["sample_score"], bigfam.pca(source, n_components=2, relatives="king")["sample_score"]
-        )
+    with pytest.warns(bigfam.BigfamWarning, match="cannot be adjusted.*no genotype calls.*KING-robust was used"):
+        fit = bigfam.pca(tmp_path / "m.zarr", n_components=2)
+    assert fit.attrs["relatives"] == ["king"]
+    by_king = bigfam.pca(tmp_path / "m.zarr", n_components=2, relatives="king")
+    np.testing.assert_array_equal(fit["sample_score"], by_king["sample_score"])
+
+
+@pytest.mark.parametrize("strangers", [0, 3, 6])
+def test_a_pilot_of_a_few_samples(strangers):
+    """Too few to learn two populations from: KING tells that the strangers are no relatives."""
+    breeder = Breeder(0.2)
+    parents = breeder.people(2, 0)
+    people = [*parents, breeder.child(*parents), *breeder.people(strangers, 0), *breeder.people(strangers, 1)]
+    found = bigfam.relate(dataset(calls(people)))
+    assert related(found) == {(2, 0), (2, 1)}
+    assert set(found["pair_relationship"].values) == {"parent-child"}
 
 
 def test_the_order_of_the_samples_and_the_threads_do_not_matter(cohort):

@@ -115,7 +115,9 @@ def test_families_and_unrelated_sets(edges, random):
     assert (connected @ stays).all()
     split = form_families(pairs, people(30), 4).number
     for members in reference.families_of(split):
-        assert connected[members[0]].sum() == len(members) <= 4 or linked[np.ix_(members, members)].all(axis=1).any()
+        assert len(members) <= 4
+        assert np.linalg.matrix_power(linked[np.ix_(members, members)], 4).all()
+        assert connected[members[0]].sum() == len(members) or connected[members[0]].sum() > 4
     order = np.array(random.sample(range(30), 30))
     moved = Pairs.of(np.argsort(order)[pairs.index])
     np.testing.assert_array_equal(unrelated_set(moved, people(30).take(order)), stays[order])
@@ -127,7 +129,7 @@ def test_a_chain_of_ten_thousand():
     pairs = Pairs.of(np.column_stack([np.arange(9999), np.arange(1, 10_000)]))
     families = form_families(pairs, people(10_000), 100)
     assert families.split_sizes == (10_000,)
-    assert np.bincount(families.number)[1:].max() <= 3
+    assert np.bincount(families.number)[1:].max() <= 100
     assert unrelated_set(pairs, people(10_000)).sum() == 5000
 
 

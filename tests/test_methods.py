@@ -161,7 +161,8 @@ def test_two_isolates_keep_their_ancestry():
     ds, isolate = dataset(np.array(people).T), np.repeat(np.eye(3)[:, 1:], [1500, 240, 240], axis=0)
     with pytest.warns(bigfam.BigfamWarning, match="largest of 240.*split"):
         split = bigfam.pca(ds, n_components=4, solver="randomized")
-    whole = bigfam.pca(ds, n_components=4, solver="randomized", max_family_size=1000)
+    stated = ds.assign(sample_family_id=("samples", [*map(str, range(1500)), *"a" * 240, *"b" * 240]))
+    whole = bigfam.pca(stated, n_components=4, solver="randomized", relatives="fid", max_family_size=1000)
     assert reference.explained(isolate, split["sample_score"].values).min() > 0.9
     assert reference.explained(isolate, whole["sample_score"].values).min() < 0.7
 

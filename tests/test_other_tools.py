@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+from breeding import with_errors
 from helpers import EVERYTHING, EVERYTHING_FLAGS, ok, related, shared, table, written_scores
 
 import bigfam
@@ -88,9 +89,14 @@ def test_adjusted_kinship_equals_genesis(name, here):
     np.testing.assert_allclose(samples["inbreeding"], f[samples["IID"]], atol=2e-4)
 
 
+@pytest.mark.parametrize("errors", [0, 0.01])
 @pytest.mark.parametrize("name", HUMANS)
-def test_every_parent_and_child_is_found_and_typed(name):
-    found = bigfam.relate(shared(f"{name}.bed"))
+def test_every_parent_and_child_is_found_and_typed(name, errors):
+    ds = bigfam.open_genotypes(shared(f"{name}.bed"))
+    alleles = ds["call_genotype"].values
+    copies = with_errors(np.where(alleles.min(axis=2) < 0, np.nan, alleles.sum(axis=2)), errors)
+    alleles = np.where(np.isnan(copies)[..., None], -1, copies[..., None] > [1, 0]).astype(np.int8)
+    found = bigfam.relate(ds.assign(call_genotype=(ds["call_genotype"].dims, alleles)))
     place = {iid: at for at, iid in enumerate(found["sample_id"].values)}
     stated = {
         (max(child, place[parent]), min(child, place[parent]))
@@ -109,13 +115,49 @@ def test_a_heterozygous_sample_loses_its_false_relatives():
     assert found["sample_n_relatives"].values[found["sample_id"].values == "NA20299"].tolist() == [0]
 
 
-@pytest.mark.parametrize("name", ["salmon1481/salmon", "sheep100/sheep"])
-def test_where_everyone_is_related_the_families_are_kings(name):
-    with pytest.warns(bigfam.BigfamWarning, match="too few to learn"):
-        fit = bigfam.pca(shared(f"{name}.bed"))
-    np.testing.assert_array_equal(
-        fit["sample_score"], bigfam.pca(shared(f"{name}.bed"), relatives="king")["sample_score"]
+def test_salmon_have_no_segments_in_scattered_variants_and_are_typed_without():
+    found = bigfam.relate(shared("salmon1481/salmon.bed"))
+    assert np.isnan(found["pair_ibd1"]).all()
+    parents = np.stack(
+        [found[f"sample_{side}_id"].values[found["pair_sample"].values] for side in ("paternal", "maternal")]
     )
+    siblings = ((parents[..., 0] == parents[..., 1]) & (parents[..., 0] != "0")).all(axis=0)
+    assert np.isin(found["pair_relationship"].values[siblings], ["siblings", "first"]).mean() > 0.97
+    assert np.median(found["pair_kinship"].values[siblings]) == pytest.approx(0.25, abs=0.01)
+    assert (found["sample_n_relatives"] == -1).sum() == (found["sample_role"] == "low_call_rate").sum() > 0
+
+
+def test_small_peoples_are_no_families_and_outgroups_are_not_compared():
+    bed, people = shared("hgdp942/hgdp942.bed"), table(shared("hgdp942/samples.tsv"))["population"].to_numpy()
+    fit, plain = bigfam.pca(bed), bigfam.pca(bed, relatives="none")
+    assert fit.attrs["pairs"]["duplicate"] + fit.attrs["pairs"]["first"] <= 3
+    assert {"Karitiana", "Surui"} not in list(map(set, people[fit["pair_sample"].values]))
+    assert set(people[fit["sample_n_relatives"].values == -1]) == {"Other"}
+    assert not [finding for finding in fit.attrs["findings"] if finding["flagged"] and finding["cause"] == "family"]
+    groups = pd.get_dummies(people).to_numpy(float)
+    ours, theirs = (reference.explained(groups, each["sample_score"].values) for each in (fit, plain))
+    assert (ours > theirs - 0.05).all()
+
+
+def test_maize_keeps_its_breeding_groups_and_the_bound_on_families():
+    bed, groups = shared("maize246/maize246.bed"), pd.get_dummies(table(shared("maize246/samples.tsv"))["population"])
+    fit, plain = bigfam.pca(bed), bigfam.pca(bed, relatives="none", n_components=3)
+    ours = fit["sample_score"].values[:, np.array(fit.attrs["recommended"]) - 1]
+    explained = [reference.explained(groups.to_numpy(float), scores) for scores in (ours, plain["sample_score"].values)]
+    assert (explained[0] > explained[1] - 0.15).all()
+    assert np.isnan(fit["pair_k0"]).all()
+    assert bigfam.relate(bed, max_family_size=3).attrs["largest_family"] == 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_strangers_from_other_continents_are_no_relatives(seed):
+    ds, people = bigfam.open_genotypes(shared("kg2504/kg2504.bed")), table(shared("kg2504/samples.tsv"))
+    rng, european = np.random.default_rng(seed), (people["superpopulation"] == "EUR").to_numpy()
+    chosen = european.copy()
+    for name in ("PEL", "YRI", "CHB", "MXL", "BEB"):
+        chosen[rng.choice(np.flatnonzero(people["population"] == name), rng.integers(2, 7), replace=False)] = True
+    found = bigfam.relate(ds.isel(samples=chosen))
+    assert european[chosen][found["pair_sample"].values].all()
 
 
 def test_sheep_keep_chromosome_24_when_told():

@@ -1,5 +1,6 @@
 """The segment search, its audit, and the way round it."""
 
+import re
 from unittest import mock
 
 import numpy as np
@@ -39,7 +40,9 @@ def test_the_kernel_counts_as_the_definition_does(seed, n, needed, depth):
     tasks = segments._strips(n, 512, 1)
     with mock.patch.object(segments, "_HUB_PASSES", n):
         found = {
-            tuple(pair) for task in tasks for pair in segments._search_strip(task, calls, windows, n * n)[0].tolist()
+            tuple(pair)
+            for task in tasks
+            for pair in segments._search_strip(task, calls, windows, 256, n * n)[0].tolist()
         }
     every = np.tril(passed.sum(axis=2) >= needed, -1)
     early = (passed[..., :9].sum(axis=2) >= 2) | (needed != 6)
@@ -71,6 +74,9 @@ def test_segments_find_the_relatives_of_a_diverse_cohort(biobank, cut):
     found = bigfam.relate(path, min_kinship=cut)
     assert found.attrs["search"]["by"] == "segments"
     assert found.attrs["search"]["audit_found"] == found.attrs["search"]["audit_pairs"] > 50
+    assert (1 - found.attrs["search"]["audit_loss_bound"]) ** found.attrs["search"]["audit_pairs"] == pytest.approx(
+        0.05
+    )
     assert true_pairs(ds, cut + 0.015) <= related(found)
     assert len(related(found) - true_pairs(ds, 0)) <= (0 if cut > 0.04 else 3)
     assert set(found["pair_relationship"].values) == {"duplicate", "parent-child", "siblings", "second", "third"} | (
@@ -81,7 +87,7 @@ def test_segments_find_the_relatives_of_a_diverse_cohort(biobank, cut):
 def test_the_log_has_the_audit_and_kin0_has_kings_values(biobank, here):
     said = ok("pca", biobank[0], "--out", "run", "--no-report").out
     assert "found by shared segments" in said
-    assert "in an audit of" in (here / "run.log").read_text()
+    assert re.search(r"in an audit of .* rules out a loss of over \d%", (here / "run.log").read_text())
     ok("kinship", biobank[0], "--out", "king")
     own, every = (set((here / f"{name}.kin0").read_text().splitlines()) for name in ("run", "king"))
     assert len(own) > 250
@@ -116,3 +122,24 @@ def test_a_sample_that_passes_with_everyone_is_screened_and_keeps_its_relatives(
     family, star = np.column_stack(np.tril_indices(40, -1)), np.column_stack([np.full(90, 99), np.arange(90)])
     kept, hubs = segments._without_hubs(np.concatenate([family, star]), 16)
     assert (kept.tolist(), hubs.tolist()) == (family.tolist(), [99])
+
+
+def test_threads_and_memory_change_no_hub_and_no_kinship(tmp_path):
+    design = {"model": "realistic", "contaminated": 0.02, "families": {"sibs3": 50, "cousins": 200}}
+    bigfam.simulate(2200, 25_000, out=tmp_path / "c.bed", **design)
+    one, more = (bigfam.relate(tmp_path / "c.bed", threads=threads) for threads in (1, 5))
+    assert one.attrs["search"]["by"] == "segments"
+    assert one.attrs["search"] == more.attrs["search"]
+    np.testing.assert_array_equal(one["pair_sample"], more["pair_sample"])
+    for name in ("pair_kinship", "pair_ibd1", "pair_kinship_se"):
+        np.testing.assert_allclose(one[name], more[name], atol=2e-6)
+
+
+def test_the_standard_error_is_that_of_the_true_kinship(biobank):
+    path, ds = biobank
+    found = bigfam.relate(path)
+    true = dict(
+        zip(map(frozenset, ds["pair_true_samples"].values.tolist()), ds["pair_true_kinship"].values, strict=True)
+    )
+    errors = found["pair_kinship"].values - [true[frozenset(pair)] for pair in found["pair_sample"].values.tolist()]
+    assert 0.7 < 1.48 * np.median(np.abs(errors / found["pair_kinship_se"].values)) < 1.6

@@ -21,7 +21,7 @@ from bigfam.qc.spread import LEAST_SHARED, first_half, shared_by_halves
 from bigfam.relatives import screen
 from bigfam.relatives.background import BLIND
 from bigfam.relatives.correlation import correlated_pairs
-from bigfam.relatives.families import family_links, unrelated_set
+from bigfam.relatives.families import closest_links, large_group, unrelated_set
 
 # What a component adds to the kinship of the samples that it sets apart most: to be used, and to ask for more.
 _MATTERS, _MATTERS_MUCH = 0.002, 0.015
@@ -73,7 +73,7 @@ def training_set(
     if len(blind := np.flatnonzero(traits[HETS] < BLIND * expected)) > 1:
         lines = correlated_pairs(StreamedGram(runner, plan, matrix.samples(blind)), _CORRELATED)
         lines = replace(lines, king=np.full(len(lines), -np.inf)).renumbered(blind)
-        parts.append(family_links(lines, np.zeros(len(samples))))
+        parts.append(closest_links(lines, np.ones(len(lines), dtype=bool), len(samples), large_group(len(samples))))
     return unrelated_set(Pairs.join(parts), samples)
 
 

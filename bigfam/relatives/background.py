@@ -35,6 +35,11 @@ class Background:
         return 3 * self.noise
 
     @property
+    def worth(self) -> float:
+        """The number of independent variants that would give the same noise."""
+        return 0.25 / self.noise**2
+
+    @property
     def chance(self) -> float:
         """The kinship that some pair of outbred strangers may reach."""
         return chance_deviations(len(self.inbreeding)) * self.noise
@@ -46,8 +51,8 @@ class Background:
     def either_homozygous(self, pairs: Pairs) -> np.ndarray:
         return (self.heterozygosity < _OUTBRED - self.margin)[pairs.index].any(axis=1)
 
-    def both_mixed(self, pairs: Pairs) -> np.ndarray:
-        return (self.heterozygosity > _MIXED)[pairs.index].all(axis=1)
+    def either_mixed(self, pairs: Pairs) -> np.ndarray:
+        return (self.heterozygosity > _MIXED)[pairs.index].any(axis=1)
 
     def inbred(self, pairs: Pairs) -> np.ndarray:
         """Return the factor by which inbreeding raises each pair's kinship, and its noise."""

@@ -103,21 +103,32 @@ def _outgrown(pairs: Pairs, n_samples: int, most: int) -> np.ndarray:
     return ((sizes > most) & (np.bincount(group, siblings, len(sizes)) < sizes * (sizes - 1) / 4))[group]
 
 
-def family_links(pairs: Pairs, rarity: np.ndarray, max_size: int | None = None) -> Pairs:
+def large_group(n_samples: int) -> int:
+    return max(int(_LARGE_SHARE * n_samples), _LARGE)
+
+
+def closest_links(pairs: Pairs, loose: np.ndarray, n_samples: int, most: int) -> Pairs:
+    """Drop the weakest of the `loose` pairs, until none of their groups has over `most` samples but a sibship."""
+    at, kept = np.flatnonzero(loose), np.ones(len(pairs), dtype=bool)
+    for level in _LEVELS:
+        if not len(at):
+            break
+        at = at[_outgrown(pairs.take(at), n_samples, most)]
+        kept[at] = ~(pairs.kinship[at] < level)
+        at = at[kept[at]]
+    return pairs.take(kept)
+
+
+def _family_links(pairs: Pairs, rarity: np.ndarray, max_size: int) -> Pairs:
     """Return the pairs that make families. A population keeps its closest only, or its average would erase ancestry.
 
     A connected group is a population if it is large, or by its members' `rarity` is most of an ancestry.
     """
     n, labels = len(rarity), connected(pairs, len(rarity))
     rare = (np.bincount(labels, rarity) > 0.5)[labels[pairs.index[:, 0]]]
-    large = _outgrown(pairs, n, min(max(int(_LARGE_SHARE * n), _LARGE), max_size or n))
+    population = rare | _outgrown(pairs, n, min(large_group(n), max_size))
     kept = ~(rare & (pairs.kinship < DEGREE_BOUNDS[1]))
-    loose = np.flatnonzero(rare | large)
-    for level in _LEVELS:
-        loose = loose[kept[loose]]
-        loose = loose[_outgrown(pairs.take(loose), n, min(_SMALL, max_size or n))] if len(loose) else loose
-        kept[loose] = ~(pairs.kinship[loose] < level)
-    return pairs.take(kept)
+    return closest_links(pairs.take(kept), population[kept], n, min(_SMALL, max_size))
 
 
 def _bounded_groups(pairs: Pairs, ranks: np.ndarray, max_size: int) -> np.ndarray:
@@ -141,7 +152,7 @@ def form_families(pairs: Pairs, samples: Samples, max_size: int | None, rarity: 
     """Return the families, of at most `max_size`. Without that, they are the connected groups, whole."""
     labels = whole = connected(pairs, len(samples))
     if max_size:
-        close = family_links(pairs, np.zeros(len(samples)) if rarity is None else rarity, max_size)
+        close = _family_links(pairs, np.zeros(len(samples)) if rarity is None else rarity, max_size)
         labels = _bounded_groups(close, _id_ranks(samples), max_size)
     split = np.unique(whole[pairs.index[labels[pairs.index[:, 0]] != labels[pairs.index[:, 1]], 0]])
     return Families(_numbered(labels), tuple(sorted(np.bincount(whole)[split].tolist(), reverse=True)))

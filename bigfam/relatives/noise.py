@@ -42,8 +42,8 @@ def kinship_noise(runner: Runner, matrix: PackedMatrix, variants: Variants, samp
 
 
 def chance_deviations(n_samples: int) -> float:
-    """Return the standard errors that chance takes some pair of strangers beyond in one cohort of ten."""
-    return -NormalDist().inv_cdf(0.2 / (n_samples * (n_samples - 1)))
+    """Return the standard errors that chance takes some pair of strangers beyond in one cohort of a hundred."""
+    return -NormalDist().inv_cdf(0.02 / (n_samples * (n_samples - 1)))
 
 
 def warn_of_chance(monitor: Monitor, matrix: PackedMatrix, noise: float, threshold: float) -> None:

@@ -17,6 +17,8 @@ from bigfam.relatives.noise import KING_NOISE
 
 # Segments miss the shortest stretches. If they find under this share of a kinship, they were not read.
 _FOUND = 0.7
+# Where the variants are worth fewer independent ones, as in a gene panel, strangers' LD passes for segments.
+_LEAST_WORTH = 1000
 _FEW = 5  # pairs, which say nothing of a cohort
 
 
@@ -34,16 +36,19 @@ class Verdict:
 
 
 def _by_segments(pairs: Pairs, segments: Segments, background: Background) -> np.ndarray:
-    """Return the kinship that segments show, or 0. They show as clusters, or as a haplotype that is shared throughout.
+    """Return the kinship that segments show, or 0. They show in parts of an ordered genome, or throughout it.
 
-    The second needs no order of the variants. But two contaminated samples have as few opposite homozygotes, with no
-    kinship, and so can siblings whose segments are scattered, with a k2.
+    The second needs no order of the variants. But a contaminated sample has as few opposite homozygotes with anyone,
+    and no kinship, and so can siblings whose segments are scattered, with a k2.
     """
+    if background.whole and background.worth < _LEAST_WORTH:
+        return np.zeros(len(pairs))
     inbred, homozygous = background.inbred(pairs), background.either_homozygous(pairs)
-    mixed = background.both_mixed(pairs) & (pairs.kinship < DEGREE_BOUNDS[1])
+    mixed = background.either_mixed(pairs) & (pairs.kinship < DEGREE_BOUNDS[2])
     scattered = (pairs.k2 > segments.ibd2 * inbred**2 + 0.1) & (not segments.in_order)
     throughout = (segments.ibd1 + segments.ibd2 > THROUGHOUT) & ~mixed & ~scattered
-    shown = throughout | ((segments.clustering > CLUSTERED) & (segments.ibd1 <= THROUGHOUT))
+    expected = segments.in_order & (segments.kinship < pairs.kinship + background.margin)
+    shown = throughout | (((segments.clustering > CLUSTERED) | expected) & (segments.ibd1 <= THROUGHOUT))
     # Homozygous samples are inbred or have lost alleles. Only the second hides the segments of close relatives.
     close = homozygous & (background.by_king(pairs) > DEGREE_BOUNDS[1])
     hidden = close & (2 * segments.kinship * inbred < pairs.kinship)
@@ -53,10 +58,11 @@ def _by_segments(pairs: Pairs, segments: Segments, background: Background) -> np
 
 
 def _with_pure_line(pairs: Pairs, by_segments: np.ndarray, background: Background) -> np.ndarray:
-    """Return a mask of the pairs that KING is blind to, if most close ones show segments. Pseudo-haploid ones do not."""
+    """Return a mask of the pairs that KING is blind to, if most close ones show segments, as pure lines do."""
     blind = background.blind[pairs.index].any(axis=1)
     close = blind & (pairs.kinship > DEGREE_BOUNDS[1])
-    return blind & (2 * np.count_nonzero(by_segments[close]) > close.sum())
+    found = close & (2 * by_segments * background.inbred(pairs) > pairs.kinship)
+    return blind & (2 * found.sum() > close.sum())
 
 
 def _witnessed(pairs: Pairs, by_segments: np.ndarray, lines: np.ndarray, background: Background) -> np.ndarray:
@@ -83,7 +89,7 @@ def _doubt(names: np.ndarray, foreign: np.ndarray, chance: float | None, backgro
     causes = []
     if chance:
         causes.append(
-            f"The {background.n_variants:,} variants are worth {0.25 / background.noise**2:,.0f} independent ones, so "
+            f"The {background.n_variants:,} variants are worth {background.worth:,.0f} independent ones, so "
             f"strangers reach a kinship of {chance:.3f} by chance, and only closer pairs are listed. More variants, "
             "from more of the genome, would show the others."
         )
@@ -119,9 +125,10 @@ def judge_pairs(pairs: Pairs, segments: Segments, background: Background, thresh
         k0=np.where(meaningful, pairs.k0, np.nan),
         k2=np.where(meaningful, pairs.k2, np.nan),
     )
-    # Where others' segments show the order to be right, homozygous relatives without any have lost alleles.
-    dropped_out = ~read & segments.in_order
-    scale = np.where(meaningful | (homozygous & ~dropped_out), inbred, 1)
+    # Homozygous relatives without segments have lost alleles, unless the variants are out of order. Then they may be
+    # sister lines, and are not called duplicates for a kinship of ½.
+    may_be_lines = (kinship > DEGREE_BOUNDS[0]) & (not segments.in_order)
+    scale = np.where(meaningful | (homozygous & (read | may_be_lines)), inbred, 1)
     names = relationships(pairs, scale, clean=meaningful)
     listed, foreign, chance = kinship >= threshold, np.zeros(len(background.blind), dtype=bool), None
     if threshold > 0 and not as_given:
