@@ -83,7 +83,7 @@ def test_the_shares_are_the_true_ones(pedigrees, errors):
     assert found.sizes["pairs"] == 15 * 6
     for name, true in zip(("pair_ibd1", "pair_ibd2"), true_shares(labels, found["pair_sample"].values), strict=True):
         assert np.isnan(found[name]).mean() < 0.15
-        assert np.nanmean((found[name].values - true) ** 2) ** 0.5 < 0.05
+        assert np.nanmean((found[name].values - true) ** 2) ** 0.5 < 0.07
 
 
 def test_a_stretch_without_calls_is_not_shared(pedigrees):

@@ -129,7 +129,7 @@ def test_a_gene_panel_lists_no_stranger_and_says_why():
     assert types(found) == {(1, 0): "duplicate"}
     assert np.isnan(found["pair_ibd1"]).all()
     every = bigfam.relate(dataset(g), min_kinship=-1).isel(pairs=slice(1, None))
-    assert every["pair_kinship"].std() == pytest.approx(every["pair_kinship_se"].mean(), rel=0.2)
+    assert every["pair_kinship"].values.std() == pytest.approx(every["pair_kinship_se"].values.mean(), rel=0.2)
 
 
 def test_a_sample_that_was_not_compared_has_no_count(here):

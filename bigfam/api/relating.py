@@ -76,8 +76,9 @@ def relate(
     Returns
     -------
     A Dataset that merges into the input, and that `pca` takes as `relatives`: `pair_sample` (pairs, 2),
-    `pair_kinship`, `pair_k0`, `pair_k2`, `pair_king` and `pair_relationship`; `sample_unrelated`,
-    `sample_family`, `sample_inbreeding`, `sample_heterozygosity` and `sample_check`.
+    `pair_kinship` with its `pair_kinship_se`, `pair_k0`, `pair_k2`, `pair_king`, `pair_ibd1`, `pair_ibd2` and
+    `pair_relationship`; `sample_unrelated`, `sample_family`, `sample_inbreeding`, `sample_heterozygosity`,
+    `sample_check` and `sample_n_relatives`, which is −1 for a sample that was not compared.
     """
     (filters, relatedness), unrelated = study_options(options, relatives), UnrelatedSet(unrelated_kinship, priority)
     if grm is not None:
