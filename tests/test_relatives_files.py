@@ -232,3 +232,10 @@ def test_tables_that_could_be_misread(study, here):
         bigfam.relate(bed, training=np.arange(260) < 10)
     shutil.copy(study / "run.relatives.tsv", "x.relatives.tsv")
     assert "is an input" in refused("relate", bed, "--out", "x", "--relatives", "x.relatives.tsv", "--relatives", "fid")
+
+
+def test_another_tools_ibd_columns_are_not_taken_for_shares(study, here):
+    first, second = table(study / "run.samples.tsv")["IID"][:2]
+    Path("other.txt").write_text(f"ID1 ID2 Kinship IBD1 IBD2\n{first} {second} 0.12 1650.5 12.1\n")
+    found = bigfam.relate(study / "c.bed", relatives="other.txt")
+    assert (found["pair_relationship"].item(), np.isnan(found["pair_ibd1"].item())) == ("second", True)

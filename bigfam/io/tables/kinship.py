@@ -19,7 +19,9 @@ from bigfam.progress import Monitor
 
 # Column, and its ratio to kinship. KING's Phi is the pedigree's expectation, so it is not here.
 _ESTIMATES = {"KINSHIP": 1.0, "KIN": 1.0, "PI_HAT": 0.5, "PROPIBD": 0.5}
-_OTHERS = ("ibs0", "hethet", "king", "k0", "k2", "ibd1", "ibd2", "kinship_se")
+# Other tools mean lengths or moments by IBD1 and IBD2, so those count only beside bigfam's own last column.
+_OWN = ("ibd1", "ibd2", "kinship_se")
+_OTHERS = ("ibs0", "hethet", "king", "k0", "k2", *_OWN)
 _FIRST = ("IID1", "ID1", "SAMPLE1", "ID_1", "IID_1")
 _SECOND = ("IID2", "ID2", "SAMPLE2", "ID_2", "IID_2")
 _ADD_HEADER = "Add a header: 'ID1 ID2' or 'ID1 ID2 Kinship' for pairs, 'IID family' for families."
@@ -67,7 +69,7 @@ def _columns_of(names: list[str]) -> _Columns | None:
         fid,
         estimate,
         1.0 if estimate is None else _ESTIMATES[names[estimate]],
-        tuple(place(name.upper()) for name in _OTHERS),
+        tuple(place(name.upper()) if name not in _OWN or "KINSHIP_SE" in names else None for name in _OTHERS),
         len(names),
         True,
         "RELATIONSHIP" in names,  # bigfam's own table, which lists only relatives, with or without a kinship
