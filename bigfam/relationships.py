@@ -34,7 +34,7 @@ def _by_moments(pairs: Pairs, kinship: np.ndarray, names: np.ndarray, clean: np.
     first, names = names == FIRST, names.copy()
     names[first & (pairs.k0 < 0.15) & (pairs.k2 < _BOTH)] = PARENT
     names[(kinship >= _BOUNDS[2]) & (pairs.k0 < _NONE_APART) & (names != DUPLICATE)] = PARENT
-    names[(kinship > _SIBLINGS) & (pairs.k0 >= _NONE_APART) & (pairs.k2 >= _BOTH) & (pairs.k2 < 0.8)] = SIBLINGS
+    names[(kinship > _SIBLINGS) & ~(pairs.k0 < _NONE_APART) & (pairs.k2 >= _BOTH) & (pairs.k2 < 0.6)] = SIBLINGS
     names[first & (kinship < _SECOND) & (pairs.k0 > 0.3) & (pairs.k2 < _BOTH)] = "second"
     # KING's counts alone: strangers have half as many opposite homozygotes as shared heterozygotes.
     apart = np.where(np.isnan(pairs.k0), 4 * pairs.ibs0 / np.maximum(pairs.hethet, 1e-9), np.nan)

@@ -97,7 +97,7 @@ def _read_pairs(part: slice, matrix: PackedMatrix, index: np.ndarray) -> Result:
     guess, least, most = _bounded_means(counts, matrix.mean)
     shares, means = kernel.fit_pairs(counts, guess, least, most, -math.expm1(-_REDRAWS / windows))
     clean = means[:, kernel.STRAY] < most[:, kernel.STRAY]
-    return (np.vstack([shares[:, 1:].T * clean, _clustering(counts[..., kernel.OPPOSITE])]),)
+    return (np.vstack([shares[:, 1:].T.round(4) * clean, _clustering(counts[..., kernel.OPPOSITE])]),)
 
 
 def _read(runner: Runner, matrix: PackedMatrix, index: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigfam.pairs import DEGREE_BOUNDS, Pairs
 from bigfam.relationships import FIRST, THROUGHOUT, relationships
-from bigfam.relatives.background import Background
+from bigfam.relatives.background import FOR_K2, Background
 from bigfam.relatives.ibd import CLUSTERED, Segments
 from bigfam.relatives.noise import KING_NOISE
 
@@ -115,7 +115,8 @@ def judge_pairs(pairs: Pairs, segments: Segments, background: Background, thresh
     lines = _with_pure_line(pairs, by_segments, background)
     kinship = pairs.kinship if as_given else _witnessed(pairs, by_segments, lines, background)
     read = (by_segments > 0) & (lines | (by_segments * inbred >= _FOUND * kinship - background.noise))
-    meaningful = as_given | (~homozygous & (np.abs(kinship - pairs.kinship) < background.margin))
+    stands = np.abs(kinship - pairs.kinship) < background.margin
+    meaningful = as_given | (stands & ~homozygous)
     pairs = replace(
         pairs,
         kinship=kinship,
@@ -123,7 +124,7 @@ def judge_pairs(pairs: Pairs, segments: Segments, background: Background, thresh
         ibd1=np.where(read, segments.ibd1, np.nan),
         ibd2=np.where(read, segments.ibd2, np.nan),
         k0=np.where(meaningful, pairs.k0, np.nan),
-        k2=np.where(meaningful, pairs.k2, np.nan),
+        k2=np.where(as_given | (stands & ~background.either_homozygous(pairs, FOR_K2)), pairs.k2, np.nan),
     )
     # Homozygous relatives without segments have lost alleles, unless the variants are out of order. Then they may be
     # sister lines, and are not called duplicates for a kinship of ½.
@@ -134,5 +135,6 @@ def judge_pairs(pairs: Pairs, segments: Segments, background: Background, thresh
     if threshold > 0 and not as_given:
         foreign = _foreign(pairs.take(~read), background)
         listed &= (kinship >= background.chance * inbred * missing) & ~foreign[pairs.index].any(axis=1)
-        chance = background.chance if background.chance > threshold else None
+        usual = background.chance * (1 + np.median(np.nan_to_num(background.inbreeding).clip(0, 1)))
+        chance = usual if usual > threshold else None
     return Verdict(pairs.take(listed), names[listed], foreign, _doubt(names[listed], foreign, chance, background))
