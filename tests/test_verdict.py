@@ -161,3 +161,24 @@ def test_a_sparse_matrix_that_cannot_fit_is_refused(here, monkeypatch):
     monkeypatch.setattr("bigfam.relatives.grm._PER_SQUARE", 1e12)
     write_bed("c.bed", calls(quartets(Breeder(0.02), 8)[0]))
     assert "The sparse matrix needs" in refused("relate", "c.bed", "--out", "run", "--grm", "gcta")
+
+
+def test_an_extended_pedigree_is_one_family_and_no_component():
+    breeder = Breeder(0.05)
+    pedigree = generation = breeder.people(1, 0)
+    for _ in range(3):
+        generation = [one for parent in generation for one in breeder.sibs(3, parent, breeder.person(0))]
+        pedigree = pedigree + generation
+    fit = bigfam.pca(dataset(calls(pedigree + breeder.people(250, 0) + breeder.people(250, 1))))
+    assert (fit.attrs["n_families"], fit.attrs["largest_family"], fit.attrs["recommended"]) == (1, 40, [1])
+
+
+def test_breeds_that_are_each_one_pedigree_keep_their_ancestry_and_their_kinship():
+    breeder, people = Breeder(0.08, count=5), []
+    for breed in range(5):
+        sires = breeder.people(2, breed)
+        people += [breeder.child(sires[at % 2], breeder.person(breed)) for at in range(16)]
+    fit = bigfam.pca(dataset(calls(people)))
+    assert related(fit) == {(a, b) for a, b in within(range(80)) if a // 16 == b // 16 and (a - b) % 2 == 0}
+    assert fit["pair_kinship"].median() == pytest.approx(0.125, abs=0.02)
+    assert reference.explained(np.eye(5).repeat(16, axis=0), fit["sample_score"].values).min() > 0.95

@@ -153,7 +153,7 @@ class Adjuster:
             kinship=Kinship(verdict.pairs, candidates.by_king.divergent, measure),
             king=replace(candidates.by_king, pairs=measured.as_king().above(threshold)),
             checks=check_samples(frequencies, ratio, f, verdict.pairs.above(3 * self._noise)),
-            rarity=np.maximum(frequencies.own_share, background.drift),
+            rarity=np.maximum(frequencies.own_share, verdict.drift),
             provisional=components.real,
             search=search,
         )

@@ -30,6 +30,7 @@ _CHEAP_CALLS, _FEW_PASSES, _BLOCKS = 1e8, 4, 12
 # The training samples for each component. Where most of a cohort is related, as in a herd or a cross, those that
 # remain are distant kin too, and further components would be their founders.
 _SAMPLES_EACH, _SAMPLES_EACH_AMONG_KIN = 3, 24
+_FEWEST_TRIED = 8  # components, to be sure that no ancestry is left
 # Pseudo-haploid relatives of the first degree correlate at 0.25, and sister lines at 0.5.
 _CORRELATED = 0.18
 
@@ -127,5 +128,5 @@ def fit_ancestry(
         if not plan.fits(plan.randomized(2 * count + 4)):
             runner.monitor.warn(f"Memory allows kinship to be adjusted for only {count} components. Raise --memory.")
             break
-    whole = size >= _SAMPLES_EACH_AMONG_KIN and effect[-1] < _MATTERS_MUCH
+    whole = most >= _FEWEST_TRIED and effect[-1] < _MATTERS_MUCH
     return Components(scores[:, real], scores[:, effect > _MATTERS], bool(whole))

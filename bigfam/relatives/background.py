@@ -54,6 +54,10 @@ class Background:
     def either_mixed(self, pairs: Pairs) -> np.ndarray:
         return (self.heterozygosity > _MIXED)[pairs.index].any(axis=1)
 
+    def sparseness(self, pairs: Pairs) -> np.ndarray:
+        """Return the factor by which missing calls raise each pair's noise."""
+        return np.sqrt(self.n_variants / np.maximum(pairs.n_variants, 1))
+
     def inbred(self, pairs: Pairs) -> np.ndarray:
         """Return the factor by which inbreeding raises each pair's kinship, and its noise."""
         return np.sqrt((1 + np.nan_to_num(self.inbreeding).clip(0, 1))[pairs.index].prod(axis=1))

@@ -1,7 +1,7 @@
 """Families and unrelated sets from related pairs, in time nearly linear in the pairs."""
 
 import heapq
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -128,6 +128,7 @@ def _family_links(pairs: Pairs, rarity: np.ndarray, max_size: int) -> Pairs:
     rare = (np.bincount(labels, rarity) > 0.5)[labels[pairs.index[:, 0]]]
     population = rare | _outgrown(pairs, n, min(large_group(n), max_size))
     kept = ~(rare & (pairs.kinship < DEGREE_BOUNDS[1]))
+    pairs = replace(pairs, king=np.where(rare, -np.inf, pairs.king))  # not even a sibship may hide an ancestry
     return closest_links(pairs.take(kept), population[kept], n, min(_SMALL, max_size))
 
 

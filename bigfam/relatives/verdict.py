@@ -26,12 +26,14 @@ _FEW = 5  # pairs, which say nothing of a cohort
 class Verdict:
     """The listed `pairs` with their `relationships`, and a warning if the evidence left something open.
 
-    `foreign` is a mask of the samples that could not be compared.
+    `foreign` is a mask of the samples that could not be compared. `drift` is how much of a sample's sharing with its
+    relatives was put down to ancestry, on average.
     """
 
     pairs: Pairs
     relationships: np.ndarray
     foreign: np.ndarray
+    drift: np.ndarray
     doubt: str | None
 
 
@@ -107,34 +109,54 @@ def _doubt(names: np.ndarray, foreign: np.ndarray, chance: float | None, backgro
     return " ".join(causes) or None
 
 
-def judge_pairs(pairs: Pairs, segments: Segments, background: Background, threshold: float, as_given: bool) -> Verdict:
-    """Decide on measured pairs. With `as_given`, PC-Relate's values stand, and the segments only give the types."""
+def _mean_by_sample(pairs: Pairs, values: np.ndarray, n_samples: int) -> np.ndarray:
+    ends = pairs.index.ravel()
+    return np.bincount(ends, values.repeat(2), n_samples) / np.maximum(np.bincount(ends, minlength=n_samples), 1)
+
+
+def _described(
+    pairs: Pairs, kinship: np.ndarray, read: np.ndarray, segments: Segments, background: Background, as_given: bool
+) -> tuple[Pairs, np.ndarray]:
+    """Return the pairs with their `kinship`, NaN for what is not meaningful, and their relationships."""
     inbred, homozygous = background.inbred(pairs), background.either_homozygous(pairs)
-    missing = np.sqrt(background.n_variants / np.maximum(pairs.n_variants, 1))
-    by_segments = _by_segments(pairs, segments, background)
-    lines = _with_pure_line(pairs, by_segments, background)
-    kinship = pairs.kinship if as_given else _witnessed(pairs, by_segments, lines, background)
-    read = (by_segments > 0) & (lines | (by_segments * inbred >= _FOUND * kinship - background.noise))
     stands = np.abs(kinship - pairs.kinship) < background.margin
-    meaningful = as_given | (stands & ~homozygous)
+    clean = as_given | (stands & ~homozygous)
     pairs = replace(
         pairs,
         kinship=kinship,
-        kinship_se=background.noise * missing * np.hypot(inbred, 2 * kinship),
+        kinship_se=background.noise * background.sparseness(pairs) * np.hypot(inbred, 2 * kinship),
         ibd1=np.where(read, segments.ibd1, np.nan),
         ibd2=np.where(read, segments.ibd2, np.nan),
-        k0=np.where(meaningful, pairs.k0, np.nan),
+        k0=np.where(clean, pairs.k0, np.nan),
         k2=np.where(as_given | (stands & ~background.either_homozygous(pairs, FOR_K2)), pairs.k2, np.nan),
     )
     # Homozygous relatives without segments have lost alleles, unless the variants are out of order. Then they may be
     # sister lines, and are not called duplicates for a kinship of ½.
     may_be_lines = (kinship > DEGREE_BOUNDS[0]) & (not segments.in_order)
-    scale = np.where(meaningful | (homozygous & (read | may_be_lines)), inbred, 1)
-    names = relationships(pairs, scale, clean=meaningful)
+    return pairs, relationships(pairs, np.where(clean | (homozygous & (read | may_be_lines)), inbred, 1), clean)
+
+
+def judge_pairs(
+    measured: Pairs, segments: Segments, background: Background, threshold: float, as_given: bool
+) -> Verdict:
+    """Decide on measured pairs. With `as_given`, PC-Relate's values stand, and the segments only give the types."""
+    inbred, by_segments = background.inbred(measured), _by_segments(measured, segments, background)
+    lines = _with_pure_line(measured, by_segments, background)
+    kinship = measured.kinship if as_given else _witnessed(measured, by_segments, lines, background)
+    read = (by_segments > 0) & (lines | (by_segments * inbred >= _FOUND * kinship - background.noise))
+    pairs, names = _described(measured, kinship, read, segments, background, as_given)
     listed, foreign, chance = kinship >= threshold, np.zeros(len(background.blind), dtype=bool), None
     if threshold > 0 and not as_given:
         foreign = _foreign(pairs.take(~read), background)
-        listed &= (kinship >= background.chance * inbred * missing) & ~foreign[pairs.index].any(axis=1)
+        listed &= kinship >= background.chance * inbred * background.sparseness(pairs)
+        listed &= ~foreign[pairs.index].any(axis=1)
         usual = background.chance * (1 + np.median(np.nan_to_num(background.inbreeding).clip(0, 1)))
         chance = usual if usual > threshold else None
-    return Verdict(pairs.take(listed), names[listed], foreign, _doubt(names[listed], foreign, chance, background))
+    ancestry = (measured.kinship - np.maximum(kinship, background.by_king(measured))).clip(0)
+    return Verdict(
+        pairs=pairs.take(listed),
+        relationships=names[listed],
+        foreign=foreign,
+        drift=_mean_by_sample(pairs.take(listed), ancestry[listed], len(foreign)),
+        doubt=_doubt(names[listed], foreign, chance, background),
+    )
