@@ -30,7 +30,9 @@ _CHEAP_CALLS, _FEW_PASSES, _BLOCKS = 1e8, 4, 12
 # The training samples for each component. Where most of a cohort is related, as in a herd or a cross, those that
 # remain are distant kin too, and further components would be their founders.
 _SAMPLES_EACH, _SAMPLES_EACH_AMONG_KIN = 3, 24
-_FEWEST_TRIED = 8  # components, to be sure that no ancestry is left
+# A small training set hides ancestry from the noise test. None is left if its last component is under this many
+# times a sample's variance, or if so many were tried.
+_WEAK, _ENOUGH_TRIED = 1.7, 8
 # Pseudo-haploid relatives of the first degree correlate at 0.25, and sister lines at 0.5.
 _CORRELATED = 0.18
 
@@ -80,9 +82,10 @@ def training_set(
 
 def _solve(
     gram: StreamedGram, variants: Variants, training: np.ndarray, k: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Return scores, a mask of the components above the noise, and what each genome-wide one adds to a kinship.
 
+    The last value is the last eigenvalue, in samples' variances.
     Samples are scaled down to the median variance, or each of a more diverse minority would stand above the noise.
     """
     variances = gram.variances[training]
@@ -111,7 +114,7 @@ def _solve(
     )
     wide[wide] = ~in_one_region(loadings[:, wide], variants)
     third = np.sort((vectors / scale) ** 2, axis=0)[-min(3, len(vectors))]
-    return scores / np.maximum(values, 1e-9), real, wide * values * third / 2
+    return scores / np.maximum(values, 1e-9), real, wide * values * third / 2, values[-1] * scale.max() ** 2
 
 
 def fit_ancestry(
@@ -122,11 +125,11 @@ def fit_ancestry(
     each = _SAMPLES_EACH if 2 * size >= len(training) else _SAMPLES_EACH_AMONG_KIN
     most = max(min(size // each, gram.n_variants // _SAMPLES_EACH), 1)
     for count in AUTO_COMPONENTS:  # more are fitted for as long as the last still matters
-        scores, real, effect = _solve(gram, variants, training, min(count, most))
+        scores, real, effect, last = _solve(gram, variants, training, min(count, most))
         if effect[-1] < _MATTERS_MUCH or count >= most:
             break
         if not plan.fits(plan.randomized(2 * count + 4)):
             runner.monitor.warn(f"Memory allows kinship to be adjusted for only {count} components. Raise --memory.")
             break
-    whole = most >= _FEWEST_TRIED and effect[-1] < _MATTERS_MUCH
-    return Components(scores[:, real], scores[:, effect > _MATTERS], bool(whole))
+    exhausted = most >= _ENOUGH_TRIED or (size >= _SAMPLES_EACH_AMONG_KIN and last < _WEAK)
+    return Components(scores[:, real], scores[:, effect > _MATTERS], bool(exhausted and effect[-1] < _MATTERS_MUCH))
