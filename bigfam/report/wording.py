@@ -1,5 +1,6 @@
 """A run's counts in words, for the terminal, the log and the page alike."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -43,7 +44,7 @@ def _search_lines(search: Mapping[str, Any] | None) -> Lines:
             f"in an audit of {search['audit_samples']:,} samples"
         )
         if "audit_loss_bound" in search:
-            lines[-1] += f", which rules out a loss of over {search['audit_loss_bound']:.0%}"
+            lines[-1] += f", which rules out a loss of over {math.ceil(100 * search['audit_loss_bound'])}%"
     elif "reason" in search:
         lines.append(f"every pair was screened, as {search['reason']}")
     return [("", line) for line in lines]
