@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import reference
 from breeding import with_errors
-from helpers import EVERYTHING, EVERYTHING_FLAGS, ok, related, shared, table, written_scores
+from helpers import EVERYTHING, EVERYTHING_FLAGS, copies, ok, related, shared, table, written_scores
 
 import bigfam
 
@@ -93,9 +93,8 @@ def test_adjusted_kinship_equals_genesis(name, here):
 @pytest.mark.parametrize("name", HUMANS)
 def test_every_parent_and_child_is_found_and_typed(name, errors):
     ds = bigfam.open_genotypes(shared(f"{name}.bed"))
-    alleles = ds["call_genotype"].values
-    copies = with_errors(np.where(alleles.min(axis=2) < 0, np.nan, alleles.sum(axis=2)), errors)
-    alleles = np.where(np.isnan(copies)[..., None], -1, copies[..., None] > [1, 0]).astype(np.int8)
+    g = with_errors(copies(ds), errors)[..., None]
+    alleles = np.where(np.isnan(g), -1, g > [1, 0]).astype(np.int8)
     found = bigfam.relate(ds.assign(call_genotype=(ds["call_genotype"].dims, alleles)))
     place = {iid: at for at, iid in enumerate(found["sample_id"].values)}
     stated = {

@@ -124,7 +124,7 @@ def test_a_sample_that_passes_with_everyone_is_screened_and_keeps_its_relatives(
     assert (kept.tolist(), hubs.tolist()) == (family.tolist(), [99])
 
 
-def test_threads_and_memory_change_no_hub_and_no_kinship(tmp_path):
+def test_threads_change_no_hub_and_no_kinship(tmp_path):
     design = {"model": "realistic", "contaminated": 0.02, "families": {"sibs3": 50, "cousins": 200}}
     bigfam.simulate(2200, 25_000, out=tmp_path / "c.bed", **design)
     one, more = (bigfam.relate(tmp_path / "c.bed", threads=threads) for threads in (1, 5))

@@ -153,9 +153,9 @@ class StreamedGram:
         return self._finished(total, kept, columns)
 
     def times_by_halves(self, columns: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return GV, XV/p, and the part of GV that the variants in the mask `first` give, in one pass.
+        """Return GV, XV/p, and the contrast of the variants in the mask `first` with the others, in one pass.
 
-        With local ancestry, the mask must hold whole windows.
+        The contrast is the one that `shared_by_halves` takes. With local ancestry, the mask must hold whole windows.
         """
         operands, halves = self.matrix.prepare(columns), (np.flatnonzero(first), np.flatnonzero(~first))
         kept = np.empty((self.n_variants, columns.shape[1]))
@@ -164,7 +164,8 @@ class StreamedGram:
         total += part
         if self.local:
             part += self._source_scores(halves[0]) @ (self._sources.T @ columns)
-        return *self._finished(total, kept, columns), part / self.n_variants
+        product, loadings = self._finished(total, kept, columns)
+        return product, loadings, (part / self.n_variants - first.mean() * product) / first.std()
 
     def times(self, columns: np.ndarray, coarse: bool = False) -> np.ndarray:
         return self.times_with_loadings(columns, keep=False, coarse=coarse)[0]

@@ -24,11 +24,9 @@ _GUESS_WEIGHT = 0.02
 
 
 @kernel
-def _count_windows(
-    planes: np.ndarray, slots: np.ndarray, pairs: np.ndarray, first: int, words: int, out: np.ndarray
-) -> None:
-    for pair in range(pairs.shape[0]):
-        a, b = slots[pairs[pair, 0]], slots[pairs[pair, 1]]
+def _count_windows(planes: np.ndarray, slots: np.ndarray, first: int, words: int, out: np.ndarray) -> None:
+    for pair in range(slots.shape[0]):
+        a, b = slots[pair, 0], slots[pair, 1]
         for word in range(words):
             low_a, high_a = planes[a >> 4, word, 0, a & 15], planes[a >> 4, word, 1, a & 15]
             low_b, high_b = planes[b >> 4, word, 0, b & 15], planes[b >> 4, word, 1, b & 15]
@@ -42,8 +40,7 @@ def _count_windows(
 
 def count_windows(planes: np.ndarray, pairs: np.ndarray, place: slice, out: np.ndarray) -> None:
     """Fill the windows of the block at `place` in uint8 `out`, (pairs, windows, 2)."""
-    slots = swap_order(np.arange(pairs.max() + 1))
-    _count_windows(planes, slots, pairs, place.start // WINDOW, (place.stop - place.start) // WINDOW, out)
+    _count_windows(planes, swap_order(pairs), place.start // WINDOW, (place.stop - place.start) // WINDOW, out)
 
 
 @kernel

@@ -152,7 +152,7 @@ class Adjuster:
             verdict=verdict,
             kinship=Kinship(verdict.pairs, candidates.by_king.divergent, measure),
             king=replace(candidates.by_king, pairs=measured.as_king().above(threshold)),
-            checks=check_samples(frequencies, ratio, f, verdict.pairs.above(3 * self._noise)),
+            checks=check_samples(frequencies, ratio, f, verdict.pairs.above(background.margin)),
             rarity=np.maximum(frequencies.own_share, verdict.drift),
             provisional=components.real,
             search=search,

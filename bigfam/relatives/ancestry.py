@@ -105,9 +105,9 @@ def _solve(
     passes = solvers.MAX_PASSES if len(training) * gram.n_variants <= _CHEAP_CALLS else _FEW_PASSES
     effort = solvers.Effort(solvers.FINE.tolerance, passes, waits_for_noise=False)
     solution = solvers.solve_krylov(apply, len(scale), k, min(passes, _BLOCKS), 0, effort)
-    values, vectors, first = solution.values, solution.vectors, first_half(variants)
-    scores, loadings, part = gram.times_by_halves(spread(vectors), first)
-    contrast = scale * centred((part - first.mean() * scores)[training]) / first.std()
+    values, vectors = solution.values, solution.vectors
+    scores, loadings, contrast = gram.times_by_halves(spread(vectors), first_half(variants))
+    contrast = scale * centred(contrast[training])
     real = values > solution.noise.threshold
     wide = real & (
         shared_by_halves(values, vectors, contrast, variances * scale[:, 0] ** 2, solution.noise) >= LEAST_SHARED

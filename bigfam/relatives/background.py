@@ -58,9 +58,14 @@ class Background:
         """Return the factor by which missing calls raise each pair's noise."""
         return np.sqrt(self.n_variants / np.maximum(pairs.n_variants, 1))
 
+    @cached_property
+    def own_factor(self) -> np.ndarray:
+        """Each sample's 1 + f, between that of an outbred sample and that of a pure line."""
+        return 1 + np.nan_to_num(self.inbreeding).clip(0, 1)
+
     def inbred(self, pairs: Pairs) -> np.ndarray:
         """Return the factor by which inbreeding raises each pair's kinship, and its noise."""
-        return np.sqrt((1 + np.nan_to_num(self.inbreeding).clip(0, 1))[pairs.index].prod(axis=1))
+        return np.sqrt(self.own_factor[pairs.index].prod(axis=1))
 
     @cached_property
     def _misfit(self) -> np.ndarray:

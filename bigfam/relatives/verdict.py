@@ -150,7 +150,7 @@ def judge_pairs(
         foreign = _foreign(pairs.take(~read), background)
         listed &= kinship >= background.chance * inbred * background.sparseness(pairs)
         listed &= ~foreign[pairs.index].any(axis=1)
-        usual = background.chance * (1 + np.median(np.nan_to_num(background.inbreeding).clip(0, 1)))
+        usual = background.chance * np.median(background.own_factor)
         chance = usual if usual > threshold else None
     ancestry = (measured.kinship - np.maximum(kinship, background.by_king(measured))).clip(0)
     return Verdict(

@@ -74,8 +74,7 @@ class SelectedValues(Selection):
 
     def products(self, gram: Gram, columns: np.ndarray, k: int) -> tuple[np.ndarray, Loadings, np.ndarray]:
         first, streamed = first_half(self.variants), gram if isinstance(gram, StreamedGram) else self._streamed()
-        product, values, part = streamed.times_by_halves(columns[:, :k], first)
-        contrast = (part - first.mean() * product) / first.std()
+        product, values, contrast = streamed.times_by_halves(columns[:, :k], first)
         loadings = Loadings(self.variants, self.reading.rows[self.rows], self.matrix.mean, self.matrix.weight, values)
         return product if gram is streamed else gram.times(columns), loadings, contrast
 

@@ -49,20 +49,28 @@ def _number_cells(numbers: np.ndarray) -> list[str]:
     return rows.tobytes().replace(b"\0", b"").decode().splitlines(keepends=True)
 
 
-def printed_cells(numbers: np.ndarray, form: str) -> list[str]:
-    """Return each row as tab-led cells in a printf `form`, NA for NaN."""
+def _cells(numbers: np.ndarray, form: str | None) -> list[str]:
+    """Return each row as tab-led cells in a printf `form`, or as scores are; NA for NaN."""
+    if not form:
+        return _number_cells(numbers)
     pattern = f"\t{form}" * numbers.shape[1] + "\n"
     return (pattern * len(numbers) % tuple(numbers.ravel().tolist())).replace("nan", "NA").splitlines(keepends=True)
 
 
 def _table_pieces(
-    texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | None, last: np.ndarray | None
+    texts: Sequence[np.ndarray],
+    numbers: np.ndarray,
+    form: str | None,
+    last: np.ndarray | None,
+    appended: np.ndarray | None,
 ) -> Iterator[str]:
     for first in range(0, len(numbers), _BATCH):
         part = slice(first, first + _BATCH)
-        cells = printed_cells(numbers[part], form) if form else _number_cells(numbers[part])
+        cells = _cells(numbers[part], form)
         if last is not None:
             cells = [f"{row[:-1]}\t{word}\n" for row, word in zip(cells, last[part].tolist(), strict=True)]
+        if appended is not None:
+            cells = [row[:-1] + more for row, more in zip(cells, _cells(appended[part], form), strict=True)]
         labels = map("\t".join, zip(*(column[part].tolist() for column in texts), strict=True))
         yield "".join(map(str.__add__, labels, cells))
 
@@ -74,14 +82,15 @@ def write_table(
     numbers: np.ndarray,
     form: str | None,
     last: np.ndarray | None = None,
+    appended: np.ndarray | None = None,
 ) -> None:
     """Write columns of text, then of numbers in a printf `form` (None: as scores are), then a `last` one of text.
 
-    Cells are separated by tabs, and NaN is NA.
+    `appended` numbers follow that. Cells are separated by tabs, and NaN is NA.
     """
     with open(path, "w", encoding="utf-8", newline="\n") as file:
         file.write("\t".join(header) + "\n" * bool(header))
-        file.writelines(_table_pieces(texts, numbers, form, last))
+        file.writelines(_table_pieces(texts, numbers, form, last, appended))
 
 
 def write_lines(path: Path, lines: Iterable[str]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bigfam.arrays import pairs_from, samples_from
 from bigfam.cohort import Samples
-from bigfam.io.results.columns import printed_cells, write_lines, write_table
+from bigfam.io.results.columns import write_lines, write_table
 from bigfam.model import Model
 from bigfam.pairs import Pairs
 
@@ -52,9 +52,8 @@ def write_relatives(path: Path, model: Model) -> None:
     ids = [column[side] for side in pairs.index.T for column in (samples.fid_or_iid, samples.iid)]
     # KING's estimate is −∞ for a sample without heterozygotes.
     numbers = np.nan_to_num(np.column_stack([pairs.kinship, pairs.k0, pairs.k2, pairs.king]), nan=np.nan, neginf=np.nan)
-    shares = printed_cells(np.column_stack([pairs.ibd1, pairs.ibd2, pairs.kinship_se]), "%.6g")
-    last = np.array([name + cells[:-1] for name, cells in zip(model.relationships, shares, strict=True)], dtype=object)
-    write_table(path, _RELATIVES_HEADER, ids, numbers, "%.6g", last)
+    appended = np.column_stack([pairs.ibd1, pairs.ibd2, pairs.kinship_se])
+    write_table(path, _RELATIVES_HEADER, ids, numbers, "%.6g", last=model.relationships, appended=appended)
 
 
 def write_ids(path: Path, samples: Samples) -> None:
