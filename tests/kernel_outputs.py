@@ -43,7 +43,7 @@ slopes, scores = pcrelate.slope_table(rng.random((512, 2)) * [0.5, 0.4]), rng.ra
 out["sample sums"], out["pair sums"] = np.zeros((n, 3)), np.zeros((50, 6))
 pcrelate.add_sample_sums(turned, slopes, scores, out["sample sums"])
 pcrelate.add_pair_sums(turned, slopes, scores, rng.integers(0, n, (50, 2)), out["pair sums"])
-choices, vectors = segments.empty_choices(n, 10, 8), segments.empty_vectors(n, 10)
+choices, vectors = segments.empty_choices(n, 10, 16), segments.empty_vectors(n, 10)
 for window in range(10):
     alt = rng.random(256) < 0.5
     segments.choose(turned, window % 2, alt, rng.integers(0, 64, 256), window, n, choices)

@@ -112,17 +112,44 @@ def test_both_solvers_refit_alike_in_any_order(admixed, method, monkeypatch):
     np.testing.assert_allclose(fit["component_genome_wide"][:2], exact["component_genome_wide"][:2], atol=0.03)
 
 
-@pytest.mark.parametrize("scouted", [False, True])
-def test_a_large_cohort_is_refitted_early(admixed, monkeypatch, scouted):
-    for module in ("refit", "problem"):
-        monkeypatch.setattr(f"bigfam.workflow.{module}.MODEST_CALLS", 0)
-    monkeypatch.setattr(refit, "_SCOUTED", 1000 if scouted else 10**6)
-    monkeypatch.setattr(refit, "_SCOUT_SHARE", 0.5)
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Foresee from a sample, and solve in coarse passes. Returns the list of the fits that are made."""
+    monkeypatch.setattr(refit, "CHEAP_CALLS", 0)
+    monkeypatch.setattr(refit, "SAMPLE_SIZE", 800)
+    monkeypatch.setattr("bigfam.workflow.problem._MODEST_CALLS", 0)
     fits, decompose = [], refit.decompose
     monkeypatch.setattr(refit, "decompose", lambda *a, **k: fits.append(decompose(*a, **k)) or fits[-1])
-    check_refitted(bigfam.pca(admixed.ds, solver="randomized", **PLAIN), admixed)
-    assert (fits[0].n_columns, fits[0].passes) == (600 if scouted else N, 6)
-    assert fits[1].selection.n_variants < len(admixed.g)
+    return fits
+
+
+def test_a_large_cohort_is_solved_once_in_any_order(admixed, as_if_large):
+    fit = bigfam.pca(admixed.ds, solver="randomized", **PLAIN)
+    check_refitted(fit, admixed)
+    order = np.random.default_rng(0).permutation(N)
+    shuffled = bigfam.pca(admixed.ds.isel(samples=order), solver="randomized", **PLAIN)
+    assert len(as_if_large) == 2
+    assert shuffled.attrs["refit"] == fit.attrs["refit"]
+    np.testing.assert_allclose(shuffled["sample_score"][:, :2], fit["sample_score"][order, :2], atol=1e-3)
+    again = bigfam.project(fit, admixed.ds)["sample_score"].values
+    np.testing.assert_allclose(again[:, :2], fit["sample_score"][:, :2], atol=0.005)
+
+
+@pytest.mark.parametrize("method", ["fa", "ms", "pcair", "fw"])
+def test_coarse_passes_give_the_exact_components(as_if_large, method):
+    ds = bigfam.simulate(900, 6000, n_populations=4, fst=0.004, families={"sibs2": 60}, model="fast", missing=0.01)
+    options = {"method": method, "relatives": "fid", "prune": False, "n_components": 3}
+    exact, coarse = (bigfam.pca(ds, solver=solver, **options) for solver in ("exact", "randomized"))
+    assert len(as_if_large) == 2 and coarse["component_converged"].all() and not coarse.attrs["refit"]["rounds"]
+    for name in ("sample_score", "model_variant_loading"):
+        assert np.abs(np.corrcoef(exact[name].T, coarse[name].T).diagonal(3)).min() > 0.9999
+    np.testing.assert_allclose(coarse["component_eigenvalue"], exact["component_eigenvalue"], rtol=1e-3)
+
+
+def test_ordinary_ld_and_unmixed_populations_foretell_nothing(as_if_large):
+    g = random_calls(6, CONTIGS * EACH, 2400, populations=3, spread=0.15)
+    g[1::4], g[2::4] = g[::4], g[::4]
+    assert bigfam.pca(dataset(g, **PLACES), **PLAIN).attrs["refit"]["rounds"] == 0
 
 
 @pytest.mark.parametrize(("resolved", "tagged", "rounds"), [(True, 0.1, 1), (False, 0.1, 0), (False, 0.15, 1)])

@@ -1,23 +1,31 @@
 """The thrifty stop, on spectra that are known: a bulk, a run of near-equal components, and some that stand apart."""
 
+from functools import partial
+from itertools import islice
+
 import numpy as np
 import pytest
 
 from bigfam.engine import solvers
+from bigfam.engine.lanczos import lanczos
 
 SIZE = 20_000
 
 
-def solved(leading, seed=0, start=None):
+def solved(leading, seed=0, start=None, crowd=True):
+    """Return the polished solution, whether each pass was coarse, and the spectrum. Coarse products are 2% off."""
     rng, passes = np.random.default_rng(seed), []
-    spectrum = np.concatenate([leading, 3 * 0.998 ** np.arange(300), rng.uniform(0.2, 1.5, SIZE - 300 - len(leading))])
+    near = 3 * 0.998 ** np.arange(300 if crowd else 0)
+    spectrum = np.concatenate([leading, near, 0.2 + 1.3 * rng.beta(1.5, 1.5, SIZE - len(near) - len(leading))])
 
     def apply(block, coarse):
         passes.append(coarse)
-        error = 0.03 * coarse * block.std(axis=0) * rng.normal(size=block.shape)
+        error = 0.02 * coarse * block.std(axis=0) * rng.normal(size=block.shape)
         return spectrum[:, None] * (block + error)
 
-    return solvers.solve_krylov(apply, SIZE, 10, 12, seed, solvers.THRIFTY, start), passes, spectrum
+    start = solvers.Start.of(np.arange(SIZE), 10, seed, np.float32, start)
+    rough = solvers.solve_krylov(partial(apply, coarse=True), start, 10, 12, solvers.THRIFTY)
+    return solvers.polish(partial(apply, coarse=False), rough)[0], passes, spectrum
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -44,7 +52,27 @@ def test_a_guess_saves_passes_and_leaves_the_noise_as_it_is():
     assert warm.noise.edge == pytest.approx(cold.noise.edge, rel=0.03)
 
 
-def test_passes_are_coarse_once_only_mixed_components_are_left():
+def test_one_precise_pass_is_enough_far_above_the_bulk():
     solution, coarse, _ = solved([900, 200, 15])
-    assert coarse == sorted(coarse) and 0 < sum(coarse) <= len(coarse) - 4
+    assert coarse[-1] is False and all(coarse[:-1])
     assert abs(solution.vectors.diagonal()[:3]).min() > 0.99999
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_component_a_tenth_above_the_edge_is_found_and_polished(seed):
+    solution, coarse, _ = solved([900, 1.65], seed, crowd=False)
+    assert list(solution.values > solution.noise.threshold) == [True, True] + [False] * 8
+    assert solution.converged[1] and abs(solution.vectors[1, 1]) > 0.9999
+    assert coarse[-2:] == [False, False]
+
+
+@pytest.mark.parametrize("blocks", [4, 30])
+def test_every_state_has_true_residuals_with_restarts_or_without(blocks):
+    rng = np.random.default_rng(0)
+    matrix = np.cov(rng.normal(size=(90, 200)))
+    for state in islice(lanczos(matrix.__matmul__, rng.normal(size=(90, 4)), blocks), 60):
+        vectors = state.vectors(3)
+        residuals = np.linalg.norm(matrix @ vectors - vectors * state.values[:3], axis=0)
+        np.testing.assert_allclose(state.residuals(3), residuals, atol=1e-10)
+    assert (state.restarted, state.is_complete) == (blocks == 4, blocks == 30)
+    np.testing.assert_allclose(state.values[:3], np.linalg.eigvalsh(matrix)[:-4:-1])

@@ -20,6 +20,22 @@ _FEW_RUNS = 4
 
 
 @dataclass(frozen=True)
+class _Held:
+    """Packed rows in memory."""
+
+    packed: np.ndarray
+    n_samples: int
+
+    def check_unchanged(self) -> None:
+        return None
+
+    def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
+        neighbours = (np.diff(rows) == 1).all()
+        which = slice(rows[0], rows[-1] + 1) if neighbours else rows
+        out[: len(rows), column : column + stop - start] = self.packed[which, start:stop]
+
+
+@dataclass(frozen=True)
 class Calls:
     """Some `rows` of a source, for the samples in `runs` of (start, length), which ascend."""
 
@@ -70,12 +86,18 @@ class Calls:
             block[len(rows) :] = 0
             yield slice(first, first + len(rows)), block
 
+    def in_memory(self) -> Self:
+        packed = np.empty((self.n_variants, row_bytes(self.n_samples)), dtype=np.uint8)
+        for place, block in self.blocks():
+            packed[place] = block[: place.stop - place.start, : packed.shape[1]]
+        return type(self)(_Held(packed, self.n_samples), np.arange(len(packed)), np.array([[0, self.n_samples]]))
 
-def few_runs(n_samples: int, count: int, shortest: int = 1) -> np.ndarray:
+
+def few_runs(n_samples: int, count: int) -> np.ndarray:
     """Return about `count` samples from all over a file, in runs that are quick to read: each costs a call."""
     if n_samples <= count:
         return np.arange(n_samples)
-    runs = int(np.clip(count // shortest, 1, _FEW_RUNS))
+    runs = int(np.clip(count, 1, _FEW_RUNS))
     length = count // runs // 4 * 4
     return np.unique(np.linspace(0, n_samples - length, runs).astype(int)[:, None] // 4 * 4 + np.arange(length))
 

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.local_ancestry import LocalAncestry, window_sums
-from bigfam.engine.matrix import Matrix, PackedMatrix
+from bigfam.engine.matrix import Matrix
 from bigfam.engine.plan import Plan
 from bigfam.engine.runner import Runner, triangle
+from bigfam.engine.tiles import Tiles
 from bigfam.kernels.layout import BLOCK
 
 MEDIAN_SAMPLES = 2048
@@ -42,19 +43,19 @@ def _group_grams(span: slice, matrix: Matrix, groups: Sequence[np.ndarray]) -> R
     return (np.concatenate([out.ravel() for out in matrix.variants(span).group_grams(groups)]),)
 
 
-def _gram_times(span: slice, matrix: Matrix, operands: Any, keep: bool, local: np.ndarray | None) -> Result:
-    return matrix.variants(span).gram_times(operands, keep, None if local is None else local[span])
-
-
-def _transposed_times(span: slice, matrix: PackedMatrix, columns: np.ndarray) -> Result:
-    return (matrix.variants(span).transposed_times(columns[span]),)
-
-
 def _window_scores(span: slice, matrix: Matrix, basis: np.ndarray) -> Result:
     """Return a row for each window and source, with each sample's local ancestry."""
     blocks = zip(range(span.start, span.stop, BLOCK), matrix.variants(span).blocks(), strict=True)
     sums = [window_sums(basis[first : first + len(block)], block) for first, block in blocks]
     return np.zeros(1), np.concatenate(sums).reshape(-1, matrix.n_samples)
+
+
+class Products(NamedTuple):
+    """GV, XV/p, and the contrast of the genome's halves that `shared_by_halves` takes."""
+
+    product: np.ndarray
+    loadings: np.ndarray
+    contrast: np.ndarray
 
 
 @dataclass
@@ -92,6 +93,7 @@ class StreamedGram:
     """G as passes over the genotypes. `subset` picks the samples whose block gives the median.
 
     `local` ancestry is taken out of the products and of the stored matrix; means and family blocks keep it.
+    `first` is a mask of the first half of the genome. A slot keeps up to `room` bytes of calls between products.
     """
 
     runner: Runner
@@ -99,6 +101,8 @@ class StreamedGram:
     matrix: Matrix
     subset: Callable[[int], np.ndarray] = np.arange
     local: LocalAncestry | None = None
+    first: np.ndarray | None = None
+    room: float = 0
     passes: int = 0
 
     @property
@@ -120,55 +124,46 @@ class StreamedGram:
         some = self.matrix.variants(np.arange(0, self.n_variants, -(-self.n_variants // _GAUGED)))
         return replace(self, matrix=some).moments[1]
 
-    def _source_scores(self, rows: slice | np.ndarray) -> np.ndarray:
-        """Return XᵀL over some rows."""
-        assert self.local
-        matrix, loadings = self.matrix.variants(rows), self.local.loadings[rows]
-        return self.runner.over_variants("global ancestry", _transposed_times, matrix, loadings)[0]
+    @cached_property
+    def _tiles(self) -> Tiles:
+        return Tiles(self.runner, self.matrix, self.local.basis if self.local else None, self.room)
 
     @cached_property
-    def _sources(self) -> np.ndarray:
-        return self._source_scores(slice(None))
+    def _sources(self) -> tuple[np.ndarray, np.ndarray]:
+        """XᵀL, and the first half's part of it."""
+        assert self.local and self.first is not None
+        first, second = np.hsplit(self._tiles.transposed_times("global ancestry", self.local.loadings, self.first), 2)
+        return first + second, first
 
-    def _pass(self, label: str, rows: slice | np.ndarray, operands: Any, keep: bool) -> Result:
-        basis = self.local.basis[rows] if self.local else None
-        return self.runner.over_variants(label, _gram_times, self.matrix.variants(rows), operands, keep, basis)
-
-    def _finished(self, total: np.ndarray, kept: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Put the global ancestry back, which went out with the local, and divide by p."""
+    def _pass(
+        self, label: str, columns: np.ndarray, *, keep: bool, coarse: bool = False, halves: bool = False
+    ) -> Result:
+        """Return GV, by `halves` side by side if asked, and XV/p."""
         self.passes += 1
-        if self.local:
-            along = self._sources.T @ columns
-            total += self._sources @ along
+        total, kept = self._tiles.gram_times(
+            label, columns, keep=keep, coarse=coarse, first=self.first if halves else None
+        )
+        if self.local:  # global ancestry went out with the local, and comes back
+            whole, first = self._sources
+            along = whole.T @ columns
+            total += np.hstack([first @ along, (whole - first) @ along]) if halves else whole @ along
             kept = kept + self.local.loadings[: len(kept)] @ along
         total /= self.n_variants
         return total, kept / self.n_variants
 
-    def times_with_loadings(
-        self, columns: np.ndarray, keep: bool = True, label: str = "", coarse: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def times(self, columns: np.ndarray, coarse: bool = False, label: str = "solver pass") -> np.ndarray:
+        return self._pass(f"{label} {self.passes + 1}", columns, keep=False, coarse=coarse)[0]
+
+    def times_with_loadings(self, columns: np.ndarray, label: str) -> Result:
         """Return GV and XV/p, in one pass."""
-        label = label or ("loadings and scores" if keep else f"solver pass {self.passes + 1}")
-        total, kept = self._pass(label, slice(None), self.matrix.prepare(columns, coarse), keep)
-        return self._finished(total, kept, columns)
+        return self._pass(label, columns, keep=True)
 
-    def times_by_halves(self, columns: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return GV, XV/p, and the contrast of the variants in the mask `first` with the others, in one pass.
-
-        The contrast is the one that `shared_by_halves` takes. With local ancestry, the mask must hold whole windows.
-        """
-        operands, halves = self.matrix.prepare(columns), (np.flatnonzero(first), np.flatnonzero(~first))
-        kept = np.empty((self.n_variants, columns.shape[1]))
-        part, kept[first] = self._pass("loadings and scores", halves[0], operands, True)
-        total, kept[~first] = self._pass("loadings and scores", halves[1], operands, True)
-        total += part
-        if self.local:
-            part += self._source_scores(halves[0]) @ (self._sources.T @ columns)
-        product, loadings = self._finished(total, kept, columns)
-        return product, loadings, (part / self.n_variants - first.mean() * product) / first.std()
-
-    def times(self, columns: np.ndarray, coarse: bool = False) -> np.ndarray:
-        return self.times_with_loadings(columns, keep=False, coarse=coarse)[0]
+    def times_by_halves(self, columns: np.ndarray) -> Products:
+        assert self.first is not None
+        halves, loadings = self._pass("loadings and scores", columns, keep=True, halves=True)
+        first, second = np.hsplit(halves, 2)
+        product = first + second
+        return Products(product, loadings, (first - self.first.mean() * product) / self.first.std())
 
     def blocks(self, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Return G's block for each row of each (groups, size) array of samples."""
@@ -186,7 +181,7 @@ class StreamedGram:
             for first in range(0, len(values), BLOCK):
                 values[first : first + BLOCK] += sign * rows[:, first : first + BLOCK].T @ rows
 
-        add(self._sources.T, 1)
+        add(self._sources[0].T, 1)
         for first in range(0, self.n_variants, _STEP):
             some = slice(first, first + _STEP)
             add(

@@ -16,12 +16,14 @@ WINDOW = 64
 
 def _windowed(values: np.ndarray) -> np.ndarray:
     """Return (variants, columns) as (windows, WINDOW, columns), the last filled up with zeros."""
-    return np.pad(values, ((0, -len(values) % WINDOW), (0, 0))).reshape(-1, WINDOW, values.shape[1])
+    if short := -len(values) % WINDOW:
+        values = np.pad(values, ((0, short), (0, 0)))
+    return values.reshape(len(values) // WINDOW, WINDOW, values.shape[1])
 
 
 def window_basis(loadings: np.ndarray) -> np.ndarray:
     """Return columns that are orthonormal within each window, and span the loadings there."""
-    return np.linalg.qr(_windowed(loadings))[0].reshape(-1, loadings.shape[1])[: len(loadings)]
+    return np.concatenate(np.linalg.qr(_windowed(loadings))[0])[: len(loadings)]
 
 
 def window_sums(basis: np.ndarray, values: np.ndarray) -> np.ndarray:

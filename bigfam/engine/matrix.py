@@ -16,6 +16,37 @@ from bigfam.kernels.layout import BLOCK, COPIES, LANES, aligned_zeros
 from bigfam.kernels.missing import Gaps
 
 
+def _parts(first: np.ndarray | None, n_variants: int) -> list[np.ndarray]:
+    """Return masks of the variants: all of them, or those in `first` and then the others."""
+    return [np.ones(n_variants, dtype=bool)] if first is None else [first, ~first]
+
+
+class _TransposedSums:
+    """XᵀU as it grows block by block, for each part of the variants, and sixteen columns at a time."""
+
+    def __init__(self, matrix: "PackedMatrix", width: int, first: np.ndarray | None, coarse: bool) -> None:
+        self.matrix, self.parts = matrix, _parts(first, matrix.n_variants)
+        self.folded = not coarse and 2 * width <= LANES
+        self.width, self.coarse = 2 * width if self.folded else width, coarse or self.folded
+        self.sums = [[products.empty_sums(matrix.n_samples) for _ in range(0, width, LANES)] for _ in self.parts]
+
+    def add(self, gaps: Gaps, place: slice, columns: np.ndarray) -> None:
+        mean, weighted = self.matrix.mean[place], columns * self.matrix.weight[place, None]
+        if self.folded:
+            weighted = products.in_two_limbs(weighted)
+        for part, sums in zip(self.parts, self.sums, strict=True):
+            for at, out in enumerate(sums if part[place].any() else ()):
+                some = weighted[:, at * LANES : (at + 1) * LANES]
+                products.add_transposed_times(gaps, mean, part[place], some, out, self.coarse)
+
+    def side_by_side(self) -> np.ndarray:
+        n = self.matrix.n_samples
+        pieces = [out[:n, : self.width - at * LANES] for sums in self.sums for at, out in enumerate(sums)]
+        if self.folded:
+            pieces = [np.add(*np.hsplit(piece, 2)) for piece in pieces]
+        return np.hstack(pieces) if len(pieces) > 1 else pieces[0]
+
+
 @dataclass(frozen=True)
 class PackedMatrix:
     """X = (g − mean)·weight for each variant, and 0 where the call is missing."""
@@ -38,35 +69,50 @@ class PackedMatrix:
     def samples(self, which: slice | np.ndarray) -> Self:
         return replace(self, calls=self.calls.samples(which))
 
-    def prepare(self, columns: np.ndarray, coarse: bool = False) -> Any:
-        """Lay out (samples, k) columns for `gram_times`. `coarse` allows it an error of a few percent."""
+    def in_memory(self) -> Self:
+        return replace(self, calls=self.calls.in_memory())
+
+    @staticmethod
+    def prepare(columns: np.ndarray, coarse: bool = False) -> Any:
+        """Lay out (samples, k) columns for a product. `coarse` allows it an error of a few percent."""
         return [products.Operand.of(columns[:, at : at + LANES], coarse) for at in range(0, columns.shape[1], LANES)]
 
-    def gram_times(self, operands: Any, keep: bool, local: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Return XᵀXV and, with `keep`, XV. With a basis of `local` ancestry, X is without that."""
-        sums = [products.empty_sums(self.n_samples) for _ in operands]
-        kept = np.empty((self.n_variants * keep, sum(operand.width for operand in operands)))
+    def _gaps(self) -> Iterator[tuple[slice, Gaps]]:
         gaps = Gaps(self.n_samples)
         for place, block in self.calls.blocks():
-            gaps.find(block, place.stop - place.start)
-            for at, (operand, out) in enumerate(zip(operands, sums, strict=True)):
-                product = products.times(gaps, self.mean[place], self.weight[place], operand)
-                if local is not None:
-                    product = without_local(local[place], product)
-                products.add_transposed_times(gaps, self.mean[place], self.weight[place], product, out, operand.coarse)
-                if keep:
-                    kept[place, at * LANES : (at + 1) * LANES] = product
-        return (np.hstack(sums) if len(sums) > 1 else sums[0])[: self.n_samples, : kept.shape[1]], kept
+            yield place, gaps.find(block, place.stop - place.start)
 
-    def transposed_times(self, columns: np.ndarray) -> np.ndarray:
-        """Return XᵀU."""
-        if columns.shape[1] > LANES:
-            return np.hstack([self.transposed_times(part) for part in np.hsplit(columns, [LANES])])
-        sums, gaps = products.empty_sums(self.n_samples), Gaps(self.n_samples)
-        for place, block in self.calls.blocks():
-            gaps.find(block, place.stop - place.start)
-            products.add_transposed_times(gaps, self.mean[place], self.weight[place], columns[place], sums)
-        return sums[: self.n_samples, : columns.shape[1]]
+    def _block_times(self, place: slice, gaps: Gaps, operands: Any) -> np.ndarray:
+        return np.hstack([products.times(gaps, self.mean[place], self.weight[place], own) for own in operands])
+
+    def times(self, operands: Any) -> np.ndarray:
+        """Return XV."""
+        return np.concatenate([self._block_times(place, gaps, operands) for place, gaps in self._gaps()])
+
+    def transposed_times(
+        self, columns: np.ndarray, first: np.ndarray | None = None, coarse: bool = False
+    ) -> np.ndarray:
+        """Return XᵀU. With a mask `first`, those variants' part of it stands beside the others'."""
+        sums = _TransposedSums(self, columns.shape[1], first, coarse)
+        for place, gaps in self._gaps():
+            sums.add(gaps, place, columns[place])
+        return sums.side_by_side()
+
+    def gram_times(
+        self, operands: Any, keep: bool, local: np.ndarray | None = None, first: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return XᵀXV as `transposed_times` does and, with `keep`, XV. X is without the `local` ancestry of a basis."""
+        width = sum(operand.width for operand in operands)
+        sums = _TransposedSums(self, width, first, coarse=all(operand.coarse for operand in operands))
+        kept = np.empty((self.n_variants if keep else 0, width))
+        for place, gaps in self._gaps():
+            product = self._block_times(place, gaps, operands)
+            if local is not None:
+                product = without_local(local[place], product)
+            sums.add(gaps, place, product)
+            if keep:
+                kept[place] = product
+        return sums.side_by_side(), kept
 
     def _planes(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield each block's planes, and its values of X by code."""
@@ -157,17 +203,22 @@ class DenseMatrix:
         for place, values in self.raw_blocks():
             yield np.nan_to_num((values - self.mean[place, None]) * self.weight[place, None], copy=False)
 
-    def prepare(self, columns: np.ndarray, coarse: bool = False) -> Any:
+    @staticmethod
+    def prepare(columns: np.ndarray, coarse: bool = False) -> Any:
         return columns
 
-    def gram_times(self, operands: Any, keep: bool, local: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def gram_times(
+        self, operands: Any, keep: bool, local: np.ndarray | None = None, first: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         assert local is None
-        total, kept = np.zeros(operands.shape), []
-        for block in self.blocks():
-            product = block @ operands
-            total += block.T @ product
-            kept.append(product[: len(product) * keep].copy())
-        return total, np.concatenate(kept)
+        parts, width = _parts(first, self.n_variants), operands.shape[1]
+        total, kept = np.zeros((self.n_samples, len(parts) * width)), np.empty((self.n_variants if keep else 0, width))
+        for start, block in zip(range(0, self.n_variants, BLOCK), self.blocks(), strict=True):
+            place, product = slice(start, start + BLOCK), block @ operands
+            total += block.T @ np.hstack([product * part[place, None] for part in parts])
+            if keep:
+                kept[place] = product
+        return total, kept
 
     def moments(self) -> np.ndarray:
         sums = np.zeros((2, self.n_samples))

@@ -32,6 +32,10 @@ class Noise:
     whole: tuple[np.ndarray, np.ndarray]
 
     @property
+    def mean(self) -> float:
+        return float(self.weights @ self.nodes)
+
+    @property
     def threshold(self) -> float:
         """The eigenvalue that noise exceeds with probability `LEVEL`."""
         return self.edge + _CRITICAL * self.scale
@@ -60,7 +64,7 @@ class Noise:
         It is λ − 1 / mean(1 / (λ − λⱼ)), with the poles blunted, so that it holds among crowded eigenvalues too.
         """
         nodes, weights = self.whole
-        gaps, width = eigenvalues[:, None] - nodes, max(self.scale, _BLUNT * (self.edge - self.weights @ self.nodes))
+        gaps, width = eigenvalues[:, None] - nodes, max(self.scale, _BLUNT * (self.edge - self.mean))
         return eigenvalues - 1 / np.maximum(gaps / (gaps**2 + width**2) @ weights, 1 / eigenvalues)
 
 
@@ -96,8 +100,7 @@ def measure_noise(nodes: np.ndarray, weights: np.ndarray, probes: int | None = N
     for _ in range(100):
         noise = _fit_bulk(nodes[inside], weights[inside], probes)
         # Centring and duplicates leave eigenvalues of zero, far below a narrow bulk and no part of it.
-        mean = noise.weights @ noise.nodes
-        lowest = mean - 1.25 * (noise.edge - mean)
+        lowest = noise.mean - 1.25 * (noise.edge - noise.mean)
         settled = (nodes <= noise.threshold) & (
             (nodes >= lowest) | (weights[nodes < lowest].sum() > weights.sum() / 10)
         )

@@ -1,9 +1,8 @@
 """Build Dask graphs of block tasks, and run them on local threads or on a cluster."""
 
 import os
-import secrets
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -14,8 +13,9 @@ import dask.local
 import numpy as np
 from dask.optimization import cull
 
+from bigfam.engine import cluster
 from bigfam.engine.checkpoints import Checkpoints, Result, fingerprint
-from bigfam.errors import BigfamError
+from bigfam.engine.graph import Constant, Graph, Key
 from bigfam.kernels.layout import BLOCK
 from bigfam.progress import Monitor
 
@@ -23,22 +23,8 @@ _SPAN_CALLS = 2**30
 _SPANS_PER_SLOT = 8
 
 
-@dataclass(frozen=True)
-class _Constant:
-    """Hides a value from Dask, which would search it for tasks."""
-
-    value: Any
-
-    def __call__(self) -> Any:
-        return self.value
-
-
 def _call(function: Callable[..., Result], part: Any, shared: tuple[Any, ...], *fed: Any) -> Result:
     return function(part, *shared, *fed)
-
-
-def _combine(left: Result, right: Result) -> Result:
-    return left[0] + right[0], *(np.concatenate(both) for both in zip(left[1:], right[1:], strict=True))
 
 
 def _unseen(paths: list[str]) -> list[str]:
@@ -59,13 +45,15 @@ class Runner:
     checkpoints: Checkpoints | None = None
     client: Any = None
 
-    def _workers(self) -> list[int]:
-        """Return each worker's number of threads. On a cluster this asks the scheduler."""
-        return (list(self.client.nthreads().values()) or [1]) if self.client else [self.threads]
-
     @property
     def slots(self) -> int:
-        return sum(self._workers())
+        """On a cluster this asks the scheduler."""
+        return max(len(cluster.slots_of(self.client)), 1) if self.client else self.threads
+
+    @property
+    def room(self) -> float:
+        """The bytes of calls that a slot may keep between passes. This process reads its own from the disk's cache."""
+        return cluster.room_of(self.client) if self.client else 0
 
     @staticmethod
     def spans(n_variants: int, n_samples: int, slots: int) -> list[slice]:
@@ -75,82 +63,67 @@ class Runner:
         edges = np.linspace(0, n_blocks, min(each * slots, n_blocks) + 1).astype(int) * BLOCK
         return [slice(a, min(b, n_variants)) for a, b in pairwise(edges.tolist())]
 
-    @staticmethod
-    def _graph(
-        function: Callable[..., Result], parts: Sequence[Any], shared: Any, n_workers: int
-    ) -> tuple[dict, list[Any]]:
-        token = secrets.token_hex(8)
-        name = f"{function.__name__.strip('_')}-{token}"
-        # Dask runs a task where its inputs are, so a single copy would draw every task to one worker.
-        copies = [(f"shared-{token}", at) for at in range(min(n_workers, len(parts)))]
-        graph: dict[Any, Any] = {
-            (name, at): (partial(_call, function, part), copies[at % len(copies)]) for at, part in enumerate(parts)
-        }
-        return graph | dict.fromkeys(copies, (_Constant(shared),)), list(graph)
-
-    def _run_on_cluster(
-        self, graph: dict, numbers: dict[Any, int], root: Any, on_leaf: Callable[[int, Any], None]
-    ) -> Any:
-        from distributed import KilledWorker, as_completed
-        from distributed.comm import CommClosedError
-
-        try:
-            futures = self.client.get(graph, [*numbers, *[root] * bool(root and root not in numbers)], sync=False)
-            final, waiting = futures[-1] if root else None, as_completed(futures[: len(numbers)], self.client.loop)
-            del futures  # a leaf that nothing refers to is freed on its worker
-            for future in waiting:
-                on_leaf(numbers[future.key], None if root else future.result())
-            return final.result() if final else None
-        except (KilledWorker, CommClosedError, CancelledError) as error:
-            raise BigfamError(
-                f"The cluster gave up ({type(error).__name__}): its scheduler went away, or workers kept dying. "
-                "Check their logs and memory, and run again to resume."
-            ) from None
-
-    def _run(self, graph: dict, leaves: list[Any], root: Any, on_leaf: Callable[[int, Any], None]) -> Any:
-        """Run a graph. With a `root`, return its value; without, hand over each leaf's as it arrives."""
-        numbers = {key: number for number, key in enumerate(leaves)}
+    def run(
+        self, graph: Graph, leaves: Sequence[Key], roots: Sequence[Key], on_leaf: Callable[[int, Any], None]
+    ) -> list[Any]:
+        """Return the values of the `roots`. `on_leaf` hears of each leaf; without roots, it is given its value."""
         if self.client:
-            return self._run_on_cluster(graph, numbers, root, on_leaf)
+            return cluster.run(self.client, graph, leaves, roots, on_leaf)
+        numbers = {key: number for number, key in enumerate(leaves)}
 
         def finished(key: Any, result: Any, *_: Any) -> None:
             if key in numbers:
                 on_leaf(numbers[key], result)
 
-        ends = {} if root else {(f"done-{key[0]}", key[1]): (_discard, key) for key in leaves}
+        ends = list(roots) or [graph.add(_discard, key) for key in leaves]
         pool, interrupted = ThreadPoolExecutor(self.threads), False
         try:
             callbacks = [(None, None, None, finished, None)]
-            return dask.local.get_async(
-                pool.submit, self.threads, graph | ends, root or list(ends), callbacks=callbacks
-            )
+            return list(dask.local.get_async(pool.submit, self.threads, graph.tasks, ends, callbacks=callbacks))
         except KeyboardInterrupt:
             interrupted = True
             raise
         finally:  # a task that still wrote would bring back what a failure removes
             pool.shutdown(wait=not interrupted, cancel_futures=True)
 
+    def persist(self, graph: Graph, keys: Sequence[Key]) -> list[Any]:
+        """Return inputs for later graphs. A cluster keeps their values on its workers, and remakes any that is lost."""
+        if self.client:
+            return cluster.submit(self.client, graph, keys)
+        return [(Constant(value),) for value in self.run(graph, [], keys, lambda *_: None)]
+
+    def checkpointed(self, compute: Callable[[], Result], *inputs: object) -> Result:
+        """Return the result that an earlier run stored for these inputs, or compute and store it."""
+        if not self.checkpoints:
+            return compute()
+        key = fingerprint(*inputs)
+        if not (result := self.checkpoints.load(key)):
+            result = compute()
+            self.checkpoints.save(key, result)
+        return result
+
+    def totals(self, label: str, graph: Graph, groups: Sequence[Sequence[Key]], spans: Sequence[slice]) -> list[Result]:
+        """Return the total of each group of tasks. A group has one for each span of variants."""
+        sizes = [span.stop - span.start for span in spans]
+        with self.monitor.bar(label, sum(sizes), "variants") as advance:
+            return self.run(graph, groups[-1], list(map(graph.total, groups)), lambda at, _: advance(sizes[at]))
+
     def over_variants(self, label: str, function: Callable[..., Result], matrix: Any, *shared: Any) -> Result:
         """Make one pass: call `function(span, matrix, *shared)` on spans of variants, and reduce as a tree.
 
         The first array of the results is summed; the others are laid end to end.
         """
-        key = fingerprint(function, matrix, shared) if self.checkpoints else ""
-        if self.checkpoints and (stored := self.checkpoints.load(key)):
-            return stored
-        workers = self._workers()
-        spans = self.spans(matrix.n_variants, matrix.n_samples, sum(workers))
-        graph, leaves = self._graph(function, spans, (matrix, *shared), len(workers))
-        level = leaves
-        while len(level) > 1:
-            sums = [(f"sum-{leaves[0][0]}", len(graph) + at) for at in range(len(level) // 2)]
-            graph |= {name: (_combine, *level[2 * at : 2 * at + 2]) for at, name in enumerate(sums)}
-            level = sums + level[2 * len(sums) :]
-        with self.monitor.bar(label, matrix.n_variants, "variants") as advance:
-            result = self._run(graph, leaves, level[0], lambda at, _: advance(spans[at].stop - spans[at].start))
-        if self.checkpoints:
-            self.checkpoints.save(key, result)
-        return result
+
+        def compute() -> Result:
+            graph, slots = Graph(), self.slots
+            spans, common = self.spans(matrix.n_variants, matrix.n_samples, slots), graph.constant((matrix, *shared))
+            leaves = [
+                graph.add(partial(_call, function, span), common, slot=at * slots // len(spans))
+                for at, span in enumerate(spans)
+            ]
+            return self.totals(label, graph, [leaves], spans)[0]
+
+        return self.checkpointed(compute, function, matrix, shared)
 
     def each(
         self,
@@ -179,7 +152,10 @@ class Runner:
                 advance(1)
 
             if todo:
-                self._run(*self._graph(function, todo, shared, len(self._workers())), None, finished)
+                graph = Graph()
+                common = graph.constant(shared)
+                leaves = [graph.add(partial(_call, function, part), common, slot=at) for at, part in enumerate(todo)]
+                self.run(graph, leaves, [], finished)
 
     def fed(
         self,
@@ -193,11 +169,14 @@ class Runner:
         """As `each`, with no checkpoints or progress; a last argument has the values of a part's `keys` in `source`."""
         if not parts:
             return
-        graph, leaves = self._graph(function, parts, shared, len(self._workers()))
-        if source:
-            graph |= cull(source, list(keys))[0]
-            graph |= {leaf: (*graph[leaf], own) for leaf, own in zip(leaves, keys, strict=True)}
-        self._run(graph, leaves, None, lambda at, result: take(parts[at], result))
+        graph = Graph()
+        common = graph.constant(shared)
+        leaves = [  # one that is fed runs where its values are
+            graph.add(partial(_call, function, part), common, own, slot=None if own else at)
+            for at, (part, own) in enumerate(zip(parts, keys, strict=True))
+        ]
+        graph.tasks |= cull(source, list(keys))[0]
+        self.run(graph, leaves, [], lambda at, result: take(parts[at], result))
 
     def seeing(self, paths: Sequence[str | Path]) -> Self:
         """Return this runner if every worker sees the paths, and otherwise one that works in this process."""

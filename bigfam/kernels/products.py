@@ -54,7 +54,10 @@ def _round(columns: np.ndarray, n_rows: int, by_field: bool, coarse: bool) -> tu
 
 @dataclass(frozen=True)
 class Operand:
-    """Up to 16 columns with a row for each sample, laid out once for every block of a pass."""
+    """Up to 16 columns with a row for each sample, laid out once for every block of a pass.
+
+    Those that are `folded` are held `in_two_limbs`.
+    """
 
     whole: np.ndarray
     limbs: np.ndarray
@@ -62,10 +65,14 @@ class Operand:
     sums: np.ndarray
     width: int
     coarse: bool
+    folded: bool = False
 
     @classmethod
     def of(cls, columns: np.ndarray, coarse: bool = False) -> "Operand":
         """Columns are not made `coarse` if a few large entries would leave too few digits for the others."""
+        if not coarse and 2 * columns.shape[1] <= LANES:
+            whole, limbs, unit = _round(in_two_limbs(columns), round_up(len(columns), GROUP), True, True)
+            return cls(whole, limbs, unit, whole.sum(axis=0, dtype=np.float64), columns.shape[1], False, folded=True)
         whole, limbs, unit = _round(columns, round_up(len(columns), GROUP), True, coarse)
         spread = np.sqrt(np.einsum("ij,ij->j", columns, columns) / len(columns)) if coarse else 0
         if coarse and (unit[: columns.shape[1]] / 12**0.5 > _COARSEST * spread).any():
@@ -73,10 +80,16 @@ class Operand:
         return cls(whole, limbs, unit, whole.sum(axis=0, dtype=np.float64), columns.shape[1], coarse)
 
 
-def as_rounded(columns: np.ndarray) -> np.ndarray:
-    """Return columns as a product would take them. Multiplying what is left as well gives 32 bits."""
-    unit = np.maximum(np.abs(columns).max(axis=0), 1e-190) / _LARGEST
+def as_rounded(columns: np.ndarray, coarse: bool = False) -> np.ndarray:
+    """Return columns as a product would take them. Multiplying what is left as well doubles the bits."""
+    unit = np.maximum(np.abs(columns).max(axis=0), 1e-190) / (127 if coarse else _LARGEST)
     return np.rint(columns / unit) * unit
+
+
+def in_two_limbs(columns: np.ndarray) -> np.ndarray:
+    """Return up to eight columns as twice as many, whose coarse products add up to a precise one in half its time."""
+    leading = as_rounded(columns, coarse=True)
+    return np.hstack([leading, columns - leading])
 
 
 def _reference_alleles(words: Value) -> Value:
@@ -134,13 +147,14 @@ def times(gaps: missing.Gaps, mean: np.ndarray, weight: np.ndarray, operand: Ope
         block.view(np.int32),
         count,
         operand.limbs,
-        int(operand.coarse),
+        int(operand.coarse or operand.folded),
         product,
         aligned_empty((TILE_ROWS, 4 * _STRIP), np.int32),
     )
     gaps.add_by_variant(operand.whole, missed)
     centred = (2 - mean)[:, None] * operand.sums - product[:count] + (mean - 1)[:, None] * missed
-    return (centred * weight[:, None] * operand.unit)[:, : operand.width]
+    product, width = centred * weight[:, None] * operand.unit, operand.width
+    return product[:, :width] + product[:, width : 2 * width] if operand.folded else product[:, :width]
 
 
 @vector_code

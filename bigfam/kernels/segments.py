@@ -7,20 +7,23 @@ window. A block holds two windows, an entry in each row.
 """
 
 import math
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
 from bigfam.kernels.counts import lowest_one
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import GROUP, LANES, aligned_empty, aligned_zeros, round_up
-from bigfam.kernels.vector import I16, I32, I64, Memory, Total, Value, repeat
+from bigfam.kernels.vector import I8, I16, I32, I64, Memory, Total, Value, repeat
 
 WINDOW_ROWS = 256
 ENTRIES = WINDOW_ROWS - 1  # the last row is one that everyone fails, for a sample with nothing to choose
 STRETCHES = 64
+DEPTHS = (16, 20, 24, 28, 32)  # of choices in a window; each has its own loop
 MOST_NEEDED = 8  # what three bit planes count to
-# With this many passes needed, a row is given up at this share of the windows unless some column has two by then.
-USUALLY_NEEDED, _WEEDED_AT = 6, 0.6
+# With this many passes needed, a row is given up at these shares of the windows unless a column has two, then three.
+USUALLY_NEEDED, _WEEDED_AT = 6, (0.6, 0.8)
 _COLUMNS = 2 * GROUP
 _ROWS = 1024  # that use a window's vectors while those are in the first-level cache
 _BATCH, _AHEAD = 64, 2048
@@ -29,7 +32,8 @@ _EVEN = 0x55555555
 
 
 def empty_choices(n_samples: int, n_windows: int, depth: int) -> np.ndarray:
-    """Return room for `depth` choices, a multiple of four, by each sample in each window."""
+    """Return room for each sample's choices in each window."""
+    assert depth in DEPTHS
     return aligned_empty((-(-n_samples // _ROWS), n_windows, _ROWS, depth), np.uint8)
 
 
@@ -106,17 +110,16 @@ def _test_rows(
     vectors: Memory, table: Value, choices: Memory, at: Value, rows: Memory, count: Value, depth: Value, passed: Memory
 ) -> Value:
     """Store up to 64 rows' passes, and flag the rows that have any. Most have none, and a branch would guess badly."""
-    flags = Total(at.builder, I64, 1)
-    with repeat(at.builder, count) as row:
-        failed, own = Total(at.builder), at + rows.scalar(row) * depth
-        choices.prefetch(own + _AHEAD)
-        with repeat(at.builder, depth >> 2) as step:
-            four = choices.load(own + step * 4, 4).view(I32).to(I64, signed=False)
-            a, b, c, d = (vectors[table + ((four >> 8 * k) & 255) * LANES] for k in range(4))
-            failed.set(failed.get() | (a | b) | (c | d))
-        passed[row * LANES] = ~failed.get()
-        some = failed.get().differs(-1).view(I16).differs(0).to(I64, signed=False)
-        flags.add((some << row).view(I64, 1))
+    builder, flags = at.builder, Total(at.builder, I64, 1)
+    own_table = vectors.starting_at(table)
+    for size in DEPTHS:
+        with repeat(builder, depth.differs(size).choose(count.like(0), count)) as row:
+            own = choices.starting_at(at + rows.scalar(row) * size)
+            own.prefetch(_AHEAD)
+            failed = reduce(or_, (own_table[own.scalar(step).to(I64, signed=False) * LANES] for step in range(size)))
+            passed[row * LANES] = failed
+            some = failed.view(I64, LANES // 2).differs(-1).view(I8).differs(0)
+            flags.add((some.to(I64, signed=False) << row).view(I64, 1))
     return flags.get().view(I64)
 
 
@@ -129,7 +132,7 @@ def _fetch_vectors(vectors: Memory, at: Value) -> None:
 @vector_code
 def _count_pass(passed: Memory, at: Value, counters: Memory, to: Value) -> None:
     """Add one to bit-sliced counters. The fourth plane keeps what the third carries."""
-    carry = passed[at]
+    carry = ~passed[at]
     for plane in range(3):
         bits = counters[to + plane * LANES]
         counters[to + plane * LANES], carry = bits ^ carry, bits & carry
@@ -137,17 +140,19 @@ def _count_pass(passed: Memory, at: Value, counters: Memory, to: Value) -> None:
 
 
 @vector_code
-def _has_two(counters: Memory, at: Value) -> Value:
-    """Counters for six passes start at two, so two passes reach the third plane."""
-    return (counters[at + 2 * LANES] | counters[at + 3 * LANES]).differs(0).view(I16).differs(0)
+def _has_enough(counters: Memory, at: Value, needs_three: Value) -> Value:
+    """Counters for six passes start at two, so two passes reach the third plane, and three add a lower one."""
+    first, second, third, carried = (counters[at + plane * LANES] for plane in range(4))
+    lower = first | second | (needs_three - 1).to(I32).spread()
+    return ((third & lower) | carried).differs(0).view(I16).differs(0)
 
 
 @kernel
-def _weed(counters: np.ndarray, alive: np.ndarray, count: int) -> int:
+def _weed(counters: np.ndarray, alive: np.ndarray, count: int, needs_three: int) -> int:
     kept = 0
     for place in range(count):
         alive[kept] = alive[place]
-        kept += _has_two(counters, alive[place] * 4 * LANES)
+        kept += _has_enough(counters, alive[place] * 4 * LANES, needs_three)
     return kept
 
 
@@ -159,7 +164,7 @@ def _search(
     vectors: np.ndarray,
     real: np.ndarray,
     needed: int,
-    weeding: int,
+    weeding: np.ndarray,
     alive: np.ndarray,
     counters: np.ndarray,
     passed: np.ndarray,
@@ -174,8 +179,8 @@ def _search(
                 for lane in range(LANES):
                     counters[row, plane, lane] = -(((MOST_NEEDED - needed) >> plane) & 1)
         for window in range(n_windows):
-            if window == weeding:
-                rows = _weed(counters, alive, rows)
+            if window == weeding[0] or window == weeding[1]:
+                rows = _weed(counters, alive, rows, int(window == weeding[1]))
             at, table = (group * n_windows + window) * _ROWS * depth, window * _TABLE
             for first in range(0, rows, _BATCH):
                 _fetch_vectors(vectors, table + _TABLE + first * _TABLE // _ROWS)
@@ -210,7 +215,7 @@ def search(
     exists = (np.arange(round_up(n_columns, _COLUMNS)) < n_columns).reshape(-1, 2, GROUP).mT
     real = np.packbits(exists.reshape(-1, _COLUMNS), axis=1, bitorder="little").view("<i4").astype(np.int32)
     alive, found = np.zeros(_ROWS, dtype=np.int64), []
-    weeding = math.ceil(_WEEDED_AT * choices.shape[1]) if needed == USUALLY_NEEDED else -1
+    weeding = np.array([math.ceil(at * choices.shape[1]) if needed == USUALLY_NEEDED else -1 for at in _WEEDED_AT])
     for panel, table in enumerate(vectors):
         first = panel * _COLUMNS
         count = _search(

@@ -149,6 +149,9 @@ class Memory:
         offset = index.raw if isinstance(index, Value) else I64(index)
         return self.builder.bitcast(self.builder.gep(self.data, [offset]), kind.as_pointer())
 
+    def starting_at(self, index: Value) -> "Memory":
+        return Memory(self.builder, self.builder.gep(self.data, [index.raw]), self.element)
+
     def load(self, index: Value | int, lanes: int = LANES) -> Value:
         address = self._address(index, ir.VectorType(self.element, lanes))
         return Value(self.builder, self.builder.load(address, align=1))

@@ -73,12 +73,15 @@ def in_one_region(loadings: np.ndarray, variants: Variants) -> np.ndarray:
     return np.array([region.stands_out(len(variants)) for region in densest_regions(loadings, variants)], dtype=bool)
 
 
-def _peaks(loadings: np.ndarray, variants: Variants, narrowest: int) -> list[Region]:
-    """Return the regions that the components hold between them. Each `share` is the excess, in components."""
+def _peaks(loadings: np.ndarray, variants: Variants, narrowest: int, spread: int | None = None) -> list[Region]:
+    """Return the regions that the components hold between them. Each `share` is the excess, in components.
+
+    The loadings' noise is `spread` over that many variants, or over all.
+    """
     count, k = loadings.shape
     order = variants.genome_order()
     excess, contig = (loadings**2).sum(axis=1)[order] - k / count, variants.contig_codes[0][order]
-    gains, found = excess - 2 * k**0.5 / count, []
+    gains, found = excess - 2 * k**0.5 / (spread or count), []
     for _ in range(_MOST_REGIONS if k else 0):
         # No stretch pays for crossing to the next contig.
         crossings = np.flatnonzero(np.diff(contig)) + 1
@@ -95,6 +98,13 @@ def _peaks(loadings: np.ndarray, variants: Variants, narrowest: int) -> list[Reg
         if compact and share > REGION_EXCESS * region.even_share(count):
             found.append(Region.of(variants, order[wider], share))
     return found
+
+
+def regions_in_contig(loadings: np.ndarray, rows: np.ndarray, variants: Variants) -> list[Region]:
+    """Return the regions of long-range LD that hold most of a component, of some that lie in these `rows` alone."""
+    whole = np.zeros((len(variants), loadings.shape[1]))
+    whole[rows] = loadings
+    return [region for region in _peaks(whole, variants, _LONG_RANGE, len(rows)) if region.share > 0.5]
 
 
 def long_range_regions(loadings: np.ndarray, settled: np.ndarray, variants: Variants) -> list[Region]:

@@ -13,9 +13,9 @@ from bigfam.qc.regions import densest_regions
 # The least share of a component's variance that the two halves must agree on.
 LEAST_SHARED = 0.3
 # Local ancestry has this much more of its loadings along the sources' than chance gives, and at most this agreement.
-LOCAL_EXCESS, _LOCAL_SHARED = 0.15, 0.5
+LOCAL_EXCESS, LOCAL_SHARED = 0.15, 0.5
 # Only components of this many times the noise edge have local ancestry that is strong enough to show.
-_SOURCE, _MOST_SOURCES, _SOURCE_EXCESS = 10, 8, 0.02
+_SOURCE, MOST_SOURCES, _SOURCE_EXCESS = 10, 8, 0.02
 # A component is strong beside another, or beside the noise, from this many times its eigenvalue.
 STRONG = 3
 _UNEVEN = 0.2  # a half may be this far from a half of the variants, to end with a contig
@@ -73,14 +73,14 @@ def local_ancestry(
     values: np.ndarray, loadings: np.ndarray, variants: Variants, shared: np.ndarray, noise: Noise, least: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each component's share of local ancestry, and masks of those with over the `least` and of the sources."""
-    strong = np.flatnonzero((values > _SOURCE * noise.edge) & (shared > _LOCAL_SHARED))[:_MOST_SOURCES]
+    strong = np.flatnonzero((values > _SOURCE * noise.edge) & (shared > LOCAL_SHARED))[:MOST_SOURCES]
     shares, sources, count = np.zeros(len(values)), np.zeros(len(values), dtype=bool), len(variants)
     if not len(strong) or count < _FEWEST_WINDOWS * WINDOW:
         return shares, sources.copy(), sources
     ordered = loadings[variants.genome_order()]
     shares = _along(ordered[:, strong], ordered)
     shares[strong] = 0
-    found = (shares > least) & (shared < _LOCAL_SHARED) & (values > noise.threshold)
+    found = (shares > least) & (shared < LOCAL_SHARED) & (values > noise.threshold)
     found[found] = [
         not (r.stands_out(count) and r.is_narrow(count)) for r in densest_regions(loadings[:, found], variants)
     ]

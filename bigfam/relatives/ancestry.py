@@ -99,14 +99,16 @@ def _solve(
         columns[training] = centred(scale * vectors)
         return columns
 
-    def apply(vectors: np.ndarray, _: bool) -> np.ndarray:
-        return scale * centred(gram.times_with_loadings(spread(vectors), False, "provisional fit")[0][training])
+    def apply(vectors: np.ndarray) -> np.ndarray:
+        return scale * centred(gram.times(spread(vectors), effort.coarse, "provisional fit")[training])
 
-    passes = solvers.MAX_PASSES if len(training) * gram.n_variants <= _CHEAP_CALLS else _FEW_PASSES
-    effort = solvers.Effort(solvers.FINE.tolerance, passes, waits_for_noise=False)
-    solution = solvers.solve_krylov(apply, len(scale), k, min(passes, _BLOCKS), 0, effort)
+    effort = solvers.FINE
+    if len(training) * gram.n_variants > _CHEAP_CALLS:
+        effort = replace(effort, max_passes=_FEW_PASSES, coarse=True)
+    start = solvers.Start.of(np.arange(len(scale)), k, 0, effort.dtype)
+    solution = solvers.solve_krylov(apply, start, k, min(effort.max_passes, _BLOCKS), effort)
     values, vectors = solution.values, solution.vectors
-    scores, loadings, contrast = gram.times_by_halves(spread(vectors), first_half(variants))
+    scores, loadings, contrast = gram.times_by_halves(spread(vectors))
     contrast = scale * centred(contrast[training])
     real = values > solution.noise.threshold
     wide = real & (
@@ -120,7 +122,8 @@ def _solve(
 def fit_ancestry(
     runner: Runner, plan: Plan, matrix: PackedMatrix, variants: Variants, training: np.ndarray
 ) -> Components:
-    gram, variants = StreamedGram(runner, plan, screen.thinned(matrix)), variants.take(screen.evenly(len(variants)))
+    variants = variants.take(screen.evenly(len(variants)))
+    gram = StreamedGram(runner, plan, screen.thinned(matrix), first=first_half(variants), room=runner.room)
     size = int(training.sum())
     each = _SAMPLES_EACH if 2 * size >= len(training) else _SAMPLES_EACH_AMONG_KIN
     most = max(min(size // each, gram.n_variants // _SAMPLES_EACH), 1)

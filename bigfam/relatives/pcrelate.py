@@ -58,11 +58,11 @@ class Frequencies:
         )
         columns, rank, p = basis * training[:, None], basis.shape[1], matrix.n_variants
         if len(basis) <= _PRECISE_SAMPLES:
-            columns = np.hstack([coarse := as_rounded(columns), columns - coarse])
+            leading = as_rounded(columns)
+            columns = np.hstack([leading, columns - leading])
         unscaled = StreamedGram(runner, plan, replace(matrix, weight=np.ones(p)))
         products, fitted = (
-            a.reshape(len(a), -1, rank).sum(axis=1)
-            for a in unscaled.times_with_loadings(columns, label="allele frequencies")
+            a.reshape(len(a), -1, rank).sum(axis=1) for a in unscaled.times_with_loadings(columns, "allele frequencies")
         )
         fitted *= p
         absorbed = products - basis @ (fitted.T @ fitted) / (2 * p)

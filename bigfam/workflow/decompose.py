@@ -1,6 +1,5 @@
 """The stage that runs one method: its transform, a solver, scores and loadings."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -154,62 +153,54 @@ def _sized(options: Fitting, n_columns: int, n_variants: int) -> Fitting:
     raise BigfamError(f"{name} cannot give {k} components from {limit}. Use {' or '.join(ways) or 'a larger cohort'}.")
 
 
+def _usable(solution: solvers.Solution, options: Fitting) -> int:
+    """Return the number of components that are not zero."""
+    k, usable = options.n_components, int(np.count_nonzero(solution.values > 1e-6 * solution.values[0]))
+    if usable < k and not (options.auto_components and usable):
+        raise BigfamError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")
+    return usable
+
+
 def decompose(
     relatives: Relatives,
     options: Fitting,
     with_loadings: bool = True,
     complete: bool = False,
     guesses: np.ndarray | None = None,
-    abandon: Callable[[Fit], bool] | None = None,
 ) -> Fit:
     """`complete` asks a stored Gram matrix for all its components, whatever its size.
 
-    Where passes are dear, the solver starts from `guesses` at the scores. Unless the matrix is stored, it shows
-    `abandon` a rough fit early on, and if that says so, the rough fit is the result.
+    Where passes are expensive, the solver starts from `guesses` at the scores.
     """
     name, selection = options.method, relatives.selection
-    method, monitor = METHODS[name], selection.session.monitor
-    with monitor.stage("families"):
+    with selection.session.monitor.stage("families"):
         family = families_for(relatives, name, options.n_components)
         unrelated = relatives.pcair_unrelated if name == "pcair" else None
     scaled = selection if unrelated is None else selection.scaled_by(unrelated)
-    gram, abandoned = scaled.gram(options.seed), []
+    gram = scaled.gram(options.seed)
     if guesses is None and relatives.adjusted:
         guesses = relatives.adjusted.provisional
-
-    def fit_of(solution: solvers.Solution) -> Fit:
-        k, usable = options.n_components, int(np.count_nonzero(solution.values > 1e-6 * solution.values[0]))
-        if usable < k and not (options.auto_components and usable):
-            raise BigfamError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")
-        k = min(k, usable)
-        scores, loadings, shared = problem.scored(solution, usable, k, with_loadings)
-        largest = int(np.bincount(family)[1:].max(initial=0)) * with_loadings
-        checks = (problem.tested_values(solution, k, largest), shared, gram.variances if with_loadings else None)
-        passes = gram.passes if isinstance(gram, StreamedGram) else 0
-        own = replace(options, n_components=k)
-        return Fit(
-            relatives,
-            own,
-            scores,
-            solution,
-            family,
-            unrelated,
-            loadings,
-            *checks,
-            problem.size,
-            passes,
-            transform.error,
-        )
-
-    def glance(solution: solvers.Solution) -> bool:
-        if abandon and abandon(rough := fit_of(solution)):
-            abandoned.append(rough)
-        return bool(abandoned)
-
-    with monitor.stage("solver"):
-        transform = build_transform(selection, name, gram, family, unrelated)
-        problem = Problem(scaled, gram, method, transform)
+    with selection.session.monitor.stage("solver"):
+        problem = Problem(scaled, gram, METHODS[name], build_transform(selection, name, gram, family, unrelated))
         options = _sized(options, problem.size, gram.n_variants)
         with threadpool_limits(selection.session.runner.threads if selection.exact else 1):
-            solution = problem.solve(options.n_components, options.seed, complete, guesses, glance)
-        return abandoned[0] if abandoned else fit_of(solution)
+            solution, products = problem.polished(problem.solve(options.n_components, options.seed, complete, guesses))
+        usable = _usable(solution, options)
+        k = min(options.n_components, usable)
+        scores, loadings, shared = problem.scored(solution, products, usable, k, with_loadings)
+        largest_family = int(np.bincount(family)[1:].max(initial=0)) if with_loadings else 0
+        return Fit(
+            relatives=relatives,
+            options=replace(options, n_components=k),
+            scores=scores,
+            solution=solution,
+            family=family,
+            unrelated=unrelated,
+            loadings=loadings,
+            tested=problem.tested_values(solution, k, largest_family),
+            shared=shared,
+            variances=gram.variances if with_loadings else None,
+            n_columns=problem.size,
+            passes=gram.passes if isinstance(gram, StreamedGram) else 0,
+            error=problem.transform.error,
+        )

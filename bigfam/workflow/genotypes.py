@@ -1,14 +1,13 @@
 """A cohort as a source, and its selection: filters, pruning, and what its calls or real values can give."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bigfam.cohort import RealValues, Samples, Variants
-from bigfam.engine.calls import Calls, count_calls, few_runs
-from bigfam.engine.gram import Gram, StoredGram, StreamedGram
+from bigfam.engine.calls import Calls, count_calls
+from bigfam.engine.gram import Gram, Products, StoredGram, StreamedGram
 from bigfam.engine.local_ancestry import LocalAncestry
 from bigfam.engine.matrix import Matrix, PackedMatrix
 from bigfam.engine.plan import DENSE_VARIANTS, Plan
@@ -21,8 +20,8 @@ from bigfam.io.genotypes.wanted import Wanted
 from bigfam.io.results.columns import check_ids
 from bigfam.options import Filters, Relatedness
 from bigfam.qc.filters import Filtered, variant_sums
+from bigfam.qc.forecast import Exclusions, foresee
 from bigfam.qc.prune import WINDOW_VARIANTS, chance_r2, prune
-from bigfam.qc.regions import Region
 from bigfam.qc.spread import first_half
 from bigfam.relatives.adjusted import Adjusted, Adjuster, Supplied
 from bigfam.relatives.king import Kinship, find_kinship
@@ -31,7 +30,6 @@ from bigfam.workflow.reading import filter_calls, read_listed
 from bigfam.workflow.selection import Budget, Loadings, Selection, Source
 
 _SMALL_COHORT = 1000
-_SHORTEST_RUN = 4096
 IN_REGIONS = "in regions of long-range LD"
 
 
@@ -52,7 +50,8 @@ class SelectedValues(Selection):
         def subset(size: int) -> np.ndarray:
             return np.sort(np.random.default_rng(seed).permutation(self.fitted_samples.sorted_order)[:size])
 
-        return StreamedGram(self.session.runner, self.plan, self.matrix, subset, self.local)
+        runner, first = self.session.runner, first_half(self.variants)
+        return StreamedGram(runner, self.plan, self.matrix, subset, local=self.local, first=first, room=runner.room)
 
     @cached_property
     def _stored(self) -> StoredGram:
@@ -72,13 +71,14 @@ class SelectedValues(Selection):
             "Use --relatives none, fid, correlation or a file."
         )
 
-    def products(self, gram: Gram, columns: np.ndarray, k: int) -> tuple[np.ndarray, Loadings, np.ndarray]:
-        first, streamed = first_half(self.variants), gram if isinstance(gram, StreamedGram) else self._streamed()
-        product, values, contrast = streamed.times_by_halves(columns[:, :k], first)
-        loadings = Loadings(self.variants, self.reading.rows[self.rows], self.matrix.mean, self.matrix.weight, values)
-        return product if gram is streamed else gram.times(columns), loadings, contrast
+    def products(self, gram: Gram, columns: np.ndarray) -> Products:
+        return (gram if isinstance(gram, StreamedGram) else self._streamed()).times_by_halves(columns)
 
-    def without(self, regions: Sequence[Region], sources: np.ndarray) -> "SelectedValues":
+    def labelled(self, loadings: np.ndarray) -> Loadings:
+        return Loadings(self.variants, self.reading.rows[self.rows], self.matrix.mean, self.matrix.weight, loadings)
+
+    def without(self, exclusions: Exclusions) -> "SelectedValues":
+        regions, sources = exclusions.regions, exclusions.sources
         vars(self).pop("_stored", None)  # two Gram matrices may not fit
         sources = np.hstack([self.local.loadings, sources]) if self.local else sources
         keep = self.variants.genome_order() if sources.size else np.arange(len(self.rows))
@@ -108,9 +108,8 @@ class SelectedCalls(SelectedValues):
     def has_calls(self) -> bool:
         return True
 
-    def some_samples(self, count: int) -> "SelectedCalls":
-        some = np.flatnonzero(np.isin(self.fitted, few_runs(len(self.kept), count, _SHORTEST_RUN)))
-        return replace(self, fitted=self.fitted[some], matrix=self.matrix.samples(some), exact=False)
+    def foreseen(self, sample: np.ndarray) -> Exclusions | None:
+        return foresee(self.session.runner, self.plan, self.matrix, self.variants, sample)
 
     @property
     def _unpruned_variants(self) -> Variants:

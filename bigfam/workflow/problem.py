@@ -1,12 +1,12 @@
 """One method's eigenproblem on one selection: solve it, test its components, and turn them into scores."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bigfam.engine import solvers
-from bigfam.engine.gram import Gram, StoredGram
+from bigfam.engine.gram import Gram, Products, StoredGram, StreamedGram
 from bigfam.engine.plan import EXACT_SAMPLES
 from bigfam.engine.solvers import Solution
 from bigfam.methods.base import Transform
@@ -15,7 +15,7 @@ from bigfam.qc.spread import shared_by_halves
 from bigfam.workflow.selection import Loadings, Selection
 
 # Up to this many calls, a pass takes milliseconds; and up to this many, a fraction of a second.
-_CHEAP_CALLS, MODEST_CALLS = 2e7, 2e8
+CHEAP_CALLS, _MODEST_CALLS = 2e7, 2e8
 _LARGE_FAMILY = 1.25
 
 
@@ -32,33 +32,46 @@ class Problem:
     def size(self) -> int:
         return self.transform.matrix.shape[1]
 
-    def times(self, vectors: np.ndarray, coarse: bool = False) -> np.ndarray:
-        gram, columns = self.gram, self.transform.matrix @ vectors
-        product = gram.times(columns, coarse)
+    @property
+    def effort(self) -> solvers.Effort:
+        calls = self.transform.matrix.shape[0] * self.gram.n_variants
+        if isinstance(self.gram, StoredGram):
+            return solvers.EXACT
+        if calls > _MODEST_CALLS:
+            return solvers.THRIFTY
+        return solvers.THOROUGH if calls <= CHEAP_CALLS else solvers.FINE
+
+    def _finished(self, product: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Return H·vectors, from the `product` G·T·vectors."""
+        gram, matrix = self.gram, self.transform.matrix
         if not self.method.projected:
-            product -= np.outer(gram.means, gram.means @ columns)
+            product = product - np.outer(gram.means, gram.means @ matrix @ vectors)
             product *= gram.n_variants / (gram.n_variants - 1)
-        product = self.transform.matrix.T @ product
+        product = matrix.T @ product
         if self.transform.subtract is not None:
             product -= self.transform.subtract @ vectors
         return product
 
-    def solve(
-        self, k: int, seed: int, complete: bool, guesses: np.ndarray | None, glance: Callable[[Solution], bool]
-    ) -> Solution:
+    def times(self, vectors: np.ndarray, coarse: bool = False) -> np.ndarray:
+        return self._finished(self.gram.times(self.transform.matrix @ vectors, coarse), vectors)
+
+    def _start(self, k: int, seed: int, guesses: np.ndarray | None) -> solvers.Start:
+        """Columns are ordered by their samples' IDs, so that the order of the file does not count."""
+        matrix, by_id = self.transform.matrix, self.selection.fitted_samples.sorted_order
+        keys = np.empty(len(by_id))
+        keys[by_id] = np.random.default_rng(0).random(len(by_id))
+        order, effort = np.argsort(matrix.T @ keys), self.effort
+        useful = guesses is not None and effort.coarse
+        return solvers.Start.of(order, k, seed, effort.dtype, matrix.T @ guesses if useful else None)
+
+    def solve(self, k: int, seed: int, complete: bool, guesses: np.ndarray | None) -> Solution:
         gram, matrix, subtract = self.gram, self.transform.matrix, self.transform.subtract
+        stored, effort = isinstance(gram, StoredGram), self.effort
         if isinstance(gram, StoredGram) and (complete or len(gram.means) <= EXACT_SAMPLES):
             dense = matrix.T @ (matrix.T @ (gram.values if self.method.projected else gram.covariance())).T
             return solvers.solve_dense(dense if subtract is None else dense - subtract.toarray())
-        stored, calls = isinstance(gram, StoredGram), matrix.shape[0] * gram.n_variants
-        common = (self.times, self.size, k, self.selection.plan.krylov_blocks(k, stored), seed)
-        if stored:
-            return solvers.solve_krylov(*common, solvers.EXACT)
-        if calls <= MODEST_CALLS:
-            return solvers.solve_krylov(
-                *common, solvers.THOROUGH if calls <= _CHEAP_CALLS else solvers.FINE, None, glance
-            )
-        return solvers.solve_krylov(*common, solvers.THRIFTY, None if guesses is None else matrix.T @ guesses, glance)
+        apply, blocks = partial(self.times, coarse=effort.coarse), self.selection.plan.krylov_blocks(k, stored)
+        return solvers.solve_krylov(apply, self._start(k, seed, guesses), k, blocks, effort)
 
     def _family_noise(self, solution: Solution, k: int) -> np.ndarray:
         """Return what the noise of large families adds to each eigenvalue.
@@ -71,7 +84,7 @@ class Problem:
             return np.zeros(k)
         noise, rows = solution.noise, excess.sum(axis=1)[:, None]
         vectors = solution.vectors[:, :k] * (rows > _LARGE_FAMILY)
-        lift = (noise.own_part(solution.values[:k]) - noise.weights @ noise.nodes).clip(0)
+        lift = (noise.own_part(solution.values[:k]) - noise.mean).clip(0)
         added = (excess @ vectors) * lift + 2 * ((excess != 0) @ (rows * vectors)) / len(rows)
         return (added * vectors).sum(axis=0).clip(0)
 
@@ -91,26 +104,43 @@ class Problem:
             return tested
         return tested - pull * np.maximum(values - offset @ self.times(offset[:, None])[:, 0], 0)
 
+    def polished(self, solution: Solution) -> tuple[Solution, Products | None]:
+        """Return a solution without the error of coarse passes. The passes that this takes give its products too."""
+        if not self.effort.coarse:
+            return solution, None
+        assert isinstance(self.gram, StreamedGram)
+        gram, made = self.gram, []
+
+        def apply(vectors: np.ndarray) -> np.ndarray:
+            made.append(gram.times_by_halves(self.transform.matrix @ vectors))
+            return self._finished(made[-1].product, vectors)
+
+        solution, coefficients = solvers.polish(apply, solution)
+        return solution, Products(*(np.hstack(own) @ coefficients for own in zip(*made, strict=True)))
+
+    def _shared(self, solution: Solution, contrast: np.ndarray) -> np.ndarray:
+        matrix, k = self.transform.matrix, contrast.shape[1]
+        squares = (matrix * matrix).T
+        variances = squares @ self.gram.variances / (squares @ np.ones(matrix.shape[0]))
+        values, vectors = solution.values[:k], solution.vectors[:, :k]
+        return shared_by_halves(values, vectors, matrix.T @ contrast, variances, solution.noise)
+
     def scored(
-        self, solution: Solution, usable: int, k: int, with_loadings: bool
+        self, solution: Solution, products: Products | None, usable: int, k: int, with_loadings: bool
     ) -> tuple[np.ndarray, Loadings | None, np.ndarray | None]:
         """Return the scores of the `usable` components; and for the first k, the loadings and what the halves share."""
-        gram, matrix, loadings, shared = self.gram, self.transform.matrix, None, None
+        gram, matrix = self.gram, self.transform.matrix
         scores, values = solution.vectors[:, :usable], solution.values[:usable]
-        if with_loadings:
-            product, loadings, contrast = self.selection.products(gram, matrix @ scores, k)
-            if contrast is not None:
-                squares = (matrix * matrix).T
-                variances = squares @ gram.variances / (squares @ np.ones(matrix.shape[0]))
-                shared = shared_by_halves(values[:k], scores[:, :k], matrix.T @ contrast, variances, solution.noise)
-        elif self.method.projected:
-            product = gram.times(matrix @ scores)
+        if with_loadings and products is None:
+            products = self.selection.products(gram, matrix @ scores[:, :k])
         if self.method.projected:
-            scores = product / values
+            product = products.product if products and isinstance(gram, StreamedGram) else gram.times(matrix @ scores)
+            scores = product[:, :usable] / values
         signs = np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(usable)])
-        if loadings:
-            own = loadings.values
-            if not self.method.projected:  # centred, as the columns of M are
-                own = (own - own.mean(axis=0)) * gram.n_variants / (gram.n_variants - 1)
-            loadings = replace(loadings, values=own * (signs / values)[:k])
-        return scores * signs, loadings, shared
+        if products is None or not with_loadings:
+            return scores * signs, None, None
+        loadings = products.loadings[:, :k]
+        if not self.method.projected:  # centred, as the columns of M are
+            loadings = (loadings - loadings.mean(axis=0)) * gram.n_variants / (gram.n_variants - 1)
+        labelled = self.selection.labelled(loadings * (signs / values)[:k])
+        return scores * signs, labelled, self._shared(solution, products.contrast[:, :k])

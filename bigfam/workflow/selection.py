@@ -4,7 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from bigfam.cohort import Samples, Variants
-from bigfam.engine.gram import Gram
+from bigfam.engine.gram import Gram, Products
 from bigfam.engine.plan import Plan
 from bigfam.engine.session import Session
 from bigfam.options import Fitting, Relatedness
-from bigfam.qc.regions import Region
+from bigfam.qc.forecast import Exclusions
 from bigfam.relatives.adjusted import Adjusted, Supplied
 from bigfam.relatives.king import Kinship
 
@@ -90,19 +90,20 @@ class Selection(ABC):
         """Return the pairs by kinship that is adjusted for ancestry; None without calls."""
         return None
 
-    def products(
-        self, gram: Gram, columns: np.ndarray, k: int
-    ) -> tuple[np.ndarray, Loadings | None, np.ndarray | None]:
-        """Return G·columns. Where X is at hand, also for the first k X·columns/p, and the halves' contrast."""
-        return gram.times(columns), None, None
+    def products(self, gram: Gram, columns: np.ndarray) -> Products | None:
+        """Return the products of X with some columns, where X is at hand."""
+        return None
 
-    def without(self, regions: Sequence[Region], sources: np.ndarray) -> "Selection":
-        """Return the same without some regions, and without the local ancestry of the `sources`, which are loadings."""
+    def labelled(self, loadings: np.ndarray) -> Loadings:
+        """Return the values with their variants."""
         raise NotImplementedError
 
-    def some_samples(self, count: int) -> "Selection":
-        """Return the same with about `count` of the fitted samples, and no stored matrix."""
+    def without(self, exclusions: Exclusions) -> "Selection":
         raise NotImplementedError
+
+    def foreseen(self, sample: np.ndarray) -> Exclusions | None:
+        """Return what a fair sample of the fitted ones shows to be local, and to take components."""
+        return None
 
     @property
     def has_calls(self) -> bool:
