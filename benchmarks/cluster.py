@@ -1,40 +1,64 @@
-"""One worker against two, on loopback, and the traffic of a pass."""
+"""A default fit on loopback: the bytes that it moves, and the client's and scheduler's share of the processor time."""
 
 import time
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import psutil
 from distributed import Client, LocalCluster
-from harness import arguments, cohort, compile_kernels, enter, header, row
+from harness import arguments, cohort, enter, header, row
+from tornado.iostream import IOStream
 
 import bigfam
 
 
-def loopback_bytes() -> int:
-    return psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+class Traffic:
+    """Counts what this process, which is the client and the scheduler, reads from its sockets and writes to them."""
+
+    def __init__(self) -> None:
+        self.bytes = 0
+        for name in ("read_from_fd", "write_to_fd"):
+            setattr(IOStream, name, self._counted(getattr(IOStream, name)))
+
+    def _counted(self, method: Callable[..., int | None]) -> Callable[..., int | None]:
+        def counted(*given: Any) -> int | None:
+            size = method(*given)
+            self.bytes += size or 0
+            return size
+
+        return counted
 
 
-def measured(client: Client, job: Any, *given: Any, **options: Any) -> tuple[Any, float, float, int]:
-    def executed() -> int:
-        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-
-    tasks, sent, start = executed(), loopback_bytes(), time.perf_counter()
-    result = job(*given, **options)
-    return result, time.perf_counter() - start, (loopback_bytes() - sent) / 1e6, executed() - tasks
+def readings(client: Client, traffic: Traffic) -> list[float]:
+    """Return the megabytes through here and in all, the processor seconds here and on workers, and the clock."""
+    on_workers = sum(client.run(time.process_time).values())
+    everywhere = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+    return [traffic.bytes / 1e6, everywhere / 1e6, time.process_time(), on_workers, time.perf_counter()]
 
 
 def main() -> None:
-    enter(arguments(__doc__).parse_args().folder)
-    compile_kernels()
-    prefix = cohort(20_000, 50_000)
-    header("workers", "relate, s", "MB", "tasks", "pca, s", "MB", "tasks", "solver passes")
-    for workers in (1, 2):
-        settings = {"threads_per_worker": 1, "processes": True, "host": "127.0.0.1", "dashboard_address": None}
-        with LocalCluster(n_workers=workers, **settings) as cluster, Client(cluster) as client:
-            bigfam.pca(cohort(6000, 40_000))  # the workers' imports
-            pairs, *kinship = measured(client, bigfam.relate, prefix)
-            fit, *pca = measured(client, bigfam.pca, prefix, relatives=pairs, prune=False)
-            row(workers, *(f"{value:.3g}" for value in kinship + pca), fit.attrs["passes"])
+    parser = arguments(__doc__)
+    parser.add_argument("--samples", nargs="+", type=int, default=[20_000, 80_000])
+    parser.add_argument("--workers", nargs="+", type=int, default=[2, 8])
+    parser.add_argument("--cohorts", nargs="+", help="bed files to use instead of simulated ones")
+    options = parser.parse_args()
+    enter(options.folder)
+    warnings.simplefilter("ignore", bigfam.BigfamWarning)
+    traffic, settings = Traffic(), {"processes": True, "host": "127.0.0.1", "dashboard_address": None}
+    header("cohort", "workers", "MB through client and scheduler", "MB in all", "their s", "workers' s", "share", "s")
+    for prefix in options.cohorts or [cohort(n, 100_000, "diverse") for n in options.samples]:
+        for workers in options.workers:
+            with (
+                LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as cluster,
+                Client(cluster) as client,
+            ):
+                bigfam.pca(cohort(6000, 40_000))  # the workers' imports and kernels
+                before = readings(client, traffic)
+                bigfam.pca(prefix)
+                spent = [b - a for a, b in zip(before, readings(client, traffic), strict=True)]
+            share = f"{spent[2] / (spent[2] + spent[3]):.0%}"
+            row(prefix, workers, *(f"{value:,.1f}" for value in spent[:4]), share, f"{spent[4]:.1f}")
 
 
 if __name__ == "__main__":

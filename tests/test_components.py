@@ -115,9 +115,8 @@ def test_both_solvers_refit_alike_in_any_order(admixed, method, monkeypatch):
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Foresee from a sample, and solve in coarse passes. Returns the list of the fits that are made."""
-    monkeypatch.setattr(refit, "CHEAP_CALLS", 0)
     monkeypatch.setattr(refit, "SAMPLE_SIZE", 800)
-    monkeypatch.setattr("bigfam.workflow.problem._MODEST_CALLS", 0)
+    monkeypatch.setattr("bigfam.engine.solvers._CHEAP_CALLS", 0)
     fits, decompose = [], refit.decompose
     monkeypatch.setattr(refit, "decompose", lambda *a, **k: fits.append(decompose(*a, **k)) or fits[-1])
     return fits

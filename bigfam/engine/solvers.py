@@ -30,22 +30,25 @@ Apply = Callable[[np.ndarray], np.ndarray]
 class Effort:
     """A component has converged when residual / gap, a bound on its angle to the truth, is below `tolerance`.
 
-    With `coarse`, the products are rounded to 8 bits, and the solution needs `polish`.
+    A `thrifty` search does not wait for components in the noise, nor for nearly equal ones. Its products are coarse,
+    so its solution needs `polish`.
     """
 
     tolerance: float
     max_passes: int = MAX_PASSES
-    waits_for_noise: bool = True
-    waits_for_equals: bool = True
-    coarse: bool = False
+    thrifty: bool = False
     dtype: type = np.float32
 
 
-# For a stored matrix, and for passes that take milliseconds, or longer.
+# For a stored matrix, for passes that take milliseconds, and for longer ones.
 EXACT = Effort(1e-6, 3000, dtype=np.float64)
 THOROUGH = Effort(1e-3)
-FINE = Effort(1e-3, waits_for_noise=False)
-THRIFTY = Effort(5e-3, waits_for_noise=False, waits_for_equals=False, coarse=True)
+THRIFTY = Effort(5e-3, thrifty=True)
+_CHEAP_CALLS = 2e7
+
+
+def effort_for(calls: int) -> Effort:
+    return THOROUGH if calls <= _CHEAP_CALLS else THRIFTY
 
 
 @dataclass(frozen=True)
@@ -135,12 +138,13 @@ def _stopping_rule(
     converged, mixed = _converged(state, k, width, effort.tolerance), np.zeros(k, dtype=bool)
     if state.is_complete or state.passes < _QUADRATURE_BLOCKS:
         return converged, mixed, state.is_complete
-    has_waited = state.passes >= np.log(3 * np.sqrt(state.basis.shape[1] / width)) / (2 * np.sqrt(FAINTEST))
-    if not effort.waits_for_equals:
+    given_up = np.zeros(k, dtype=bool)
+    if effort.thrifty:
+        has_waited = state.passes >= np.log(3 * np.sqrt(state.basis.shape[1] / width)) / (2 * np.sqrt(FAINTEST))
         near = _crowded(state.values[: width - 1])[:k] & (state.residuals(k) <= _MIXED * values)
         if near.any() and (has_waited or _rules_out(state, probes, _UNSEEN * values[near][0])):
             mixed = near & ~converged
-    given_up = (values <= noise.threshold) & (has_waited and not effort.waits_for_noise)
+        given_up = (values <= noise.threshold) & has_waited
     return converged, mixed, state.passes == effort.max_passes or bool((converged | mixed | given_up).all())
 
 

@@ -15,8 +15,6 @@ from bigfam.kernels.gather import gather_rows
 # One more call to the system costs about as much as copying this many unwanted bytes.
 _GAP = 12_000
 _PIECE = 2**20
-# From this length on, a row is worth a call of its own, which saves copying it again.
-_LONG_ROW = 2048
 
 
 Stamp = tuple[str, int, int, int]
@@ -63,7 +61,7 @@ def read_rows(
     places, width = rows.astype(np.int64) * stride + (offset + start), stop - start
     with opened(path) as file:
         # If the direct way fails, the other finds out why.
-        if stride < _LONG_ROW or not gather_rows(file.fileno(), places, width, out, column):
+        if not gather_rows(file.fileno(), places, width, out, column):
             _read_in_pieces(file, places, stride, out[: len(rows), column : column + width])
 
 

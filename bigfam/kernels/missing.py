@@ -101,6 +101,7 @@ def _add_listed_by_variant(found: np.ndarray, values: np.ndarray, out: np.ndarra
     quarter = (found.shape[0] + 3) >> 2
     for step in range(quarter):
         for entry in range(step, found.shape[0], quarter):
+            _fetch_lanes(values, found[min(entry + _AHEAD, found.shape[0] - 1), 1] * LANES)
             _add_lanes(out, found[entry, 0] * LANES, values, found[entry, 1] * LANES)
 
 

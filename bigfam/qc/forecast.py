@@ -5,7 +5,7 @@ noise. So each block gives its directions of most variance, and each contig join
 then says how much variance a direction needs to stand out in the whole cohort.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -61,7 +61,7 @@ def _strong_ancestry(runner: Runner, plan: Plan, sample: PackedMatrix, variants:
     """Return the sample's strong, genome-wide components, and the mean variance that they leave."""
     some = variants.genome_order()[:: -(-len(variants) // _THINNED)]
     gram = StreamedGram(runner, plan, sample.variants(some), first=first_half(variants.take(some)), room=np.inf)
-    effort = solvers.Effort(solvers.THRIFTY.tolerance, _PASSES, coarse=True)
+    effort = replace(solvers.THRIFTY, max_passes=_PASSES)
     start = solvers.Start.of(np.arange(sample.n_samples), MOST_SOURCES, 0, effort.dtype)
     solution = solvers.solve_krylov(lambda v: gram.times(v, True, "sample fit"), start, MOST_SOURCES, _PASSES, effort)
     values, vectors, noise = solution.values, solution.vectors, solution.noise

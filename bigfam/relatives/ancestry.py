@@ -26,7 +26,7 @@ from bigfam.relatives.families import closest_links, large_group, unrelated_set
 # What a component adds to the kinship of the samples that it sets apart most: to be used, and to ask for more.
 _MATTERS, _MATTERS_MUCH = 0.002, 0.015
 # Only the space that the strong components span is needed, and a large cohort has that in a few passes.
-_CHEAP_CALLS, _FEW_PASSES, _BLOCKS = 1e8, 4, 12
+_MANY_CALLS, _FEW_PASSES, _BLOCKS = 1e8, 4, 12
 # The training samples for each component. Where most of a cohort is related, as in a herd or a cross, those that
 # remain are distant kin too, and further components would be their founders.
 _SAMPLES_EACH, _SAMPLES_EACH_AMONG_KIN = 3, 24
@@ -100,11 +100,10 @@ def _solve(
         return columns
 
     def apply(vectors: np.ndarray) -> np.ndarray:
-        return scale * centred(gram.times(spread(vectors), effort.coarse, "provisional fit")[training])
+        return scale * centred(gram.times(spread(vectors), effort.thrifty, "provisional fit")[training])
 
-    effort = solvers.FINE
-    if len(training) * gram.n_variants > _CHEAP_CALLS:
-        effort = replace(effort, max_passes=_FEW_PASSES, coarse=True)
+    calls = len(training) * gram.n_variants
+    effort = solvers.effort_for(calls) if calls <= _MANY_CALLS else replace(solvers.THRIFTY, max_passes=_FEW_PASSES)
     start = solvers.Start.of(np.arange(len(scale)), k, 0, effort.dtype)
     solution = solvers.solve_krylov(apply, start, k, min(effort.max_passes, _BLOCKS), effort)
     values, vectors = solution.values, solution.vectors

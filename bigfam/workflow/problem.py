@@ -14,8 +14,6 @@ from bigfam.methods.table import Method
 from bigfam.qc.spread import shared_by_halves
 from bigfam.workflow.selection import Loadings, Selection
 
-# Up to this many calls, a pass takes milliseconds; and up to this many, a fraction of a second.
-CHEAP_CALLS, _MODEST_CALLS = 2e7, 2e8
 _LARGE_FAMILY = 1.25
 
 
@@ -34,12 +32,9 @@ class Problem:
 
     @property
     def effort(self) -> solvers.Effort:
-        calls = self.transform.matrix.shape[0] * self.gram.n_variants
         if isinstance(self.gram, StoredGram):
             return solvers.EXACT
-        if calls > _MODEST_CALLS:
-            return solvers.THRIFTY
-        return solvers.THOROUGH if calls <= CHEAP_CALLS else solvers.FINE
+        return solvers.effort_for(self.transform.matrix.shape[0] * self.gram.n_variants)
 
     def _finished(self, product: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Return H·vectors, from the `product` G·T·vectors."""
@@ -61,7 +56,7 @@ class Problem:
         keys = np.empty(len(by_id))
         keys[by_id] = np.random.default_rng(0).random(len(by_id))
         order, effort = np.argsort(matrix.T @ keys), self.effort
-        useful = guesses is not None and effort.coarse
+        useful = guesses is not None and effort.thrifty
         return solvers.Start.of(order, k, seed, effort.dtype, matrix.T @ guesses if useful else None)
 
     def solve(self, k: int, seed: int, complete: bool, guesses: np.ndarray | None) -> Solution:
@@ -70,7 +65,7 @@ class Problem:
         if isinstance(gram, StoredGram) and (complete or len(gram.means) <= EXACT_SAMPLES):
             dense = matrix.T @ (matrix.T @ (gram.values if self.method.projected else gram.covariance())).T
             return solvers.solve_dense(dense if subtract is None else dense - subtract.toarray())
-        apply, blocks = partial(self.times, coarse=effort.coarse), self.selection.plan.krylov_blocks(k, stored)
+        apply, blocks = partial(self.times, coarse=effort.thrifty), self.selection.plan.krylov_blocks(k, stored)
         return solvers.solve_krylov(apply, self._start(k, seed, guesses), k, blocks, effort)
 
     def _family_noise(self, solution: Solution, k: int) -> np.ndarray:
@@ -106,7 +101,7 @@ class Problem:
 
     def polished(self, solution: Solution) -> tuple[Solution, Products | None]:
         """Return a solution without the error of coarse passes. The passes that this takes give its products too."""
-        if not self.effort.coarse:
+        if not self.effort.thrifty:
             return solution, None
         assert isinstance(self.gram, StreamedGram)
         gram, made = self.gram, []

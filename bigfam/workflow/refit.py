@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.engine.local_ancestry import window_basis, without_local
+from bigfam.engine.solvers import effort_for
 from bigfam.errors import BigfamError
 from bigfam.options import AUTO_COMPONENTS, Fitting
 from bigfam.qc.forecast import SAMPLE_SIZE, Exclusions
@@ -17,7 +18,6 @@ from bigfam.qc.regions import REGION_SHARE, Region, long_range_regions
 from bigfam.qc.spread import LOCAL_EXCESS
 from bigfam.workflow.decompose import Fit, decompose, fit_budget
 from bigfam.workflow.judge import local_ancestry_of
-from bigfam.workflow.problem import CHEAP_CALLS
 from bigfam.workflow.relatives import Relatives
 
 MOST_REFITS = 4
@@ -72,7 +72,7 @@ def _more_components(fit: Fit, asked: int) -> Fitting | None:
 def _foreseen(relatives: Relatives, seed: int) -> Exclusions | None:
     """The sample is drawn by ID, so that the order of the file does not count, and has at most one of a family."""
     selection, family = relatives.selection, relatives.families.number
-    if selection.exact or len(family) * selection.n_variants <= CHEAP_CALLS:
+    if selection.exact or not effort_for(len(family) * selection.n_variants).thrifty:
         return None
     drawn = np.random.default_rng(seed).permutation(selection.fitted_samples.sorted_order)
     eligible = family[drawn] == 0
