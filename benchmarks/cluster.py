@@ -1,8 +1,11 @@
 """A default fit on loopback: the bytes that it moves, and the client's and scheduler's share of the processor time."""
 
+import subprocess
+import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import psutil
@@ -30,6 +33,22 @@ class Traffic:
         return counted
 
 
+@contextmanager
+def connected(n_workers: int) -> Iterator[Client]:
+    """The workers have one thread each, and no nannies, which would run in this process."""
+    with ExitStack() as stack:
+        cluster = stack.enter_context(LocalCluster(0, processes=True, host="127.0.0.1", dashboard_address=None))
+        command = [sys.executable, "-m", "dask", "worker", cluster.scheduler_address, "--nthreads", "1", "--no-nanny"]
+        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command += ["--memory-limit", str(psutil.virtual_memory().total // n_workers)]
+        for _ in range(n_workers):
+            worker = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+            stack.callback(worker.kill)
+        client = stack.enter_context(Client(cluster))
+        client.wait_for_workers(n_workers)
+        yield client
+
+
 def readings(client: Client, traffic: Traffic) -> list[float]:
     """Return the megabytes through here and in all, the processor seconds here and on workers, and the clock."""
     on_workers = sum(client.run(time.process_time).values())
@@ -45,14 +64,11 @@ def main() -> None:
     options = parser.parse_args()
     enter(options.folder)
     warnings.simplefilter("ignore", bigfam.BigfamWarning)
-    traffic, settings = Traffic(), {"processes": True, "host": "127.0.0.1", "dashboard_address": None}
+    traffic = Traffic()
     header("cohort", "workers", "MB through client and scheduler", "MB in all", "their s", "workers' s", "share", "s")
     for prefix in options.cohorts or [cohort(n, 100_000, "diverse") for n in options.samples]:
         for workers in options.workers:
-            with (
-                LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as cluster,
-                Client(cluster) as client,
-            ):
+            with connected(workers) as client:
                 bigfam.pca(cohort(6000, 40_000))  # the workers' imports and kernels
                 before = readings(client, traffic)
                 bigfam.pca(prefix)

@@ -11,6 +11,8 @@ from bigfam.errors import BigfamWarning
 class Monitor:
     """Records a run quietly. The command line overrides `bar` and `show_warning`."""
 
+    shows_progress = False
+
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
         self.warnings: list[str] = []

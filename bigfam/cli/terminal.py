@@ -20,6 +20,8 @@ def printable(text: str) -> str:
 class Terminal(Monitor):
     """Bars on a terminal; in a log file, a line now and then."""
 
+    shows_progress = True
+
     def show_warning(self, message: str) -> None:
         click.echo(printable(f"Warning: {message}"), err=True)
 

@@ -102,11 +102,14 @@ class Runner:
             self.checkpoints.save(key, result)
         return result
 
-    def totals(self, label: str, graph: Graph, groups: Sequence[Sequence[Key]], spans: Sequence[slice]) -> list[Result]:
-        """Return the total of each group of tasks. A group has one for each span of variants."""
+    def totals(
+        self, label: str, graph: Graph, leaves: Sequence[Key], roots: Sequence[Key], spans: Sequence[slice]
+    ) -> list[Result]:
+        """Return the values of the `roots`, and show the progress of the `leaves`, one for each span of variants."""
         sizes = [span.stop - span.start for span in spans]
         with self.monitor.bar(label, sum(sizes), "variants") as advance:
-            return self.run(graph, groups[-1], list(map(graph.total, groups)), lambda at, _: advance(sizes[at]))
+            watched = leaves if self.monitor.shows_progress else []
+            return self.run(graph, watched, roots, lambda at, _: advance(sizes[at]))
 
     def over_variants(self, label: str, function: Callable[..., Result], matrix: Any, *shared: Any) -> Result:
         """Make one pass: call `function(span, matrix, *shared)` on spans of variants, and reduce as a tree.
@@ -121,7 +124,7 @@ class Runner:
                 graph.add(partial(_call, function, span), common, slot=at * slots // len(spans))
                 for at, span in enumerate(spans)
             ]
-            return self.totals(label, graph, [leaves], spans)[0]
+            return self.totals(label, graph, leaves, [graph.total(leaves)], spans)[0]
 
         return self.checkpointed(compute, function, matrix, shared)
 

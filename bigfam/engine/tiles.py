@@ -49,6 +49,10 @@ def _transposed_times(tile: Tile, columns: Result, *, keep: bool, first: np.ndar
     return tile.matrix.transposed_times(columns[0], first, coarse), columns[0][: len(columns[0]) if keep else 0]
 
 
+def _single(result: Result) -> Result:
+    return result[0].astype(np.float32), *result[1:]
+
+
 def count_strips(n_samples: int, n_variants: int, slots: int) -> int:
     """Return the number that moves the fewest rows: each span's of the samples, and each strip's of the variants."""
     counts = [count for count in range(1, min(slots, -(-n_samples // GROUP)) + 1) if slots % count == 0]
@@ -119,14 +123,18 @@ class Tiles:
             for strip in range(len(self._cuts[1]))
         ]
 
-    def _summed(self, label: str, graph: Graph, by_strip: list[list[Key]]) -> Result:
-        sums = self.runner.totals(label, graph, by_strip, self._cuts[0])
+    def _summed(self, label: str, graph: Graph, by_strip: list[list[Key]], coarse: bool = False) -> Result:
+        """Sums are rounded only when whole, so that they do not depend on the number of workers."""
+        roots = [graph.add(_single, own) if coarse else own for own in map(graph.total, by_strip)]
+        sums = self.runner.totals(label, graph, by_strip[-1], roots, self._cuts[0])
         return sums[0] if len(sums) == 1 else (np.concatenate([own[0] for own in sums]), sums[0][1])
 
     def gram_times(
         self, label: str, columns: np.ndarray, *, keep: bool, coarse: bool, first: np.ndarray | None = None
     ) -> Result:
         """Return XᵀXV and, with `keep`, XV."""
+        if coarse:
+            columns = columns.astype(np.float32, copy=False)
 
         def compute() -> Result:
             (spans, strips), graph = self._cuts, Graph()
@@ -136,12 +144,13 @@ class Tiles:
                     self._on_tile(graph, (span, 0), _gram_times, operands[0], keep=keep, first=own)
                     for span, own in enumerate(self._firsts(first))
                 ]
-                return self._summed(label, graph, [tasks])
+                return self._summed(label, graph, [tasks], coarse)
             products = [
                 graph.total([self._on_tile(graph, (span, strip), _times, own) for strip, own in enumerate(operands)])
                 for span in range(len(spans))
             ]
-            return self._summed(label, graph, self._transposed(graph, products, first, keep=keep, coarse=coarse))
+            tasks_by_strip = self._transposed(graph, products, first, keep=keep, coarse=coarse)
+            return self._summed(label, graph, tasks_by_strip, coarse)
 
         return self.runner.checkpointed(compute, self._identity, _gram_times, columns, keep, coarse, first)
 

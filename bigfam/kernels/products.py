@@ -7,6 +7,7 @@ one by one. The product of the rounded columns is exact. *Coarse* products round
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -78,6 +79,17 @@ class Operand:
         if coarse and (unit[: columns.shape[1]] / 12**0.5 > _COARSEST * spread).any():
             return cls.of(columns)
         return cls(whole, limbs, unit, whole.sum(axis=0, dtype=np.float64), columns.shape[1], coarse)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """One that is coarse travels to other workers in a quarter of its bytes."""
+        if self.coarse:
+            return _from_bytes, (self.whole.astype(np.int8), self.unit, self.sums, self.width)
+        return type(self), (self.whole, self.limbs, self.unit, self.sums, self.width, False, self.folded)
+
+
+def _from_bytes(values: np.ndarray, unit: np.ndarray, sums: np.ndarray, width: int) -> Operand:
+    whole, limbs, _ = _round(values, len(values), True, True)
+    return Operand(whole, limbs, unit, sums, width, coarse=True)
 
 
 def as_rounded(columns: np.ndarray, coarse: bool = False) -> np.ndarray:
