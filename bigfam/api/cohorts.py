@@ -9,6 +9,7 @@ import xarray as xr
 
 from bigfam.api.shared import Genotypes, session_for
 from bigfam.cohort import Cohort, RealValues
+from bigfam.io.atomic import check_local
 from bigfam.io.genotypes.to_dataset import to_dataset
 from bigfam.io.stores.streams import hold_stream
 from bigfam.options import File, FilterOptions, Filters, ResourceOptions
@@ -42,7 +43,8 @@ def open_genotypes(genotypes: Genotypes, **options: Unpack[ResourceOptions]) -> 
 def convert(genotypes: Genotypes, store: File, **options: Unpack[FilterOptions]) -> xr.Dataset:
     """Write a cohort as a packed Zarr store, and return that as `open_genotypes` would.
 
-    It takes the filters of `pca`, and applies only those that are given.
+    It takes the filters of `pca`, and applies only those that are given. `store` is a path, or a URL such as
+    `s3://bucket/cohort.zarr`.
     """
     with session_for(options, FilterOptions) as session:
         return to_dataset(conversion.convert(session, genotypes, Filters.of(options), store)[0])
@@ -113,6 +115,7 @@ def simulate(
             cohort = hold_stream(stream, session.reader.folder, "the simulation", session.monitor)
             truth = realised()
         else:
+            check_local(os.fspath(out))
             paths, truth = write_simulation(session, design, os.fspath(out))
             cohort = session.reader.whole(paths[0])
     return _with_truth(to_dataset(cohort), truth)

@@ -110,6 +110,8 @@ resources = [
     _input("--pass-only", is_flag=True, help="Drop the variants of a VCF or BCF whose FILTER is not PASS or a dot."),
     threads,
     _resource("--memory", metavar="SIZE", help="Bound on memory, as 4GB.  [default: 90% of what is allowed]"),
-    _resource("--work-dir", metavar="DIR", help="For packed input and checkpoints.  [default: PREFIX.work]"),
+    _resource(
+        "--work-dir", metavar="DIR", help="Path or URL for packed input and checkpoints.  [default: PREFIX.work]"
+    ),
     _resource("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
 ]

@@ -9,6 +9,7 @@ from importlib import import_module
 import click
 
 from bigfam.errors import BigfamError
+from bigfam.io.urls import masked
 from bigfam.version import __version__
 
 COMMANDS = (
@@ -66,7 +67,7 @@ def main() -> None:
         status = error.exit_code
     except (BigfamError, OSError, MemoryError, click.Abort) as error:
         message, status = _explain(error)
-        click.echo(message, err=True)
+        click.echo(masked(message), err=True)
     sys.stdout.flush()
     sys.stderr.flush()
     if status == 130:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import astuple, dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from bigfam.engine.checkpoints import Checkpoints, fingerprint
-from bigfam.io.atomic import outputs
+from bigfam.io.atomic import whole_file
 from bigfam.io.genotypes.inputs import Encoded
-from bigfam.io.genotypes.pieces import Piece, PieceSource, Sieve, is_whole, piece_path
+from bigfam.io.genotypes.pieces import Piece, PieceSource, Sieve, is_whole, piece_name
 from bigfam.io.genotypes.wanted import Thinning, Wanted
 from bigfam.io.locks import locked
+from bigfam.io.places import Place, children, file_sizes, make_folder
 from bigfam.io.scratch import TemporaryFolder
 
 _FINISHED, _DESCRIPTION = "finished", "order.json"
@@ -69,7 +70,7 @@ class Copy:
 
     file: Encoded
     order: Order
-    folder: Path
+    folder: Place
     owner: Any = None
 
     @property
@@ -82,55 +83,77 @@ class Copy:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Wait for any other run that is filling this copy, and remove what one that was killed left aside."""
-        with nullcontext() if self.owner else locked(self.folder / ".lock", wait=True):
+        """Wait for any other run that is filling this copy, and remove what one that was killed left aside.
+
+        A URL has no locks, and needs none: two runs write the same bytes under the same names, each file in one step.
+        """
+        if self.owner or not isinstance(self.folder, Path):
+            yield
+            return
+        with locked(self.folder / ".lock", wait=True):
             yield
             for path in self.folder.glob(".*.partial"):
                 path.unlink(missing_ok=True)
 
+    @cached_property
+    def _earlier_sizes(self) -> dict[str, int]:
+        return file_sizes(self.folder)
+
     def resumed(self, number: int) -> Piece | None:
-        piece = self.checkpoints and (stored := self.checkpoints.load(str(number))) and Piece.from_arrays(stored)
-        return piece if piece and is_whole(piece_path(self.folder, number), len(piece.rows), self.n_samples) else None
+        if not self.checkpoints or piece_name(number) not in self._earlier_sizes:
+            return None
+        stored = self.checkpoints.load(str(number))
+        piece = Piece.from_arrays(stored) if stored else None
+        return piece if piece and is_whole(self._earlier_sizes, number, len(piece.rows), self.n_samples) else None
 
     def finish(self, whole: Piece, counts: list[int], ranks: list[int]) -> Packed:
         """`counts` are the numbers of variants in the pieces."""
         if self.checkpoints:
-            self.checkpoints.save(_FINISHED, replace(whole, extra=[self.n_samples, counts, ranks]).as_arrays())
-            with outputs() as staged:
-                staged.add(self.folder / _DESCRIPTION).write_text(json.dumps(self.order.description))
+            Checkpoints(self.folder).save(_FINISHED, replace(whole, extra=[self.n_samples, counts, ranks]).as_arrays())
+            with whole_file(self.folder / _DESCRIPTION) as file:
+                file.write(json.dumps(self.order.description).encode())
             self.checkpoints.clear()
-        source = PieceSource(str(self.folder), np.cumsum([0, *counts]), self.n_samples, self.owner)
+        source = PieceSource(self.folder, np.cumsum([0, *counts]), self.n_samples, self.owner)
         return Packed(whole, source, ranks)
 
 
 @cache
-def _for_this_process(work: Path) -> TemporaryFolder:
+def _for_this_process(work: Place) -> TemporaryFolder:
     return TemporaryFolder(work)
 
 
-def _stem(work: Path | None, file: Encoded) -> Path | None:
+def _stem(work: Place | None, file: Encoded) -> Place | None:
     """Return how the names of a file's copies start, or None if they are not kept."""
     if work is None or file.identity is None:
         return None
-    return Path(work.resolve() if file.lasting else _for_this_process(work.resolve()).path, fingerprint(file.identity))
+    return (work.resolve() if file.lasting else _for_this_process(work.resolve()).path) / fingerprint(file.identity)
 
 
-def new_copy(work: Path | None, temporary: Path | None, file: Encoded, order: Order) -> Copy:
+def new_copy(work: Place | None, temporary: Place | None, file: Encoded, order: Order) -> Copy:
     if (stem := _stem(work, file)) is None:
         return Copy(file, order, (owner := TemporaryFolder(work or temporary)).path, owner)
-    folder = stem.with_name(f"{stem.name}-{fingerprint(order.description)[:16]}")
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = stem.parent / f"{stem.name}-{fingerprint(order.description)[:16]}"
+    make_folder(folder)
     return Copy(file, order, folder)
 
 
-def covering_copy(work: Path | None, file: Encoded, order: Order) -> Packed | None:
+def _finished_copy(folder: Place, order: Order) -> Packed | None:
+    held = json.loads((folder / _DESCRIPTION).read_bytes())
+    if not order.is_covered_by(held) or not (stored := Checkpoints(folder).load(_FINISHED)):
+        return None
+    whole, sizes = Piece.from_arrays(stored), file_sizes(folder)
+    n_samples, counts, ranks = whole.extra
+    if not all(is_whole(sizes, at, count, n_samples) for at, count in enumerate(counts)):
+        return None
+    return Packed(whole, PieceSource(folder, np.cumsum([0, *counts]), n_samples), ranks, held)
+
+
+def covering_copy(work: Place | None, file: Encoded, order: Order) -> Packed | None:
     """Return a whole copy that has all that the order needs."""
-    stem = _stem(work, file)
-    for path in sorted(stem.parent.glob(f"{stem.name}-*/{_DESCRIPTION}")) if stem else ():
-        with suppress(OSError, ValueError):
-            held = json.loads(path.read_text())
-            if order.is_covered_by(held) and (stored := Checkpoints(path.parent).load(_FINISHED)):
-                n_samples, counts, ranks = (whole := Piece.from_arrays(stored)).extra
-                if all(is_whole(piece_path(path.parent, at), count, n_samples) for at, count in enumerate(counts)):
-                    return Packed(whole, PieceSource(str(path.parent), np.cumsum([0, *counts]), n_samples), ranks, held)
+    if (stem := _stem(work, file)) is None:
+        return None
+    for name in children(stem.parent):
+        with suppress(OSError, UnicodeError, json.JSONDecodeError):  # it is unfinished, or damaged
+            if name.startswith(f"{stem.name}-") and (packed := _finished_copy(stem.parent / name, order)):
+                return packed
     return None

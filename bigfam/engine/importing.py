@@ -18,8 +18,9 @@ from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import calling
 from bigfam.io.genotypes.inputs import Decoder, Part
-from bigfam.io.genotypes.pieces import Piece, piece_path, write_piece
+from bigfam.io.genotypes.pieces import Piece, piece_name, write_piece
 from bigfam.io.genotypes.wanted import THINNED, Picker, Tally
+from bigfam.io.places import Place
 from bigfam.kernels.layout import row_bytes
 from bigfam.progress import Monitor
 
@@ -31,11 +32,11 @@ _FORECAST_FROM = 0.01
 Job = tuple[int, int, Any, int]
 
 
-def _import_part(job: Job, files: Sequence[tuple[Decoder, Order, Path, int]], fed: Sequence[Any] = ()) -> Result:
+def _import_part(job: Job, files: Sequence[tuple[Decoder, Order, Place, int]], fed: Sequence[Any] = ()) -> Result:
     (decoder, order, folder, n_samples), (number, address, rank) = files[job[0]], job[1:]
     picker = Picker(order.wanted, order.thinning, rank)
     batches = decoder.decode(address, picker, order.samples, list(fed))
-    return write_piece(piece_path(folder, number), batches, n_samples, order.sieve, picker).as_arrays()
+    return write_piece(folder / piece_name(number), batches, n_samples, order.sieve, picker).as_arrays()
 
 
 @dataclass
@@ -109,7 +110,7 @@ def import_files(runner: Runner, copies: Sequence[Copy], ranks: Sequence[Sequenc
     imports = [_Import(c, Picker(c.order.wanted, c.order.thinning), own) for c, own in zip(copies, ranks, strict=True)]
     files = [(c.file.decoder, c.order, c.folder, c.n_samples) for c in copies]
     graph = {key: task for copy in copies for key, task in copy.file.graph.items()}
-    paths = [path for copy in copies for path in (str(copy.folder), *copy.file.paths)]
+    paths = [path for copy in copies for path in (copy.folder, *copy.file.paths)]
     threads = importing_threads(runner, len(copies[0].file.samples), max(copy.file.task_memory for copy in copies))
     quiet = replace(runner.seeing(paths), threads=threads, monitor=Monitor(), checkpoints=None)
     total, order = sum(copy.file.size for copy in copies), copies[0].order

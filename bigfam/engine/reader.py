@@ -22,10 +22,12 @@ from bigfam.io.genotypes.joined import join, sample_order
 from bigfam.io.genotypes.pieces import Piece, Sieve
 from bigfam.io.genotypes.views import view_of
 from bigfam.io.genotypes.wanted import THINNED, Picker, Tally, Thinning, Wanted
+from bigfam.io.places import Place
 from bigfam.io.stores import genotypes as store
 from bigfam.io.stores.location import kind_of
 from bigfam.io.stores.real_values import ARRAY_NAMES, open_values
 from bigfam.io.tables.pedigree_file import with_pedigree
+from bigfam.io.urls import masked
 from bigfam.options import File
 
 if TYPE_CHECKING:
@@ -110,10 +112,10 @@ class Reader:
     """Opens inputs. Those that need packing go to `folder` for reuse, or else to a `temporary` one."""
 
     runner: Runner
-    folder: Path | None
+    folder: Place | None
     rules: Rules
     fam: File | None = None
-    temporary: Path | None = None
+    temporary: Place | None = None
 
     def named(self, samples: Samples, origin: str) -> Samples:
         """Return the samples with the families and parents of `fam`."""
@@ -165,7 +167,7 @@ class Reader:
                     raise
                 for own in unused:
                     self.runner.monitor.warn(f"{own.origin} has other samples and no autosome, and was left out.")
-        origin = files[0].origin + f" and {len(files) - 1} more" * (len(files) > 1)
+        origin = masked(files[0].origin) + f" and {len(files) - 1} more" * (len(files) > 1)
         return Opened(origin, self.named(files[0].samples, origin), files, orders)
 
     def _at_hand(self, file: InPlace | Encoded, order: Order) -> _Read | None:
@@ -184,7 +186,7 @@ class Reader:
             if isinstance(file, Encoded) and not reads[at]
         }
         with ExitStack() as stack:
-            for at in sorted(copies, key=lambda at: copies[at].folder):  # in one order, so that no two runs deadlock
+            for at in sorted(copies, key=lambda at: copies[at].folder.name):  # in one order, or two runs deadlock
                 stack.enter_context(copies[at].held())
                 reads[at] = self._at_hand(files[at], orders[at])
             if todo := [at for at in copies if not reads[at]]:
@@ -209,7 +211,7 @@ class Reader:
             orders, ranks = self._thinned(opened, orders, request.candidates)
         samples, tally, rows, cohorts = opened.everyone if kept is None else opened.everyone.take(kept), Tally(), [], []
         for file, read in zip(opened.files, self._read_files(opened.files, orders, ranks), strict=True):
-            cohorts.append(Cohort(file.origin, samples, read.whole.variants, read.source))
+            cohorts.append(Cohort(masked(file.origin), samples, read.whole.variants, read.source))
             rows.append(read.whole.rows + tally.n_variants)
             tally.add(read.whole.tally)
         request.wanted.report(tally, self.runner.monitor)

@@ -1,12 +1,10 @@
 """Build Dask graphs of block tasks, and run them on local threads or on a cluster."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, Self
 
 import dask.local
@@ -16,6 +14,8 @@ from dask.optimization import cull
 from bigfam.engine import cluster
 from bigfam.engine.checkpoints import Checkpoints, Result, fingerprint
 from bigfam.engine.graph import Constant, Graph, Key
+from bigfam.io.places import Place, as_place, is_seen
+from bigfam.io.urls import masked
 from bigfam.kernels.layout import BLOCK
 from bigfam.progress import Monitor
 
@@ -27,8 +27,8 @@ def _call(function: Callable[..., Result], part: Any, shared: tuple[Any, ...], *
     return function(part, *shared, *fed)
 
 
-def _unseen(paths: list[str]) -> list[str]:
-    return [path for path in paths if not os.path.exists(path)]
+def _unseen(paths: list[Place]) -> list[str]:
+    return [masked(str(path)) for path in paths if not is_seen(path)]
 
 
 def _discard(_: Result) -> None:
@@ -181,9 +181,9 @@ class Runner:
         graph.tasks |= cull(source, list(keys))[0]
         self.run(graph, leaves, [], lambda at, result: take(parts[at], result))
 
-    def seeing(self, paths: Sequence[str | Path]) -> Self:
+    def seeing(self, paths: Sequence[str | Place]) -> Self:
         """Return this runner if every worker sees the paths, and otherwise one that works in this process."""
-        whole = [os.path.abspath(path) for path in paths]
+        whole = [as_place(path).resolve() for path in paths]
         answers = self.client.run(_unseen, whole, on_error="ignore") if self.client else {}
         if unseen := [path for own in answers.values() for path in own]:
             self.monitor.warn(f"A worker cannot see {unseen[0]}, so this process does the reading and writing there.")

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -16,6 +15,7 @@ from bigfam.engine.reader import Reader
 from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.calling import Rules
+from bigfam.io.places import writable_folder
 from bigfam.io.tables.sources import reading_for
 from bigfam.options import Resources
 from bigfam.progress import Monitor
@@ -65,7 +65,7 @@ def open_session(options: Resources, monitor: Monitor) -> Iterator[Session]:
     """Checkpoints outlive a run that fails, and go when one ends well."""
     threads = resources.allowed_threads() if options.threads is None else options.threads
     memory = resources.allowed_memory() if options.memory is None else resources.parse_memory(options.memory)
-    folder = None if options.work_dir is None else Path(options.work_dir)
+    folder = None if options.work_dir is None else writable_folder(options.work_dir)
     checkpoints = Checkpoints(folder / "checkpoints") if folder else None
     with ExitStack() as stack:
         # Dask owns the threads; idle BLAS threads would spin beside its tasks.

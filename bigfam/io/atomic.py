@@ -12,8 +12,11 @@ from typing import BinaryIO
 
 from bigfam.errors import BigfamError
 from bigfam.io.locks import locked
-from bigfam.io.scratch import check_room
-from bigfam.io.stores.location import is_url, kind_of
+from bigfam.io.places import Place
+from bigfam.io.remote import RemotePath
+from bigfam.io.scratch import check_room, scratch_file
+from bigfam.io.stores.location import kind_of
+from bigfam.io.urls import is_url, masked
 
 _FILE_SUFFIXES = (".bed", ".pgen", ".bgen", ".vcf", ".bcf", ".gz")
 _ASIDE = re.compile(r"\.(.+)\.[0-9a-f]{8}\.partial", re.DOTALL)
@@ -21,16 +24,28 @@ _ASIDE = re.compile(r"\.(.+)\.[0-9a-f]{8}\.partial", re.DOTALL)
 _JOURNAL: ContextVar[BinaryIO | None] = ContextVar("journal", default=None)
 
 
+def check_local(path: str | Path) -> None:
+    if is_url(str(path)):
+        raise BigfamError(
+            f"{masked(str(path))} is a URL, and only convert and --work-dir write to those. "
+            "Write to a local path, then copy."
+        )
+
+
+def check_store_name(path: Place) -> None:
+    if path.name.endswith(_FILE_SUFFIXES) or (isinstance(path, Path) and path.is_file()):
+        raise BigfamError(f"{path} names a file, and what is written here is a Zarr store. Give a new name in .zarr.")
+
+
 def check_target(path: str | Path, kind: str | None = None) -> None:
     """Refuse, before any work, a target that cannot be written or must not be replaced.
 
     A file may replace a file, and a store one of its own `kind`.
     """
-    if is_url(str(path)):
-        raise BigfamError(f"{path}: results are written to local paths. Write there, then copy.")
+    check_local(path)
     path = Path(path)
-    if kind and (path.is_file() or path.suffix in _FILE_SUFFIXES):
-        raise BigfamError(f"{path} names a file, and what is written here is a Zarr store. Give a new name in .zarr.")
+    if kind:
+        check_store_name(path)
     if path.is_dir() and (kind is None or any(path.iterdir())):
         found = kind_of(str(path))
         if kind is None or found != kind:
@@ -94,6 +109,20 @@ def outputs() -> Iterator[Outputs]:
     finally:
         for aside in staged.pending.values():
             _remove(aside)
+
+
+@contextmanager
+def whole_file(target: Place) -> Iterator[BinaryIO]:
+    """Yield a file to write, which appears as `target` only if the block ends well."""
+    if isinstance(target, RemotePath):
+        # It waits on disk: it may be larger than memory, and fsspec would publish an open file that is cut short.
+        with scratch_file([]) as path:
+            with open(path, "wb") as file:
+                yield file
+            target.upload(path)
+    else:
+        with outputs() as staged, open(staged.add(target), "wb") as file:
+            yield file
 
 
 def _sweep(aside: Path, folder: Path) -> None:

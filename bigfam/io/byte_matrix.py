@@ -10,11 +10,16 @@ from typing import Any
 import numpy as np
 
 from bigfam.errors import BigfamError
+from bigfam.io.places import Place
+from bigfam.io.remote import RemotePath
+from bigfam.io.urls import masked
 from bigfam.kernels.gather import gather_rows
 
 # One more call to the system costs about as much as copying this many unwanted bytes.
 _GAP = 12_000
 _PIECE = 2**20
+# The rows that begin within this many bytes come with one request.
+_REQUEST = 2**23
 
 
 Stamp = tuple[str, int, int, int]
@@ -47,8 +52,22 @@ def _read_in_pieces(file: io.FileIO, places: np.ndarray, stride: int, out: np.nd
         out[first:last] = into[slice(None) if len(into) == len(rows) else rows, :width]
 
 
+def _fetch_rows(path: RemotePath, places: np.ndarray, out: np.ndarray) -> None:
+    width, stretches = out.shape[1], places // _REQUEST
+    for stretch in np.unique(stretches):
+        chosen = np.flatnonzero(stretches == stretch)
+        start, stop = int(places[chosen].min()), int(places[chosen].max()) + width
+        try:
+            data = np.frombuffer(path.read_range(start, stop), dtype=np.uint8)
+        except FileNotFoundError:
+            raise BigfamError(f"{masked(str(path))} is missing. It must stay in place; make it again.") from None
+        if len(data) != stop - start:
+            raise BigfamError(f"{masked(str(path))} is cut short, or changed while it was read. Copy it again.")
+        out[chosen] = np.lib.stride_tricks.sliding_window_view(data, width)[places[chosen] - start]
+
+
 def read_rows(
-    path: str | Path,
+    path: str | Place,
     offset: int,
     stride: int,
     rows: np.ndarray,
@@ -59,6 +78,8 @@ def read_rows(
 ) -> None:
     """Put bytes `start` to `stop` of `rows` into `out`, from `column` on. Row r begins at `offset + r·stride`."""
     places, width = rows.astype(np.int64) * stride + (offset + start), stop - start
+    if isinstance(path, RemotePath):
+        return _fetch_rows(path, places, out[: len(rows), column : column + width])
     with opened(path) as file:
         # If the direct way fails, the other finds out why.
         if not gather_rows(file.fileno(), places, width, out, column):

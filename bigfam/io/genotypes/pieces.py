@@ -2,20 +2,20 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from bigfam.cohort import Variants
 from bigfam.io import byte_matrix
-from bigfam.io.atomic import outputs
+from bigfam.io.atomic import whole_file
 from bigfam.io.genotypes import calling, wanted
 from bigfam.io.genotypes.inputs import Listing
 from bigfam.io.genotypes.wanted import Picker, Tally
+from bigfam.io.places import Place
 from bigfam.kernels.counts import count_codes
 from bigfam.kernels.layout import GROUP, HET, HOM_ALT, HOM_REF, MISSING, aligned_zeros, round_up, row_bytes
 from bigfam.kernels.missing import count_missing
@@ -79,9 +79,9 @@ class Piece:
         )
 
 
-def write_piece(path: Path, batches: Iterable[Listing], n_samples: int, sieve: Sieve | None, picker: Picker) -> Piece:
+def write_piece(path: Place, batches: Iterable[Listing], n_samples: int, sieve: Sieve | None, picker: Picker) -> Piece:
     variants, rows, tally = [], [np.zeros(0, dtype=np.int64)], picker.tally
-    with outputs() as staged, open(staged.add(path), "wb") as file:
+    with whole_file(path) as file:
         for batch in batches:
             if not picker.wanted.model_sites:
                 tally.notes[calling.MULTIALLELIC] += sum("," in alt for alt in batch.variants.alt.tolist())
@@ -93,19 +93,20 @@ def write_piece(path: Path, batches: Iterable[Listing], n_samples: int, sieve: S
     return Piece(Variants.join(variants), np.concatenate(rows), tally)
 
 
-def piece_path(folder: str | Path, number: int) -> Path:
-    return Path(folder, f"{number}.calls")
+def piece_name(number: int) -> str:
+    return f"{number}.calls"
 
 
-def is_whole(path: Path, n_variants: int, n_samples: int) -> bool:
-    return path.is_file() and path.stat().st_size == n_variants * row_bytes(n_samples)
+def is_whole(sizes: Mapping[str, int], number: int, n_variants: int, n_samples: int) -> bool:
+    """`sizes` are those of the files in the piece's folder."""
+    return sizes.get(piece_name(number)) == n_variants * row_bytes(n_samples)
 
 
 @dataclass(frozen=True)
 class PieceSource:
     """A folder's pieces, end to end: piece i has the rows from `starts[i]`. `owner` keeps a temporary folder alive."""
 
-    folder: str
+    folder: Place
     starts: np.ndarray
     n_samples: int
     owner: Any = field(default=None, compare=False)
@@ -119,5 +120,5 @@ class PieceSource:
     def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
         piece, stride = np.searchsorted(self.starts, rows, side="right") - 1, row_bytes(self.n_samples)
         for first, last in pairwise([*np.flatnonzero(np.diff(piece, prepend=-1)), len(rows)]):
-            path, own = piece_path(self.folder, piece[first]), rows[first:last] - self.starts[piece[first]]
+            path, own = self.folder / piece_name(piece[first]), rows[first:last] - self.starts[piece[first]]
             byte_matrix.read_rows(path, 0, stride, own, start, stop, out[first:last], column)

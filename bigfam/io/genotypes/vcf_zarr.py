@@ -13,7 +13,8 @@ from dask.base import tokenize
 from bigfam.arrays import SAMPLE_NAMES, VARIANT_NAMES
 from bigfam.io.genotypes.from_dataset import CALL_NAMES
 from bigfam.io.stores import chunks
-from bigfam.io.stores.location import group_attributes, is_url, reading
+from bigfam.io.stores.location import group_attributes, reading
+from bigfam.io.urls import is_url
 from bigfam.progress import Monitor
 
 _LABELS_AT_ONCE = 2**15

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from bigfam.errors import BigfamError
+from bigfam.io.places import as_place
+from bigfam.io.remote import RemotePath
 from bigfam.io.stores import layout
-from bigfam.io.stores.location import file_system, has_file, is_url, read_file, read_json, reading
+from bigfam.io.stores.location import has_file, read_file, read_json, reading
 
 
 def _outer(indexes: Iterable[np.ndarray]) -> tuple[Any, ...]:
@@ -115,9 +117,10 @@ class LibraryArray(StoredArray):
 def _zarr_array(location: str, name: str) -> Any:
     import zarr
 
-    if not is_url(location):
+    place = as_place(location) / name
+    if not isinstance(place, RemotePath):
         return zarr.open_array(f"{location}/{name}", mode="r")
-    system, path = file_system(location, name)
+    system, path = place.located()
     if hasattr(zarr, "create_array"):
         return zarr.open_array(system.get_mapper(path), mode="r")
     return zarr.open_array(zarr.storage.FSStore(path, fs=system, mode="r"), mode="r")  # type: ignore[attr-defined]

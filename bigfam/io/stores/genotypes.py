@@ -3,9 +3,12 @@
 Each chunk is a plain matrix of bytes, so a task fetches only the rows and samples that it needs.
 """
 
+import errno
 import secrets
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -18,16 +21,21 @@ from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes.inputs import Encoded, InPlace
 from bigfam.io.genotypes.repacking import repacked
+from bigfam.io.places import Place, as_place
 from bigfam.io.stores import layout
 from bigfam.io.stores.chunks import DirectArray, StoredArray
 from bigfam.io.stores.group import Stored
-from bigfam.io.stores.location import file_system, group_attributes, is_url, reading
+from bigfam.io.stores.location import group_attributes
 from bigfam.io.stream import Stream
+from bigfam.io.urls import is_url, masked
 from bigfam.kernels.layout import BLOCK, row_bytes
 
-_CALLS = "call_packed"
+CALLS = "call_packed"
 _CHUNK_WIDTH = 16384
 _CHUNK_BYTES = 2**22
+# A store under a URL is replaced chunk by chunk, but only this long after its token has gone. So what is read within
+# this time of seeing the token is that store's.
+TRUSTED_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -39,36 +47,37 @@ class StoreSource:
     n_samples: int
     chunks: tuple[int, int]
     owner: Any = field(default=None, compare=False)
+    _token_seen: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.location, self.token, self.n_samples, self.chunks)
 
-    def check_unchanged(self) -> None:
-        if (group_attributes(self.location) or {}).get("token", self.token) != self.token:
-            raise BigfamError(f"{self.location} has been replaced since it was opened. Open it again.")
+    @cached_property
+    def calls(self) -> Place:
+        return as_place(self.location) / CALLS
 
-    def _fetch_chunk(self, name: str, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
-        height, width = self.chunks
-        first, last = int(rows.min()), int(rows.max()) + 1
-        with reading(self.location):
-            system, path = file_system(self.location, f"{_CALLS}/{name}")
-            data = np.frombuffer(system.cat_file(path, start=first * width, end=last * width), dtype=np.uint8)
-            if len(data) == height * width:  # some servers answer a range with the whole file
-                first, last = 0, height
-            return data.reshape(last - first, width)[rows - first, start:stop]
+    def check_unchanged(self) -> None:
+        asked = time.monotonic()
+        if (group_attributes(self.location) or {}).get("token", self.token) != self.token:
+            raise BigfamError(f"{masked(self.location)} has been replaced since it was opened. Open it again.")
+        self._token_seen[self.location] = asked
 
     def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
+        try:
+            self._read_chunks(rows, start, stop, out, column)
+        finally:  # if the store was replaced meanwhile, that is also the cause of any error
+            seen = self._token_seen.get(self.location, -np.inf)
+            if is_url(self.location) and time.monotonic() - seen >= TRUSTED_SECONDS:
+                self.check_unchanged()
+
+    def _read_chunks(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int) -> None:
         height, width = self.chunks
         chunk = rows // height
         for first, last in pairwise([*np.flatnonzero(np.diff(chunk, prepend=-1)), len(rows)]):
             for left in range(start - start % width, stop, width):
                 a, b = max(start, left), min(stop, left + width)
                 name, part = f"{chunk[first]}.{left // width}", (rows[first:last] % height, a - left, b - left)
-                to = column + a - start
-                if is_url(self.location):
-                    out[first:last, to : to + b - a] = self._fetch_chunk(name, *part)
-                else:
-                    byte_matrix.read_rows(f"{self.location}/{_CALLS}/{name}", 0, width, *part, out[first:last], to)
+                byte_matrix.read_rows(self.calls / name, 0, width, *part, out[first:last], column + a - start)
 
 
 def chunk_shape(n_samples: int) -> tuple[int, int]:
@@ -77,24 +86,26 @@ def chunk_shape(n_samples: int) -> tuple[int, int]:
     return BLOCK * int(np.clip(_CHUNK_BYTES // (BLOCK * width), 1, 8)), width
 
 
-def new_source(path: Path, n_variants: int, n_samples: int, owner: Any = None) -> StoreSource:
+def new_source(path: Place, n_variants: int, n_samples: int, owner: Any = None) -> StoreSource:
     height, width = chunk_shape(n_samples)
     return StoreSource(str(path.resolve()), secrets.token_hex(16), n_samples, (min(height, n_variants), width), owner)
 
 
 def write_strip(target: StoreSource, number: int, packed: np.ndarray) -> None:
-    # A task that runs again must not write through a link.
-    Path(target.location, _CALLS, f"{number}.0").unlink(missing_ok=True)
-    layout.write_strip(Path(target.location, _CALLS), number, packed, target.chunks)
+    if isinstance(target.calls, Path):  # a task that runs again must not write through a link
+        (target.calls / f"{number}.0").unlink(missing_ok=True)
+    layout.write_strip(target.calls, number, packed, target.chunks)
 
 
-def link_strip(target: StoreSource, number: int, file: Path) -> None:
+def link_strip(target: StoreSource, number: int, file: Place) -> None:
     """Give a file that is a whole strip in one chunk a second name, in the store."""
-    (folder := Path(target.location, _CALLS)).mkdir(exist_ok=True)
-    (folder / f"{number}.0").hardlink_to(file)
+    if not isinstance(target.calls, Path) or not isinstance(file, Path):
+        raise OSError(errno.EXDEV, "Only local files have links")
+    target.calls.mkdir(exist_ok=True)
+    (target.calls / f"{number}.0").hardlink_to(file)
 
 
-def write_calls(path: Path, stream: Stream, origin: str, advance: Callable[[int], None], owner: Any = None) -> Cohort:
+def write_calls(path: Place, stream: Stream, origin: str, advance: Callable[[int], None], owner: Any = None) -> Cohort:
     """Write the chunks of a stream, in bounded memory. `describe` makes them a complete store."""
     source = new_source(path, stream.n_variants, len(stream.samples), owner)
     height, size = source.chunks[0], row_bytes(len(stream.samples))
@@ -115,14 +126,14 @@ def write_calls(path: Path, stream: Stream, origin: str, advance: Callable[[int]
     return Cohort(origin, stream.samples, Variants.join(parts), source)
 
 
-def describe(path: Path, cohort: Cohort) -> None:
+def describe(path: Place, cohort: Cohort) -> None:
     """Add the samples, the variants and Zarr's metadata to the chunks."""
     source = cohort.source
     assert isinstance(source, StoreSource)
+    shape = (len(cohort.variants), row_bytes(len(cohort.samples)))
+    layout.describe_array(path / CALLS, ("variants", "packed_samples"), shape, source.chunks, np.uint8)
     arrays = sample_arrays(cohort.samples) | variant_arrays(cohort.variants)
     layout.write_store(path, "genotypes", {"token": source.token, "notes": cohort.notes}, arrays)
-    shape = (len(cohort.variants), row_bytes(len(cohort.samples)))
-    layout.describe_array(path / _CALLS, ("variants", "packed_samples"), shape, source.chunks, np.uint8)
 
 
 @dataclass(frozen=True)
@@ -146,7 +157,7 @@ class _CopiedSource:
 def open_store(location: str) -> InPlace | Encoded:
     """Open a store in place, or to be packed again if another program has laid its calls out."""
     stored = Stored(location, "genotypes")
-    calls, notes, count = stored.array(_CALLS), stored.attributes["notes"], stored.array("variant_position").shape[0]
+    calls, notes, count = stored.array(CALLS), stored.attributes["notes"], stored.array("variant_position").shape[0]
     samples = samples_from(stored.load(leave=VARIANT_NAMES))
     if calls.dtype != np.uint8 or calls.shape != (count, row_bytes(len(samples))):
         raise BigfamError(f"{location} was changed by another program. Make it again with bigfam convert.")

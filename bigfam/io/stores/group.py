@@ -1,7 +1,6 @@
 """One of bigfam's stores, open for reading: as it was written, or as another program has copied it."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,10 @@ import numpy as np
 from bigfam.arrays import Arrays
 from bigfam.cohort import text_array
 from bigfam.errors import BigfamError
+from bigfam.io.places import as_place
 from bigfam.io.stores import chunks
 from bigfam.io.stores.layout import FORMAT_VERSIONS, VERSION_KEY
-from bigfam.io.stores.location import FORMAT_KEY, group_attributes, is_url, reading
+from bigfam.io.stores.location import FORMAT_KEY, group_attributes, reading
 
 _NEVER_FIRST = ("components", "alleles", "pair_members", "packed_samples", "curve_points")
 # zarr-python leaves out a chunk that is all 0, NaN or False. These arrays can hold such a chunk, and no score
@@ -26,7 +26,7 @@ _OFTEN_BLANK = (
 
 class Stored:
     def __init__(self, location: str, kind: str) -> None:
-        self.location = location if is_url(location) else str(Path(location).resolve())
+        self.location = str(as_place(location).resolve())
         self.attributes = group_attributes(location) or {}
         if self.attributes.get(FORMAT_KEY) != kind:
             raise BigfamError(f"{location} is not a bigfam {kind} store. Check the path.")

@@ -5,12 +5,12 @@ It is written without the zarr package: importing that and writing a model throu
 
 import json
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bigfam.arrays import Arrays
+from bigfam.io.places import Place
 from bigfam.io.stores.location import FORMAT_KEY
 from bigfam.version import __version__
 
@@ -36,19 +36,19 @@ def array_metadata(shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any) 
     return {"zarr_format": 2, "dtype": np.dtype(dtype).str, "fill_value": None} | grid | codecs
 
 
-def _write_json(path: Path, content: Mapping[str, Any]) -> None:
+def _write_json(path: Place, content: Mapping[str, Any]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps(content, indent=1, allow_nan=False), encoding="ascii")
+    path.write_bytes(json.dumps(content, indent=1, allow_nan=False).encode("ascii"))
 
 
 def describe_array(
-    path: Path, dims: tuple[str, ...], shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any
+    path: Place, dims: tuple[str, ...], shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any
 ) -> None:
     _write_json(path / ".zarray", array_metadata(shape, chunks, dtype))
     _write_json(path / ".zattrs", {DIMENSIONS_KEY: list(dims)})
 
 
-def write_strip(path: Path, number: int, values: np.ndarray, chunks: tuple[int, ...]) -> None:
+def write_strip(path: Place, number: int, values: np.ndarray, chunks: tuple[int, ...]) -> None:
     """Write the chunks of one strip of rows, of an array with one or two dimensions."""
     path.mkdir(parents=True, exist_ok=True)
     is_text = values.dtype == object
@@ -66,13 +66,14 @@ def write_strip(path: Path, number: int, values: np.ndarray, chunks: tuple[int, 
         (path / name).write_bytes(chunk)
 
 
-def write_store(path: Path, kind: str, attributes: Mapping[str, Any], arrays: Arrays) -> None:
+def write_store(path: Place, kind: str, attributes: Mapping[str, Any], arrays: Arrays) -> None:
     """Write a group with its kind and format version. It lists `arrays`, so that a lost one is noticed."""
     marks = {FORMAT_KEY: kind, VERSION_KEY: FORMAT_VERSIONS[kind], "bigfam_version": __version__}
-    _write_json(path / ".zgroup", {"zarr_format": 2})
-    _write_json(path / ".zattrs", marks | {**attributes, "arrays": list(arrays)})
     for name, (dims, values) in arrays.items():
         height = max(-(-len(values) // (values.size // _CHUNK_ELEMENTS + 1)), 1)
         describe_array(path / name, dims, values.shape, (height, *values.shape[1:]), values.dtype)
         for first in range(0, len(values), height):
             write_strip(path / name, first // height, values[first : first + height], (height, *values.shape[1:]))
+    # These make it a store, so they come last.
+    _write_json(path / ".zgroup", {"zarr_format": 2})
+    _write_json(path / ".zattrs", marks | {**attributes, "arrays": list(arrays)})

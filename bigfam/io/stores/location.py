@@ -3,47 +3,23 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from bigfam.errors import BigfamError
+from bigfam.io.places import as_place
+from bigfam.io.urls import error_text, masked
 
 FORMAT_KEY = "bigfam_format"
-
-
-def is_url(location: str) -> bool:
-    return "://" in location
-
-
-def file_system(location: str, name: str = "") -> tuple[Any, str]:
-    """Return the fsspec file system of a URL, and the path of `name` under it.
-
-    The name is joined afterwards, as in `zip://::cohort.zip` the path comes first.
-    """
-    import fsspec
-
-    try:
-        system, path = fsspec.core.url_to_fs(location)
-    except (ImportError, ValueError) as error:
-        raise BigfamError(f"Cannot open {location}: {error}. Install fsspec's package for it.") from None
-    return system, "/".join(filter(None, [path.rstrip("/"), name]))
+# What stands for the format while a store is copied into place.
+UNFINISHED = "unfinished"
 
 
 def read_file(location: str, name: str) -> bytes:
-    if not is_url(location):
-        return Path(location, name).read_bytes()
-    system, path = file_system(location, name)
-    try:
-        return system.cat_file(path)
-    except KeyError:  # an archive's way to say it
-        raise FileNotFoundError(name) from None
+    return (as_place(location) / name).read_bytes()
 
 
 def has_file(location: str, name: str) -> bool:
-    if not is_url(location):
-        return Path(location, name).is_file()
-    system, path = file_system(location, name)
-    return system.exists(path)
+    return (as_place(location) / name).is_file()
 
 
 @contextmanager
@@ -55,8 +31,7 @@ def reading(location: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise BigfamError(
-            f"{location} is damaged, incomplete or out of reach ({type(error).__name__}: {error}). "
-            "Copy or make it again."
+            f"{masked(location)} is damaged, incomplete or out of reach ({error_text(error)}). Copy or make it again."
         ) from None
 
 
@@ -72,6 +47,11 @@ def read_json(location: str, name: str) -> dict[str, Any] | None:
 def group_attributes(location: str) -> dict[str, Any] | None:
     """Return a Zarr group's attributes, or None if there is no group."""
     attributes = read_json(location, ".zattrs")
+    if attributes and attributes.get(FORMAT_KEY) == UNFINISHED:
+        raise BigfamError(
+            f"{masked(location)} is being written, or the run that wrote it was stopped. Wait for that run, or run "
+            "bigfam convert again."
+        )
     if attributes and FORMAT_KEY in attributes:
         return attributes
     if newer := read_json(location, "zarr.json"):

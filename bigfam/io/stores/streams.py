@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bigfam.cohort import Cohort
 from bigfam.io.atomic import outputs
+from bigfam.io.places import Place
 from bigfam.io.scratch import TemporaryFolder, check_room
 from bigfam.io.stores import genotypes as store
 from bigfam.io.stream import Stream
@@ -12,7 +13,7 @@ from bigfam.options import File
 from bigfam.progress import Monitor
 
 
-def _write(path: Path, stream: Stream, origin: str, monitor: Monitor, owner: object = None) -> Cohort:
+def _write(path: Place, stream: Stream, origin: str, monitor: Monitor, owner: object = None) -> Cohort:
     with monitor.bar(f"packing {Path(origin).name}", stream.n_variants, "variants") as advance:
         return store.write_calls(path, stream, origin, advance, owner)
 
@@ -23,7 +24,7 @@ def save_stream(stream: Stream, path: File, origin: str, monitor: Monitor) -> No
         store.describe(aside, _write(aside, stream, origin, monitor))
 
 
-def hold_stream(stream: Stream, parent: Path | None, origin: str, monitor: Monitor) -> Cohort:
+def hold_stream(stream: Stream, parent: Place | None, origin: str, monitor: Monitor) -> Cohort:
     owner = TemporaryFolder(parent)
     try:
         return _write(owner.path, stream, origin, monitor, owner)
