@@ -6,8 +6,11 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-for requirement in [*project["dependencies"], *extras["pgen"], *extras["bgen"]]:
-    floor = re.match(r"([\w-]+)>=([\d.]+)", requirement)
+for_tests = [requirement for requirement in extras["test"] if ">=" in requirement]
+for requirement in dict.fromkeys(
+    [*project["dependencies"], *extras["pgen"], *extras["bgen"], *extras["s3"], *for_tests]
+):
+    floor = re.match(r"([\w-]+)(?:\[\w+\])?>=([\d.]+)", requirement)
     if floor is None:
         raise SystemExit(f"{requirement} declares no floor.")
     print(f"{floor[1]}=={floor[2]}")
