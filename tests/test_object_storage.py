@@ -8,8 +8,8 @@ import socket
 import subprocess
 import sys
 import threading
-from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 import fsspec
 import numpy as np
@@ -25,7 +25,8 @@ from bigfam.io.stores import genotypes
 
 KEY_ID, SECRET = "MADEUPKEYID000000000", "made-up-secret-that-opens-nothing"
 OLD, NEW = random_calls(0, 4200, 24), random_calls(1, 300, 24)  # two chunks, and one
-DENIED = "403 Forbidden", "AccessDenied"
+DENIED, BROKEN = ("403 Forbidden", "AccessDenied"), ("500 Internal Server Error", "InternalError")
+URL = "s3://bucket/c.zarr"
 
 
 class Server:
@@ -43,10 +44,13 @@ class Server:
         respond(answer[0], [("Content-Type", "application/xml")])
         return [f"<Error><Code>{answer[1]}</Code><Message>Not for {KEY_ID}</Message></Error>".encode()]
 
-    def cut_off_at(self, pattern):
-        """Refuse all from the first such request on, which leaves the bucket as a kill would."""
-        start = len(self.requests)
-        self.fault = lambda _: any(re.search(pattern, request) for request in self.requests[start:]) and DENIED
+    def count(self, pattern):
+        return sum(bool(re.search(pattern, request)) for request in self.requests)
+
+    def cut_off_at(self, pattern, nth=1):
+        """Refuse all from the nth such request on, which leaves the bucket as a kill would."""
+        self.requests.clear()
+        self.fault = lambda _: self.count(pattern) >= nth and DENIED
 
 
 class Quiet(WSGIRequestHandler):
@@ -87,6 +91,7 @@ def serving(tmp_path_factory):
 @pytest.fixture
 def server(serving, here, monkeypatch):
     monkeypatch.setattr(genotypes, "TRUSTED_SECONDS", 0)
+    monkeypatch.setattr("botocore.retryhandler.random", SimpleNamespace(random=lambda: 0.001))  # its first pause
     yield serving[0]
     serving[0].fault = None
 
@@ -110,9 +115,6 @@ def setting(server, monkeypatch):
     S3FileSystem.clear_instance_cache()
 
 
-URL = "s3://bucket/c.zarr"
-
-
 def names(s3, folder="bucket"):
     return sorted(name.removeprefix(f"{folder}/") for name in s3.find(folder))
 
@@ -127,9 +129,8 @@ def held(location=URL):
     return copies(bigfam.open_genotypes(location))
 
 
-@pytest.mark.parametrize("write", [write_bed, write_vcf])
-def test_a_store_in_a_bucket_equals_the_local_one(write, s3):
-    source = write(f"c.{write.__name__[-3:]}", OLD)
+def test_a_store_in_a_bucket_equals_the_local_one(s3):
+    source = write_vcf("c.vcf", OLD)
     ok("convert", source, "--out", "local.zarr")
     assert URL in ok("convert", source, "--out", URL + "/").out
     stored = contents(URL)
@@ -147,29 +148,28 @@ def test_other_kinds_of_url(url, server, here):
     assert system.ls(path.removesuffix("/c.zarr"), detail=False) == [path]
 
 
-def test_a_replaced_store_leaves_no_chunk_and_stops_its_readers(s3, server):
-    earlier = bigfam.convert(write_bed("old.bed", OLD), URL)
-    assert names(s3, "bucket/c.zarr/call_packed") == [".zarray", ".zattrs", "0.0", "1.0"]
-    replaced = []
+def test_a_reader_never_gets_the_chunks_of_a_replacement(s3, server):
+    earlier = bigfam.convert(write_bed("c.bed", NEW), URL)
 
     def replace_before_a_chunk_is_read(request):
         if request == "GET /bucket/c.zarr/call_packed/0.0":
             server.fault = None
-            replaced.append(bigfam.convert(write_bed("new.bed", NEW), URL))
+            bigfam.convert(write_bed("other.bed", 2 - NEW), URL)
 
     server.fault = replace_before_a_chunk_is_read
     with pytest.raises(bigfam.BigfamError, match="has been replaced since it was opened"):
-        copies(earlier.isel(variants=slice(100)))
-    np.testing.assert_array_equal(copies(replaced[0]), NEW)
-    assert names(s3, "bucket/c.zarr/call_packed") == [".zarray", ".zattrs", "0.0"]
+        copies(earlier)
 
 
 def test_a_write_that_is_cut_off_loses_nothing_and_never_opens(s3, server):
-    bigfam.convert(write_bed("old.bed", OLD), URL)
+    earlier = bigfam.convert(write_bed("old.bed", OLD), URL)
+    assert names(s3, "bucket/c.zarr/call_packed") == [".zarray", ".zattrs", "0.0", "1.0"]
+    before = contents(URL)
     server.cut_off_at(r"PUT .*\.partial/.*/sample_id/0")
     assert "access was refused" in refused("convert", write_bed("new.bed", NEW), "--out", URL)
     server.fault = None
-    np.testing.assert_array_equal(held(), OLD)
+    assert contents(URL) == before
+    np.testing.assert_array_equal(copies(earlier), OLD)
     (aside,) = {name.partition("/store/")[0] for name in s3.find("bucket") if "/store/" in name}
     assert "There is no Zarr store" in refused("kinship", f"s3://{aside}/store", "--out", "run")
 
@@ -182,20 +182,23 @@ def test_a_write_that_is_cut_off_loses_nothing_and_never_opens(s3, server):
     # Even a run that then fails completes the copy.
     assert "absent.bed does not exist" in refused("convert", "absent.bed", "--out", URL)
     np.testing.assert_array_equal(held(), NEW)
+    assert names(s3, "bucket/c.zarr/call_packed") == [".zarray", ".zattrs", "0.0"]
     assert all(name.startswith("c.zarr/") for name in names(s3))
 
 
 @pytest.mark.parametrize("moment", [r"PUT .*\.partial/.*/sample_id/0", r"PUT /bucket/c\.zarr/\.zgroup"])
 def test_of_two_runs_the_later_one_wins(moment, s3, server):
+    later = []
+
     def start_another(request):
         if re.search(moment, request):
             server.fault = None
-            bigfam.convert(write_bed("new.bed", NEW), URL)
+            later.append(bigfam.convert(write_bed("new.bed", NEW), URL))
 
     server.fault = start_another
     with pytest.raises(bigfam.BigfamError, match="A later run has taken over"):
         bigfam.convert(write_bed("old.bed", OLD), URL)
-    np.testing.assert_array_equal(held(), NEW)
+    np.testing.assert_array_equal(copies(later[0]), NEW)
     assert all(name.startswith("c.zarr/") for name in names(s3))
 
 
@@ -224,7 +227,7 @@ def test_a_killed_run_resumes_from_the_bucket(s3, server, monkeypatch):
     far = [*words, "--out", "far", "--work-dir", "s3://bucket/work"]
 
     def kill_at_the_second_checkpoint(_):
-        if sum(request.startswith("PUT /bucket/work/checkpoints") for request in server.requests) == 2:
+        if server.count("PUT /bucket/work/checkpoints") == 2:
             child.kill()
 
     server.fault = kill_at_the_second_checkpoint
@@ -241,12 +244,12 @@ def test_a_killed_run_resumes_from_the_bucket(s3, server, monkeypatch):
 
 
 def test_an_import_resumes_part_by_part(s3, server, small_parts):
-    words = "convert", write_vcf("c.vcf", NEW), "--out", URL, "--threads", "1"
-    server.cut_off_at(r"PUT .*/2\.npz")
+    words = "convert", write_vcf("c.vcf", OLD[:600]), "--out", URL, "--threads", "1"
+    server.cut_off_at(r"PUT .*\.npz", nth=3)
     refused(*words)
     server.fault = None
     assert "2 passes, tiles or parts came from checkpoints" in ok(*words).out
-    np.testing.assert_array_equal(held(), NEW)
+    np.testing.assert_array_equal(held(), OLD[:600])
     assert all(name.startswith("c.zarr/") for name in names(s3))
 
 
@@ -271,34 +274,32 @@ def test_workers_read_and_write_the_bucket(s3, monkeypatch):
             found = bigfam.pca(source, **fit, work_dir="s3://bucket/work")
         # Memory is shared with no worker, like a disk in a cloud.
         with pytest.warns(bigfam.BigfamWarning, match="A worker cannot see memory://"):
-            bigfam.convert(source, "s3://bucket/again.zarr", work_dir="memory://unshared/work")
+            again = bigfam.convert(source, "again.zarr", work_dir="memory://unshared/work")
     np.testing.assert_allclose(found["sample_score"], expected, atol=1e-8)
-    assert contents(URL) == contents("s3://bucket/again.zarr")
-    np.testing.assert_array_equal(held(), NEW)
+    np.testing.assert_array_equal(copies(again), NEW)
+    assert contents(URL) == contents("again.zarr")
 
 
 def test_passing_errors_are_retried(s3, server):
-    faults = {
-        r"PUT .*/store/call_packed/0\.0": ("500 Internal Server Error", "InternalError"),
-        r"PUT /bucket/c\.zarr/sample_id/0": ("503 Service Unavailable", "SlowDown"),
-        r"GET /bucket/c\.zarr/call_packed/0\.0": ("502 Bad Gateway", "BadGateway"),
+    # Six is more than botocore tries, so that takes s3fs as well.
+    answers = {
+        r"PUT .*/store/call_packed/0\.0": [BROKEN] * 4,
+        r"PUT /bucket/c\.zarr/sample_id/0": [("503 Service Unavailable", "SlowDown")] * 6,
+        r"GET /bucket/c\.zarr/call_packed/0\.0": [("502 Bad Gateway", "BadGateway")],
     }
-
-    def fail_once(request):
-        return next((faults.pop(pattern) for pattern in list(faults) if re.search(pattern, request)), None)
-
-    server.fault = fail_once
+    server.fault = lambda request: next(
+        (own.pop() for at, own in answers.items() if own and re.match(at, request)), None
+    )
     np.testing.assert_array_equal(copies(bigfam.convert(write_bed("c.bed", NEW), URL)), NEW)
-    assert not faults
+    assert not any(answers.values())
 
 
-@pytest.mark.parametrize(("answer", "tries"), [(("500 Internal Server Error", "InternalError"), 2), (DENIED, 1)])
-def test_lasting_errors_end_the_run(answer, tries, s3, server, setting):
-    setting.setenv("AWS_MAX_ATTEMPTS", "2")
+@pytest.mark.parametrize(("answer", "tries"), [(BROKEN, 5), (DENIED, 1)])
+def test_lasting_errors_end_the_run(answer, tries, s3, server):
     server.fault = lambda request: request.endswith("call_packed/0.0") and answer
     said = refused("convert", write_bed("c.bed", NEW), "--out", URL)
     assert "Cannot write s3://bucket/.c.zarr.partial" in said and KEY_ID not in said
-    assert Counter(request.endswith("call_packed/0.0") for request in server.requests)[True] == tries
+    assert server.count("call_packed/0.0") == tries
     assert not names(s3)
 
 

@@ -83,7 +83,7 @@ def remove_tree(folder: Place, own: str = "") -> None:
     if isinstance(folder, RemotePath):
         with suppress(BigfamError, FileNotFoundError):
             folder.remove_files([name for name in folder.sizes() if re.match(own, name)])
-            for inner in folder.folders():
+            for inner in folder.real_folders():
                 inner.remove_if_empty()
     else:
         shutil.rmtree(folder, ignore_errors=True)

@@ -160,15 +160,16 @@ class RemotePath:
                     system.rm(file)
 
     def remove_if_empty(self) -> None:
-        """Tidy up on a file system that has real folders."""
-        with suppress(BigfamError), self._reached("delete") as (system, path), suppress(OSError, ValueError):
-            system.rmdir(path)
+        """Tidy up on a file system that has real folders. The asynchronous ones are object stores, which have none."""
+        with suppress(BigfamError), self._reached("delete") as (system, path), suppress(OSError):
+            if not system.async_impl:
+                system.rmdir(path)
 
-    def folders(self) -> list["RemotePath"]:
+    def real_folders(self) -> list["RemotePath"]:
         """Return this folder and all under it, the innermost first."""
         with self._reached("list") as (system, path):
-            inner = [folder[len(path) + 1 :] for folder, _, _ in system.walk(path, topdown=False)]
-        return [*(self / name for name in inner if name), self]
+            walk = () if system.async_impl else system.walk(path, topdown=False)
+            return [self / folder[len(path) + 1 :] if folder != path else self for folder, _, _ in walk]
 
     def check_form(self) -> None:
         """Refuse a URL that is not fit to write under."""
