@@ -139,13 +139,15 @@ def test_a_store_in_a_bucket_equals_the_local_one(s3):
     assert not list(Path().glob("s3*"))
 
 
-@pytest.mark.parametrize("url", ["memory://{}/new/c.zarr", "file://{}/new/c.zarr"])
+@pytest.mark.parametrize("url", ["memory://top.zarr", "file://{}/new/c.zarr"])
 def test_other_kinds_of_url(url, server, here):
     url = url.format(here)
     ok("convert", write_vcf("c.vcf", OLD), "--out", url)
     np.testing.assert_array_equal(copies(bigfam.convert(dataset(NEW), url)), NEW)
     system, path = fsspec.core.url_to_fs(url)
-    assert system.ls(path.removesuffix("/c.zarr"), detail=False) == [path]
+    folder, _, name = path.rpartition("/")
+    assert [entry for entry in system.ls(folder, detail=False) if name in entry] == [path]
+    system.rm(path, recursive=True)
 
 
 def test_a_reader_never_gets_the_chunks_of_a_replacement(s3, server):
@@ -218,6 +220,7 @@ def test_objects_of_others_stay(s3):
     assert set(theirs) < set(before)
     for name, said in (("c.zarr", "c.zarr/notes.txt, and"), ("data", "data/.zgroup, and"), ("file", "file, and")):
         assert f"did not write s3://bucket/{said}" in refused("convert", "c.bed", "--out", f"s3://bucket/{name}")
+    assert "is a whole bucket" in refused("convert", "c.bed", "--out", "s3://bucket/")
     assert "is a bigfam model store" in refused("convert", "c.bed", "--out", "s3://bucket/m")
     assert names(s3) == before
 
@@ -314,7 +317,6 @@ def complaints(url):
     ("url", "cause"),
     [
         ("s3://misspelt/c.zarr", "Cannot write s3://misspelt/c.zarr: there is no bucket misspelt. Create it"),
-        ("s3://bucket", "s3://bucket is a whole bucket"),
         ("s3://bucket/c*", "fsspec gives * a meaning"),
         (f"s3://{KEY_ID}:{SECRET}@bucket/c.zarr", "s3://***@bucket/c.zarr holds a password"),
         ("s4://bucket/c.zarr", "Cannot open s4://bucket/c.zarr"),

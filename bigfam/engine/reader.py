@@ -166,7 +166,9 @@ class Reader:
                 else:
                     raise
                 for own in unused:
-                    self.runner.monitor.warn(f"{own.origin} has other samples and no autosome, and was left out.")
+                    self.runner.monitor.warn(
+                        f"{masked(own.origin)} has other samples and no autosome, and was left out."
+                    )
         origin = masked(files[0].origin) + f" and {len(files) - 1} more" * (len(files) > 1)
         return Opened(origin, self.named(files[0].samples, origin), files, orders)
 

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, Literal
 from bigfam.errors import BigfamError
 from bigfam.io.urls import error_text, masked
 
-_FOR_KEYS = "Check the keys, and that they may list, read, write and delete there."
+_FOR_KEYS = "Check the keys, and what they may do there."
 _FOR_NETWORK = "Check the endpoint and the network, and run again."
 # fsspec takes the first three for patterns, which could match other people's objects; the last chains file systems.
 _UNSAFE = ("*", "?", "[", "::")
@@ -22,7 +22,7 @@ def _explained(error: Exception) -> str:
     if isinstance(error, PermissionError):  # the server's own words may quote a key
         return f"access was refused. {_FOR_KEYS}"
     if "Credential" in type(error).__name__:
-        return f"no usable keys were found. Set them in the environment, here and on every worker. {_FOR_KEYS}"
+        return "no usable keys were found. Set them in the environment, here and on every worker."
     if isinstance(error, NotImplementedError):
         return "this kind of URL cannot be written or listed. Choose another, or a local path."
     return f"{error_text(error).rstrip('.')}. {_FOR_NETWORK}"
@@ -52,6 +52,9 @@ class RemotePath:
     @property
     def parent(self) -> "RemotePath":
         return RemotePath(str(self).rstrip("/").rpartition("/")[0])
+
+    def with_name(self, name: str) -> "RemotePath":
+        return RemotePath(str(self).rstrip("/").removesuffix(self.name) + name)
 
     def resolve(self) -> "RemotePath":
         return self
@@ -117,7 +120,7 @@ class RemotePath:
                 send(system, path)
 
     def write_bytes(self, data: Any) -> None:
-        self._write(lambda system, path: system.pipe_file(path, bytes(data)))
+        self._write(lambda system, path: system.pipe_file(path, memoryview(data).tobytes()))
 
     def upload(self, file: Path) -> None:
         self._write(lambda system, path: system.put_file(str(file), path))
@@ -180,8 +183,10 @@ class RemotePath:
             )
         if unsafe := [mark for mark in _UNSAFE if mark in self.url]:
             raise BigfamError(f"Cannot write {self}: fsspec gives {unsafe[0]} a meaning. Choose a name without it.")
-        if "/" not in str(self).partition("://")[2].strip("/"):
-            raise BigfamError(f"{self} is a whole bucket. Add a name, as in {self / 'name'}.")
+
+    def is_bucket(self) -> bool:
+        with self._reached("open") as (system, path):
+            return system.async_impl and "/" not in path
 
     def check_writable(self, named: "RemotePath | None" = None) -> None:
         """Try, before any work, all that a run will do in this folder. Errors speak of the place that was `named`."""

@@ -5,7 +5,7 @@ import re
 
 # A colon before digits and a slash starts a port, not a password.
 _LOGIN = re.compile(r"(?<=://)[^/@:\s]*:(?!\d+/)[^@\s]*@")
-_QUERY = re.compile(r"(://[^\s?]*\?)[^\s=]*=[^\s']*")
+_QUERY = re.compile(r"(://[^\s?]*\?)[^\s=]*=[^\s'\"]*")
 _SECRET_VARIABLE = re.compile(r"(KEY|KEY_ID|SECRET|TOKEN|PASSWORD)$")
 _SHORTEST_SECRET = 8
 

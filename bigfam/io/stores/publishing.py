@@ -50,12 +50,14 @@ def _check_replaceable(target: RemotePath) -> None:
 
 
 def _area(target: RemotePath) -> RemotePath:
-    return target.parent / f".{target.name}.partial"
+    return target.with_name(f".{target.name}.partial")
 
 
 def check_remote_target(target: RemotePath) -> None:
     """Refuse, before any work, a URL that cannot be written or must not be replaced."""
     target.check_form()
+    if target.is_bucket():
+        raise BigfamError(f"{target} is a whole bucket. Add a name, as in {target / 'cohort.zarr'}.")
     check_store_name(target)
     _check_replaceable(target)
     _area(target).check_writable(named=target)
