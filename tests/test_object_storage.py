@@ -42,7 +42,8 @@ class Server:
             return self.moto(environ, respond)
         environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
         respond(answer[0], [("Content-Type", "application/xml")])
-        return [f"<Error><Code>{answer[1]}</Code><Message>Not for {KEY_ID}</Message></Error>".encode()]
+        body = f"<Error><Code>{answer[1]}</Code><Message>Not for {KEY_ID}</Message></Error>"
+        return [] if request.startswith("HEAD") else [body.encode()]
 
     def count(self, pattern):
         return sum(bool(re.search(pattern, request)) for request in self.requests)
@@ -125,8 +126,9 @@ def contents(location):
     return files | {".zattrs": json.loads(files[".zattrs"]) | {"token": None}}
 
 
-def held(location=URL):
-    return copies(bigfam.open_genotypes(location))
+def holds(s3, g):
+    """Compare the first chunk with a bed file, which takes fewer requests than opening the store."""
+    return s3.cat("bucket/c.zarr/call_packed/0.0") == write_bed("same.bed", g[:4096]).read_bytes()[3:]
 
 
 def test_a_store_in_a_bucket_equals_the_local_one(s3):
@@ -150,7 +152,7 @@ def test_other_kinds_of_url(url, server, here):
     system.rm(path, recursive=True)
 
 
-def test_a_reader_never_gets_the_chunks_of_a_replacement(s3, server):
+def test_a_reader_never_gets_the_chunks_of_a_replacement(s3, server, monkeypatch):
     earlier = bigfam.convert(write_bed("c.bed", NEW), URL)
 
     def replace_before_a_chunk_is_read(request):
@@ -159,19 +161,24 @@ def test_a_reader_never_gets_the_chunks_of_a_replacement(s3, server):
             bigfam.convert(write_bed("other.bed", 2 - NEW), URL)
 
     server.fault = replace_before_a_chunk_is_read
+    server.requests.clear()
+    monkeypatch.setattr(
+        "bigfam.io.stores.publishing.time", SimpleNamespace(sleep=lambda _: server.requests.append("wait"))
+    )
     with pytest.raises(bigfam.BigfamError, match="has been replaced since it was opened"):
         copies(earlier)
+    steps = ["PUT /bucket/c.zarr/.zattrs", "wait", "PUT /bucket/c.zarr/call_packed/0.0", "PUT /bucket/c.zarr/.zattrs"]
+    assert [request for request in server.requests if request in steps] == steps
 
 
 def test_a_write_that_is_cut_off_loses_nothing_and_never_opens(s3, server):
-    earlier = bigfam.convert(write_bed("old.bed", OLD), URL)
+    bigfam.convert(write_bed("old.bed", OLD), URL)
     assert names(s3, "bucket/c.zarr/call_packed") == [".zarray", ".zattrs", "0.0", "1.0"]
-    before = contents(URL)
+    attributes = s3.cat("bucket/c.zarr/.zattrs")
     server.cut_off_at(r"PUT .*\.partial/.*/sample_id/0")
     assert "access was refused" in refused("convert", write_bed("new.bed", NEW), "--out", URL)
     server.fault = None
-    assert contents(URL) == before
-    np.testing.assert_array_equal(copies(earlier), OLD)
+    assert s3.cat("bucket/c.zarr/.zattrs") == attributes and holds(s3, OLD)
     (aside,) = {name.partition("/store/")[0] for name in s3.find("bucket") if "/store/" in name}
     assert "There is no Zarr store" in refused("kinship", f"s3://{aside}/store", "--out", "run")
 
@@ -183,7 +190,7 @@ def test_a_write_that_is_cut_off_loses_nothing_and_never_opens(s3, server):
 
     # Even a run that then fails completes the copy.
     assert "absent.bed does not exist" in refused("convert", "absent.bed", "--out", URL)
-    np.testing.assert_array_equal(held(), NEW)
+    np.testing.assert_array_equal(copies(bigfam.open_genotypes(URL)), NEW)
     assert names(s3, "bucket/c.zarr/call_packed") == [".zarray", ".zattrs", "0.0"]
     assert all(name.startswith("c.zarr/") for name in names(s3))
 
@@ -252,7 +259,7 @@ def test_an_import_resumes_part_by_part(s3, server, small_parts):
     refused(*words)
     server.fault = None
     assert "2 passes, tiles or parts came from checkpoints" in ok(*words).out
-    np.testing.assert_array_equal(held(), OLD[:600])
+    assert holds(s3, OLD[:600])
     assert all(name.startswith("c.zarr/") for name in names(s3))
 
 

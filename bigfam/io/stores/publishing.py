@@ -143,6 +143,8 @@ class _Attempt:
         if earlier := set(filter(_OWN_FILE.fullmatch, self.target.sizes())) - {".zattrs"}:
             self.target.remove_files([name for name in earlier if name.endswith((".zgroup", ".zarray"))])
             time.sleep(genotypes.TRUSTED_SECONDS)
+            if self.has_begun_copy:  # nothing else keeps a run that has stalled from deleting a later one's chunks
+                self.check_latest()
             self.target.remove_files(sorted(earlier - names))
         described = sorted(name for name in names if name.endswith(".zarray"))
         rest = sorted(names - {*described, ".zgroup", ".zattrs"})
