@@ -131,16 +131,6 @@ def holds(s3, g):
     return s3.cat("bucket/c.zarr/call_packed/0.0") == write_bed("same.bed", g[:4096]).read_bytes()[3:]
 
 
-def test_a_store_in_a_bucket_equals_the_local_one(s3):
-    source = write_vcf("c.vcf", OLD)
-    ok("convert", source, "--out", "local.zarr")
-    assert URL in ok("convert", source, "--out", URL + "/").out
-    stored = contents(URL)
-    assert stored == contents("local.zarr")
-    assert names(s3) == sorted(f"c.zarr/{name}" for name in stored)
-    assert not list(Path().glob("s3*"))
-
-
 @pytest.mark.parametrize("url", ["memory://top.zarr", "file://{}/new/c.zarr"])
 def test_other_kinds_of_url(url, server, here):
     url = url.format(here)
@@ -275,7 +265,7 @@ def test_a_simulation_leaves_the_work_folder_with_its_dataset(s3):
 def test_workers_read_and_write_the_bucket(s3, monkeypatch):
     source, fit = write_vcf("c.vcf", NEW), {"n_components": 2, "relatives": "none", "prune": False}
     expected = bigfam.pca(source, **fit)["sample_score"].values
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(n_workers=1, threads_per_worker=2, processes=True, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster):
         with monkeypatch.context() as patch:  # the client may not decode, read or write a call
             for name in ("engine.importing.write_piece", "io.byte_matrix.read_rows", "io.stores.genotypes.write_strip"):
@@ -290,18 +280,23 @@ def test_workers_read_and_write_the_bucket(s3, monkeypatch):
     assert contents(URL) == contents("again.zarr")
 
 
-def test_passing_errors_are_retried(s3, server):
+def test_the_store_equals_the_local_one_despite_passing_errors(s3, server):
     # Six is more than botocore tries, so that takes s3fs as well.
     answers = {
         r"PUT .*/store/call_packed/0\.0": [BROKEN] * 4,
         r"PUT /bucket/c\.zarr/sample_id/0": [("503 Service Unavailable", "SlowDown")] * 6,
-        r"GET /bucket/c\.zarr/call_packed/0\.0": [("502 Bad Gateway", "BadGateway")],
+        r"GET .*/0\.calls": [("502 Bad Gateway", "BadGateway")],
     }
     server.fault = lambda request: next(
         (own.pop() for at, own in answers.items() if own and re.match(at, request)), None
     )
-    np.testing.assert_array_equal(copies(bigfam.convert(write_bed("c.bed", NEW), URL)), NEW)
+    ok("convert", write_vcf("c.vcf", OLD), "--out", "local.zarr")
+    assert URL in ok("convert", "c.vcf", "--out", URL + "/").out
     assert not any(answers.values())
+    stored = contents(URL)
+    assert stored == contents("local.zarr")
+    assert names(s3) == sorted(f"c.zarr/{name}" for name in stored)
+    assert not list(Path().glob("s3*"))
 
 
 @pytest.mark.parametrize(("answer", "tries"), [(BROKEN, 5), (DENIED, 1)])
