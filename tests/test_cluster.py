@@ -12,12 +12,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import reference
 from distributed import Client
-from helpers import COMMAND, copies, dataset, ok, random_calls, refused, table, written_scores
+from helpers import COMMAND, copies, dataset, ok, random_calls, refused, table, write_bed, written_scores
 from writers import WRITERS
 
 import bigfam
 from bigfam.engine import session
+from bigfam.engine.calls import Calls
+from bigfam.engine.gram import StreamedGram
+from bigfam.engine.local_ancestry import LocalAncestry, without_local
+from bigfam.engine.matrix import PackedMatrix
+from bigfam.engine.tiles import count_strips
+from bigfam.options import Resources
+from bigfam.progress import Monitor
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -59,6 +67,30 @@ def test_a_cluster_gives_the_local_answer(cluster, cohort, here, monkeypatch):
             found = bigfam.pca(bigfam.open_genotypes("c.zarr"), n_components=3, solver=solver)
             np.testing.assert_allclose(found["sample_score"], expected["sample_score"], atol=1e-8)
         np.testing.assert_allclose(bigfam.project(local["exact"], cohort.bed)["sample_score"], projected, atol=1e-12)
+
+
+def test_tiles_of_samples_and_variants_stay_on_the_workers(cluster, here):
+    """The bed file is gone after the first product, and two workers cut these samples in two."""
+    g, rng = random_calls(0, 700, 2000, missing=0.02), np.random.default_rng(0)
+    write_bed("c.bed", g)
+    x, columns, first = reference.standardise(g), rng.normal(size=(2000, 20)), np.arange(700) < 320
+    local = LocalAncestry.of(rng.normal(size=(700, 2)))
+    cleaned = without_local(local.basis, x) + local.loadings @ (local.loadings.T @ x)
+    assert count_strips(2000, 700, slots=2) == 2
+    with session.open_session(Resources(scheduler=cluster[0]), Monitor()) as opened:
+        calls = Calls.of(opened.reader.whole("c.bed").source, np.arange(700), np.arange(2000))
+        mean = np.nanmean(g, axis=1)
+        matrix = PackedMatrix(calls, mean, np.linalg.norm(x, axis=1) / np.sqrt(np.nansum((g - mean[:, None]) ** 2, 1)))
+        gram = StreamedGram(opened.runner, None, matrix, local=local, first=first, room=opened.runner.room)
+        coarse = gram.times(columns, coarse=True)
+        Path("c.bed").unlink()
+        product, loadings, contrast = gram.times_by_halves(columns)
+    expected = cleaned @ columns / 700
+    whole, half = x.T @ expected, x[first].T @ expected[first]
+    assert np.linalg.norm(coarse - whole) < 0.03 * np.linalg.norm(whole)
+    assert np.linalg.norm(product - whole) < 1e-3 * np.linalg.norm(whole)
+    assert np.linalg.norm(loadings - expected) < 1e-3 * np.linalg.norm(expected)
+    assert np.linalg.norm(contrast * first.std() + first.mean() * whole - half) < 1e-3 * np.linalg.norm(half)
 
 
 def test_workers_decode_and_write(cluster, cohort, here, monkeypatch):

@@ -8,7 +8,7 @@ import math
 
 from bigfam.engine.resources import format_memory, resident_memory
 from bigfam.engine.runner import Runner
-from bigfam.engine.solvers import block_width
+from bigfam.engine.solvers import MOST_POLISHING, block_width
 from bigfam.errors import BigfamError
 from bigfam.kernels.layout import BLOCK, GROUP, round_up
 from bigfam.kernels.missing import LISTED_PER_SAMPLE
@@ -95,8 +95,9 @@ class Plan:
     def randomized(self, k: int, blocks: int = _MIN_BLOCKS) -> float:
         column = 8 * block_width(k)
         passing = self.row * self.tasks + column * (self.tasks + self.partial_sums + 3)
-        solving = self.n_samples * (passing + blocks * column / 2)
-        return max(solving, self.reading()) + 32 * k * self.n_variants
+        polishing = 3 * 4 * k * MOST_POLISHING  # each pass's columns, products and contrasts
+        solving = self.n_samples * (passing + max(blocks * column / 2, polishing))
+        return max(solving, self.reading()) + (24 + 4 * MOST_POLISHING) * k * self.n_variants
 
     def krylov_blocks(self, k: int, stored: bool) -> int:
         """Return how many blocks the solver keeps before it restarts."""

@@ -181,7 +181,7 @@ def polish(apply: Apply, solution: Solution) -> tuple[Solution, np.ndarray]:
     Also returns the new vectors as combinations of all the columns that `apply` was given.
     """
     k = len(solution.values)
-    for state in lanczos(apply, solution.vectors, MOST_POLISHING):
+    for state in lanczos(apply, solution.vectors.astype(np.float32), MOST_POLISHING):
         if state.passes == 1:
             passes = min(_polishing_passes(state, solution), MOST_POLISHING)
         if state.passes == passes:

@@ -29,7 +29,7 @@ SAMPLE_SIZE = 3072
 _THINNED, _PASSES = 8192, 4
 # The directions of LD that are kept of a block, and of a contig.
 _OF_A_BLOCK, _OF_A_CONTIG = 2, 4
-_SHORTEST_CONTIG = 4 * WINDOW
+_SHORTEST_CONTIG, _LONGEST_CONTIG = 4 * WINDOW, 32 * BLOCK
 # What is local competes for components with ordinary LD, which every contig has. A region needs this many times its
 # variance. Local ancestry needs less, as few samples may carry it, which lifts it.
 _REGION_OVER_LD, _ADMIXTURE_OVER_LD = 1.2, 0.6
@@ -119,12 +119,12 @@ def _least_variance(ratio: float) -> float:
 
 
 def _whole_contigs(order: np.ndarray, contig: np.ndarray) -> list[np.ndarray]:
-    """Cut the variants where a contig ends. Short ones, such as scaffolds, are joined to the next."""
+    """Cut the variants where a contig ends. Scaffolds are joined, and a very long contig is cut again."""
     cuts = [0]
     for end in (np.flatnonzero(np.diff(contig)) + 1).tolist():
         if min(end - cuts[-1], len(order) - end) >= _SHORTEST_CONTIG:
             cuts.append(end)
-    return np.split(order, cuts[1:])
+    return [part for own in np.split(order, cuts[1:]) for part in np.array_split(own, -(-len(own) // _LONGEST_CONTIG))]
 
 
 def _admixed_sources(scans: list[_Contig], least: float, mean: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One method's eigenproblem on one selection: solve it, test its components, and turn them into scores."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -107,11 +107,13 @@ class Problem:
         gram, made = self.gram, []
 
         def apply(vectors: np.ndarray) -> np.ndarray:
-            made.append(gram.times_by_halves(self.transform.matrix @ vectors))
-            return self._finished(made[-1].product, vectors)
+            products = gram.times_by_halves(self.transform.matrix @ vectors)
+            made.append([own.astype(np.float32) for own in products])
+            return self._finished(products.product, vectors)
 
         solution, coefficients = solvers.polish(apply, solution)
-        return solution, Products(*(np.hstack(own) @ coefficients for own in zip(*made, strict=True)))
+        by_pass = np.split(coefficients, len(solution.values) * np.arange(1, len(made)))
+        return solution, Products(*(reduce(np.add, map(np.matmul, own, by_pass)) for own in zip(*made, strict=True)))
 
     def _shared(self, solution: Solution, contrast: np.ndarray) -> np.ndarray:
         matrix, k = self.transform.matrix, contrast.shape[1]
