@@ -27,7 +27,7 @@ from bigfam import open_model
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--shape", nargs=2, type=int, default=[500_000, 100_000])
-    parser.add_argument("--kind", choices=DESIGNS, default="ukb")
+    parser.add_argument("--kind", choices=DESIGNS, default="diverse")
     parser.add_argument("--earlier", help="the command of an earlier release, to time beside this one")
     options = parser.parse_args()
     enter(options.folder)
@@ -59,7 +59,7 @@ def main() -> None:
         print(
             f"The earlier release: {before} s, {before.seconds / whole.seconds:.2f} times as long; {stages('earlier')}."
         )
-        print(f"It has {accuracy(prefix, 'earlier.kin0')}.")
+        print(f"It has {accuracy(prefix, 'earlier.relatives.tsv')}.")
 
 
 if __name__ == "__main__":

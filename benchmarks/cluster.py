@@ -58,15 +58,14 @@ def readings(client: Client, traffic: Traffic) -> list[float]:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--samples", nargs="+", type=int, default=[20_000, 80_000])
+    parser.add_argument("--samples", nargs="+", type=int, default=[20_000, 150_000])
     parser.add_argument("--workers", nargs="+", type=int, default=[2, 8])
-    parser.add_argument("--cohorts", nargs="+", help="bed files to use instead of simulated ones")
     options = parser.parse_args()
     enter(options.folder)
     warnings.simplefilter("ignore", bigfam.BigfamWarning)
     traffic = Traffic()
     header("cohort", "workers", "MB through client and scheduler", "MB in all", "their s", "workers' s", "share", "s")
-    for prefix in options.cohorts or [cohort(n, 100_000, "diverse") for n in options.samples]:
+    for prefix in [cohort(n, 100_000, "diverse") for n in options.samples]:
         for workers in options.workers:
             with connected(workers) as client:
                 bigfam.pca(cohort(6000, 40_000))  # the workers' imports and kernels

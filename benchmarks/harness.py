@@ -17,8 +17,8 @@ AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi
 AVX2 |= {"OPENBLAS_CORETYPE": "Haswell"}
 _FAULTS = {"model": "realistic", "inbred": 0.005, "errors": 0.001, "missing": 0.004, "long_range_ld": 2}
 DESIGNS: dict[str, dict[str, Any]] = {
-    "ukb": _FAULTS | {"admixed": 0.05, "mixed_parents": 0.015},
     "diverse": _FAULTS | {"admixed": 0.45, "mixed_parents": 0.15, "contaminated": 0.002, "diverse": True},
+    "ukb": _FAULTS | {"admixed": 0.05, "mixed_parents": 0.015},
 }
 # The peers neither filter nor prune, so bigfam is given the same variants.
 SAME_WORK = ["--no-prune", "--no-report"]
@@ -85,7 +85,10 @@ def families(n: int) -> dict[str, int]:
 
 
 def cohort(n: int, p: int, kind: str = "ukb") -> str:
-    """Return the prefix of a realistic bed file: mostly from one continent (`ukb`), or `diverse`."""
+    """Return the prefix of a realistic bed file: mostly from one continent (`ukb`), or `diverse`.
+
+    One that is already in the folder under that name is used, wherever it came from.
+    """
     prefix = f"{kind}-{n}-{p}"
     if not Path(f"{prefix}.bed").exists():
         counts = ",".join(f"{name}={count}" for name, count in families(n).items())
@@ -113,7 +116,8 @@ def accuracy(prefix: str, table: str, columns: tuple[str, str] = ("IID1", "IID2"
     """Compare a table of pairs with a cohort's truth."""
     import pandas as pd
 
-    truth, found = pd.read_csv(f"{prefix}.pairs.tsv", sep="\t"), pd.read_csv(table, sep="\t")
+    truth = pd.read_csv(f"{prefix}.pairs.tsv", sep="\t").rename(columns={"KINSHIP": "kinship"})
+    found = pd.read_csv(table, sep="\t")
     true, own = (list(map(frozenset, rows.to_numpy())) for rows in (truth[["IID1", "IID2"]], found[list(columns)]))
     clear = {pair for pair, kinship in zip(true, truth["kinship"], strict=True) if kinship > 0.055}
     return f"{len(set(own) - set(true)):,} false pairs; {len(clear - set(own)):,} of {len(clear):,} above 0.055 missed"

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 from harness import (
     AVX2,
     BIGFAM,
+    DESIGNS,
     SAME_WORK,
     THREADS,
     Timing,
@@ -29,8 +31,10 @@ from harness import (
 )
 
 from bigfam import open_model
+from bigfam.kernels.target import FEATURES
 
 SGKIT = str(Path(__file__).with_name("sgkit_pca.py").resolve())
+_ENVIRONMENTS = [AVX2, None] if "avx512bw" in FEATURES else [None]
 
 
 def plink2(prefix: str, *words: object) -> list[object]:
@@ -38,8 +42,8 @@ def plink2(prefix: str, *words: object) -> list[object]:
 
 
 def both(*words: object, repeats: int = 3) -> list[Timing]:
-    """Time bigfam with AVX2 only, then as it is, so that the files left are the latter's."""
-    return [bigfam(*words, repeats=repeats, environment=environment) for environment in (AVX2, None)][::-1]
+    """Time bigfam with AVX2 only, if it has more, then as it is, so that the files left are the latter's."""
+    return [bigfam(*words, repeats=repeats, environment=environment) for environment in _ENVIRONMENTS][::-1]
 
 
 def scores(path: str, k: int) -> np.ndarray:
@@ -58,7 +62,7 @@ def agreement(path: str, k: int, exact: str) -> str:
 
 class Race:
     def __init__(self, limit: float | None) -> None:
-        self.limit, self.prefix = limit, cohort(20_000, 50_000)
+        self.limit, self.prefix = limit, cohort(20_000, 50_000, "diverse")
         self.absent: set[str] = set()
 
     def peer(self, command: Sequence[object], repeats: int = 1) -> Timing | None:
@@ -80,24 +84,31 @@ class Race:
         Path("peer.rel.bin").unlink(missing_ok=True)
 
     def pca(self) -> None:
-        known = ["--relatives", f"{self.prefix}.pairs.tsv"]
-        if not Path("m.cov.zarr").exists():
-            bigfam("covariance", self.prefix, "--out", "m", "--no-prune", "--no-kinship")
-        bigfam("pca", "m.cov.zarr", "--out", "exact", "-k", 41, *known, "--no-report")
+        """Everyone is taken as unrelated, as the peers take them."""
+        for kind, k in product(DESIGNS, (10, 40)):
+            prefix, job = cohort(20_000, 50_000, kind), f"pca -k {k}, {kind}"
+            words = ("pca", prefix, "--out", "own", "-k", k, "--relatives", "none", *SAME_WORK)
+            own, fit = both(*words), open_model("own").attrs
+            note = f"{fit['passes']} passes; recommended {fit['recommended']}"
+            peer = self.peer(["PCAone", "-b", prefix, "-k", k, "-n", THREADS, "-m", 1, "-o", "peer"])
+            self.show(job, own, "PCAone -m 1", peer, note)
+
+    def others(self) -> None:
+        own = both("pca", self.prefix, "--out", "own", "--relatives", "none", *SAME_WORK)
+        commands = {
+            "plink2 --pca approx": plink2(self.prefix, "--pca", 10, "approx"),
+            "halkoSVD": ["halkoSVD", "-b", self.prefix, "-e", 10, "-t", THREADS, "-o", "peer"],
+            "sgkit": ["sgkit-python", SGKIT, self.prefix, "peer.txt"],
+        }
+        for name, command in commands.items():
+            self.show("pca -k 10", own, name, self.peer(command))
+
+    def exact(self) -> None:
+        same = ("--relatives", "none", "--no-refit", *SAME_WORK)
+        bigfam("pca", self.prefix, "--out", "exact", "-k", 41, "--solver", "exact", *same)
         for k in (10, 40):
-            job = f"pca -k {k}, relatives given"
-            words, repeats = ("pca", self.prefix, "--out", "own", "-k", k, *known, *SAME_WORK), 3 if k == 10 else 1
-            refitted, own = [bigfam(*words, repeats=repeats)], both(*words, "--no-refit", repeats=repeats)
-            self.show(f"{job}, --no-refit", own, "", None, agreement("own.eigenvec", k, "exact"))
-            commands = {"PCAone -m 1": ["PCAone", "-b", self.prefix, "-k", k, "-n", THREADS, "-m", 1, "-o", "peer"]}
-            if k == 10:
-                commands["plink2 --pca approx"] = plink2(self.prefix, "--pca", k, "approx")
-                commands["halkoSVD"] = ["halkoSVD", "-b", self.prefix, "-e", k, "-t", THREADS, "-o", "peer"]
-                commands["sgkit"] = ["sgkit-python", SGKIT, self.prefix, "peer.txt"]
-            for name, command in commands.items():
-                self.show(job, refitted, name, peer := self.peer(command))
-                self.show(f"{job}, --no-refit", own, name, peer)
-        self.show("pca, all defaults", both("pca", self.prefix, "--out", "whole", repeats=1), "", None)
+            own = bigfam("pca", self.prefix, "--out", "own", "-k", k, *same)
+            self.show(f"pca -k {k} --no-refit", [own], "", None, agreement("own.eigenvec", k, "exact"))
 
     def relate(self) -> None:
         prefix = cohort(20_000, 100_000)
@@ -128,10 +139,11 @@ class Race:
             self.show(" ".join(["kinship", *flags]) + ", 10,000 × 50,000", own, "plink2 --make-king-table", peer, note)
 
     def paper(self) -> None:
-        prefix = cohort(3444, 21_205)
-        own = both("pca", prefix, "--out", "small")
-        peer = self.peer(plink2(prefix, "--maf", 0.01, "--nonfounders", "--pca", 10))
-        self.show("pca, all defaults, 3,444 × 21,205", own, "plink2 --pca", peer)
+        for kind in DESIGNS:
+            prefix = cohort(3444, 21_205, kind)
+            own = both("pca", prefix, "--out", "small")
+            peer = self.peer(plink2(prefix, "--maf", 0.01, "--nonfounders", "--pca", 10), 3)
+            self.show(f"pca, all defaults, 3,444 × 21,205, {kind}", own, "plink2 --pca", peer)
 
     def pruning(self) -> None:
         """bigfam has no command that only prunes, so its time is that of reading, filtering and pruning."""
@@ -195,14 +207,26 @@ class Race:
 
 
 def main() -> None:
-    jobs = ["start", "paper", "pruning", "project", "convert", "covariance", "pca", "relate", "kinship"]
+    jobs = [
+        "start",
+        "paper",
+        "pruning",
+        "project",
+        "convert",
+        "covariance",
+        "pca",
+        "exact",
+        "others",
+        "relate",
+        "kinship",
+    ]
     parser = arguments(__doc__)
     parser.add_argument("--only", nargs="+", choices=jobs, default=jobs)
     parser.add_argument("--limit", type=float, help="stop a peer after this many seconds")
     options = parser.parse_args()
     enter(options.folder)
     race = Race(options.limit)
-    for environment in (None, AVX2):
+    for environment in _ENVIRONMENTS:
         compile_kernels(environment)
     if shutil.which("plink2"):
         subprocess.run(["plink2", "--version"], check=True)

@@ -24,11 +24,12 @@ REFERENCES = {
 def _relatives(model: Model) -> str:
     summary = model.summary
     search = summary.get("search") or {}
+    checked = ", with each pair checked against KING-robust kinship and, where they could be read, its shared segments"
     ways = {
         "adjusted": f"PC-Relate kinship of at least {summary['options']['min_kinship']:g} (Conomos et al. 2016), "
         f"computed on {summary['n_unpruned_variants']:,} unpruned variants and adjusted for {search.get('components')} "
-        f"principal components of {search.get('training_samples', 0):,} unrelated samples, with each pair "
-        "checked against KING-robust kinship and, where they could be read, its shared segments",
+        f"principal components of {search.get('training_samples', 0):,} unrelated samples"
+        + (checked if "pairs_with_segments" in search else ""),  # some stored models were made without
         "king": f"KING-robust kinship of at least {summary['options']['min_kinship']:g} (Manichaikul et al. 2010), "
         f"computed on {summary['n_unpruned_variants']:,} unpruned variants",
         "correlation": "a genotype correlation above 0.4",
