@@ -12,6 +12,7 @@ from test_kernels import InMemory
 
 import bigfam
 from bigfam.engine.calls import Calls
+from bigfam.kernels.segments import DEPTHS
 from bigfam.relatives import king, segments
 
 
@@ -28,9 +29,10 @@ def passes_by_hand(g, windows):
 
 
 @settings(max_examples=8)
-@given(st.integers(0, 99), st.sampled_from([5, 257, 700, 1300]), st.sampled_from([3, 5, 6, 8]), st.sampled_from([4, 8]))
+@given(st.integers(0, 99), st.sampled_from([5, 257, 700, 1300]), st.sampled_from([3, 5, 6, 8]), st.sampled_from(DEPTHS))
 def test_the_kernel_counts_as_the_definition_does(seed, n, needed, depth):
     g, rng = random_calls(seed, 900, n, missing=0.1), np.random.default_rng(seed)
+    g[:, ::2][rng.random(g[:, ::2].shape) < 0.75] = 1  # so few homozygotes that many pairs pass at any depth
     g[:, 2] = 1  # a row with nothing to choose
     shape = (15, 256)
     windows = segments.Windows(
@@ -45,7 +47,8 @@ def test_the_kernel_counts_as_the_definition_does(seed, n, needed, depth):
             for pair in segments._search_strip(task, calls, windows, 256, n * n)[0].tolist()
         }
     every = np.tril(passed.sum(axis=2) >= needed, -1)
-    early = (passed[..., :9].sum(axis=2) >= 2) | (needed != 6)
+    early = ((passed[..., :9].sum(axis=2) >= 2) & (passed[..., :12].sum(axis=2) >= 3)) | (needed != 6)
+    assert n == 5 or 0 < every.sum() < n * (n - 1) / 2
     assert set(map(tuple, np.argwhere(every & early).tolist())) <= found <= set(map(tuple, np.argwhere(every).tolist()))
 
 

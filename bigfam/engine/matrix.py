@@ -25,25 +25,23 @@ class _TransposedSums:
     """XᵀU as it grows block by block, for each part of the variants, and sixteen columns at a time."""
 
     def __init__(self, matrix: "PackedMatrix", width: int, first: np.ndarray | None, coarse: bool) -> None:
-        self.matrix, self.parts = matrix, _parts(first, matrix.n_variants)
-        self.folded = not coarse and 2 * width <= LANES
-        self.width, self.coarse = 2 * width if self.folded else width, coarse or self.folded
+        self.matrix, self.width, self.parts = matrix, width, _parts(first, matrix.n_variants)
+        self.coarse, self.folded = coarse, products.is_folded(width, coarse)
         self.sums = [[products.empty_sums(matrix.n_samples) for _ in range(0, width, LANES)] for _ in self.parts]
 
     def add(self, gaps: Gaps, place: slice, columns: np.ndarray) -> None:
-        mean, weighted = self.matrix.mean[place], columns * self.matrix.weight[place, None]
-        if self.folded:
-            weighted = products.in_two_limbs(weighted)
         for part, sums in zip(self.parts, self.sums, strict=True):
+            mean, weight = self.matrix.mean[place], self.matrix.weight[place] * part[place]
             for at, out in enumerate(sums if part[place].any() else ()):
-                some = weighted[:, at * LANES : (at + 1) * LANES]
-                products.add_transposed_times(gaps, mean, part[place], some, out, self.coarse)
+                some = columns[:, at * LANES : (at + 1) * LANES]
+                products.add_transposed_times(gaps, mean, weight, some, out, coarse=self.coarse, folded=self.folded)
 
     def side_by_side(self) -> np.ndarray:
-        n = self.matrix.n_samples
-        pieces = [out[:n, : self.width - at * LANES] for sums in self.sums for at, out in enumerate(sums)]
-        if self.folded:
-            pieces = [np.add(*np.hsplit(piece, 2)) for piece in pieces]
+        pieces = []
+        for sums in self.sums:
+            for at, out in enumerate(sums):
+                whole = np.add(*np.hsplit(out, 2)) if self.folded else out
+                pieces.append(whole[: self.matrix.n_samples, : self.width - at * LANES])
         return np.hstack(pieces) if len(pieces) > 1 else pieces[0]
 
 

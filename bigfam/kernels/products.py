@@ -21,7 +21,7 @@ _LARGEST = 127 * 256 + 127
 _COARSEST = 0.03  # the error of rounding a column, as a share of its length
 _FIELDS = 0x03030303
 _STRIP = 128  # 32-bit words of a row at a time
-_QUADS = BLOCK // 4
+_QUADS, _HALF = BLOCK // 4, LANES // 2
 _FETCHED = BLOCK * TILE_ROWS // GROUP
 
 
@@ -53,12 +53,19 @@ def _round(columns: np.ndarray, n_rows: int, by_field: bool, coarse: bool) -> tu
     return whole, limbs.view(np.int32).reshape(-1), unit
 
 
+def is_folded(width: int, coarse: bool) -> bool:
+    """Both bytes of up to eight columns fit side by side, so their precise product takes the time of a coarse one."""
+    return not coarse and width <= _HALF
+
+
+def _fold(limbs: np.ndarray) -> None:
+    words = limbs.reshape(-1, 2, LANES)
+    words[:, 0, _HALF:] = words[:, 1, :_HALF]
+
+
 @dataclass(frozen=True)
 class Operand:
-    """Up to 16 columns with a row for each sample, laid out once for every block of a pass.
-
-    Those that are `folded` are held `in_two_limbs`.
-    """
+    """Up to 16 columns with a row for each sample, laid out once for every block of a pass."""
 
     whole: np.ndarray
     limbs: np.ndarray
@@ -66,25 +73,23 @@ class Operand:
     sums: np.ndarray
     width: int
     coarse: bool
-    folded: bool = False
 
     @classmethod
     def of(cls, columns: np.ndarray, coarse: bool = False) -> "Operand":
         """Columns are not made `coarse` if a few large entries would leave too few digits for the others."""
-        if not coarse and 2 * columns.shape[1] <= LANES:
-            whole, limbs, unit = _round(in_two_limbs(columns), round_up(len(columns), GROUP), True, True)
-            return cls(whole, limbs, unit, whole.sum(axis=0, dtype=np.float64), columns.shape[1], False, folded=True)
         whole, limbs, unit = _round(columns, round_up(len(columns), GROUP), True, coarse)
         spread = np.sqrt(np.einsum("ij,ij->j", columns, columns) / len(columns)) if coarse else 0
         if coarse and (unit[: columns.shape[1]] / 12**0.5 > _COARSEST * spread).any():
             return cls.of(columns)
+        if is_folded(columns.shape[1], coarse):
+            _fold(limbs)
         return cls(whole, limbs, unit, whole.sum(axis=0, dtype=np.float64), columns.shape[1], coarse)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """One that is coarse travels to other workers in a quarter of its bytes."""
         if self.coarse:
             return _from_bytes, (self.whole.astype(np.int8), self.unit, self.sums, self.width)
-        return type(self), (self.whole, self.limbs, self.unit, self.sums, self.width, False, self.folded)
+        return type(self), (self.whole, self.limbs, self.unit, self.sums, self.width, False)
 
 
 def _from_bytes(values: np.ndarray, unit: np.ndarray, sums: np.ndarray, width: int) -> Operand:
@@ -92,16 +97,10 @@ def _from_bytes(values: np.ndarray, unit: np.ndarray, sums: np.ndarray, width: i
     return Operand(whole, limbs, unit, sums, width, coarse=True)
 
 
-def as_rounded(columns: np.ndarray, coarse: bool = False) -> np.ndarray:
-    """Return columns as a product would take them. Multiplying what is left as well doubles the bits."""
-    unit = np.maximum(np.abs(columns).max(axis=0), 1e-190) / (127 if coarse else _LARGEST)
+def as_rounded(columns: np.ndarray) -> np.ndarray:
+    """Return columns as a product would take them. Multiplying what is left as well gives 32 bits."""
+    unit = np.maximum(np.abs(columns).max(axis=0), 1e-190) / _LARGEST
     return np.rint(columns / unit) * unit
-
-
-def in_two_limbs(columns: np.ndarray) -> np.ndarray:
-    """Return up to eight columns as twice as many, whose coarse products add up to a precise one in half its time."""
-    leading = as_rounded(columns, coarse=True)
-    return np.hstack([leading, columns - leading])
 
 
 def _reference_alleles(words: Value) -> Value:
@@ -153,20 +152,21 @@ def _times(
 
 def times(gaps: missing.Gaps, mean: np.ndarray, weight: np.ndarray, operand: Operand) -> np.ndarray:
     """Return X·V, shape (variants, width), where X = (g − mean)·weight at the block of `gaps`, and 0 in those."""
-    block, count = gaps.block, len(mean)
+    block, count, folded = gaps.block, len(mean), is_folded(operand.width, operand.coarse)
     product, missed = aligned_zeros((BLOCK, LANES), np.float64), aligned_zeros((count, LANES), np.float64)
     _times(
         block.view(np.int32),
         count,
         operand.limbs,
-        int(operand.coarse or operand.folded),
+        int(operand.coarse or folded),
         product,
         aligned_empty((TILE_ROWS, 4 * _STRIP), np.int32),
     )
+    if folded:
+        product[:, :_HALF] += 256 * product[:, _HALF:]
     gaps.add_by_variant(operand.whole, missed)
     centred = (2 - mean)[:, None] * operand.sums - product[:count] + (mean - 1)[:, None] * missed
-    product, width = centred * weight[:, None] * operand.unit, operand.width
-    return product[:, :width] + product[:, width : 2 * width] if operand.folded else product[:, :width]
+    return (centred * weight[:, None] * operand.unit)[:, : operand.width]
 
 
 @vector_code
@@ -225,14 +225,26 @@ def empty_sums(n_samples: int) -> np.ndarray:
 
 
 def add_transposed_times(
-    gaps: missing.Gaps, mean: np.ndarray, weight: np.ndarray, columns: np.ndarray, out: np.ndarray, coarse: bool = False
+    gaps: missing.Gaps,
+    mean: np.ndarray,
+    weight: np.ndarray,
+    columns: np.ndarray,
+    out: np.ndarray,
+    coarse: bool = False,
+    folded: bool = False,
 ) -> None:
-    """Add Xᵀ·U to `out`, for X as in `times` and U of shape (variants, at most 16)."""
+    """Add Xᵀ·U to `out`, for X as in `times` and U of shape (variants, at most 16).
+
+    If `folded`, it is the sum of the two halves of `out`.
+    """
     whole, limbs, unit = _round(columns * weight[:, None], BLOCK, False, coarse)
     rounded = whole[: len(mean)] * unit
+    if folded:
+        _fold(limbs)
+        unit[_HALF:] = 256 * unit[:_HALF]
     # Not a BLAS product, whose order of summation, and so its last bits, depend on the processor.
     line = np.stack([((2 - mean)[:, None] * rounded).sum(axis=0), unit])
     # One spare row for each of the sixteen places keeps them out of each other's cache sets.
     scratch = aligned_empty((LANES, _QUADS + 1, LANES), np.int32)
-    _transposed_times(gaps.block.view(np.int32), limbs, int(coarse), line, out, scratch)
+    _transposed_times(gaps.block.view(np.int32), limbs, int(coarse or folded), line, out, scratch)
     gaps.add_by_sample((mean - 1)[:, None] * rounded, out)
