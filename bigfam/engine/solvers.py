@@ -9,6 +9,7 @@ import numpy as np
 from bigfam.engine.lanczos import State, lanczos
 from bigfam.engine.noise import Noise, measure_noise
 from bigfam.kernels.layout import LANES, round_up
+from bigfam.kernels.products import COARSEST
 
 MAX_PASSES = 60
 # Before a component is declared noise, the passes must suffice to find one this far above the edge.
@@ -107,12 +108,17 @@ def _noise(state: State, probes: slice) -> Noise:
     return measure_noise(state.values, (state.coefficients[probes] ** 2).sum(axis=0) * size / count, count)
 
 
-def _converged(state: State, k: int, width: int, tolerance: float) -> np.ndarray:
-    """What is left of a residual lies beyond the block, so the gap that matters reaches there."""
+def _converged(state: State, k: int, width: int, effort: Effort) -> np.ndarray:
+    """What is left of a residual lies beyond the block, so the gap that matters reaches there.
+
+    No residual falls below the error of the products. That of coarse ones is spread evenly over all directions.
+    """
     values = state.values
     gap = np.maximum(values[:k] - values[min(width, len(values) - 1)], SEPARATED * np.abs(values[:k]))
-    rounding = 10 * np.finfo(state.basis.dtype).eps * values[0]
-    return (state.residuals(k) <= tolerance * gap + rounding) | state.is_complete
+    rounding = 10 * np.finfo(effort.dtype).eps * values[0]
+    if effort.thrifty:
+        rounding = rounding + COARSEST * np.abs(values[:k]) / np.sqrt(state.basis.shape[1])
+    return (state.residuals(k) <= effort.tolerance * gap + rounding) | state.is_complete
 
 
 def _crowded(values: np.ndarray) -> np.ndarray:
@@ -135,7 +141,7 @@ def _stopping_rule(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return which components have converged, which are mixed, and whether to stop."""
     values, width = state.values[:k], probes.stop
-    converged, mixed = _converged(state, k, width, effort.tolerance), np.zeros(k, dtype=bool)
+    converged, mixed = _converged(state, k, width, effort), np.zeros(k, dtype=bool)
     if state.is_complete or state.passes < _QUADRATURE_BLOCKS:
         return converged, mixed, state.is_complete
     given_up = np.zeros(k, dtype=bool)

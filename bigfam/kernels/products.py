@@ -18,7 +18,7 @@ from bigfam.kernels.layout import BLOCK, GROUP, LANES, aligned_empty, aligned_ze
 from bigfam.kernels.vector import F64, I8, Memory, Value, repeat
 
 _LARGEST = 127 * 256 + 127
-_COARSEST = 0.03  # the error of rounding a column, as a share of its length
+COARSEST = 0.03  # the error of rounding a column, as a share of its length
 _FIELDS = 0x03030303
 _STRIP = 128  # 32-bit words of a row at a time
 _QUADS, _HALF = BLOCK // 4, LANES // 2
@@ -79,7 +79,7 @@ class Operand:
         """Columns are not made `coarse` if a few large entries would leave too few digits for the others."""
         whole, limbs, unit = _round(columns, round_up(len(columns), GROUP), True, coarse)
         spread = np.sqrt(np.einsum("ij,ij->j", columns, columns) / len(columns)) if coarse else 0
-        if coarse and (unit[: columns.shape[1]] / 12**0.5 > _COARSEST * spread).any():
+        if coarse and (unit[: columns.shape[1]] / 12**0.5 > COARSEST * spread).any():
             return cls.of(columns)
         if is_folded(columns.shape[1], coarse):
             _fold(limbs)

@@ -75,9 +75,8 @@ def _plain(fit: Fit) -> Arrays:
     if not wanted or options.method == "naive" or not fit.family.any():
         return {}
     k = options.n_components
-    plain = decompose(
-        fit.relatives, replace(options, method="naive", correct_relatives=False, auto_components=False), False
-    ).scores[:, :k]
+    naive = replace(options, method="naive", correct_relatives=False, auto_components=False)
+    plain = decompose(fit.relatives, naive, with_loadings=False, guesses=fit.scores[:, :k]).scores[:, :k]
     plain = plain * np.where((plain * fit.scores[:, :k]).sum(axis=0) < 0, -1, 1)
     return {"sample_plain_score": (("samples", "components"), selection.by_sample(plain, np.nan))}
 
