@@ -37,7 +37,8 @@ class Traffic:
 def connected(n_workers: int) -> Iterator[Client]:
     """The workers have one thread each, and no nannies, which would run in this process."""
     with ExitStack() as stack:
-        cluster = stack.enter_context(LocalCluster(0, processes=True, host="127.0.0.1", dashboard_address=None))
+        cluster = LocalCluster(n_workers=0, processes=True, host="127.0.0.1", dashboard_address=None)
+        stack.enter_context(cluster)
         command = [sys.executable, "-m", "dask", "worker", cluster.scheduler_address, "--nthreads", "1", "--no-nanny"]
         command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         command += ["--memory-limit", str(psutil.virtual_memory().total // n_workers)]
@@ -46,6 +47,7 @@ def connected(n_workers: int) -> Iterator[Client]:
             stack.callback(worker.kill)
         client = stack.enter_context(Client(cluster))
         client.wait_for_workers(n_workers)
+        assert len(client.nthreads()) == n_workers
         yield client
 
 

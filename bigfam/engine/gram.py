@@ -147,11 +147,12 @@ class StreamedGram:
             whole, first = self._sources
             along = whole.T @ columns
             total += np.hstack([first @ along, (whole - first) @ along]) if halves else whole @ along
-            kept = kept + self.local.loadings[: len(kept)] @ along
+            kept += self.local.loadings[: len(kept)] @ along
         total /= self.n_variants
         return total, kept / self.n_variants
 
     def times(self, columns: np.ndarray, coarse: bool = False, label: str = "solver pass") -> np.ndarray:
+        columns = columns.astype(np.float32, copy=False) if coarse else columns
         return self._pass(f"{label} {self.passes + 1}", columns, keep=False, coarse=coarse)[0]
 
     def times_with_loadings(self, columns: np.ndarray, label: str) -> Result:
@@ -162,8 +163,8 @@ class StreamedGram:
         assert self.first is not None
         halves, loadings = self._pass("loadings and scores", columns, keep=True, halves=True)
         first, second = np.hsplit(halves, 2)
-        product = first + second
-        return Products(product, loadings, (first - self.first.mean() * product) / self.first.std())
+        product, share, spread = first + second, float(self.first.mean()), float(self.first.std())
+        return Products(product, loadings, (first - share * product) / spread)
 
     def blocks(self, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Return G's block for each row of each (groups, size) array of samples."""

@@ -50,6 +50,10 @@ class Graph:
             self.slots[key] = slot
         return key
 
+    def then(self, function: Callable[..., Any], first: Key, *others: Key) -> Key:
+        """Add a task that runs where its `first` input is made, so that this one does not travel."""
+        return self.add(function, first, *others, slot=self.slots.get(first))
+
     def constant(self, value: Any) -> Key:
         """Add a value. It crosses the scheduler once, and the workers then get it from each other."""
         return self.add(Constant(value))
@@ -58,6 +62,6 @@ class Graph:
         """Reduce results as a tree, neighbours first: their first arrays are summed, and the others laid end to end."""
         level = list(keys)
         while len(level) > 1:
-            sums = [self.add(_sum, *level[at : at + 2]) for at in range(0, len(level) - 1, 2)]
+            sums = [self.then(_sum, *level[at : at + 2]) for at in range(0, len(level) - 1, 2)]
             level = sums + level[2 * len(sums) :]
         return level[0]

@@ -50,7 +50,7 @@ def _transposed_times(tile: Tile, columns: Result, *, keep: bool, first: np.ndar
 
 
 def _single(result: Result) -> Result:
-    return result[0].astype(np.float32), *result[1:]
+    return tuple(values.astype(np.float32) for values in result)
 
 
 def count_strips(n_samples: int, n_variants: int, slots: int) -> int:
@@ -123,18 +123,17 @@ class Tiles:
             for strip in range(len(self._cuts[1]))
         ]
 
-    def _summed(self, label: str, graph: Graph, by_strip: list[list[Key]], coarse: bool = False) -> Result:
-        """Sums are rounded only when whole, so that they do not depend on the number of workers."""
-        roots = [graph.add(_single, own) if coarse else own for own in map(graph.total, by_strip)]
+    def _summed(self, label: str, graph: Graph, by_strip: list[list[Key]], single: bool = False) -> Result:
+        """Sums are made `single` only when whole, so that they do not depend on the number of workers."""
+        roots = [graph.then(_single, own) if single else own for own in map(graph.total, by_strip)]
         sums = self.runner.totals(label, graph, by_strip[-1], roots, self._cuts[0])
         return sums[0] if len(sums) == 1 else (np.concatenate([own[0] for own in sums]), sums[0][1])
 
     def gram_times(
         self, label: str, columns: np.ndarray, *, keep: bool, coarse: bool, first: np.ndarray | None = None
     ) -> Result:
-        """Return XᵀXV and, with `keep`, XV."""
-        if coarse:
-            columns = columns.astype(np.float32, copy=False)
+        """Return XᵀXV and, with `keep`, XV, in the precision of the columns."""
+        single = columns.dtype == np.float32
 
         def compute() -> Result:
             (spans, strips), graph = self._cuts, Graph()
@@ -144,13 +143,13 @@ class Tiles:
                     self._on_tile(graph, (span, 0), _gram_times, operands[0], keep=keep, first=own)
                     for span, own in enumerate(self._firsts(first))
                 ]
-                return self._summed(label, graph, [tasks], coarse)
+                return self._summed(label, graph, [tasks], single)
             products = [
                 graph.total([self._on_tile(graph, (span, strip), _times, own) for strip, own in enumerate(operands)])
                 for span in range(len(spans))
             ]
             tasks_by_strip = self._transposed(graph, products, first, keep=keep, coarse=coarse)
-            return self._summed(label, graph, tasks_by_strip, coarse)
+            return self._summed(label, graph, tasks_by_strip, single)
 
         return self.runner.checkpointed(compute, self._identity, _gram_times, columns, keep, coarse, first)
 

@@ -107,9 +107,8 @@ class Problem:
         gram, made = self.gram, []
 
         def apply(vectors: np.ndarray) -> np.ndarray:
-            products = gram.times_by_halves(self.transform.matrix @ vectors)
-            made.append([own.astype(np.float32) for own in products])
-            return self._finished(products.product, vectors)
+            made.append(gram.times_by_halves((self.transform.matrix @ vectors).astype(np.float32)))
+            return self._finished(made[-1].product, vectors)
 
         solution, coefficients = solvers.polish(apply, solution)
         by_pass = np.split(coefficients, len(solution.values) * np.arange(1, len(made)))
