@@ -21,6 +21,8 @@ WINDOW_ROWS = 256
 ENTRIES = WINDOW_ROWS - 1  # the last row is one that everyone fails, for a sample with nothing to choose
 STRETCHES = 64
 DEPTHS = (16, 20, 24, 28, 32)  # of choices in a window; each has its own loop
+# After so many of them, all 512 columns have failed for two rows in three, which need no more.
+FIRST_CHOICES = 12
 MOST_NEEDED = 8  # what three bit planes count to
 # With this many passes needed, a row is given up at these shares of the windows unless a column has two, then three.
 USUALLY_NEEDED, _WEEDED_AT = 6, (0.6, 0.8)
@@ -105,22 +107,43 @@ def fill_vectors(block: np.ndarray, rows: np.ndarray, alt: np.ndarray, window: i
     _fill_vectors(block.view(np.int32), rows, alt.astype(np.int64), window, out)
 
 
+def _failing(table: Memory, own: Memory, steps: range) -> Value:
+    return reduce(or_, (table[own.scalar(step).to(I64, signed=False) * LANES] for step in steps))
+
+
+def _keep(row: Value, failed: Value, kept: Total, rows: Memory, failures: Memory) -> None:
+    """List a row unless all its columns failed. A branch would guess badly, so it is written either way."""
+    place = kept.get().view(I64)
+    rows[place], failures[place * LANES] = row, failed
+    kept.add(failed.view(I64, LANES // 2).differs(-1).view(I8).differs(0).to(I64, signed=False).view(I64, 1))
+
+
 @vector_code
 def _test_rows(
-    vectors: Memory, table: Value, choices: Memory, at: Value, rows: Memory, count: Value, depth: Value, passed: Memory
+    vectors: Memory,
+    table: Value,
+    choices: Memory,
+    at: Value,
+    depth: Value,
+    alive: Memory,
+    count: Value,
+    rows: Memory,
+    failures: Memory,
 ) -> Value:
-    """Store up to 64 rows' passes, and flag the rows that have any. Most have none, and a branch would guess badly."""
-    builder, flags = at.builder, Total(at.builder, I64, 1)
-    own_table = vectors.starting_at(table)
+    """List the `rows` that some column passes, of `count` that are `alive`, with their `failures`; return how many."""
+    builder, own_table = at.builder, vectors.starting_at(table)
+    undecided, passing = Total(builder, I64, 1), Total(builder, I64, 1)
+    with repeat(builder, count) as place:
+        row = alive.scalar(place)
+        own = choices.starting_at(at + row * depth)
+        own.prefetch(_AHEAD)
+        _keep(row, _failing(own_table, own, range(FIRST_CHOICES)), undecided, rows, failures)
     for size in DEPTHS:
-        with repeat(builder, depth.differs(size).choose(count.like(0), count)) as row:
-            own = choices.starting_at(at + rows.scalar(row) * size)
-            own.prefetch(_AHEAD)
-            failed = reduce(or_, (own_table[own.scalar(step).to(I64, signed=False) * LANES] for step in range(size)))
-            passed[row * LANES] = failed
-            some = failed.view(I64, LANES // 2).differs(-1).view(I8).differs(0)
-            flags.add((some.to(I64, signed=False) << row).view(I64, 1))
-    return flags.get().view(I64)
+        with repeat(builder, depth.differs(size).choose(count.like(0), undecided.get().view(I64))) as place:
+            row = rows.scalar(place)
+            later = _failing(own_table, choices.starting_at(at + row * size), range(FIRST_CHOICES, size))
+            _keep(row, failures[place * LANES] | later, passing, rows, failures)
+    return passing.get().view(I64)
 
 
 @vector_code
@@ -130,9 +153,9 @@ def _fetch_vectors(vectors: Memory, at: Value) -> None:
 
 
 @vector_code
-def _count_pass(passed: Memory, at: Value, counters: Memory, to: Value) -> None:
+def _count_pass(failures: Memory, at: Value, counters: Memory, to: Value) -> None:
     """Add one to bit-sliced counters. The fourth plane keeps what the third carries."""
-    carry = ~passed[at]
+    carry = ~failures[at]
     for plane in range(3):
         bits = counters[to + plane * LANES]
         counters[to + plane * LANES], carry = bits ^ carry, bits & carry
@@ -167,7 +190,8 @@ def _search(
     weeding: np.ndarray,
     alive: np.ndarray,
     counters: np.ndarray,
-    passed: np.ndarray,
+    passing: np.ndarray,
+    failures: np.ndarray,
     out: np.ndarray,
 ) -> int:
     n_windows, depth, found = choices.shape[1], choices.shape[3], 0
@@ -184,12 +208,11 @@ def _search(
             at, table = (group * n_windows + window) * _ROWS * depth, window * _TABLE
             for first in range(0, rows, _BATCH):
                 _fetch_vectors(vectors, table + _TABLE + first * _TABLE // _ROWS)
-                batch = alive[first:]
-                flags = _test_rows(vectors, table, choices, at, batch, min(_BATCH, rows - first), depth, passed)
-                while flags:
-                    place = lowest_one(flags)
-                    flags &= flags - 1
-                    _count_pass(passed, place * LANES, counters, batch[place] * 4 * LANES)
+                size = min(_BATCH, rows - first)
+                for place in range(
+                    _test_rows(vectors, table, choices, at, depth, alive[first:], size, passing, failures)
+                ):
+                    _count_pass(failures, place * LANES, counters, passing[place] * 4 * LANES)
         for row in alive[:rows]:
             for lane in range(LANES):
                 flags = np.int64(counters[row, 3, lane] & real[lane]) & 0xFFFFFFFF
@@ -210,16 +233,16 @@ def search(
 
     With `lower`, rows and columns are the same samples, and only pairs below the diagonal are returned.
     """
-    counters, passed = aligned_zeros((_ROWS, 4, LANES), np.int32), aligned_zeros((_BATCH, LANES), np.int32)
+    counters, failures = aligned_zeros((_ROWS, 4, LANES), np.int32), aligned_zeros((_BATCH, LANES), np.int32)
     out = np.empty((limit + 2 * _ROWS * _COLUMNS * lower, 2), dtype=np.int32)
     exists = (np.arange(round_up(n_columns, _COLUMNS)) < n_columns).reshape(-1, 2, GROUP).mT
     real = np.packbits(exists.reshape(-1, _COLUMNS), axis=1, bitorder="little").view("<i4").astype(np.int32)
-    alive, found = np.zeros(_ROWS, dtype=np.int64), []
+    alive, passing, found = np.zeros(_ROWS, dtype=np.int64), np.zeros(_BATCH, dtype=np.int64), []
     weeding = np.array([math.ceil(at * choices.shape[1]) if needed == USUALLY_NEEDED else -1 for at in _WEEDED_AT])
     for panel, table in enumerate(vectors):
         first = panel * _COLUMNS
         count = _search(
-            choices, first * lower, n_rows, table, real[panel], needed, weeding, alive, counters, passed, out
+            choices, first * lower, n_rows, table, real[panel], needed, weeding, alive, counters, passing, failures, out
         )
         pairs = out[: max(count, 0)] + np.array([0, first])
         found.append(pairs[pairs[:, 0] > pairs[:, 1]] if lower else pairs)

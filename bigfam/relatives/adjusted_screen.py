@@ -30,8 +30,9 @@ def _design(matrix: PackedMatrix, traits: np.ndarray, frequencies: Frequencies, 
     slack = spread * np.sqrt(frequencies.leverage)
     basis, absorbed = frequencies.basis.T, frequencies.absorbed.T
     factors = np.vstack([needed, slack, basis, absorbed, needed, -slack, absorbed, basis], dtype=np.float32)
-    # Inbred samples vary more, pure lines twice as much, and their products need more variants.
-    noisier = np.median(traits[kernel.SQUARES] / screen.heterozygosity(matrix.mean).mean()).clip(1, 2)
+    # Pure lines vary twice as much, as can a distant minority, and their products need more variants.
+    typical, high = np.quantile(traits[kernel.SQUARES] / screen.heterozygosity(matrix.mean).mean(), [0.5, 0.99])
+    noisier = np.sqrt(typical * high).clip(1, 2)
     return screen.sampled_design(matrix, _ALIKE * threshold / noisier, traits, factors)
 
 

@@ -54,8 +54,8 @@ class Windows:
 
     @property
     def cycles(self) -> float:
-        """For each pair."""
-        return len(self) * (self.depth + 7) / 512
+        """For each pair. A third of the rows go on to the later choices."""
+        return len(self) * (kernel.FIRST_CHOICES + (self.depth - kernel.FIRST_CHOICES) / 3 + 7) / 512
 
 
 class _TooManyError(Exception):
