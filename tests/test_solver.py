@@ -66,6 +66,20 @@ def test_a_component_a_tenth_above_the_edge_is_found_and_polished(seed):
     assert coarse[-2:] == [False, False]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_does_not_wait_for_a_residual_below_the_error_of_its_products(seed):
+    rng, passes = np.random.default_rng(seed), []
+    spectrum = np.concatenate([[80, 33, 2.3, 2.16], 2.08 * 0.998 ** np.arange(30), 0.2 + 1.8 * rng.beta(1.5, 2, 2966)])
+
+    def apply(block):
+        passes.append(len(passes))
+        return spectrum[:, None] * (block + 0.02 * block.std(axis=0) * rng.normal(size=block.shape))
+
+    start = solvers.Start.of(np.arange(len(spectrum)), 10, seed, np.float32)
+    assert solvers.solve_krylov(apply, start, 10, 12, solvers.THRIFTY).converged[:4].all()
+    assert len(passes) < 25
+
+
 @pytest.mark.parametrize("blocks", [4, 30])
 def test_every_state_has_true_residuals_with_restarts_or_without(blocks):
     rng = np.random.default_rng(0)
