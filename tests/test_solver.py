@@ -52,6 +52,13 @@ def test_a_guess_saves_passes_and_leaves_the_noise_as_it_is():
     assert warm.noise.edge == pytest.approx(cold.noise.edge, rel=0.03)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_own_part_of_a_strong_component_is_the_mean_of_the_rest(seed):
+    """Coarse passes see its eigenvalue a little off, and that value must not pass for a neighbour."""
+    solution, _, spectrum = solved([900, 200], seed)
+    np.testing.assert_allclose(solution.noise.own_part(solution.values[:2]), spectrum[2:].mean(), atol=0.4)
+
+
 def test_one_precise_pass_is_enough_far_above_the_bulk():
     solution, coarse, _ = solved([900, 200, 15])
     assert coarse[-1] is False and all(coarse[:-1])

@@ -40,6 +40,11 @@ class Noise:
         """The eigenvalue that noise exceeds with probability `LEVEL`."""
         return self.edge + _CRITICAL * self.scale
 
+    def led_by(self, eigenvalues: np.ndarray) -> "Noise":
+        """Put better values of the largest eigenvalues in their places. `own_part` must find each exactly there."""
+        nodes, weights = self.whole
+        return replace(self, whole=(np.concatenate([nodes[: -len(eigenvalues)], eigenvalues[::-1]]), weights))
+
     def p_values(self, eigenvalues: np.ndarray) -> np.ndarray:
         """Return the chance that noise gives each eigenvalue, by Wilson and Hilferty's form of the gamma law."""
         gamma = ((eigenvalues - self.edge) / self.scale - _TW_MEAN) / _SCALE + _SHAPE

@@ -162,7 +162,8 @@ def solve_krylov(apply: Apply, start: Start, k: int, max_blocks: int, effort: Ef
         converged, mixed, is_done = _stopping_rule(state, k, start.probes, noise, effort)
         if is_done:
             break
-    return Solution(state.values[:k], state.vectors(k), noise, converged, mixed)
+    values = state.values[:k]
+    return Solution(values, state.vectors(k), noise.led_by(values), converged, mixed)
 
 
 def _polishing_passes(first: State, solution: Solution) -> int:
@@ -192,4 +193,6 @@ def polish(apply: Apply, solution: Solution) -> tuple[Solution, np.ndarray]:
             passes = min(_polishing_passes(state, solution), MOST_POLISHING)
         if state.passes == passes:
             break
-    return replace(solution, values=state.values[:k], vectors=state.vectors(k)), state.coefficients[:, :k]
+    values = state.values[:k]
+    polished = replace(solution, values=values, vectors=state.vectors(k), noise=solution.noise.led_by(values))
+    return polished, state.coefficients[:, :k]
