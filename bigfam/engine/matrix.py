@@ -97,11 +97,20 @@ class PackedMatrix:
         return sums.side_by_side()
 
     def gram_times(
-        self, operands: Any, keep: bool, local: np.ndarray | None = None, first: np.ndarray | None = None
+        self,
+        operands: Any,
+        *,
+        keep: bool,
+        local: np.ndarray | None = None,
+        first: np.ndarray | None = None,
+        coarse: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return XᵀXV as `transposed_times` does and, with `keep`, XV. X is without the `local` ancestry of a basis."""
+        """Return XᵀXV as `transposed_times` does and, with `keep`, XV. X is without the `local` ancestry of a basis.
+
+        The second product is `coarse` even where a few large entries kept V from being so: XV has none.
+        """
         width = sum(operand.width for operand in operands)
-        sums = _TransposedSums(self, width, first, coarse=all(operand.coarse for operand in operands))
+        sums = _TransposedSums(self, width, first, coarse)
         kept = np.empty((self.n_variants if keep else 0, width))
         for place, gaps in self._gaps():
             product = self._block_times(place, gaps, operands)
@@ -206,7 +215,13 @@ class DenseMatrix:
         return columns
 
     def gram_times(
-        self, operands: Any, keep: bool, local: np.ndarray | None = None, first: np.ndarray | None = None
+        self,
+        operands: Any,
+        *,
+        keep: bool,
+        local: np.ndarray | None = None,
+        first: np.ndarray | None = None,
+        coarse: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         assert local is None
         parts, width = _parts(first, self.n_variants), operands.shape[1]

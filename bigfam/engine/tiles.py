@@ -36,8 +36,8 @@ def _hold(tile: Tile, room: float) -> Tile:
     return replace(tile, matrix=tile.matrix.in_memory()) if fits else tile
 
 
-def _gram_times(tile: Tile, operands: Any, *, keep: bool, first: np.ndarray | None) -> Result:
-    return tile.matrix.gram_times(operands, keep, tile.local, first)
+def _gram_times(tile: Tile, operands: Any, *, keep: bool, first: np.ndarray | None, coarse: bool) -> Result:
+    return tile.matrix.gram_times(operands, keep=keep, local=tile.local, first=first, coarse=coarse)
 
 
 def _times(tile: Tile, operands: Any) -> Result:
@@ -140,7 +140,7 @@ class Tiles:
             operands = [graph.add(partial(self.matrix.prepare, columns[strip], coarse)) for strip in strips]
             if len(strips) == 1:
                 tasks = [
-                    self._on_tile(graph, (span, 0), _gram_times, operands[0], keep=keep, first=own)
+                    self._on_tile(graph, (span, 0), _gram_times, operands[0], keep=keep, first=own, coarse=coarse)
                     for span, own in enumerate(self._firsts(first))
                 ]
                 return self._summed(label, graph, [tasks], single)
