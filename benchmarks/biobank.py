@@ -37,7 +37,8 @@ def main() -> None:
     header(*stages("biobank"), "all", "peak MB")
     row(*stages("biobank").values(), whole, f"{whole.megabytes:.0f}")
     truth, fit = pd.read_csv(f"{prefix}.truth.tsv", sep="\t"), open_model("biobank")
-    scores, shares = fit["sample_score"].values, truth.filter(like="share_").to_numpy()
+    named = truth.filter(like="share_")  # another simulator's truth may have nothing but the shares
+    scores, shares = fit["sample_score"].values, (truth.select_dtypes(float) if named.empty else named).to_numpy()
     design = np.column_stack([np.ones(len(scores)), scores[:, :2]])
     explained = 1 - np.linalg.lstsq(design, shares)[1] / len(shares) / shares.var(axis=0)
     print(f"\n{accuracy(prefix, 'biobank.relatives.tsv')}; {fit.attrs['search']}.")
