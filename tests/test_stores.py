@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 import xarray as xr
@@ -14,6 +15,8 @@ import bigfam
 from bigfam.io.stores.layout import FORMAT_VERSIONS
 
 STORED = Path(__file__).parent / "stored" / "1"
+# Still version 1, with the optional arrays that came later. Every file but calls.txt is that release's output.
+SECOND_RELEASE = STORED.with_name("75381c3")
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +66,36 @@ def test_whitened_of_version_1(g):
 def test_values_of_version_1():
     found = bigfam.open_genotypes(STORED / "values.zarr")["call_value"].values
     np.testing.assert_allclose(found, np.loadtxt(STORED / "values.txt"), rtol=1e-6)
+
+
+def test_genotypes_and_values_of_the_second_release():
+    g = np.genfromtxt(SECOND_RELEASE / "calls.txt", delimiter=1, missing_values=".")
+    np.testing.assert_array_equal(copies(bigfam.open_genotypes(SECOND_RELEASE / "genotypes.zarr")), g)
+    for kind, name in (("whitened", "call_whitened"), ("values", "call_value")):
+        by_xarray = xr.open_zarr(SECOND_RELEASE / f"{kind}.zarr", consolidated=False)
+        opened = bigfam.open_genotypes(SECOND_RELEASE / f"{kind}.zarr")
+        np.testing.assert_array_equal(opened[name], by_xarray[name])
+        assert opened["sample_id"].values.tolist() == by_xarray["sample_id"].values.tolist()
+
+
+def test_covariance_of_the_second_release(here):
+    ok("pca", SECOND_RELEASE / "covariance.zarr", "--out", "run", "-k", 2, "--min-kinship", 0.15)
+    np.testing.assert_allclose(written_scores("run"), written_scores(SECOND_RELEASE / "covariance"), atol=1e-6)
+
+
+def test_model_of_the_second_release(here):
+    model = SECOND_RELEASE / "model.zarr"
+    fit = bigfam.open_model(model)
+    assert set(fit.attrs["model_arrays"]) == {path.name for path in model.iterdir() if path.is_dir()}
+    np.testing.assert_allclose(fit["sample_score"], written_scores(SECOND_RELEASE / "fit"), atol=1e-6)
+    pairs = table(SECOND_RELEASE / "fit.relatives.tsv")
+    assert fit["pair_relationship"].values.tolist() == pairs["relationship"].tolist()
+    np.testing.assert_allclose(fit["pair_kinship"], pairs["kinship"], rtol=1e-5)
+    ok("project", model, SECOND_RELEASE / "genotypes.zarr", "--out", "new", "--labels", SECOND_RELEASE / "labels.tsv")
+    np.testing.assert_allclose(written_scores("new"), written_scores(SECOND_RELEASE / "projected"), atol=1e-6)
+    pd.testing.assert_frame_equal(table("new.groups.tsv"), table(SECOND_RELEASE / "projected.groups.tsv"), atol=1e-4)
+    ok("report", model, "--out", "again")
+    assert "Use PC1" in Path("again.html").read_text()
 
 
 @pytest.mark.parametrize("kind", FORMAT_VERSIONS)
