@@ -1,8 +1,13 @@
 """The one error and the one warning that bigfam raises on purpose."""
 
+from bigfam.urls import masked
+
 
 class BigfamError(ValueError):
     """Input or options that cannot be used. The message names the cause and the way out."""
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(masked(str(message)))
 
 
 class BigfamWarning(UserWarning):

@@ -34,7 +34,7 @@ def check_range(name: str, value: Any, low: float, high: float | None = None, wh
         fits = False
     if not fits:
         wanted = f"of at least {low:g}" if high is None else f"from {low:g} to {high:g}"
-        raise BigfamError(f"{name} is {value!r}. Give a {'whole ' * whole}number {wanted}.")
+        raise BigfamError(f"{name} is {value!r}. Give a {'whole number' if whole else 'number'} {wanted}.")
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
@@ -234,7 +234,8 @@ class Fitting(Options):
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
-        if isinstance(asked := values.get("n_components"), str) and asked == "auto":
+        asked = values.get("n_components")
+        if isinstance(asked, str) and asked == "auto":
             values = {**values, "n_components": AUTO_COMPONENTS[0], "auto_components": True}
         return super().of(values)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from bigfam.errors import BigfamWarning
+from bigfam.urls import masked
 
 
 class Monitor:
@@ -30,6 +31,7 @@ class Monitor:
         yield lambda amount: None
 
     def warn(self, message: str) -> None:
+        message = masked(message)
         if message not in self.warnings:
             self.warnings.append(message)
             self.show_warning(message)

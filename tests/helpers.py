@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +21,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 EVERYTHING = {"maf": 0, "geno": 1, "mind": 1, "prune": False}
 EVERYTHING_FLAGS = ["--maf", "0", "--geno", "1", "--mind", "1", "--no-prune"]
 COMMAND = [sys.executable, "-m", "bigfam"]
+needs_posix = pytest.mark.skipif(os.name != "posix", reason="it needs pipes, signals, locks or a shell, as on Linux")
 
 
 def shared(name):

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import reference
 from distributed import Client
-from helpers import COMMAND, copies, dataset, ok, random_calls, refused, table, write_bed, written_scores
+from helpers import COMMAND, copies, dataset, needs_posix, ok, random_calls, refused, table, write_bed, written_scores
 from writers import WRITERS
 
 import bigfam
@@ -106,6 +106,14 @@ def test_workers_decode_and_write(cluster, cohort, here, monkeypatch):
         np.testing.assert_allclose(far["call_whitened"], whitened, atol=1e-5)
 
 
+def test_project_in_python_scores_on_the_cluster_that_it_is_given(cluster, cohort, monkeypatch):
+    fit = bigfam.pca(cohort.bed, n_components=3, relatives="none")
+    local = bigfam.project(fit, cohort.bed)["sample_score"].values
+    monkeypatch.setattr(PackedMatrix, "variants", None)  # the scoring pass would fail in this process
+    np.testing.assert_allclose(bigfam.project(fit, cohort.bed, scheduler=cluster[0])["sample_score"], local, atol=1e-6)
+
+
+@needs_posix
 def test_a_worker_that_dies_in_an_import_changes_nothing(cluster, here):
     g = random_calls(0, 300, 30)
     doomed = subprocess.Popen(

@@ -1,6 +1,4 @@
 import os
-import pty
-import resource
 import signal
 import subprocess
 import sys
@@ -9,7 +7,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import COMMAND, ok, process, random_calls, refused, table, write_bed, write_vcf, written_scores
+from helpers import (
+    COMMAND,
+    needs_posix,
+    ok,
+    process,
+    random_calls,
+    refused,
+    table,
+    write_bed,
+    write_vcf,
+    written_scores,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -95,7 +104,10 @@ def test_help_imports_nothing_heavy():
     assert not {"numpy", "dask", "numba", "xarray"} & set(loaded)
 
 
+@needs_posix
 def test_progress_bars_on_a_terminal(cohort, here):
+    import pty
+
     own, theirs = pty.openpty()
     child = subprocess.Popen(
         [*COMMAND, "kinship", cohort.bed, "--out", "k"],
@@ -152,8 +164,11 @@ def test_nothing_of_the_users_is_overwritten(cohort, here):
     assert Path("run.kin0").read_bytes() == before[Path("run.kin0")]
 
 
+@needs_posix
 @pytest.mark.parametrize("largest_file", [2_000, 150_000], ids=["early", "late"])
 def test_a_full_disk_leaves_earlier_results_whole(cohort, here, largest_file):
+    import resource
+
     ok("pca", cohort.bed, "--out", "run", "-k", 2)
     before = contents(".")
 
@@ -168,8 +183,10 @@ def test_a_full_disk_leaves_earlier_results_whole(cohort, here, largest_file):
     assert not list(Path().rglob("*.partial"))
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "killed"])
-def test_a_stopped_run_resumes(here, stop):
+@needs_posix
+@pytest.mark.parametrize("signal_name", ["SIGINT", "SIGKILL"])
+def test_a_stopped_run_resumes(here, signal_name):
+    stop = getattr(signal, signal_name)
     bigfam.simulate(6000, 12_000, families={"sibs2": 300}, model="fast", out="c.bed")
     ok("pca", "c.bed", "--out", "run", "--no-report")
     before, scores = contents("."), written_scores("run")

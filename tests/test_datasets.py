@@ -38,6 +38,61 @@ def test_a_fit_merges_into_its_input_whatever_the_ids_are(kind, here):
     )
 
 
+@pytest.fixture(scope="module")
+def panel():
+    ds = dataset(random_calls(1, 3000, 60, populations=2)).assign_coords(variants=np.arange(3000) * 2)
+    return ds.assign(height=("samples", np.arange(60.0))).assign_attrs(source=np.arange(2))
+
+
+@pytest.mark.parametrize("name", ["pca", "relate", "project"])
+def test_merge_gives_the_input_with_the_new_variables(name, panel):
+    arguments = [bigfam.pca(panel, relatives="none"), panel] if name == "project" else [panel]
+    alone, merged = getattr(bigfam, name)(*arguments), getattr(bigfam, name)(*arguments, merge=True)
+    assert "call_genotype" not in alone
+    xr.testing.assert_equal(merged, xr.merge([panel, alone], compat="no_conflicts", join="exact"))
+    assert merged.attrs.keys() >= alone.attrs.keys() | {"source"}
+    with pytest.raises(bigfam.BigfamError, match="needs a Dataset"):
+        getattr(bigfam, name)(*arguments[:-1], "c.bed", merge=True)
+
+
+def test_merge_leaves_gaps_for_what_was_left_out(panel, here):
+    (here / "samples").write_text("s4\n")
+    (here / "variants").write_text("v7\n")
+    options = {"remove": "samples", "exclude": "variants", "relatives": "none", **EVERYTHING}
+    alone = bigfam.whiten(panel, "a.zarr", method="fw", **options)["call_whitened"].values
+    merged = bigfam.whiten(panel, "b.zarr", method="fw", merge=True, **options)["call_whitened"].values
+    np.testing.assert_array_equal(np.delete(np.delete(merged, 7, axis=0), 4, axis=1), alone)
+    assert np.isnan(merged[7]).all() and np.isnan(merged[:, 4]).all()
+    curves = bigfam.individual_scree(panel, merge=True, **options)["sample_scree"].values
+    np.testing.assert_array_equal(
+        np.delete(curves, 4, axis=0), bigfam.individual_scree(panel, **options)["sample_scree"]
+    )
+    assert np.isnan(curves[4]).all()
+
+
+def test_a_merged_result_serves_as_the_plain_one_does(panel, here):
+    options = {"n_components": 2, "relatives": "none", "labels": ["a", "b"] * 30}
+    plain, merged = bigfam.pca(panel, **options), bigfam.pca(panel, merge=True, **options)
+    bigfam.save_model(plain, "plain.zarr")
+    bigfam.save_model(merged, "merged.zarr")
+    xr.testing.assert_identical(bigfam.open_model("merged.zarr"), bigfam.open_model("plain.zarr"))
+    with pytest.warns(bigfam.BigfamWarning, match="replaces the input's sample_score"):
+        projected = bigfam.project(merged, merged, merge=True)
+    bigfam.write_report(merged, "merged", projection=projected)
+    bigfam.write_report(plain, "plain", projection=bigfam.project(plain, panel))
+    assert (here / "merged.html").read_bytes() == (here / "plain.html").read_bytes()
+    with pytest.raises(bigfam.BigfamError, match="not a whole fit"):  # its scores are now the projection's
+        bigfam.save_model(projected, "mixed.zarr")
+
+
+def test_merge_keeps_an_input_dimension_of_another_length(panel):
+    ds = panel.assign(pair_true_kinship=("pairs", [0.5, 0.25, 0.125]))
+    once = bigfam.pca(ds, n_components=4, relatives="none", merge=True)
+    twice = bigfam.pca(once, n_components=2, relatives="none", merge=True)
+    assert twice["pair_true_kinship"].values.tolist() == [0.5, 0.25, 0.125]
+    assert (twice["sample_score"].shape, twice.sizes["pairs"]) == ((60, 2), 0)
+
+
 def test_datasets_that_cannot_be_read():
     ds = dataset(random_calls(0, 50, 20))
     for changed, cause in (

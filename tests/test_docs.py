@@ -1,6 +1,7 @@
 """The manual's examples run, its reference is current, and the package keeps its shape."""
 
 import ast
+import doctest
 import inspect
 import os
 import re
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import click
 import pytest
-from helpers import ok
+from helpers import needs_posix, ok
 
 import bigfam
 from bigfam import options
@@ -33,6 +34,7 @@ LAYERS = [
 ]
 
 
+@needs_posix
 @pytest.mark.parametrize("page", sorted(p.name for p in DOCS.glob("*.md") if BLOCK.search(p.read_text())))
 def test_examples(page, here):
     if page == "sgkit.md":
@@ -46,33 +48,41 @@ def test_examples(page, here):
 
 
 def command_line_page():
-    """Each command with its own flags; those that commands share stand once, by purpose."""
+    """Each command with its own flags. Those that commands share stand once, by purpose, in their usual meaning."""
     context = click.Context(commands, info_name="bigfam", show_default=True, help_option_names=[])
     sections = {name: command.sections(context) for name, command in commands.commands.items()}
-    shared = {
-        title: list(dict.fromkeys(flag for own in sections.values() for flag in own.get(title, [])))
-        for title in SECTIONS[1:]
-    }
+    shared = {title: {} for title in SECTIONS[1:]}
+    for title, meanings in shared.items():
+        for own in sections.values():
+            for flag, text in own.get(title, []):
+                meanings.setdefault(flag, text)
 
     def rows(chosen):
         cells = ((flag.replace("|", "\\|"), " ".join(text.split())) for flag, text in chosen)
         return ["", "| flag | meaning |", "|---|---|", *(f"| `{flag}` | {text} |" for flag, text in cells)]
 
-    def reference(title, own):
-        def names(chosen):
-            return ", ".join(f"`{flag.split()[0]}`" for flag, _ in chosen)
+    def own_flags(name):
+        """They include a shared flag that means something else here."""
+        records = ((title, record) for title, own in sections[name].items() for record in own)
+        return [(flag, text) for title, (flag, text) in records if title == OWN or shared[title][flag] != text]
 
-        others = [flag for flag in shared[title] if flag not in own]
-        part = f" (not {names(others)})" if len(others) < len(own) else f" (only {names(own)})"
-        return f"[{title.lower()}](#{title.lower()})" + part * bool(others)
+    def reference(title, own):
+        def names(flags):
+            return ", ".join(f"`{flag.split()[0]}`" for flag in flags)
+
+        link, taken = f"[{title.lower()}](#{title.lower()})", [flag for flag, _ in own]
+        others = [flag for flag in shared[title] if flag not in taken]
+        if not others:
+            return link
+        return f"{link} (not {names(others)})" if len(others) < len(taken) else f"{link} (only {names(taken)})"
 
     lines = ["# Command line", "", inspect.cleandoc(commands.help)]
     for name, command in commands.commands.items():
         usage = " ".join(["bigfam", name, *command.collect_usage_pieces(context)])
         also = "; ".join(reference(title, own) for title, own in sections[name].items() if title != OWN)
-        lines += ["", f"## `{usage}`", "", command.help, *rows(sections[name][OWN]), "", f"Also: {also}."]
+        lines += ["", f"## `{usage}`", "", command.help, *rows(own_flags(name)), "", f"Also: {also}."]
     for title, flags in shared.items():
-        lines += ["", f"## {title}", *rows(flags)]
+        lines += ["", f"## {title}", *rows(flags.items())]
     return "\n".join(lines) + "\n"
 
 
@@ -87,6 +97,44 @@ def test_help_groups_the_flags_by_purpose():
 
 def test_the_command_line_page_is_current():
     assert (DOCS / "command-line.md").read_text() == command_line_page(), "run: python tests/test_docs.py"
+
+
+def flags_in(text):
+    return set(re.findall(r"(?<![\w-])--(?!no-)[a-z][\w-]*", text))
+
+
+@pytest.mark.parametrize("command", commands.commands)
+def test_the_page_gives_a_command_the_flags_of_its_help(command):
+    """The page is read as a user reads it."""
+    parts = dict(
+        re.findall(r"^## `?(?:bigfam )?(\w+)(.*?)(?=^## |\Z)", (DOCS / "command-line.md").read_text(), re.M | re.S)
+    )
+
+    def in_table(title):
+        return flags_in(" ".join(re.findall(r"^\| `(.*?)` \|", parts[title], re.M)))
+
+    on_page = in_table(command)
+    for title, word, listed in re.findall(r"\[(\w+)\]\(#\w+\)(?: \((not|only) ([^)]*)\))?", parts[command]):
+        on_page |= flags_in(listed) if word == "only" else in_table(title.capitalize()) - flags_in(listed)
+    in_help = flags_in(" ".join(re.findall(r"^  (-\S+(?: --\S+)?)", ok(command, "--help").out, re.M)))
+    assert on_page == in_help - {"--help"}
+
+
+FUNCTIONS = [name for name in bigfam.__all__ if inspect.isfunction(getattr(bigfam, name))]
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_docstring_has_every_parameter_and_a_true_example(name, here):
+    function = getattr(bigfam, name)
+    text = inspect.getdoc(function)
+    parts = re.split(r"^(\w+)\n-+\n", text, flags=re.M)
+    sections = dict(zip(parts[1::2], parts[2::2], strict=True))
+    assert [title for title in sections if title != "References"] == ["Parameters", "Returns", "Examples"]
+    described = re.findall(r"\w+", " ".join(re.findall(r"^\S.*", sections["Parameters"], re.M)))
+    assert sorted(described) == sorted(inspect.signature(function).parameters)
+    assert f"bigfam.{name}(" in sections["Examples"]
+    outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, name, None, None))
+    assert outcome.failed == 0 and outcome.attempted > 1
 
 
 def test_every_public_name_and_option_is_documented():

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zstandard
-from helpers import dataset, ok, random_calls, refused, table, write_bed, write_vcf
+from helpers import dataset, needs_posix, ok, random_calls, refused, table, write_bed, write_vcf
 from writers import write_bgen, write_htslib
 
 import bigfam
@@ -35,6 +35,7 @@ def pipe(content, name):
     return name
 
 
+@needs_posix
 def test_every_list_may_be_a_pipe(here):
     lists = {
         "--remove": "s1\ns2\n",
@@ -112,7 +113,7 @@ def test_ids_that_look_like_formulas_stay(here):
 KILLED = """
 import os, sys
 from bigfam.io import atomic
-with atomic.holding("run"), atomic.outputs() as staged:
+with atomic.holding("run", print), atomic.staging() as staged:
     staged.add("run.html").write_text("half")
     os.rename("run.model.zarr", staged.add("run.model.zarr", "model").with_suffix(".old"))
     print(flush=True)
@@ -120,6 +121,7 @@ with atomic.holding("run"), atomic.outputs() as staged:
 """
 
 
+@needs_posix
 def test_a_prefix_is_locked_by_the_living_and_swept_after_the_dead(here):
     ok("pca", write_bed("c.bed", G), *QUICK)
     with subprocess.Popen([sys.executable, "-c", KILLED], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
@@ -132,6 +134,7 @@ def test_a_prefix_is_locked_by_the_living_and_swept_after_the_dead(here):
     assert not list(here.glob(".run*")) and bigfam.open_model("run.model.zarr").sizes["samples"] == 24
 
 
+@needs_posix
 def test_two_runs_share_a_work_folder(here):
     words = [sys.executable, "-m", "bigfam", "kinship", write_vcf("c.vcf", G), "--work-dir", "work", "--out"]
     runs = [subprocess.Popen([*words, out], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) for out in "ab"]
@@ -154,7 +157,7 @@ def test_a_full_temporary_folder_is_named(here, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(atomic.Outputs, "publish", full)
+    monkeypatch.setattr(atomic.Staging, "publish", full)
     with pytest.raises(bigfam.BigfamError, match=r"The temporary folder .* is full.*TMPDIR"):
         bigfam.open_genotypes(dataset(G))
 

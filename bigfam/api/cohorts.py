@@ -7,47 +7,81 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from bigfam.api.shared import Genotypes, session_for
+from bigfam.api.shared import Genotypes, quietly, resources_from, store_name
 from bigfam.cohort import Cohort, RealValues
-from bigfam.io.atomic import check_local
+from bigfam.engine.session import open_session
 from bigfam.io.genotypes.to_dataset import to_dataset
-from bigfam.io.stores.streams import hold_stream
 from bigfam.options import File, FilterOptions, Filters, ResourceOptions
+from bigfam.progress import Monitor
 from bigfam.simulation.design import Design
 from bigfam.simulation.gaussian import gaussian_blocks, gaussian_variants
-from bigfam.simulation.models import start_simulation
 from bigfam.simulation.people import draw_people
 from bigfam.simulation.truth import Truth
-from bigfam.workflow import convert as conversion
-from bigfam.workflow.simulate import write_simulation
+from bigfam.workflow.jobs.convert import ConvertJob
+from bigfam.workflow.jobs.simulate import SimulateJob
 
 
 def open_genotypes(genotypes: Genotypes, **options: Unpack[ResourceOptions]) -> xr.Dataset:
     """Open a cohort as a lazy Dataset with sgkit's names.
 
-    A bed file and a bigfam store are read in place. Other formats are packed once, into
-    `work_dir` or a temporary folder.
+    A bed file and a bigfam store are read in place. Other formats are packed once, into `work_dir` or a temporary
+    folder.
 
     Parameters
     ----------
-    genotypes : a path, a PLINK prefix, a store's URL, or a list of files with the same samples.
+    genotypes
+        A bed, pgen, BGEN, VCF or BCF file, a PLINK prefix, a Zarr store's path or URL, a list of those with the same
+        samples, or a Dataset.
+    **options
+        The resources `threads`, `memory`, `scheduler` and `work_dir`; the rules that make calls,
+        `hard_call_threshold`, `min_dp`, `min_gq` and `pass_only`; and `fam`. Each means what its flag does in
+        `bigfam pca --help`.
 
     Returns
     -------
-    `call_genotype` (variants, samples, ploidy) and its mask, with the IDs, positions and alleles.
+    xarray.Dataset
+        `call_genotype` (variants, samples, ploidy) and its mask, with the IDs, positions and alleles.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> _ = bigfam.simulate(20, 100, out="cohort.bed")
+    >>> bigfam.open_genotypes("cohort.bed")["call_genotype"].shape
+    (100, 20, 2)
     """
-    with session_for(options, ResourceOptions) as session:
+    with open_session(resources_from(options, ResourceOptions), Monitor()) as session:
         return to_dataset(session.reader.whole(genotypes))
 
 
 def convert(genotypes: Genotypes, store: File, **options: Unpack[FilterOptions]) -> xr.Dataset:
-    """Write a cohort as a packed Zarr store, and return that as `open_genotypes` would.
+    """Write a cohort as a packed Zarr store, which is read in place from then on.
 
-    It takes the filters of `pca`, and applies only those that are given. `store` is a path, or a URL such as
-    `s3://bucket/cohort.zarr`.
+    Parameters
+    ----------
+    genotypes
+        A Dataset, or anything else that `open_genotypes` takes.
+    store
+        A path, or a URL such as `s3://bucket/cohort.zarr`.
+    **options
+        The filters `maf`, `geno`, `mind`, `keep`, `remove`, `chr`, `regions`, `extract`, `exclude`, `exclude_regions`
+        and `max_variants`, of which only those that are given apply; and the options of `open_genotypes`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, as `open_genotypes` gives it.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> ds = bigfam.simulate(20, 100)
+    >>> bigfam.convert(ds, "cohort.zarr", max_variants=40).sizes["variants"]
+    40
     """
-    with session_for(options, FilterOptions) as session:
-        return to_dataset(conversion.convert(session, genotypes, Filters.of(options), store)[0])
+    job = ConvertJob(prefix=store_name(store), genotypes=genotypes, filters=Filters.of(options))
+    with quietly(job, options, FilterOptions) as (session, outputs):
+        result = job.run(session, outputs)
+    return to_dataset(result.cohort)
 
 
 def _with_truth(ds: xr.Dataset, truth: Truth) -> xr.Dataset:
@@ -82,43 +116,72 @@ def simulate(
 
     Parameters
     ----------
-    families : how many of each kind: `sibs2`, `sibs3`, …, `trio`, `twins`, `halfsibs`, `cousins`,
-        `pedigree` (ten people in three generations), `parentchild`, `avuncular`, `removed` (first cousins
-        once removed). The other samples are singletons.
-    unbalanced : put every family in the first population.
-    admixed : the share of founders with up to half their ancestry from the next population.
-    missing : the share of calls that are missing.
-    maf : the range of the half-triangular ancestral frequencies.
-    model : "paper" follows its Appendix C, with ranks in the whole population; "ranked" takes them
-        among the simulated founders; "fast" draws alleles independently, for biobank sizes;
-        "realistic" has three continents, the first with `n_populations`, coalescent LD, and admixture
-        in tracts. It takes no `fst` or `maf`, and it alone takes the next six.
-    diverse : draw half of the unadmixed from the first continent, not 94%.
-    mixed_parents : the share of spouses in families who come from another continent.
-    inbred : the share of samples whose parents are first cousins.
-    errors : the share of calls that are wrong by one allele.
-    contaminated : the share of samples that are mixed with a second genome.
-    long_range_ld : the number of inversions.
-    out : a `.bed` or `.zarr` path to keep the cohort in, beside a `.truth.tsv`.
+    n_samples, n_variants, n_populations
+        The samples include the family members.
+    families
+        How many of each kind: `sibs2`, `sibs3`, …, `trio`, `twins`, `halfsibs`, `cousins`, `pedigree` (ten people in
+        three generations), `parentchild`, `avuncular`, `removed` (first cousins once removed). The other samples are
+        singletons.
+    unbalanced
+        Put every family in the first population.
+    fst
+        The divergence of the populations.
+    admixed
+        The share of founders with up to half their ancestry from the next population.
+    missing
+        The share of calls that are missing.
+    maf
+        The range of the half-triangular ancestral frequencies.
+    model
+        "paper" follows its Appendix C, with ranks in the whole population. "ranked" takes them among the simulated
+        founders. "fast" draws alleles independently, for biobank sizes. "realistic" has three continents, the first
+        with `n_populations`, coalescent LD, and admixture in tracts; it takes no `fst` or `maf`, and it alone takes
+        the next six.
+    diverse
+        Draw half of the unadmixed from the first continent, not 94%.
+    mixed_parents
+        The share of spouses in families who come from another continent.
+    inbred
+        The share of samples whose parents are first cousins.
+    errors
+        The share of calls that are wrong by one allele.
+    contaminated
+        The share of samples that are mixed with a second genome.
+    long_range_ld
+        The number of inversions.
+    seed
+        Of the random numbers.
+    out
+        A `.bed` or `.zarr` path to keep the cohort in, beside a `.truth.tsv`.
+    **options
+        Resources, as for `open_genotypes`.
 
     Returns
     -------
-    As `open_genotypes`, with `sample_true_population`, `sample_true_family` and `sample_true_admixture`.
-    The realistic model adds `sample_true_share_A` (`_B`, `_C`), `sample_true_inbreeding`,
-    `sample_true_contamination`, and for related pairs `pair_true_samples` (pairs, members),
-    `pair_true_relationship` and `pair_true_kinship`.
+    xarray.Dataset
+        As from `open_genotypes`, with `sample_true_population`, `sample_true_family` and `sample_true_admixture`.
+        The realistic model adds `sample_true_share_A` (`_B`, `_C`), `sample_true_inbreeding`,
+        `sample_true_contamination`, and for related pairs `pair_true_samples` (pairs, members),
+        `pair_true_relationship` and `pair_true_kinship`.
+
+    References
+    ----------
+    Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families and unrelated
+    individuals. Biometrics 74, 155–164.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> ds = bigfam.simulate(50, 200, n_populations=2, families={"trio": 4})
+    >>> ds["call_genotype"].shape, int((ds["sample_true_family"] > 0).sum())
+    ((200, 50, 2), 12)
     """
     design = Design.of(locals() | {"families": families or {}})
-    with session_for(options, ResourceOptions) as session:
-        if out is None:
-            stream, realised = start_simulation(design, session.runner.threads)
-            cohort = hold_stream(stream, session.reader.folder, "the simulation", session.monitor)
-            truth = realised()
-        else:
-            check_local(os.fspath(out))
-            paths, truth = write_simulation(session, design, os.fspath(out))
-            cohort = session.reader.whole(paths[0])
-    return _with_truth(to_dataset(cohort), truth)
+    job = SimulateJob(design=design) if out is None else SimulateJob.named(os.fspath(out), design)
+    with quietly(job, options, ResourceOptions) as (session, outputs):
+        result = job.run(session, outputs)
+    ds = open_genotypes(result.cohort, **options) if isinstance(result.cohort, str) else to_dataset(result.cohort)
+    return _with_truth(ds, result.truth)
 
 
 def simulate_gaussian(
@@ -131,14 +194,43 @@ def simulate_gaussian(
     separation: float = 0.1,
     seed: int = Design.seed,
 ) -> xr.Dataset:
-    """Simulate the paper's Gaussian data, in memory, as `call_value` (variants, samples).
+    """Simulate the paper's Gaussian data, in memory.
 
-    The noise has SD 1, and a correlation of 0.5 between siblings. Each stratum's mean at each
-    variant is normal with SD `separation`; 0.1 is comparable to an F_ST of 0.005.
+    The noise has SD 1, and a correlation of 0.5 between siblings.
+
+    Parameters
+    ----------
+    n_samples, n_variants, n_populations, families, unbalanced, seed
+        As for `simulate`.
+    separation
+        The SD of each stratum's mean at each variant; 0.1 is comparable to an F_ST of 0.005.
+
+    Returns
+    -------
+    xarray.Dataset
+        `call_value` (variants, samples), with the truth as from `simulate`.
+
+    References
+    ----------
+    Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families and unrelated
+    individuals. Biometrics 74, 155–164.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> ds = bigfam.simulate_gaussian(90, 2000, separation=0.3)
+    >>> bigfam.pca(ds, n_components=4, relatives="none").attrs["n_above_noise"]
+    2
     """
-    design = Design(n_samples, n_variants, n_populations, families or {}, unbalanced, seed=seed)
+    design = Design(
+        n_samples=n_samples,
+        n_variants=n_variants,
+        n_populations=n_populations,
+        families=families or {},
+        unbalanced=unbalanced,
+        seed=seed,
+    )
     people = draw_people(design)
     values = RealValues(np.concatenate(list(gaussian_blocks(design, people, separation))), whitened=False)
-    return _with_truth(
-        to_dataset(Cohort("the simulation", people.samples(), gaussian_variants(design), values)), Truth(people.truth())
-    )
+    cohort = Cohort("the simulation", people.samples(), gaussian_variants(design), values)
+    return _with_truth(to_dataset(cohort), Truth(people.truth()))

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigfam.api.shared import Genotypes, Relatives, session_for, study_options
-from bigfam.arrays import sample_arrays
-from bigfam.options import DEFAULT_RELATIVES, JUDGED_COMPONENTS, CohortOptions, File, Fitting
-from bigfam.workflow import compare as comparison
-from bigfam.workflow.covariance import open_source
-from bigfam.workflow.scree import scree_of_everyone
+from bigfam.api.merging import check_mergeable, for_input
+from bigfam.api.shared import Genotypes, Relatives, quietly, relatedness_from
+from bigfam.arrays import Arrays, sample_arrays
+from bigfam.io.results.fit_dataset import spread_arrays
+from bigfam.options import DEFAULT_RELATIVES, JUDGED_COMPONENTS, CohortOptions, File, Filters, Fitting
+from bigfam.workflow.jobs.compare import CompareJob
+from bigfam.workflow.jobs.scree import ScreeJob
 
 
 def compare(
@@ -26,26 +27,55 @@ def compare(
     seed: int = Fitting.seed,
     **options: Unpack[CohortOptions],
 ) -> pd.DataFrame:
-    """Run every method, and return the paper's criteria with a row for each.
+    """Run every method, and judge each by the paper's criteria.
 
     Parameters
     ----------
-    labels : a table of samples and populations, or one label for each sample of the input.
+    genotypes
+        A Dataset, anything else that `open_genotypes` takes, or the path of a saved covariance.
+    labels
+        The path of a table of samples and populations, or one label for each sample of the input.
+    n_components
+        The criteria are of this many leading components.
+    relatives
+        Where the related pairs come from, as for `pca`.
+    seed
+        Of the solver's random numbers.
+    **options
+        Filters, thresholds of kinship and resources, as for `pca`.
 
     Returns
     -------
-    `instability` (the mean over components, and `instability_by_component`), `family_share` (the
-    largest share of a component in one family) and, with labels, `swiss`, `rse` and `r_squared`
-    (summed over components). `note` says why a method could not run; `attrs["advice"]` names the best.
+    pandas.DataFrame
+        A row for each method: `instability` (the mean over components, and `instability_by_component`),
+        `family_share` (the largest share of a component in one family) and, with labels, `swiss`, `rse` and
+        `r_squared` (summed over components). `note` says why a method could not run, and `attrs["advice"]` names
+        the best.
+
+    References
+    ----------
+    Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families and unrelated
+    individuals. Biometrics 74, 155–164.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> ds = bigfam.simulate(100, 3000, n_populations=2, families={"sibs8": 1})
+    >>> table = bigfam.compare(ds, labels=ds["sample_true_population"], n_components=1, relatives="fid")
+    >>> print(table.loc["fa", "family_share"] < table.loc["naive", "family_share"])
+    True
     """
-    (filters, relatedness), fitting = study_options(options, relatives), Fitting(n_components, seed=seed)
-    populations = labels if labels is None or isinstance(labels, str | os.PathLike) else np.asarray(labels)
-    with session_for(options, CohortOptions) as session:
-        _, rows, advice = comparison.compare(
-            open_source(session, genotypes, filters), relatedness, fitting, populations
-        )
-    table = pd.DataFrame([asdict(row) for row in rows]).set_index("method")
-    table.attrs["advice"] = advice
+    job = CompareJob(
+        genotypes=genotypes,
+        fitting=Fitting(n_components=n_components, seed=seed),
+        filters=Filters.of(options),
+        relatedness=relatedness_from(options, relatives),
+        labels=labels if labels is None or isinstance(labels, str | os.PathLike) else np.asarray(labels),
+    )
+    with quietly(job, options, CohortOptions) as (session, _):
+        result = job.run(session)
+    table = pd.DataFrame([asdict(row) for row in result.rows]).set_index("method")
+    table.attrs["advice"] = result.advice
     return table
 
 
@@ -54,23 +84,58 @@ def individual_scree(
     *,
     method: str = Fitting.method,
     relatives: Relatives = DEFAULT_RELATIVES,
+    merge: bool = False,
     **options: Unpack[CohortOptions],
 ) -> xr.Dataset:
     """Return each fitted sample's log₁₀ (VD)² over all components, smoothed by loess.
 
     It decomposes the whole covariance, so it suits up to about ten thousand samples.
 
+    Parameters
+    ----------
+    genotypes
+        A Dataset, anything else that `open_genotypes` takes, or the path of a saved covariance.
+    method
+        How families are treated, as for `pca`.
+    relatives
+        Where the related pairs come from, as for `pca`.
+    merge
+        Return the input Dataset with the new variables. A sample that was not fitted has NaN, and a family of 0.
+    **options
+        Filters, thresholds of kinship and resources, as for `pca`.
+
     Returns
     -------
-    `sample_scree` (samples, curve_points), `scree_component` and `sample_family_size`.
+    xarray.Dataset
+        `sample_scree` (samples, curve_points), `scree_component` (curve_points,) and `sample_family_size`.
+
+    References
+    ----------
+    Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families and unrelated
+    individuals. Biometrics 74, 155–164.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> ds = bigfam.simulate(100, 3000, families={"sibs3": 5})
+    >>> curves = bigfam.individual_scree(ds, method="naive", relatives="fid")
+    >>> curves["sample_scree"].dims, int(curves["sample_family_size"].max())
+    (('samples', 'curve_points'), 3)
     """
-    (filters, relatedness), fitting = study_options(options, relatives), Fitting(1, method)
-    with session_for(options, CohortOptions) as session:
-        source = open_source(session, genotypes, filters)
-        samples, sizes, grid, curves = scree_of_everyone(source, relatedness, fitting)
-    arrays = {
-        "sample_scree": (("samples", "curve_points"), curves),
-        "scree_component": (("curve_points",), grid),
-        "sample_family_size": (("samples",), sizes),
+    check_mergeable(genotypes, merge)
+    job = ScreeJob(
+        genotypes=genotypes,
+        fitting=Fitting(n_components=1, method=method),
+        filters=Filters.of(options),
+        relatedness=relatedness_from(options, relatives),
+    )
+    with quietly(job, options, CohortOptions) as (session, _):
+        result = job.run(session)
+    arrays: Arrays = {
+        "sample_scree": (("samples", "curve_points"), result.curves),
+        "scree_component": (("curve_points",), result.components),
+        "sample_family_size": (("samples",), result.family_sizes),
     }
-    return xr.Dataset(sample_arrays(samples) | arrays)
+    if merge:
+        return for_input(xr.Dataset(spread_arrays(arrays, result.everyone, result.fitted)), genotypes, merge)
+    return xr.Dataset(sample_arrays(result.everyone.take(result.fitted)) | arrays)

@@ -2,28 +2,26 @@
 
 import os
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bigfam.api.shared import Labels
-from bigfam.arrays import SAMPLE_NAMES, samples_from
+from bigfam.api.shared import Labels, store_name
+from bigfam.arrays import SAMPLE_NAMES, Arrays, samples_from
 from bigfam.assignment import Assignment
 from bigfam.cohort import text_array
 from bigfam.errors import BigfamError
-from bigfam.io.atomic import outputs
-from bigfam.io.results.fit_dataset import fit_dataset, model_of
-from bigfam.io.stores.model import prefix_of, read_model, write_model
+from bigfam.io.outputs import Output, Outputs
+from bigfam.io.results.fit_dataset import fit_dataset, model_of, result_attributes
+from bigfam.io.stores.model import read_model, write_model
 from bigfam.io.tables.group_labels import is_in_order
-from bigfam.model import EXCLUDED, Model
-from bigfam.options import File, Grouping
+from bigfam.model import EXCLUDED
+from bigfam.options import File, Grouping, Resources
 from bigfam.progress import Monitor
 from bigfam.report.projection import Placed
-from bigfam.workflow.report import make_report
-
-
-def model_from(fit: xr.Dataset | File) -> Model:
-    return model_of(fit) if isinstance(fit, xr.Dataset) else read_model(os.fspath(fit))
+from bigfam.workflow.job import checked_outputs
+from bigfam.workflow.jobs.report import ReportJob
 
 
 def for_model(grouping: Grouping, fit: xr.Dataset | File) -> Grouping:
@@ -38,31 +36,88 @@ def for_model(grouping: Grouping, fit: xr.Dataset | File) -> Grouping:
 
 
 def save_model(fit: xr.Dataset, store: File) -> None:
-    """Write a fit from `pca` as the model store that the command line writes."""
-    with outputs() as staged:
-        write_model(staged.add(os.fspath(store), "model"), model_of(fit))
+    """Write a fit as the model store that the command line writes.
+
+    Parameters
+    ----------
+    fit
+        What `pca` returned.
+    store
+        The path of the Zarr store to write.
+
+    Returns
+    -------
+    None
+        Pass `store` to `open_model`, `project` or `write_report`.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> ds = bigfam.simulate(60, 3000, n_populations=2, fst=0.05)
+    >>> bigfam.save_model(bigfam.pca(ds, n_components=2, relatives="none"), "panel.model.zarr")
+    >>> bigfam.project("panel.model.zarr", ds)["sample_score"].shape
+    (60, 2)
+    """
+    model, outputs = model_of(fit), Outputs(store_name(store), [Output("", kind="model")])
+    outputs.check()
+    with outputs.writing(Monitor().warn):
+        write_model(outputs.aside(""), model)
 
 
 def open_model(store: File) -> xr.Dataset:
-    """Read a model store as the Dataset that `pca` returns, over the model's own samples and variants."""
+    """Read a model store.
+
+    Parameters
+    ----------
+    store
+        Its path or URL, or the prefix of the run that wrote it.
+
+    Returns
+    -------
+    xarray.Dataset
+        The fit as `pca` returns it, over the model's own samples and variants.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> ds = bigfam.simulate(60, 3000, n_populations=2, fst=0.05)
+    >>> bigfam.save_model(bigfam.pca(ds, n_components=2, relatives="none"), "run.model.zarr")
+    >>> bigfam.open_model("run").attrs["recommended"]
+    [1]
+    """
     model = read_model(os.fspath(store))
-    samples = samples_from(model.arrays)
-    p = model.summary["n_variants"]
-    return fit_dataset(model, samples, np.arange(len(samples)), p, np.arange(p))
+    samples, n_variants = samples_from(model.arrays), model.summary["n_variants"]
+    return fit_dataset(model, samples, np.arange(len(samples)), n_variants, np.arange(n_variants))
+
+
+def _assignment(projection: xr.Dataset, summary: dict[str, Any]) -> Assignment:
+    return Assignment(
+        summary=summary,
+        group=projection["sample_group"].values,
+        probabilities=projection["sample_group_probability"].values,
+        far=projection["sample_far_from_groups"].values,
+        shares=projection["sample_mixture"].values if "sample_mixture" in projection else None,
+    )
 
 
 def _placed(projection: xr.Dataset) -> Placed:
-    if "matched_by" not in projection.attrs or "sample_score" not in projection:
+    attributes = result_attributes(projection)
+    if "matched_by" not in attributes or "sample_score" not in projection:
         raise BigfamError("This Dataset is not a projection. Pass what bigfam.project returned.")
-    found, attributes, groups = projection.compute(), projection.attrs, None
-    if "sample_group" in found:
-        shares = found["sample_mixture"].values if "sample_mixture" in found else None
-        chances, far = found["sample_group_probability"].values, found["sample_far_from_groups"].values
-        groups = Assignment(attributes["groups"], found["sample_group"].values, chances, far, shares)
-    samples = samples_from({name: ((), text_array(found[name].values)) for name in SAMPLE_NAMES if name in found})
-    scores = (found["sample_score"].values, found["sample_call_rate"].values, bool(found["component_corrected"].any()))
-    matching = (attributes["matched_by"], attributes["n_variants"], attributes["variants"])
-    return Placed(attributes["input"], samples, *scores, *matching, groups, attributes["warnings"])
+    found = projection.drop_dims("variants", errors="ignore").compute()  # a merged one holds the calls too
+    ids: Arrays = {name: ((), text_array(found[name].values)) for name in SAMPLE_NAMES if name in found}
+    return Placed(
+        origin=attributes["input"],
+        samples=samples_from(ids),
+        scores=found["sample_score"].values,
+        call_rate=found["sample_call_rate"].values,
+        corrected=bool(found["component_corrected"].any()),
+        matched_by=attributes["matched_by"],
+        n_matched=attributes["n_variants"],
+        counts=attributes["variants"],
+        groups=_assignment(found, attributes["groups"]) if "groups" in attributes else None,
+        warnings=attributes["warnings"],
+    )
 
 
 def write_report(
@@ -73,14 +128,47 @@ def write_report(
     figures: str | None = None,
     projection: xr.Dataset | None = None,
 ) -> None:
-    """Write the report of a fit or a model store as `out`.html.
+    """Write the report of a fit, or of new samples on it, as one HTML file.
 
     Parameters
     ----------
-    labels : the groups of some of the fit's samples, as for `project`.
-    figures : "png", "svg" or "pdf", to save each figure beside the page as well.
-    projection : what `project` returned for this fit, to write the report of those new samples instead.
+    fit
+        What `pca` returned, or the path of a model store.
+    out
+        The page is `out`.html.
+    labels
+        The groups of some of the fit's samples, as for `project`.
+    figures
+        "png", "svg" or "pdf", to save each figure beside the page as well.
+    projection
+        What `project` returned for this fit, to write the report of those new samples instead.
+
+    Returns
+    -------
+    None
+        Open the page in a browser.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> from pathlib import Path
+    >>> ds = bigfam.simulate(60, 3000, n_populations=2, fst=0.05)
+    >>> bigfam.write_report(bigfam.pca(ds, n_components=2, relatives="none"), "run")
+    >>> "Use PC1" in Path("run.html").read_text(encoding="utf-8")
+    True
     """
-    placed, grouping = None if projection is None else _placed(projection), for_model(Grouping(labels), fit)
-    own_prefix = None if isinstance(fit, xr.Dataset) else prefix_of(os.fspath(fit))
-    make_report(model_from(fit), os.fspath(out), grouping, figures, Monitor(), placed, own_prefix)
+    if isinstance(fit, xr.Dataset):
+        model, store = model_of(fit), None
+    else:
+        model, store = read_model(os.fspath(fit)), os.fspath(fit)
+    job = ReportJob(
+        prefix=os.fspath(out).removesuffix(".html"),
+        model=model,
+        store=store,
+        grouping=for_model(Grouping(labels), fit),
+        figure_format=figures,
+        placed=None if projection is None else _placed(projection),
+    )
+    outputs, monitor = checked_outputs(job, Resources()), Monitor()
+    with outputs.writing(monitor.warn):
+        job.run(monitor, outputs)

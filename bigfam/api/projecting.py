@@ -7,14 +7,29 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from bigfam.api.models import for_model, model_from
-from bigfam.api.shared import Genotypes, Labels, session_for, with_own_labels
-from bigfam.arrays import sample_arrays
-from bigfam.engine.scoring import score_tile
-from bigfam.io.results.fit_dataset import sgkit_projection_scale
+from bigfam.api.merging import check_mergeable, for_input
+from bigfam.api.models import for_model
+from bigfam.api.shared import Genotypes, Labels, quietly, store_name
+from bigfam.arrays import Arrays, sample_arrays
+from bigfam.engine.scoring import Scorer, score_tile
+from bigfam.io.results.fit_dataset import model_of, sgkit_projection_scale
 from bigfam.io.results.groups import group_arrays
-from bigfam.options import File, Filters, Grouping, ResourceOptions
-from bigfam.workflow.project import prepare_projection, reference_for
+from bigfam.options import File, Grouping, ResourceOptions
+from bigfam.workflow.jobs.project import ProjectJob, ProjectResult
+from bigfam.workflow.projection import Placement, Scored
+
+
+def _arrays(scored: Scored) -> Arrays:
+    arrays: Arrays = {
+        "sample_score": (("samples", "components"), scored.scores),
+        "sample_call_rate": (("samples",), scored.call_rate),
+    }
+    return arrays | group_arrays(scored.groups) if scored.groups else arrays
+
+
+def _arrays_of_tile(tile: slice, scorer: Scorer, placement: Placement) -> Arrays:
+    plain, call_rate = score_tile(tile, scorer)
+    return _arrays(placement.scored(plain, call_rate, first=tile.start))
 
 
 def _hidden(value: Any) -> Any:
@@ -22,9 +37,46 @@ def _hidden(value: Any) -> Any:
     return dask.delayed(lambda: value, pure=False)()
 
 
-def _joined(tiles: list[slice], parts: list[Any], like: np.ndarray) -> Any:
-    shapes = [(tile.stop - tile.start, *like.shape[1:]) for tile in tiles]
-    return da.concatenate([da.from_delayed(part, shape, like.dtype) for part, shape in zip(parts, shapes, strict=True)])
+def _deferred_arrays(result: ProjectResult) -> Arrays:
+    """Return Dask arrays with a task for each tile of samples. Those of no samples give their names and types."""
+    tiles = result.matched.scorer.tiles(result.matched.plan)
+    scorer, placement = _hidden(result.matched.scorer), _hidden(result.placement)
+    tasks = [dask.delayed(_arrays_of_tile, pure=False)(tile, scorer, placement) for tile in tiles]
+    arrays = _arrays(result.placement.scored(np.zeros((0, len(result.placement.factors))), np.zeros(0)))
+    for name, (dims, empty) in arrays.items():
+        if "samples" in dims:
+            chunks = [
+                da.from_delayed(task[name][1], shape=(tile.stop - tile.start, *empty.shape[1:]), dtype=empty.dtype)
+                for tile, task in zip(tiles, tasks, strict=True)
+            ]
+            arrays[name] = (dims, da.concatenate(chunks))
+    return arrays
+
+
+def _computed_arrays(scored: Scored) -> Arrays:
+    """These are Dask arrays too, so that a result has one type however it was computed."""
+    return {
+        name: (dims, da.from_array(values, chunks=-1, name=False) if "samples" in dims else values)
+        for name, (dims, values) in _arrays(scored).items()
+    }
+
+
+def _projection_dataset(result: ProjectResult, correction: bool, warnings: list[str]) -> xr.Dataset:
+    model, cohort, match = result.model, result.matched.cohort, result.matched.match
+    arrays = _computed_arrays(result.scored) if result.scored else _deferred_arrays(result)
+    dims, scores = arrays["sample_score"]
+    arrays["sample_pca_projection"] = (dims, scores * sgkit_projection_scale(model))
+    arrays["component_corrected"] = (("components",), ~np.isnan(model["component_shrinkage"]) & correction)
+    attributes = {
+        "input": cohort.origin,
+        "matched_by": match.by,
+        "n_variants": len(match.own),
+        "variants": match.counts,
+        "warnings": warnings,
+    }
+    if result.placement.reference:
+        attributes["groups"] = result.placement.reference.summary
+    return xr.Dataset(sample_arrays(cohort.samples) | arrays, attrs=attributes)
 
 
 def project(
@@ -36,56 +88,66 @@ def project(
     labels: Labels = None,
     min_probability: float = Grouping.min_probability,
     mixture: bool = Grouping.mixture,
+    merge: bool = False,
     **options: Unpack[ResourceOptions],
 ) -> xr.Dataset:
-    """Score new samples on a fit, lazily. A sample's score does not depend on the others in its batch.
+    """Score new samples on a fit. A sample's score does not depend on the others in its batch.
+
+    The result is lazy, and Dask's own settings say where it is computed. With `threads` or `scheduler` it is computed
+    at once, on those.
 
     Parameters
     ----------
-    fit : what `pca` returned, or a model store.
-    correction : undo shrinkage, so that new and fitted samples share one scale. Samples that were in the fit
-        are recognised, and left as they are.
-    absent_is_reference : read missing calls and absent variants as the reference, for a VCF that lists only the others.
-    labels : the groups of some of the fit's samples: a table, a mapping or Series by ID, or one for each sample.
-    min_probability : a sample that is less sure of its group is "unassigned".
-    mixture : also give each sample's shares of the groups.
+    fit
+        What `pca` returned, or the path of a model store.
+    genotypes
+        A Dataset, or anything else that `open_genotypes` takes.
+    correction
+        Undo shrinkage, so that new and fitted samples share one scale. Samples that were in the fit are recognised,
+        and left as they are.
+    absent_is_reference
+        Read missing calls and absent variants as the reference, for a VCF that lists only the others.
+    labels
+        The groups of some of the fit's samples: a table's path, a mapping or Series by ID, or one for each sample.
+    min_probability
+        A sample that is less sure of its group is "unassigned".
+    mixture
+        Also give each sample's shares of the groups.
+    merge
+        Return the input Dataset with the new variables, as sgkit does, and not those alone.
+    **options
+        Resources and the rules that make calls, as for `open_genotypes`.
 
     Returns
     -------
-    `sample_score` and `sample_pca_projection` (samples, components), `sample_call_rate` over the
-    model's variants, and `component_corrected`. The attributes count how variants matched.
-    With labels, also `group_id`, `sample_group`, `sample_group_probability` (samples, groups), `sample_far_from_groups`
-    and, if asked for, `sample_mixture`. The attribute `groups` says how cross-validation went.
+    xarray.Dataset
+        `sample_score` and `sample_pca_projection` (samples, components), `sample_call_rate` over the model's variants,
+        and `component_corrected`. The attributes count how variants matched.
+
+        With labels, also `group_id`, `sample_group`, `sample_group_probability` (samples, groups),
+        `sample_far_from_groups` and, if asked for, `sample_mixture`. The attribute `groups` says how cross-validation
+        went.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> ds = bigfam.simulate(150, 3000, n_populations=2, fst=0.05)
+    >>> panel, new = ds.isel(samples=slice(0, None, 2)), ds.isel(samples=slice(1, None, 2))
+    >>> fit = bigfam.pca(panel, n_components=2, relatives="none")
+    >>> placed = bigfam.project(fit, new, labels=panel["sample_true_population"])
+    >>> print((placed["sample_group"] == new["sample_true_population"]).values.mean() > 0.9)
+    True
     """
-    model, grouping = model_from(fit), Grouping(labels, min_probability, mixture)
-    with session_for(options, ResourceOptions) as session:
-        _, reference = reference_for(model, for_model(grouping, fit), session.monitor)
-        job = prepare_projection(session, model, genotypes, correction, Filters(), absent_is_reference)
-    scorer, namesakes, tiles = _hidden(job.scorer), _hidden(job.namesakes), job.scorer.tiles(job.plan)
-    plain, rates = zip(*(dask.delayed(score_tile, nout=2, pure=False)(tile, scorer) for tile in tiles), strict=True)
-    corrected = [namesakes.corrected(job.factors, t.start, *own) for t, *own in zip(tiles, plain, rates, strict=True)]
-    none = np.zeros((0, len(job.factors)))
-    scores = _joined(tiles, [own[0] for own in corrected], none)
-    arrays = {
-        "sample_score": (("samples", "components"), scores),
-        "sample_pca_projection": (("samples", "components"), scores * sgkit_projection_scale(model)),
-        "sample_call_rate": (("samples",), _joined(tiles, list(rates), none[:, 0])),
-        "component_corrected": (("components",), ~np.isnan(model["component_shrinkage"]) & correction),
-    }
-    attributes = {
-        "input": job.cohort.origin,
-        "matched_by": job.match.by,
-        "n_variants": len(job.match.own),
-        "variants": job.match.counts,
-        "warnings": session.monitor.warnings,
-    }
-    if reference:
-        judge, to_arrays = _hidden(reference), dask.delayed(group_arrays, pure=False)
-        parts = [to_arrays(judge.assign_new(*own, pair[1])) for *own, pair in zip(plain, rates, corrected, strict=True)]
-        for name, (dims, like) in group_arrays(reference.assign_new(none, none[:, 0], none[:, 0] > 0)).items():
-            arrays[name] = (
-                dims,
-                _joined(tiles, [part[name][1] for part in parts], like) if "samples" in dims else like,
-            )
-        attributes["groups"] = reference.summary
-    return with_own_labels(xr.Dataset(sample_arrays(job.cohort.samples) | arrays, attrs=attributes), genotypes)
+    check_mergeable(genotypes, merge)
+    grouping = Grouping(labels=labels, min_probability=min_probability, mixture=mixture)
+    job = ProjectJob(
+        model=model_of(fit) if isinstance(fit, xr.Dataset) else store_name(fit),
+        genotypes=genotypes,
+        grouping=for_model(grouping, fit),
+        correction=correction,
+        absent_is_reference=absent_is_reference,
+        deferred=options.get("threads") is None and options.get("scheduler") is None,
+    )
+    with quietly(job, options, ResourceOptions) as (session, _):
+        result = job.run(session)
+    return for_input(_projection_dataset(result, correction, session.monitor.warnings), genotypes, merge)

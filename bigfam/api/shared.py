@@ -1,5 +1,6 @@
 """What the public functions have in common."""
 
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
@@ -8,24 +9,35 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigfam.arrays import PAIR_COLUMNS, SAMPLE_NAMES
+from bigfam.arrays import PAIR_COLUMNS
 from bigfam.cohort import text_array
-from bigfam.engine.session import Session, open_session
+from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
-from bigfam.options import File, Filters, Relatedness, Resources
+from bigfam.io.outputs import Outputs
+from bigfam.options import File, Relatedness, Resources
 from bigfam.progress import Monitor
+from bigfam.workflow.job import Job, started
 
 Genotypes: TypeAlias = xr.Dataset | File | Sequence[File]
 Labels: TypeAlias = File | Mapping[str, str] | pd.Series | Sequence[str | None] | np.ndarray | xr.DataArray | None
 Relatives: TypeAlias = File | pd.DataFrame | xr.Dataset | Sequence[File | pd.DataFrame | xr.Dataset] | None
 
 
-def session_for(options: Mapping[str, Any], allowed: type) -> AbstractContextManager[Session]:
-    """Open a quiet session, and refuse a misspelt option as Python would."""
+def resources_from(options: Mapping[str, Any], allowed: type) -> Resources:
+    """Refuse a misspelt option, as Python would."""
     for name in options:
         if name not in allowed.__annotations__:
             raise TypeError(f"unexpected keyword argument {name!r}")
-    return open_session(Resources.of(options), Monitor())
+    return Resources.of(options)
+
+
+def quietly(job: Job, options: Mapping[str, Any], allowed: type) -> AbstractContextManager[tuple[Session, Outputs]]:
+    """Start a job that shows no progress, and whose warnings are Python's."""
+    return started(job, resources_from(options, allowed), Monitor())
+
+
+def store_name(store: File) -> str:
+    return os.fspath(store).rstrip("/")
 
 
 def _as_table(relatives: Any) -> Any:
@@ -47,23 +59,6 @@ def _as_table(relatives: Any) -> Any:
     return pd.DataFrame(columns | {name: relatives[f"pair_{name}"].values for name in known}).assign(relationship="")
 
 
-def study_options(options: Mapping[str, Any], relatives: Relatives) -> tuple[Filters, Relatedness]:
+def relatedness_from(options: Mapping[str, Any], relatives: Relatives) -> Relatedness:
     named = list(map(_as_table, relatives)) if isinstance(relatives, list | tuple) else _as_table(relatives)
-    return Filters.of(options), Relatedness.of({**options, "relatives": named})
-
-
-def with_own_labels(result: xr.Dataset, genotypes: Genotypes) -> xr.Dataset:
-    """Give a result its input Dataset's very IDs and index, whatever their type, so that the two merge."""
-    if not isinstance(genotypes, xr.Dataset):
-        return result
-    own = {
-        name: genotypes[name].variable.compute()
-        for name in SAMPLE_NAMES
-        if name in genotypes.variables and name in result
-    }
-    indexes = {
-        dim: genotypes[dim].variable
-        for dim in ("samples", "variants")
-        if dim in genotypes.coords and dim in result.dims
-    }
-    return result.assign(own).assign_coords(indexes).set_coords([name for name in own if name in genotypes.coords])
+    return Relatedness.of({**options, "relatives": named})

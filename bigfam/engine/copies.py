@@ -18,6 +18,7 @@ from bigfam.io.genotypes.wanted import Thinning, Wanted
 from bigfam.io.locks import locked
 from bigfam.io.places import Place, children, file_sizes, make_folder
 from bigfam.io.scratch import TemporaryFolder
+from bigfam.progress import Monitor
 
 _FINISHED, _DESCRIPTION = "finished", "order.json"
 
@@ -82,7 +83,7 @@ class Copy:
         return None if self.owner else Checkpoints(self.folder)
 
     @contextmanager
-    def held(self) -> Iterator[None]:
+    def held(self, monitor: Monitor) -> Iterator[None]:
         """Wait for any other run that is filling this copy, and remove what one that was killed left aside.
 
         A URL has no locks, and needs none: two runs write the same bytes under the same names, each file in one step.
@@ -90,10 +91,11 @@ class Copy:
         if self.owner or not isinstance(self.folder, Path):
             yield
             return
-        with locked(self.folder / ".lock", wait=True):
+        with locked(self.folder / ".lock", wait=True, warn=monitor.warn) as lock:
             yield
-            for path in self.folder.glob(".*.partial"):
-                path.unlink(missing_ok=True)
+            if lock:
+                for path in self.folder.glob(".*.partial"):
+                    path.unlink(missing_ok=True)
 
     @cached_property
     def _earlier_sizes(self) -> dict[str, int]:
@@ -131,7 +133,8 @@ def _stem(work: Place | None, file: Encoded) -> Place | None:
 
 def new_copy(work: Place | None, temporary: Place | None, file: Encoded, order: Order) -> Copy:
     if (stem := _stem(work, file)) is None:
-        return Copy(file, order, (owner := TemporaryFolder(work or temporary)).path, owner)
+        owner = TemporaryFolder(work or temporary)
+        return Copy(file, order, owner.path, owner)
     folder = stem.parent / f"{stem.name}-{fingerprint(order.description)[:16]}"
     make_folder(folder)
     return Copy(file, order, folder)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -27,8 +27,8 @@ from bigfam.io.stores import genotypes as store
 from bigfam.io.stores.location import kind_of
 from bigfam.io.stores.real_values import ARRAY_NAMES, open_values
 from bigfam.io.tables.pedigree_file import with_pedigree
-from bigfam.io.urls import masked
 from bigfam.options import File
+from bigfam.urls import masked
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,6 +44,10 @@ class Opened:
     everyone: Samples
     files: list[InPlace | Encoded]
     orders: list[np.ndarray | None]
+
+    @property
+    def needs_packing(self) -> bool:
+        return any(isinstance(file, Encoded) for file in self.files)
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,8 @@ def _in_place(runner: Runner, file: InPlace, order: Order) -> _Read:
     picker, parts, held = Picker(order.wanted, order.thinning), [], 0
     for variants, addresses in unaddressed(file.labels()):
         parts.append(Listing.picked(picker, variants, addresses, may_split=False))
-        check_labels(runner, held := held + len(parts[-1].rows))
+        held += len(parts[-1].rows)
+        check_labels(runner, held)
     picker.tally.notes.update(file.notes)
     whole = Piece(*Listing.join(parts)[:2], picker.tally)
     return _Read(whole, _narrowed(file.source, whole.rows, order.samples))
@@ -166,10 +171,10 @@ class Reader:
                 else:
                     raise
                 for own in unused:
-                    self.runner.monitor.warn(
-                        f"{masked(own.origin)} has other samples and no autosome, and was left out."
-                    )
-        origin = masked(files[0].origin) + f" and {len(files) - 1} more" * (len(files) > 1)
+                    self.runner.monitor.warn(f"{own.origin} has other samples and no autosome, and was left out.")
+        origin = masked(files[0].origin)
+        if len(files) > 1:
+            origin += f" and {len(files) - 1} more"
         return Opened(origin, self.named(files[0].samples, origin), files, orders)
 
     def _at_hand(self, file: InPlace | Encoded, order: Order) -> _Read | None:
@@ -189,7 +194,7 @@ class Reader:
         }
         with ExitStack() as stack:
             for at in sorted(copies, key=lambda at: copies[at].folder.name):  # in one order, or two runs deadlock
-                stack.enter_context(copies[at].held())
+                stack.enter_context(copies[at].held(self.runner.monitor))
                 reads[at] = self._at_hand(files[at], orders[at])
             if todo := [at for at in copies if not reads[at]]:
                 made = import_files(self.runner, [copies[at] for at in todo], [ranks[at] for at in todo])
@@ -239,6 +244,15 @@ def _items(inputs: Input) -> "list[str | xr.Dataset]":
             raise BigfamError(f"{name} is given twice, so its variants would count twice. Give each file once.")
         seen.add(place)
     return list(names)
+
+
+def places_named(inputs: Input) -> list[File]:
+    """Return the stores and the files of calls that inputs stand for. One that is absent is reported when opened."""
+    places: list[File] = [item for item in _items(inputs) if isinstance(item, str)]
+    for name in list(places):
+        with suppress(BigfamError):
+            places.append(formats.genotype_file(str(name)))
+    return places
 
 
 def saved_kind(inputs: Input) -> tuple[str | None, str]:

@@ -45,9 +45,9 @@ def _cgroup_values(controller: str, names: tuple[str, ...], root: Path) -> Itera
             continue
         own = Path(group.lstrip("/"))
         # Controllers that share a mount may be named there in another order, or only by a link for each.
-        mounts = [",".join(order) for order in permutations(controllers.split(",")[:4])] + [controller] * bool(
-            controllers
-        )
+        mounts = [",".join(order) for order in permutations(controllers.split(",")[:4])]
+        if controllers:
+            mounts.append(controller)
         mount = next((name for name in mounts if (root / "sys/fs/cgroup" / name).is_dir()), controllers)
         for level in (own, *own.parents):
             folder = root / "sys/fs/cgroup" / mount / level

@@ -15,7 +15,6 @@ from bigfam.engine import cluster
 from bigfam.engine.checkpoints import Checkpoints, Result, fingerprint
 from bigfam.engine.graph import Constant, Graph, Key
 from bigfam.io.places import Place, as_place, is_seen
-from bigfam.io.urls import masked
 from bigfam.kernels.layout import BLOCK
 from bigfam.progress import Monitor
 
@@ -28,7 +27,7 @@ def _call(function: Callable[..., Result], part: Any, shared: tuple[Any, ...], *
 
 
 def _unseen(paths: list[Place]) -> list[str]:
-    return [masked(str(path)) for path in paths if not is_seen(path)]
+    return [str(path) for path in paths if not is_seen(path)]
 
 
 def _discard(_: Result) -> None:

@@ -23,15 +23,32 @@ def _strata(scores: ArrayLike, labels: ArrayLike, n_components: int) -> tuple[np
 def swiss(scores: ArrayLike, labels: ArrayLike, *, n_components: int = JUDGED_COMPONENTS) -> float:
     """Return the standardised within-class sum of squares; smaller separates populations better.
 
+    For one component it is Σₖ Σⱼ (vⱼ − v̄ₖ)² / Σⱼ (vⱼ − v̄)², or 1 − R² of the labels.
+
     Parameters
     ----------
-    scores : (samples, components). Rows with NaN are left out.
-    labels : (samples,), each sample's population.
-    n_components : the mean is over this many leading components.
+    scores
+        (samples, components). Rows with NaN are left out.
+    labels
+        (samples,), each sample's population.
+    n_components
+        The mean is over this many leading components.
 
-    Notes
-    -----
-    For one component it is Σₖ Σⱼ (vⱼ − v̄ₖ)² / Σⱼ (vⱼ − v̄)², or 1 − R² of the labels.
+    Returns
+    -------
+    float
+        From 0 to 1.
+
+    References
+    ----------
+    Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families and unrelated
+    individuals. Biometrics 74, 155–164.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> bigfam.swiss([[-3], [-1], [1], [3]], ["a", "a", "b", "b"], n_components=1)
+    0.2
     """
     values, strata = _strata(scores, labels, n_components)
     within = sum(len(members) * values[members].var(axis=0) for members in strata)
@@ -42,16 +59,32 @@ def swiss(scores: ArrayLike, labels: ArrayLike, *, n_components: int = JUDGED_CO
 def rse(scores: ArrayLike, labels: ArrayLike, related: ArrayLike, *, n_components: int = JUDGED_COMPONENTS) -> float:
     """Return the relateds' square error: near 1 if relatives lie as their population's others do.
 
+    For one component it is √(Σₖ Fₖ / Σₖ Sₖ), where Fₖ and Sₖ are the mean squares (divisor count − 1) of stratum k's
+    relatives and of its others about the others' mean. Only strata with two of each count, so that 1 stays the ideal
+    where some have no relatives.
+
     Parameters
     ----------
-    scores, labels, n_components : as for `swiss`.
-    related : (samples,) of bool: family members, or for pcair its related set.
+    scores, labels, n_components
+        As for `swiss`.
+    related
+        (samples,) of bool: family members, or for pcair its related set.
 
-    Notes
-    -----
-    For one component it is √(Σₖ Fₖ / Σₖ Sₖ), where Fₖ and Sₖ are the mean squares (divisor
-    count − 1) of stratum k's relatives and of its others about the others' mean. Only strata
-    with two of each count, so that 1 stays the ideal where some have no relatives. NaN if none does.
+    Returns
+    -------
+    float
+        NaN if no stratum counts.
+
+    References
+    ----------
+    Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families and unrelated
+    individuals. Biometrics 74, 155–164.
+
+    Examples
+    --------
+    >>> import bigfam
+    >>> bigfam.rse([[-1], [1], [-2], [2]], ["a"] * 4, related=[False, False, True, True], n_components=1)
+    2.0
     """
     values, strata = _strata(scores, labels, n_components)
     mask = np.asarray(related, dtype=bool)

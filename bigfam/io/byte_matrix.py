@@ -12,11 +12,8 @@ import numpy as np
 from bigfam.errors import BigfamError
 from bigfam.io.places import Place
 from bigfam.io.remote import RemotePath
-from bigfam.io.urls import masked
-from bigfam.kernels.gather import gather_rows
+from bigfam.kernels.gather import NEAR, gather_rows
 
-# One more call to the system costs about as much as copying this many unwanted bytes.
-_GAP = 12_000
 _PIECE = 2**20
 # The rows that begin within this many bytes come with one request.
 _REQUEST = 2**23
@@ -42,7 +39,7 @@ def _read_in_pieces(file: io.FileIO, places: np.ndarray, stride: int, out: np.nd
     """Read neighbouring rows together, with what lies between them."""
     width = out.shape[1]
     gaps, pieces = places[1:] - places[:-1] - width, places // _PIECE
-    breaks = np.flatnonzero((gaps < 0) | (gaps > _GAP) | (pieces[1:] != pieces[:-1])) + 1
+    breaks = np.flatnonzero((gaps < 0) | (gaps > NEAR) | (pieces[1:] != pieces[:-1])) + 1
     for first, last in pairwise([0, *breaks.tolist(), len(places)] if len(places) else []):
         rows = (places[first:last] - places[first]) // stride
         size, into = int(rows[-1]) * stride + width, np.empty((rows[-1] + 1, stride), dtype=np.uint8)
@@ -60,9 +57,9 @@ def _fetch_rows(path: RemotePath, places: np.ndarray, out: np.ndarray) -> None:
         try:
             data = np.frombuffer(path.read_range(start, stop), dtype=np.uint8)
         except FileNotFoundError:
-            raise BigfamError(f"{masked(str(path))} is missing. It must stay in place; make it again.") from None
+            raise BigfamError(f"{path} is missing. It must stay in place; make it again.") from None
         if len(data) != stop - start:
-            raise BigfamError(f"{masked(str(path))} is cut short, or changed while it was read. Copy it again.")
+            raise BigfamError(f"{path} is cut short, or changed while it was read. Copy it again.")
         out[chosen] = np.lib.stride_tricks.sliding_window_view(data, width)[places[chosen] - start]
 
 

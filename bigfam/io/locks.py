@@ -1,21 +1,37 @@
-"""Locks that the system releases when their process dies. Without flock, as on Windows, every lock is granted."""
+"""Locks that the system releases when their process dies."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from bigfam.errors import BigfamError
 
-def _take(file: BinaryIO, wait: bool) -> None:
+
+def _take(file: BinaryIO, wait: bool) -> str | None:
+    """Lock a file, or return why that cannot be done here: some mounts of NFS and Lustre have no locks."""
     try:
         import fcntl
 
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB * (not wait))
+        fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         raise
-    except (ImportError, OSError):
-        return
+    except ImportError:
+        return "this system has no flock"
+    except OSError as error:
+        return error.strerror or str(error)
+    return None
+
+
+def _open(path: Path) -> BinaryIO:
+    try:
+        return open(path, "a+b", buffering=0)
+    except OSError as error:
+        raise BigfamError(
+            f"Cannot open the lock {path}: {error.strerror}. Remove it if no other run is writing there, "
+            "or choose another folder."
+        ) from None
 
 
 def _is_at(file: BinaryIO, path: Path) -> bool:
@@ -25,15 +41,23 @@ def _is_at(file: BinaryIO, path: Path) -> bool:
 
 
 @contextmanager
-def locked(path: Path, wait: bool) -> Iterator[BinaryIO]:
-    """Hold a file, and remove it afterwards. Unless told to `wait`, raise BlockingIOError if another process has it."""
+def locked(path: Path, *, wait: bool, warn: Callable[[str], None]) -> Iterator[BinaryIO | None]:
+    """Hold a file, and remove it afterwards. Unless told to `wait`, raise BlockingIOError if another process has it.
+
+    Where there are no locks, warn and yield None. What lies aside there may then be a living run's.
+    """
     while True:
-        with open(path, "a+b", buffering=0) as file:
-            _take(file, wait)
+        with _open(path) as file:
+            failure = _take(file, wait)
             if not _is_at(file, path):  # its holder removed it in the meantime
                 continue
+            if failure:
+                warn(
+                    f"Cannot lock {path} ({failure}), so a second run that writes there would go unnoticed. "
+                    "Give each run its own --out and --work-dir."
+                )
             try:
-                yield file
+                yield None if failure else file
             finally:
                 with suppress(OSError):
                     path.unlink()

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 from bigfam.errors import BigfamError
-from bigfam.io.urls import error_text, masked
+from bigfam.urls import error_text, masked
 
 _FOR_KEYS = "Check the keys, and what they may do there."
 _FOR_NETWORK = "Check the endpoint and the network, and run again."
@@ -71,7 +71,7 @@ class RemotePath:
         except (ImportError, ValueError) as error:
             is_s3 = self.url.startswith(("s3://", "s3a://"))
             way_out = "Run: pip install 'bigfam[s3]'" if is_s3 else "Install fsspec's package for it."
-            raise BigfamError(f"Cannot open {masked(self.url)}: {error_text(error)}. {way_out}") from None
+            raise BigfamError(f"Cannot open {self.url}: {error_text(error)}. {way_out}") from None
         return system, "/".join(filter(None, [path.rstrip("/"), self.inner]))
 
     @contextmanager
@@ -85,7 +85,7 @@ class RemotePath:
         except (FileNotFoundError, NotADirectoryError, KeyError):  # the last is an archive's way to say it
             raise FileNotFoundError(errno.ENOENT, "No such object", masked(str(self))) from None
         except Exception as error:
-            raise BigfamError(f"Cannot {verb} {masked(str(self))}: {_explained(error)}") from None
+            raise BigfamError(f"Cannot {verb} {self}: {_explained(error)}") from None
 
     def exists(self) -> bool:
         with self._reached("read") as (system, path):
@@ -178,7 +178,7 @@ class RemotePath:
         """Refuse a URL that is not fit to write under."""
         if masked(self.url) != self.url:
             raise BigfamError(
-                f"{masked(self.url)} holds a password or a query, which would reach logs and workers. "
+                f"{self.url} holds a password or a query, which would reach logs and workers. "
                 "Leave it out, and set the keys in the environment."
             )
         if unsafe := [mark for mark in _UNSAFE if mark in self.url]:

@@ -55,7 +55,8 @@ def scratch_file(pieces: Iterable[Any]) -> Iterator[Path]:
         path = Path(tempfile.gettempdir(), _PREFIX, "scratch")
         try:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=_PREFIX, ignore_cleanup_errors=True))
-            with open(path := Path(folder, path.name), "wb") as file:
+            path = Path(folder, path.name)
+            with open(path, "wb") as file:
                 file.writelines(pieces)
             yield path
         except OSError as error:

@@ -48,7 +48,6 @@ def walk_plain(file: int, offset: int, most: int) -> tuple[bytes, np.ndarray]:
     probabilities start, and its position.
     """
     text, out = np.empty(most * _HEAD, dtype=np.uint8), np.empty((most, 5), dtype=np.int64)
-    count = (
-        _walk(address, file, offset, np.empty(_HEAD, dtype=np.uint8), text, out) if (address := pread_address()) else 0
-    )
+    address = pread_address()
+    count = _walk(address, file, offset, np.empty(_HEAD, dtype=np.uint8), text, out) if address else 0
     return text[: out[count - 1, 4] if count else 0].tobytes(), out[:count, :4]

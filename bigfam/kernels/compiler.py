@@ -62,7 +62,8 @@ def compile_kernel(function: Any, signature: tuple[tuple[str, int], ...], symbol
     (compiled,) = dispatcher.overloads.values()
     module = llvm.parse_assembly(compiled.library.get_llvm_str())
     own = module.get_function(compiled.fndesc.llvm_func_name)
-    if not _CONVENTION.fullmatch(found := str(own.global_value_type)):  # a call would crash
+    found = str(own.global_value_type)
+    if not _CONVENTION.fullmatch(found):  # a call would crash
         raise TypeError(f"functions are now called as {found}")
     own.name = symbol
     return target.machine().emit_object(module)

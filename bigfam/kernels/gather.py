@@ -12,7 +12,7 @@ from bigfam.kernels.vector import I32, I64, Memory, Value
 
 # A call to the system costs as much as copying this many bytes, so rows that start nearer are read together, in a
 # piece that stays in the cache.
-_NEAR, _PIECE = 12_000, 2**17
+NEAR, _PIECE = 12_000, 2**17
 
 
 @vector_code
@@ -30,7 +30,7 @@ def _gather(
     first = 0
     while first < places.shape[0]:
         last, start = first + 1, places[first]
-        while last < places.shape[0] and size <= places[last] - places[last - 1] <= _NEAR:
+        while last < places.shape[0] and size <= places[last] - places[last - 1] <= NEAR:
             if places[last] + size - start > piece.shape[0]:
                 break
             last += 1

@@ -164,7 +164,7 @@ class _CarrySave:
 
 
 def _count_by_carries(builder: Any, words: Value, masks: Masks, index: int, per_step: int) -> Value:
-    """Count one total's masks. Without an instruction for it a bit count is dear, so count only carries."""
+    """Count one total's masks. Without an instruction for it a bit count is slow, so count only carries."""
     steps = 2**_DIGITS // per_step
     counter, total, runs = _CarrySave(builder), Total(builder), words / steps
     with repeat(builder, (runs + (_CARRY_RUNS - 1)) / _CARRY_RUNS) as batch:

@@ -145,7 +145,8 @@ def _load(function: Callable[..., Any], signature: Signature, arguments: tuple[A
     if _loader_works():
         from bigfam.kernels.compiler import compile_kernel
 
-        _keep(path, code := compile_kernel(function, signature, ENTRY))
+        code = compile_kernel(function, signature, ENTRY)
+        _keep(path, code)
         return _MachineCode(code)
     from bigfam.kernels.dispatch import public_dispatcher
 

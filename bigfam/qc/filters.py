@@ -58,7 +58,7 @@ def _warn_of_autosomes(runner: Runner, reading: Reading) -> None:
         return
     (codes, keys), highest = cohort.variants.contig_codes, max(int(key) for key in seen if key.isdecimal())
     haploid = np.flatnonzero(np.isin(keys, wanted.PROBED_CONTIGS)[codes])[:_PROBED_VARIANTS]
-    sign = f"there is also a chromosome {highest}" if highest > 26 else "there is also an X" * ("X" in seen)
+    sign = f"there is also a chromosome {highest}" if highest > 26 else "there is also an X" if "X" in seen else ""
     usual = np.median([seen[key] for key in map(str, range(1, wanted.HUMAN_AUTOSOMES + 1)) if key in seen] or [2**62])
     if not sign and max(seen[key] for key in ("24", "25", "26")) > usual / 2:  # Y, XY and MT are small
         sign = "they have as many variants as autosomes"
@@ -76,7 +76,7 @@ def _warn_of_autosomes(runner: Runner, reading: Reading) -> None:
 def _changed(cohort: Cohort) -> str:
     """What reading did to the calls may be why nothing is left."""
     notes = "; ".join(f"{count:,} {note}" for note, count in cohort.notes.items())
-    return f"Reading it met: {notes}. " * bool(notes)
+    return f"Reading it met: {notes}. " if notes else ""
 
 
 def check_left(count: int, dropped: Mapping[str, int], cohort: Cohort, least: int) -> dict[str, int]:
@@ -192,7 +192,9 @@ def apply_filters(runner: Runner, reading: Reading, filters: Filters) -> Filtere
             return _measure(runner, cohort, rows[some], samples)[:2]
 
         judged = missingness.judge_samples(count, missing, sound, filters.mind)
-    if (n := len(fitted := _fitted(runner, reading, judged.missed, overall, filters.mind))) < len(everyone):
+    fitted = _fitted(runner, reading, judged.missed, overall, filters.mind)
+    n = len(fitted)
+    if n < len(everyone):
         _, *sums = _measure(runner, cohort, rows, fitted)
     passes = {wanted.BATCH: ~judged.batch_lacks} | _passes(sums, n, filters, real, for_fit)
     mean, weight = sums[1], np.sqrt((n - 1) / np.where(sums[2] > 0, sums[2], 1))

@@ -34,7 +34,8 @@ def judge_samples(count: Count, missing: np.ndarray, sound: np.ndarray, mind: fl
     missed, doubtful = missing / size, everyone[missing > mind * size]
     if len(doubtful) and not sound.all():
         missed[doubtful] = count(np.flatnonzero(sound), doubtful)[0] / size
-    if len(failing := everyone[missed > mind]) < _BATCH:
+    failing = everyone[missed > mind]
+    if len(failing) < _BATCH:
         return Judged(missed, none)
     lacks = sound & (count(np.arange(len(sound)), failing)[1] <= (1 - _BATCH_LACKS) * len(failing))
     if not lacks.any() or (left := size - np.count_nonzero(lacks)) < min(_ENOUGH_VARIANTS, size / 2):

@@ -37,7 +37,8 @@ def _axis(variants: Variants, window: int) -> tuple[np.ndarray, np.ndarray]:
 
 def chance_r2(variants: Variants, n_samples: int, kilobases: float) -> float:
     """Return the r² that one unlinked variant in twenty reaches with some other in its window, by Fisher's z."""
-    positions = _axis(variants, window := int(kilobases * 1000))[1]
+    window = int(kilobases * 1000)
+    positions = _axis(variants, window)[1]
     behind = np.arange(len(positions)) - np.searchsorted(positions, positions - window)
     tries = max(float(np.minimum(behind, WINDOW_VARIANTS).mean()), 1)
     return math.tanh(NormalDist().inv_cdf(1 - _BY_CHANCE / tries / 2) / math.sqrt(max(n_samples - 3, 1e-9))) ** 2
@@ -45,7 +46,8 @@ def chance_r2(variants: Variants, n_samples: int, kilobases: float) -> float:
 
 def prune(runner: Runner, calls: Calls, variants: Variants, bound: float, kilobases: float) -> np.ndarray:
     """Return a mask of variants in which no pair within the window has r² above `bound`."""
-    order, positions = _axis(variants, window := int(kilobases * 1000))  # so that a task can take many small contigs
+    window = int(kilobases * 1000)
+    order, positions = _axis(variants, window)  # so that a task can take many small contigs
     gaps = np.concatenate([[0], np.flatnonzero(np.diff(positions) > window) + 1, [len(order)]])
     cuts = np.unique(gaps[np.searchsorted(gaps, np.linspace(0, len(order), 8 * runner.slots + 1))]).tolist()
     keep = np.zeros(len(order), dtype=bool)

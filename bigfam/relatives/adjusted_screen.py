@@ -79,7 +79,8 @@ def screen_adjusted(
 
     def take(_: object, result: Result) -> None:
         nonlocal total
-        plan.check_pairs(total := total + (len(result[0]) if result else plan.most_pairs + 1))
+        total += len(result[0]) if result else plan.most_pairs + 1
+        plan.check_pairs(total)
         found.append(result[0])
 
     design = _design(matrix, traits, frequencies, threshold)

@@ -73,7 +73,8 @@ def training_set(
     """
     expected = float(screen.heterozygosity(matrix.mean).mean())
     parts = [_without_hybrids(king, traits[HETS], expected)]
-    if len(blind := np.flatnonzero(traits[HETS] < BLIND * expected)) > 1:
+    blind = np.flatnonzero(traits[HETS] < BLIND * expected)
+    if len(blind) > 1:
         lines = correlated_pairs(StreamedGram(runner, plan, matrix.samples(blind)), _CORRELATED)
         lines = replace(lines, king=np.full(len(lines), -np.inf)).renumbered(blind)
         parts.append(closest_links(lines, np.ones(len(lines), dtype=bool), len(samples), large_group(len(samples))))

@@ -35,7 +35,8 @@ def correlated_pairs(gram: Gram, threshold: float = THRESHOLD) -> Pairs:
         def take(_: object, result: Result) -> None:
             nonlocal total
             found.append(result)
-            gram.plan.check_pairs(total := total + len(result[0]))
+            total += len(result[0])
+            gram.plan.check_pairs(total)
 
         n = gram.matrix.n_samples
         tiles = triangle(n, gram.plan.gram_tile(n, stored=0))

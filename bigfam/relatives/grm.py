@@ -22,15 +22,16 @@ Measure = Callable[[np.ndarray], Pairs]
 
 def _blocks(pairs: Pairs, n_samples: int, monitor: Monitor) -> np.ndarray:
     """Return each sample's block, 0 for none. The weakest pairs are left out until no block is too large."""
-    linking = pairs
-    while (sizes := np.bincount(labels := connected(linking, n_samples))).max() > LARGEST_BLOCK:
+    linking, labels = pairs, connected(pairs, n_samples)
+    while np.bincount(labels).max() > LARGEST_BLOCK:
         linking = linking.take(linking.kinship > np.nanquantile(linking.kinship, 0.1))
+        labels = connected(linking, n_samples)
     if len(linking) < len(pairs):
         monitor.warn(
             f"Relatives chain into blocks of over {LARGEST_BLOCK:,} samples, so the sparse matrix links samples only "
             f"by a kinship of {linking.kinship.min(initial=1):.3g} or more."
         )
-    return np.where(sizes[labels] > 1, labels + 1, 0)
+    return np.where(np.bincount(labels)[labels] > 1, labels + 1, 0)
 
 
 def _entries(groups: list[np.ndarray]) -> Iterator[np.ndarray]:

@@ -108,7 +108,8 @@ def find_kinship(runner: Runner, plan: Plan, matrix: PackedMatrix, threshold: fl
     def take(tile: Tile, result: Result) -> None:
         nonlocal total
         found.append(result[0])
-        plan.check_pairs(total := total + len(result[0]))
+        total += len(result[0])
+        plan.check_pairs(total)
         for side, counts in zip(tile, result[1:], strict=False):
             divergent[side] += counts
 

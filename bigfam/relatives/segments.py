@@ -189,7 +189,8 @@ def choose_windows(runner: Runner, matrix: PackedMatrix, variants: Variants, thr
         for depth, rate in zip(
             depths, runner.one("trying the segment search", _pilot, windows, pilot, depths)[0], strict=True
         ):
-            cost = (tried := replace(windows, depth=depth)).cycles + rate * _MEASURING * matrix.n_variants
+            tried = replace(windows, depth=depth)
+            cost = tried.cycles + rate * _MEASURING * matrix.n_variants
             if cost < least:
                 best, least = tried, cost
         if best and best.depth < max(depths):  # strangers are shut out already, and longer windows only miss more

@@ -104,6 +104,7 @@ def warnings_about(checks: Checks, samples: Samples) -> list[str]:
     for verdict, (cause, effect) in _WARNINGS.items():
         found = np.flatnonzero(checks.verdict == verdict)
         names = [samples.name(at) for at in found[np.argsort(-np.abs(checks.heterozygosity[found] - 1))][:_NAMED]]
-        more = f" and {len(found) - _NAMED:,} more (see the check of each sample)" * (len(found) > _NAMED)
-        messages += [f"{cause}: {', '.join(names)}{more}. {effect}"] * bool(names)
+        more = f" and {len(found) - _NAMED:,} more (see the check of each sample)" if len(found) > _NAMED else ""
+        if names:
+            messages.append(f"{cause}: {', '.join(names)}{more}. {effect}")
     return messages

@@ -67,7 +67,8 @@ def draw(axes: Any, figure: Figure, legend: bool = True) -> None:
             drawn = axes.bar(line.x, line.y, color=line.colour)
         else:
             (drawn,) = axes.plot(line.x, line.y, color=line.colour, **_STYLES[line.style])
-        entries += [(drawn, line.label)] * bool(line.label)
+        if line.label:
+            entries.append((drawn, line.label))
     x_label, y_label = figure.cloud.axes[:2] if figure.cloud else (figure.x_label, figure.y_label)
     axes.set(title=figure.title, xlabel=x_label, ylabel=y_label)
     for axis, ticks in ((axes.xaxis, figure.x_ticks), (axes.yaxis, figure.y_ticks)):

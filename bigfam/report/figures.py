@@ -99,7 +99,7 @@ def _scree(model: Model) -> Figure:
     )
     lines = [Line(x[own], values[own], colour, "bars", label) for own, colour, label in kinds if own.any()]
     lines.append(_level(0.5, len(x) + 0.5, edge, "noise edge"))
-    title = "Eigenvalues" + ", on a logarithmic scale" * bool(ticks)
+    title = "Eigenvalues, on a logarithmic scale" if ticks else "Eigenvalues"
     return Figure(title, "Component", "Eigenvalue", lines, x_ticks=_whole_ticks(1, len(x)), y_ticks=ticks)
 
 
@@ -111,7 +111,9 @@ def coloured(labels: np.ndarray) -> tuple[np.ndarray, list[tuple[str, str]]]:
     group = np.full(len(names), len(common))
     group[common] = np.arange(len(common))
     legend = [(names[code], colour) for code, colour in zip(common, COLOURS, strict=False)]
-    return group[codes], legend + [("other or none", GREY)] * (len(common) < len(names))
+    if len(common) < len(names):
+        legend.append(("other or none", GREY))
+    return group[codes], legend
 
 
 def with_axes(scores: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -198,6 +200,9 @@ def _individual(model: Model) -> Figure | None:
         return None
     sizes = family_sizes(model["sample_family"])[model["scree_sample"]]
     return scree_curves("Individual scree curves", model["scree_component"], model["scree_curve"], sizes)
+
+
+FIGURE_NAMES = ("scree", "scores", "plain", "kinship", "families", "loadings", "individual")
 
 
 def figures_of(model: Model, labels: np.ndarray | None) -> dict[str, Figure]:

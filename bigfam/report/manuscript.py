@@ -51,10 +51,10 @@ def _refit(model: Model) -> str:
         steps.append(f"dropped the long-range LD of {verdict.listed(regions)}")
     if count := verdict.local_sources(model):
         steps.append(
-            f"regressed local ancestry out, as the loadings of {count} leading component{'s' * (count > 1)} "
+            f"regressed local ancestry out, as the loadings of {verdict.plural(count, 'leading component')} "
             f"in windows of {WINDOW} variants"
         )
-    return f"Guided by the loadings of earlier fits, we {' and '.join(steps)}. " * bool(steps)
+    return f"Guided by the loadings of earlier fits, we {' and '.join(steps)}. " if steps else ""
 
 
 def _recommended(model: Model) -> str:

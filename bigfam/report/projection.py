@@ -16,6 +16,7 @@ from bigfam.report.similarity import group_table
 
 # With the extremes, both together stay few enough to be drawn as points.
 _MOST_NEW, _MOST_REFERENCE = 12_000, 5000
+FIGURE_NAMES = ("scores", "reference", "calls")
 _PALE, _DARK = "#CCCCCC", "#222222"
 
 

@@ -18,7 +18,7 @@ def _outcome(found: Assignment) -> str:
         "with no scores": unscored,
     }
     text = f"{len(found.group) - left:,} of {len(found.group):,} samples were assigned by genetic similarity"
-    return text + f"; unassigned are {counted(reasons)}" * bool(left)
+    return f"{text}; unassigned are {counted(reasons)}" if left else text
 
 
 def group_lines(found: Assignment | None) -> Lines:

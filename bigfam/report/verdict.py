@@ -20,6 +20,10 @@ def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def plural(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def component_names(numbers: Sequence[int]) -> str:
     """Return, for example, "PC1 to PC4, PC6 and PC7"."""
     words = []
@@ -73,9 +77,9 @@ def refitted(model: Model) -> list[str]:
     """Say what was taken out of the fit."""
     texts = []
     if regions := ["{}:{}-{}".format(*region) for region in dropped_regions(model)]:
-        texts.append(f"without {len(regions)} region{'s' * (len(regions) > 1)} of long-range LD ({', '.join(regions)})")
+        texts.append(f"without {plural(len(regions), 'region')} of long-range LD ({', '.join(regions)})")
     if count := local_sources(model):
-        texts.append(f"without the local ancestry along {count} strong component{'s' * (count > 1)}")
+        texts.append(f"without the local ancestry along {plural(count, 'strong component')}")
     return texts
 
 
@@ -119,7 +123,7 @@ def warnings_of(model: Model, regions_file: str | None = None) -> list[str]:
     findings = worth_a_warning(model)
     messages = [_describe(finding, regions_file) for finding in findings if finding["cause"] != "local"]
     if local := [finding["component"] for finding in findings if finding["cause"] == "local"]:
-        way_out = " Leave out --no-refit to take it out." * (not model.summary["options"]["refit"])
+        way_out = "" if model.summary["options"]["refit"] else " Leave out --no-refit to take it out."
         messages.append(
             f"{component_names(local)}: local ancestry on a few chromosomes, which would bias an association study "
             f"and may hide real structure.{way_out}"

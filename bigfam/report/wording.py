@@ -36,8 +36,8 @@ def error_lines(error: float | None) -> Lines:
 def _search_lines(search: Mapping[str, Any] | None) -> Lines:
     if not search:
         return []
-    count = search["components"]
-    lines = [f"adjusted for {count} component{'s' * (count != 1)}, learnt from {search['training_samples']:,} samples"]
+    components = verdict.plural(search["components"], "component")
+    lines = [f"adjusted for {components}, learnt from {search['training_samples']:,} samples"]
     if search["by"] == "segments":
         lines.append(
             f"found by shared segments: {search['audit_found']:,} of the {search['audit_pairs']:,} pairs "
@@ -56,33 +56,38 @@ def unrelated_lines(model: Model) -> Lines:
     kept, checks = int(model["sample_unrelated"].sum()), Counter(model["sample_check"].tolist())
     flagged = counted({name.replace("_", " "): count for name, count in checks.items() if name not in ("ok", "NA")})
     lines = [("Unrelated", f"{kept:,} samples, leaving out {len(model['sample_unrelated']) - kept:,}")]
-    return lines + [("Checks", flagged or "no sample stands out")] * ("ok" in checks)
+    if "ok" in checks:
+        lines.append(("Checks", flagged or "no sample stands out"))
+    return lines
 
 
-def study_lines(summary: Mapping[str, Any]) -> Lines:
-    """Describe the samples, the variants, the pairs and the families."""
+def _samples_used(summary: Mapping[str, Any]) -> str:
     total, kept, fitted = summary["n_input_samples"], summary["n_samples"], summary["n_fitted"]
     left_out = counted(
         {"left out by --keep or --remove": total - kept, "with too many missing calls (--mind)": kept - fitted}
     )
-    pairs, families = sum(summary["pairs"].values()), summary["n_families"]
-    by_degree = {name + " degree" * (name in ("first", "second", "third")): n for name, n in summary["pairs"].items()}
+    used = f"{fitted:,} of {total:,} used"
+    return f"{used}; {left_out}" if left_out else used
+
+
+def _pairs_found(summary: Mapping[str, Any]) -> str:
+    degrees = ("first", "second", "third")
+    by_degree = {f"{name} degree" if name in degrees else name: count for name, count in summary["pairs"].items()}
+    found = f"{sum(by_degree.values()):,} pairs (from {', '.join(summary['relatives'])})"
+    return f"{found}: {counted(by_degree)}" if any(by_degree.values()) else found
+
+
+def study_lines(summary: Mapping[str, Any]) -> Lines:
+    """Describe the samples, the variants, the pairs and the families."""
+    largest = f", the largest of {summary['largest_family']:,}" if summary["n_families"] else ""
     return [
-        ("Samples", f"{fitted:,} of {total:,} used" + f"; {left_out}" * bool(left_out)),
+        ("Samples", _samples_used(summary)),
         ("Variants", f"{summary['n_variants']:,} of {summary['n_input_variants']:,} used"),
         *dropped_lines(summary["dropped"]),
         *note_lines(summary["notes"]),
-        (
-            "Relatives",
-            f"{pairs:,} pairs (from {', '.join(summary['relatives'])})" + f": {counted(by_degree)}" * bool(pairs),
-        ),
+        ("Relatives", _pairs_found(summary)),
         *_search_lines(summary.get("search")),
-        (
-            "Families",
-            f"{families:,}"
-            + f", the largest of {summary['largest_family']:,}" * bool(families)
-            + f"; {summary['n_singletons']:,} singletons",
-        ),
+        ("Families", f"{summary['n_families']:,}{largest}; {summary['n_singletons']:,} singletons"),
     ]
 
 
@@ -93,18 +98,20 @@ def _above_noise(model: Model) -> str:
         return f"all {k} stand above the noise"
     if above == 0:
         return f"none of {k} stands above the noise"
-    return f"{above} of {k} stand{'s' * (above == 1)} above the noise ({component_range(above)})"
+    return f"{above} of {k} {'stands' if above == 1 else 'stand'} above the noise ({component_range(above)})"
 
 
 def titled(title: str, texts: Iterable[str]) -> Lines:
-    return [(title * (at == 0), text) for at, text in enumerate(texts)]
+    return [(title if at == 0 else "", text) for at, text in enumerate(texts)]
 
 
 def _recommended_lines(model: Model) -> Lines:
     numbers = model.recommended
     texts = [verdict.component_names(numbers) + " as covariates" if numbers else "no component"]
     if verdict.may_go_on(model):
-        texts[0] += "; there may be more" + ", so try -k auto" * (not model.summary["options"].get("auto_components"))
+        texts[0] += "; there may be more"
+        if not model.summary["options"].get("auto_components"):
+            texts[0] += ", so try -k auto"
     if others := verdict.ruled_out(model):
         texts.append(f"not {others}")
     if numbers and (doubt := verdict.doubt(model)):
@@ -117,14 +124,16 @@ def shrinkage(model: Model) -> str:
     known = factors[~np.isnan(factors)]
     if not len(known):
         return "not corrected: every component is inside the noise"
-    rest = f"; from PC{len(known) + 1} on they are inside the noise, and stay shrunk" * (len(known) < len(factors))
+    rest = ""
+    if len(known) < len(factors):
+        rest = f"; from PC{len(known) + 1} on they are inside the noise, and stay shrunk"
     reach = "plain scores reach " + " to ".join(dict.fromkeys([f"{known.min():.0%}", f"{known.max():.0%}"]))
     return f"corrected for {component_range(len(known))} ({reach}){rest}"
 
 
 def fit_lines(model: Model) -> Lines:
     summary, roles = model.summary, model["sample_role"]
-    passes = f", {summary['passes']} passes" * bool(summary["passes"])
+    passes = f", {summary['passes']} passes" if summary["passes"] else ""
     lines = [*study_lines(summary), *unrelated_lines(model)]
     lines.append(("Method", f"{summary['options']['method']}, {summary['solver']} solver{passes}"))
     if summary["options"]["method"] == "pcair":

@@ -1,12 +1,11 @@
-"""A saved covariance as a source, and the job of `bigfam covariance`, which saves one."""
+"""A saved covariance as a source."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
-from bigfam.arrays import pair_arrays, pairs_from, sample_arrays, samples_from
+from bigfam.arrays import pairs_from, samples_from
 from bigfam.cohort import Samples
 from bigfam.engine.gram import StoredGram
 from bigfam.engine.plan import Plan
@@ -19,30 +18,12 @@ from bigfam.model import Model
 from bigfam.options import Filters, Fitting, Relatedness
 from bigfam.relatives.king import Kinship
 from bigfam.workflow.genotypes import open_cohort
-from bigfam.workflow.relatives import Relatives, select_with_relatives
 from bigfam.workflow.selection import Budget, Selection, Source
 
 
-def _budget(plan: Plan) -> bool:
+def covariance_budget(plan: Plan) -> bool:
     plan.require(plan.stored(1), "The covariance")
     return True
-
-
-def save_covariance(
-    session: Session, inputs: Input, filters: Filters, relatedness: Relatedness, with_kinship: bool, path: Path
-) -> Relatives:
-    relatedness = relatedness.only("king" if with_kinship else "none")
-    selection, relatives = select_with_relatives(open_cohort(session, inputs, filters), relatedness, _budget)
-    gram = selection.gram()
-    assert isinstance(gram, StoredGram)
-    arrays = sample_arrays(selection.samples) | pair_arrays(relatives.pairs)
-    arrays["sample_call_rate"] = (("samples",), selection.call_rate)
-    arrays["fitted_sample"], arrays["fitted_mean"] = (("fitted",), selection.fitted), (("fitted",), gram.means)
-    if relatives.divergent is not None:
-        arrays["fitted_divergent"] = (("fitted",), relatives.divergent)
-    with session.monitor.stage("writing"):
-        store.write_covariance(path, Model(arrays, relatives.record), len(selection.fitted), gram.covariance)
-    return relatives
 
 
 @dataclass(frozen=True)
@@ -77,6 +58,7 @@ class SavedSelection(Selection):
 @dataclass(frozen=True)
 class OpenCovariance(Source):
     session: Session
+    kept: np.ndarray
     location: str
     labels: Model
 
@@ -98,7 +80,7 @@ class OpenCovariance(Source):
     def select(self, budget: Budget) -> SavedSelection:
         labels, p = self.labels, self.labels.summary["n_variants"]
         plan = Plan(self.session.runner, len(labels["fitted_sample"]), 1)
-        _budget(plan)
+        covariance_budget(plan)
         budget(plan)
         with self.session.monitor.stage("reading"):
             values, means = store.read_matrix(self.location), labels["fitted_mean"]
@@ -106,7 +88,7 @@ class OpenCovariance(Source):
                 strip = values[first : first + BLOCK]
                 strip *= (p - 1) / p
                 strip += np.outer(means[first : first + BLOCK], means)
-        samples = (self.everyone, np.arange(len(self.everyone)), labels["fitted_sample"], labels["sample_call_rate"])
+        samples = (self.everyone, self.kept, labels["fitted_sample"], labels["sample_call_rate"])
         record = labels.summary | {"input": self.location}
         return SavedSelection(self.session, plan, *samples, True, record, labels, StoredGram(values, means, p))
 
@@ -124,4 +106,4 @@ def open_source(session: Session, inputs: Input, filters: Filters) -> Source:
                 f"{location} was saved with {name} = {saved.get(name)}, which cannot change without the "
                 "genotypes. Leave the filter out, or run on the cohort."
             )
-    return OpenCovariance(session, location, labels)
+    return OpenCovariance(session, np.arange(len(labels["sample_id"])), location, labels)

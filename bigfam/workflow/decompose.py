@@ -72,11 +72,20 @@ class Fit:
         return self.significant & (True if self.shared is None else self.shared >= LEAST_SHARED)
 
 
+def check_solvable(options: Fitting, n_samples: int) -> None:
+    """Refuse what the options and the number of samples rule out, whoever is related."""
+    if METHODS[options.method].needs_whole_covariance and options.solver == "randomized":
+        raise BigfamError(f"{options.method} needs the whole covariance. Use --solver exact, or --method ms.")
+    if options.n_components >= n_samples > 1 and not options.auto_components:
+        raise BigfamError(
+            f"{options.method} cannot give {options.n_components} components from {n_samples:,} samples. "
+            f"Use -k {n_samples - 1}, or less if some are related."
+        )
+
+
 def fit_budget(options: Fitting, plan: Plan) -> bool:
     """Check the memory, and say whether the exact solver is used: when it must be, or is small and fits."""
     k, dense = options.n_components, METHODS[options.method].needs_whole_covariance
-    if dense and options.solver == "randomized":
-        raise BigfamError(f"{options.method} needs the whole covariance. Use --solver exact, or --method ms.")
     if dense or options.solver == "exact":
         plan.require(
             plan.exact(k, dense), "The exact solver", ", or use " + ("--method ms" if dense else "--solver randomized")
@@ -147,7 +156,7 @@ def _sized(options: Fitting, n_columns: int, n_variants: int) -> Fitting:
         return replace(options, n_components=min(k, most))
     what = {"sp": "singletons", "pcair": "unrelated samples", "fa": "singletons and families"}.get(name, "samples")
     limit = f"{n_columns:,} {what}" if n_columns <= n_variants else f"{n_variants:,} variants"
-    ways = [f"-k {most}"] * (most > 0)
+    ways = [f"-k {most}"] if most > 0 else []
     if n_columns <= n_variants and what != "samples":
         ways.append("--method fa" if name == "sp" else "--method ms")
     raise BigfamError(f"{name} cannot give {k} components from {limit}. Use {' or '.join(ways) or 'a larger cohort'}.")

@@ -11,7 +11,7 @@ from bigfam.engine.gram import Gram, Products, StoredGram, StreamedGram
 from bigfam.engine.local_ancestry import LocalAncestry
 from bigfam.engine.matrix import Matrix, PackedMatrix
 from bigfam.engine.plan import DENSE_VARIANTS, Plan
-from bigfam.engine.reader import Input, Reading
+from bigfam.engine.reader import Input, Opened, Reading
 from bigfam.engine.resources import format_memory
 from bigfam.engine.scoring import Scorer, score_all
 from bigfam.engine.session import Session
@@ -26,7 +26,7 @@ from bigfam.qc.spread import first_half
 from bigfam.relatives.adjusted import Adjusted, Adjuster, Supplied
 from bigfam.relatives.king import Kinship, find_kinship
 from bigfam.relatives.noise import kinship_noise, warn_of_chance
-from bigfam.workflow.reading import filter_calls, read_listed
+from bigfam.workflow.reading import filter_calls, listed_samples, read_listed
 from bigfam.workflow.selection import Budget, Loadings, Selection, Source
 
 _SMALL_COHORT = 1000
@@ -146,19 +146,28 @@ class SelectedCalls(SelectedValues):
 
 @dataclass(frozen=True)
 class OpenCohort(Source):
-    """`reading` has the samples and variants that the lists of `filters` leave."""
+    """Only its samples have been read."""
 
     session: Session
-    reading: Reading
+    opened: Opened
+    kept: np.ndarray
     filters: Filters
 
     @property
     def origin(self) -> str:
-        return self.reading.opened.origin
+        return self.opened.origin
 
     @property
     def everyone(self) -> Samples:
-        return self.reading.opened.everyone
+        return self.opened.everyone
+
+    def _check_before_packing(self, budget: Budget) -> None:
+        """Packing can take hours, and the samples alone may show that the memory will not do."""
+        window = WINDOW_VARIANTS if self.filters.prune else 0
+        try:
+            budget(Plan(self.session.runner, len(self.kept), n_variants=1, window=window))
+        except BigfamError as error:
+            raise BigfamError(f"{error} The variants are not counted yet, and many would need more.") from None
 
     def _warn_of_density(self, n_variants: int, n_samples: int) -> None:
         if n_variants > DENSE_VARIANTS and self.filters.max_variants is None:
@@ -188,12 +197,20 @@ class OpenCohort(Source):
         return filtered.narrowed(keep, "pruned for LD")
 
     def select(self, budget: Budget) -> SelectedValues:
-        cohort, runner = self.reading.cohort, self.session.runner
-        dense = isinstance(cohort.source, RealValues)
+        if self.opened.needs_packing:
+            self._check_before_packing(budget)
+        reading = read_listed(self.session, self.opened, self.kept, self.filters, for_fit=True)
+        dense = isinstance(reading.cohort.source, RealValues)
         filters = replace(self.filters, prune=self.filters.prune and not dense)
-        plan = Plan(runner, len(cohort.samples), max(len(cohort.variants), 1), dense, WINDOW_VARIANTS * filters.prune)
+        plan = Plan(
+            self.session.runner,
+            n_samples=len(self.kept),
+            n_variants=max(len(reading.cohort.variants), 1),
+            dense=dense,
+            window=WINDOW_VARIANTS if filters.prune else 0,
+        )
         exact = budget(plan)
-        reading, unpruned = filter_calls(self.session, self.reading, filters)
+        reading, unpruned = filter_calls(self.session, reading, filters)
         cohort, used, bound = reading.cohort, unpruned, filters.prune_r2
         self._warn_of_density(len(unpruned.rows), len(unpruned.fitted))
         if filters.prune and isinstance(unpruned.matrix, PackedMatrix):
@@ -220,4 +237,4 @@ def open_cohort(session: Session, inputs: Input, filters: Filters) -> OpenCohort
     with session.monitor.stage("reading"):
         opened = session.reader.open(inputs, Wanted(for_fit=True, chr_set=filters.chr_set))
         check_ids(opened.everyone, opened.origin, session.monitor)
-        return OpenCohort(session, read_listed(session, opened, filters, for_fit=True), filters)
+        return OpenCohort(session, opened, listed_samples(opened, filters, session.monitor), filters)

@@ -25,7 +25,10 @@ _BATCH = 8192
 
 
 def _some(names: list[str]) -> str:
-    return listed([name[:40] for name in names[:_LISTED]] + [f"{len(names) - _LISTED} more"] * (len(names) > _LISTED))
+    shown = [name[:40] for name in names[:_LISTED]]
+    if len(names) > _LISTED:
+        shown.append(f"{len(names) - _LISTED} more")
+    return listed(shown)
 
 
 def _folds(model: Model, chosen: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -81,8 +84,14 @@ class Reference:
         return self._named(found.probabilities, found.far, found.shares)
 
 
-def check_labels(labels: np.ndarray, origin: str) -> list[str]:
-    """Return the names of the groups, or refuse those that tables cannot hold."""
+def _too_few(origin: str) -> BigfamError:
+    return BigfamError(f"{origin} labels fewer than two unrelated samples of the fit. Label more.")
+
+
+def group_names(labels: np.ndarray, origin: str) -> list[str]:
+    """Return the names of the groups. Refuse labels that are too few, or that tables cannot hold."""
+    if np.count_nonzero(labels != "") < 2:
+        raise _too_few(origin)
     names = sorted(set(labels.tolist()) - {""})
     if len(names) > _MOST_GROUPS:
         raise BigfamError(f"{origin} has {len(names):,} different labels, too many for groups. Check its columns.")
@@ -123,12 +132,12 @@ def _summary(names: list[str], codes: np.ndarray, held_out: np.ndarray, options:
 def reference_of(model: Model, labels: np.ndarray, options: Grouping, monitor: Monitor) -> Reference:
     """`labels` has one for each of the model's samples, "" where there is none."""
     labelled, space = np.flatnonzero((labels != "") & model.in_fit), Space.of(model)
-    names = check_labels(labels[labelled], options.origin)
+    names = group_names(labels[labelled], options.origin)
     numbers = dict(zip(names, range(len(names)), strict=True))
     codes = np.array([numbers[label] for label in labels[labelled].tolist()], dtype=np.int64)
     folds = _folds(model, labelled, codes)
     if len(np.unique(folds)) < 2:
-        raise BigfamError(f"{options.origin} labels fewer than two unrelated samples of the fit. Label more.")
+        raise _too_few(options.origin)
     everyone = space.fitted(model)
     # A component inside the noise shrinks to next to nothing, while a new sample brings noise of its own.
     points, unseen = everyone.take(labelled), (1 - everyone.values[model.in_fit].var(axis=0)).clip(0)
@@ -143,12 +152,10 @@ def reference_of(model: Model, labels: np.ndarray, options: Grouping, monitor: M
 
 
 def groups_of_fit(model: Model, labels: np.ndarray, options: Grouping, monitor: Monitor) -> Assignment | None:
-    """Labels that make no groups still colour a report, so only a mixture insists on them."""
+    """Labels that make no groups still colour a report, and cost no finished fit."""
     try:
         with monitor.stage("groups"):
             return reference_of(model, labels, options, monitor).assign_fitted(model)
     except BigfamError as error:
-        if options.mixture:
-            raise
         monitor.warn(f"No groups were assigned. {error}")
         return None

@@ -17,10 +17,10 @@ from bigfam.relatives.pedigree import pedigree_pairs
 from bigfam.version import versions
 from bigfam.workflow.decompose import Fit, decompose
 from bigfam.workflow.judge import judge
-from bigfam.workflow.relate import Wishes, relatives_arrays
 from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.scree import scree_arrays
 from bigfam.workflow.selection import Selection
+from bigfam.workflow.study import UnrelatedPreferences, relatives_arrays
 
 # Up to this many calls, a plain PCA to compare with takes a fraction of a second.
 _CHEAP_CALLS = 2e8
@@ -106,11 +106,13 @@ def _warn_of_convergence(fit: Fit, above: np.ndarray) -> None:
         )
 
 
-def _arrays(fit: Fit, wishes: Wishes, plain: Arrays) -> Arrays:
+def _arrays(fit: Fit, preferences: UnrelatedPreferences, plain: Arrays) -> Arrays:
     selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
     values = fit.values
     shrinkage = np.where(fit.above_noise, noise.shrinkage(values), np.nan)
-    arrays = relatives_arrays(fit.relatives, wishes, fit.family) | plain | scree_arrays(fit) | _conflicts(fit.relatives)
+    arrays = (
+        relatives_arrays(fit.relatives, preferences, fit.family) | plain | scree_arrays(fit) | _conflicts(fit.relatives)
+    )
     if fit.unrelated is not None:
         sets = np.array([roles.RELATED, roles.UNRELATED], dtype=object)[fit.unrelated.astype(int)]
         arrays["sample_role"] = (("samples",), selection.by_sample(sets, roles.LOW_CALL_RATE))
@@ -137,16 +139,16 @@ def _arrays(fit: Fit, wishes: Wishes, plain: Arrays) -> Arrays:
     return arrays
 
 
-def build_model(fit: Fit, wishes: Wishes, refit: dict[str, Any]) -> Model:
+def build_model(fit: Fit, preferences: UnrelatedPreferences, refit: dict[str, Any]) -> Model:
     selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
     above, monitor = fit.above_noise, selection.session.monitor
     _warn_of_convergence(fit, above)
     plain = _plain(fit)
     with monitor.stage("checks"):
-        arrays, verdict = _arrays(fit, wishes, plain), judge(fit)
+        arrays, verdict = _arrays(fit, preferences, plain), judge(fit)
     summary = fit.relatives.summary(fit.family)
     summary |= {
-        "options": summary["options"] | fit.options.record() | wishes.options.record(),
+        "options": summary["options"] | fit.options.record() | preferences.options.record(),
         "versions": versions(),
         "solver": "exact" if selection.exact else "randomized",
         "passes": fit.passes,

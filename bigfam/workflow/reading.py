@@ -46,13 +46,13 @@ def _wanted(filters: Filters, for_fit: bool) -> Wanted:
     return Wanted(contigs, inside, extract, exclude, outside, for_fit, filters.chr_set if for_fit else None)
 
 
-def read_listed(session: Session, opened: Opened, filters: Filters, for_fit: bool) -> Reading:
+def read_listed(session: Session, opened: Opened, kept: np.ndarray, filters: Filters, *, for_fit: bool) -> Reading:
     """Read what the lists leave, without the variants that the calls plainly rule out."""
-    kept = listed_samples(opened, filters, session.monitor)
     spared = math.ceil(_SPARED * len(kept)) if for_fit or filters.mind < 1 else 0
     sieve = Sieve(float(filters.maf), float(filters.geno), spared) if filters.maf > 0 or filters.geno < 1 else None
     candidates = filters.max_variants and _CANDIDATES * int(filters.max_variants)
-    return session.reader.read(opened, Request(kept, _wanted(filters, for_fit), sieve, candidates))
+    with session.monitor.stage("reading"):
+        return session.reader.read(opened, Request(kept, _wanted(filters, for_fit), sieve, candidates))
 
 
 def filter_calls(session: Session, reading: Reading, filters: Filters) -> tuple[Reading, Filtered]:

@@ -131,7 +131,15 @@ def find_relatives(
     if king and king.divergent is not None:
         divergent = king.divergent
     names = stated.names if adjusted else tuple(dict.fromkeys("king" if n == "adjusted" else n for n in stated.names))
-    return Relatives(selection, options, names, Pairs.join(parts), divergent, king, adjusted)
+    return Relatives(
+        selection=selection,
+        options=options,
+        names=names,
+        pairs=Pairs.join(parts),
+        divergent=divergent,
+        king=king,
+        adjusted=adjusted,
+    )
 
 
 def select_with_relatives(source: Source, options: Relatedness, budget: Budget) -> tuple[Selection, Relatives]:

@@ -1,31 +1,40 @@
 """The files on relatives that `relate` and `pca` both write."""
 
-from collections.abc import Callable
-from pathlib import Path
+from scipy import sparse
 
 from bigfam.arrays import samples_from
-from bigfam.io.results.grm import write_grm
+from bigfam.io.outputs import Output, Outputs, is_same_place
+from bigfam.io.results.grm import GRM_SUFFIXES, write_grm
 from bigfam.io.results.pairs import write_ids, write_relatives
-from bigfam.io.results.scores import write_checked_samples
+from bigfam.io.results.scores import SAMPLES, write_checked_samples
 from bigfam.model import Model
-from bigfam.workflow.relate import relationship_matrix
-from bigfam.workflow.relatives import Relatives
+from bigfam.options import RelativesSources
 
-PAIRS, UNRELATED, RELATED, SAMPLES = ".relatives.tsv", ".unrelated.id", ".related.id", ".samples.tsv"
+PAIRS, UNRELATED, RELATED = ".relatives.tsv", ".unrelated.id", ".related.id"
 
 
-def write_relatives_files(
-    prefix: str, path_of: Callable[[str], Path], relatives: Relatives, model: Model, grm: str | None
-) -> None:
-    """`path_of` gives the place to write the file of a suffix. A table that all the pairs came from stays as it is."""
+def relatives_outputs(prefix: str, sources: RelativesSources, grm: str | None) -> list[Output]:
+    """A table that all the pairs come from stays as it is."""
+    has_relatives = "none" not in sources.keywords
+    has_other_sources = bool(sources.keywords or sources.frames) or not all(
+        is_same_place(path, prefix + PAIRS) for path in sources.paths
+    )
+    return [
+        Output(SAMPLES),
+        Output(PAIRS, wanted=has_relatives and has_other_sources),
+        Output(UNRELATED, wanted=has_relatives),
+        Output(RELATED, wanted=has_relatives),
+        *(Output(suffix, wanted=tool == grm) for tool, suffixes in GRM_SUFFIXES.items() for suffix in suffixes),
+    ]
+
+
+def write_relatives_files(outputs: Outputs, model: Model, grm: str | None, matrix: sparse.coo_array | None) -> None:
     samples, unrelated = samples_from(model.arrays), model["sample_unrelated"]
-    matrix = relationship_matrix(relatives) if grm else None
-    with relatives.selection.session.monitor.stage("writing"):
-        write_checked_samples(path_of(SAMPLES), model)
-        if relatives.names != ("none",):
-            if [Path(name).resolve() for name in relatives.names] != [Path(prefix + PAIRS).resolve()]:
-                write_relatives(path_of(PAIRS), model)
-            write_ids(path_of(UNRELATED), samples.take(unrelated))
-            write_ids(path_of(RELATED), samples.take(~unrelated))
-        if grm:
-            write_grm(path_of, grm, samples, matrix)
+    write_checked_samples(outputs.aside(SAMPLES), model)
+    if PAIRS in outputs.wanted:
+        write_relatives(outputs.aside(PAIRS), model)
+    if UNRELATED in outputs.wanted:
+        write_ids(outputs.aside(UNRELATED), samples.take(unrelated))
+        write_ids(outputs.aside(RELATED), samples.take(~unrelated))
+    if grm:
+        write_grm(outputs.aside, grm, samples, matrix)

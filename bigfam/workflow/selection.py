@@ -127,9 +127,10 @@ class Selection(ABC):
 
 
 class Source(ABC):
-    """An input that is open, and on which no pass has been made yet."""
+    """An input that is open, and on which no pass has been made yet. Of `everyone`, the lists have `kept` some."""
 
     session: Session
+    kept: np.ndarray
 
     @property
     @abstractmethod
@@ -141,7 +142,7 @@ class Source(ABC):
 
     @abstractmethod
     def select(self, budget: Budget) -> Selection:
-        """Check the memory, then filter and prune."""
+        """Check the memory, then read, filter and prune."""
 
     def solvable(self, fitting: Fitting) -> Fitting:
         """Return the options with the solver that this source needs."""

@@ -1,1 +1,4 @@
-"""One module a command: its job, and its flags. Jobs import what they need when they run."""
+"""One module a command: its flags, and a function that calls its job and writes the result.
+
+Those functions import what they need when they run.
+"""

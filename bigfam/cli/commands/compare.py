@@ -20,25 +20,30 @@ def compare(
     from bigfam.cli.run import running
     from bigfam.io.results.columns import write_table
     from bigfam.report import wording
-    from bigfam.workflow import compare as job
-    from bigfam.workflow.covariance import open_source
+    from bigfam.workflow.comparison import STORED_SAMPLES
+    from bigfam.workflow.jobs.compare import TABLE, CompareJob
 
-    with running(out, resources, filters, relatedness, fitting, reads=[*inputs, labels]) as run:
-        relatives, rows, advice = job.compare(open_source(run.session, inputs, filters), relatedness, fitting, labels)
-        names = ["instability", "family_share", *["swiss", "rse", "r_squared"] * bool(labels)]
-        numbers = np.array([[getattr(row, name) for name in names] for row in rows])
+    job = CompareJob(
+        prefix=out, genotypes=inputs, fitting=fitting, filters=filters, relatedness=relatedness, labels=labels
+    )
+    criteria = ["instability", "family_share"]
+    if labels:
+        criteria += ["swiss", "rse", "r_squared"]
+    with running(job, resources, logged=[filters, relatedness, fitting]) as run:
+        result = job.run(run.session)
+        numbers = np.array([[getattr(row, name) for name in criteria] for row in result.rows])
         if out:
-            methods = np.array([row.method for row in rows])
-            write_table(run.path(".compare.tsv"), ["method", *names], [methods], numbers, "%.5g")
-        run.summary += [*wording.study_lines(relatives.summary()), ("", "")]
-        run.summary.append(("method", "".join(f"{name:>14}" for name in names)))
-        for row, values in zip(rows, numbers, strict=True):
+            methods = np.array([row.method for row in result.rows])
+            write_table(run.outputs.aside(TABLE), ["method", *criteria], [methods], numbers, "%.5g")
+        run.summary += [*wording.study_lines(result.summary), ("", "")]
+        run.summary.append(("method", "".join(f"{name:>14}" for name in criteria)))
+        for row, values in zip(result.rows, numbers, strict=True):
             cells = "".join(f"{value:>14.3g}".replace("nan", " NA") for value in values)
             run.summary.append((row.method, row.note or cells))
         if np.isnan(numbers[:, 0]).all():
-            needs = f"Instability needs families, over k singletons, and at most {job.STORED_SAMPLES:,} samples."
+            needs = f"Instability needs families, over k singletons, and at most {STORED_SAMPLES:,} samples."
             run.summary.append(("", needs))
-        run.summary += [("", ""), ("Advice", advice)]
+        run.summary += [("", ""), ("Advice", result.advice)]
 
 
 command = Command(

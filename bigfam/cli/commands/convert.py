@@ -7,15 +7,19 @@ from bigfam.options import Filters, Resources
 
 def convert(inputs: tuple[str, ...], out: str, filters: Filters, resources: Resources) -> None:
     """Pack any input into a Zarr store that is read in place."""
-    from bigfam.cli.run import running_to_store
+    from bigfam.cli.run import running
     from bigfam.report import wording
-    from bigfam.workflow import convert as job
+    from bigfam.workflow.jobs.convert import ConvertJob
 
-    store = out.rstrip("/")
-    with running_to_store(store, resources, reads=[*inputs, *filters.files]) as run:
-        cohort, dropped = job.convert(run.session, inputs, filters, store)
-        run.summary += [("Samples", f"{len(cohort.samples):,}"), ("Variants", f"{len(cohort.variants):,}")]
-        run.summary += [*wording.dropped_lines(dropped), *wording.note_lines(cohort.notes), ("Wrote", store)]
+    job = ConvertJob(prefix=out.rstrip("/"), genotypes=inputs, filters=filters)
+    with running(job, resources) as run:
+        result = job.run(run.session, run.outputs)
+        run.summary += [
+            ("Samples", f"{len(result.cohort.samples):,}"),
+            ("Variants", f"{len(result.cohort.variants):,}"),
+            *wording.dropped_lines(result.dropped),
+            *wording.note_lines(result.cohort.notes),
+        ]
 
 
 command = Command(

@@ -12,12 +12,18 @@ def covariance(
     from bigfam.cli.run import running
     from bigfam.io.stores.covariance import SUFFIX
     from bigfam.report import wording
-    from bigfam.workflow.covariance import save_covariance
+    from bigfam.workflow.jobs.covariance import CovarianceJob
 
-    with running(out, resources, filters, relatedness, reads=inputs) as run:
-        path = run.path("" if out.endswith(".zarr") else SUFFIX, "covariance")
-        relatives = save_covariance(run.session, inputs, filters, relatedness, kinship, path)
-        run.summary += wording.study_lines(relatives.summary())
+    job = CovarianceJob(
+        prefix=out,
+        suffix="" if out.endswith(".zarr") else SUFFIX,
+        genotypes=inputs,
+        filters=filters,
+        relatedness=relatedness,
+        with_kinship=kinship,
+    )
+    with running(job, resources, logged=[filters, relatedness]) as run:
+        run.summary += wording.study_lines(job.run(run.session, run.outputs).summary)
 
 
 command = Command(

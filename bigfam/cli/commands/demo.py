@@ -4,9 +4,9 @@ import click
 
 from bigfam.cli import flags
 from bigfam.cli.command import Command, Flag
-from bigfam.cli.commands.pca import pca
+from bigfam.cli.commands.pca import fit_and_write
 from bigfam.cli.commands.simulate import simulate
-from bigfam.options import Filters, Fitting, Grouping, Relatedness, Resources, UnrelatedSet
+from bigfam.options import Fitting, Grouping, Resources
 from bigfam.simulation.design import Design
 
 _FAMILIES = {"sibs2": 40, "sibs3": 40, "sibs8": 3, "trio": 30, "twins": 3, "pedigree": 3}
@@ -15,13 +15,23 @@ _DESIGN = Design(n_samples=1200, n_populations=4, families=_FAMILIES, fst=0.003,
 
 def demo(out: str, resources: Resources) -> None:
     """Simulate a cohort with populations and families, and run pca on it."""
-    from bigfam.cli.run import check_prefix
+    from bigfam.cli.run import LOG, check_prefix
+    from bigfam.workflow.job import checked_outputs
+    from bigfam.workflow.jobs.pca import PcaJob
 
+    cohort = f"{out}.cohort"
+    fit = PcaJob(
+        prefix=out,
+        genotypes=f"{cohort}.bed",
+        fitting=Fitting(with_plain=None),
+        grouping=Grouping(labels=f"{cohort}.truth.tsv"),
+        report=True,
+    )
     check_prefix(out)
-    simulate(f"{out}.cohort", None, _DESIGN, resources)
+    checked_outputs(fit, resources, also=[LOG])  # before the simulation
+    simulate(cohort, gaussian=None, design=_DESIGN, resources=resources)
     click.echo()
-    cohort, defaults = f"{out}.cohort", (Filters(), Relatedness(), UnrelatedSet())
-    pca((f"{cohort}.bed",), out, True, None, Fitting(), Grouping(f"{cohort}.truth.tsv"), *defaults, resources)
+    fit_and_write(fit, resources)
     click.echo(f"\nOpen {out}.html in a browser.")
 
 

@@ -10,16 +10,16 @@ def kinship(
 ) -> None:
     """Find related pairs by KING-robust."""
     from bigfam.cli.run import running
-    from bigfam.io.results.pairs import write_kin0
+    from bigfam.io.results.pairs import KIN0, write_kin0
     from bigfam.report import wording
-    from bigfam.workflow.kinship import king_relatives
+    from bigfam.workflow.jobs.kinship import KinshipJob
 
-    with running(out, resources, filters, relatedness, reads=inputs) as run:
-        path = run.path(".kin0")
-        relatives = king_relatives(run.session, inputs, filters, relatedness)
+    job = KinshipJob(prefix=out, genotypes=inputs, filters=filters, relatedness=relatedness)
+    with running(job, resources, logged=[filters, relatedness]) as run:
+        result = job.run(run.session)
         with run.session.monitor.stage("writing"):
-            write_kin0(path, relatives.selection.fitted_samples, relatives.pairs)
-        run.summary += wording.study_lines(relatives.summary())
+            write_kin0(run.outputs.aside(KIN0), result.samples, result.pairs)
+        run.summary += wording.study_lines(result.summary)
 
 
 command = Command(kinship, [flags.inputs, flags.out(), *flags.king, *flags.filters, *flags.resources])

@@ -19,49 +19,20 @@ from bigfam.options import (
 )
 
 if TYPE_CHECKING:
-    import numpy as np
-
-    from bigfam.assignment import Assignment
-    from bigfam.cli.run import Run
-    from bigfam.model import Model
+    from bigfam.workflow.jobs.pca import PcaJob
 
 
-def _write_fit(run: "Run", model: "Model") -> None:
-    from bigfam.arrays import samples_from
-    from bigfam.io.results.columns import write_lines
-    from bigfam.io.results.scores import write_scores
-    from bigfam.io.stores.model import SUFFIX, write_model
+def fit_and_write(job: "PcaJob", resources: Resources) -> None:
+    from bigfam.cli.run import running
+    from bigfam.cli.writing.fit import write_fit
+    from bigfam.report import wording
+    from bigfam.report.similarity import group_lines
 
-    write_scores(run.path(".eigenvec"), run.path(".covar"), samples_from(model.arrays), model["sample_score"])
-    write_lines(run.path(".eigenval"), (f"{value:.7g}" for value in model["component_eigenvalue"]))
-    write_model(run.path(SUFFIX, "model"), model)
-
-
-def _flag_components(run: "Run", model: "Model", filters: Filters) -> None:
-    """Warn of suspect components, and list the regions that were dropped or should be, with those excluded already."""
-    from bigfam.io.results.columns import write_lines
-    from bigfam.io.tables.variant_lists import region_lines
-    from bigfam.report import verdict
-
-    left = {tuple(finding["region"]) for finding in verdict.worth_a_warning(model) if finding["region"]}
-    path = run.prefix + ".regions.bed"
-    if regions := verdict.dropped_regions(model) + sorted(left):
-        earlier = region_lines(str(filters.exclude_regions)) if filters.exclude_regions else []
-        new = [(contig, max(start - 1, 0), end) for contig, start, end in regions]
-        # This file may be the run's own input: it only grows.
-        write_lines(run.staged.add(path), ("\t".join(map(str, region)) for region in earlier + new))
-    for message in verdict.warnings_of(model, path):
-        run.session.monitor.warn(message)
-
-
-def _groups(run: "Run", model: "Model", labels: "np.ndarray", grouping: Grouping) -> "Assignment | None":
-    from bigfam.arrays import samples_from
-    from bigfam.io.results.groups import write_groups
-    from bigfam.workflow.groups import groups_of_fit
-
-    if groups := groups_of_fit(model, labels, grouping, run.session.monitor):
-        write_groups(run.path, samples_from(model.arrays), groups)
-    return groups
+    logged = [job.filters, job.relatedness, job.unrelated, job.fitting, job.grouping]
+    with running(job, resources, logged) as run:
+        result = job.run(run.session)
+        write_fit(job, result, run.outputs, run.session.monitor)
+        run.summary += wording.fit_lines(result.model) + group_lines(result.groups)
 
 
 def pca(
@@ -80,48 +51,22 @@ def pca(
 
     INPUT may also be a saved covariance.
     """
-    from bigfam.cli.run import running
-    from bigfam.io.atomic import check_target
-    from bigfam.io.results.grm import check_grm_ids
-    from bigfam.io.results.groups import GROUPS, MIXTURE
-    from bigfam.io.results.pairs import write_kin0
-    from bigfam.io.stores.model import SUFFIX
-    from bigfam.io.tables.group_labels import group_labels
-    from bigfam.report import wording
-    from bigfam.report.similarity import group_lines
-    from bigfam.workflow import relatives_files as files
-    from bigfam.workflow.covariance import open_source
-    from bigfam.workflow.fit import fit_source
+    from bigfam.workflow.jobs.pca import PcaJob
 
-    fitting = replace(fitting, with_plain=fitting.with_plain or (None if report else False))
-    with running(out, resources, filters, relatedness, unrelated, fitting, grouping, reads=inputs) as run:
-        monitor = run.session.monitor
-        check_target(run.prefix + SUFFIX, "model")
-        run.check_free(*[GROUPS] * bool(grouping.labels), *[MIXTURE] * grouping.mixture)
-        kin0 = run.path(".kin0") if relatedness.relatives.searches_kinship else None
-        if relatedness.relatives.keywords != {"none"}:
-            run.check_free(files.UNRELATED, files.RELATED)
-        source = open_source(run.session, inputs, filters)
-        if grm:
-            check_grm_ids(source.everyone, grm, source.origin)
-        labels = group_labels(grouping, source.everyone, monitor) if grouping.labels else None
-        fit, model = fit_source(source, relatedness, fitting, unrelated)
-        labels = None if labels is None else labels[fit.selection.kept]
-        groups = None if labels is None else _groups(run, model, labels, grouping)
-        others = list(monitor.warnings)
-        _flag_components(run, model, filters)
-        with monitor.stage("writing"):
-            _write_fit(run, model)
-            if kin0 and fit.relatives.king:
-                write_kin0(kin0, fit.selection.fitted_samples, fit.relatives.king.pairs)
-        files.write_relatives_files(run.prefix, run.path, fit.relatives, model, grm)
-        if report:
-            from bigfam.report.page import write_page
-
-            with monitor.stage("report"):
-                write_page(run.path(".html"), out, model, labels, groups, others)
-        run.summary += wording.fit_lines(model) + group_lines(groups)
-        run.note_earlier(".html", ".kin0", ".regions.bed", files.PAIRS, files.UNRELATED, files.RELATED, GROUPS, MIXTURE)
+    if report and not fitting.with_plain:
+        fitting = replace(fitting, with_plain=None)  # where it is cheap
+    job = PcaJob(
+        prefix=out,
+        genotypes=inputs,
+        fitting=fitting,
+        filters=filters,
+        relatedness=relatedness,
+        unrelated=unrelated,
+        grouping=grouping,
+        grm=grm,
+        report=report,
+    )
+    fit_and_write(job, resources)
 
 
 class _CountOrAuto(click.types.IntParamType):

@@ -18,21 +18,25 @@ def relate(
 ) -> None:
     """Find the relatives by kinship adjusted for ancestry, and an unrelated set."""
     from bigfam.cli.run import running
-    from bigfam.io.results.grm import check_grm_ids
     from bigfam.report import wording
-    from bigfam.workflow import relatives_files as files
-    from bigfam.workflow.covariance import open_source
-    from bigfam.workflow.relate import relate_source
+    from bigfam.workflow.jobs.relate import RelateJob
+    from bigfam.workflow.relatives_files import write_relatives_files
 
-    with running(out, resources, filters, relatedness, unrelated, reads=[*inputs, scores, training]) as run:
-        run.check_free(files.SAMPLES, files.UNRELATED, files.RELATED)
-        source = open_source(run.session, inputs, filters)
-        if grm:
-            check_grm_ids(source.everyone, grm, source.origin)
-        relatives, result = relate_source(source, relatedness, unrelated, scores, training)
-        files.write_relatives_files(run.prefix, run.path, relatives, result, grm)
-        run.summary += wording.study_lines(result.summary) + wording.unrelated_lines(result)
-        run.note_earlier(files.PAIRS, files.UNRELATED, files.RELATED)
+    job = RelateJob(
+        prefix=out,
+        genotypes=inputs,
+        filters=filters,
+        relatedness=relatedness,
+        unrelated=unrelated,
+        scores=scores,
+        training=training,
+        grm=grm,
+    )
+    with running(job, resources, logged=[filters, relatedness, unrelated]) as run:
+        result = job.run(run.session)
+        with run.session.monitor.stage("writing"):
+            write_relatives_files(run.outputs, result.model, grm, result.matrix)
+        run.summary += wording.study_lines(result.model.summary) + wording.unrelated_lines(result.model)
 
 
 command = Command(

@@ -9,15 +9,19 @@ from bigfam.options import FIGURE_FORMATS, Grouping, Resources
 
 def report(model: str, out: str | None, labels: str | None, figures: str | None) -> None:
     """Make a model's report again."""
-    from bigfam.cli.run import running, written_lines
+    from bigfam.cli.run import running
     from bigfam.io.stores.model import prefix_of, read_model
-    from bigfam.workflow.report import make_report
+    from bigfam.workflow.jobs.report import ReportJob
 
-    fitted = read_model(model)
-    prefix = out or prefix_of(model)
-    with running(prefix, Resources(), reads=[model, labels], log=False) as run:
-        paths = make_report(fitted, prefix, Grouping(labels), figures, run.session.monitor, None, prefix_of(model))
-        run.summary += written_lines(paths)
+    job = ReportJob(
+        prefix=(out or prefix_of(model)).removesuffix(".html"),
+        model=read_model(model),
+        store=model,
+        grouping=Grouping(labels),
+        figure_format=figures,
+    )
+    with running(job, Resources()) as run:
+        job.run(run.session.monitor, run.outputs)
 
 
 command = Command(

@@ -21,14 +21,16 @@ def _family_counts(_context: click.Context, _flag: click.Parameter, values: tupl
 
 def simulate(out: str, gaussian: float | None, design: Design, resources: Resources) -> None:
     """Simulate a cohort with known populations and families."""
-    from bigfam.cli.run import running, written_lines
-    from bigfam.workflow.simulate import write_simulation
+    from bigfam.cli.run import running
+    from bigfam.workflow.jobs.simulate import SimulateJob
 
-    with running(out, resources, log=False) as run:
-        paths, _ = write_simulation(run.session, design, out, gaussian)
+    job = SimulateJob.named(out, design, separation=gaussian)
+    with running(job, resources) as run:
+        job.run(run.session, run.outputs)
         sizes = f"{design.n_samples:,} samples, {design.n_variants:,} variants, {design.n_populations} populations"
-        sizes += " in the first of 3 continents" * (design.model == "realistic")
-        run.summary += [("Simulated", f"{sizes}, {sum(design.families.values()):,} families"), *written_lines(paths)]
+        if design.model == "realistic":
+            sizes += " in the first of 3 continents"
+        run.summary.append(("Simulated", f"{sizes}, {sum(design.families.values()):,} families"))
 
 
 command = Command(

@@ -13,13 +13,12 @@ def whiten(
     """Write genotypes in which family members are orthogonal."""
     from bigfam.cli.run import running
     from bigfam.report import wording
-    from bigfam.workflow import whiten as job
-    from bigfam.workflow.genotypes import open_cohort
+    from bigfam.workflow.jobs.whiten import WhitenJob
 
-    with running(out.rstrip("/"), resources, filters, relatedness, reads=inputs) as run:
-        path = run.path("", "whitened")
-        relatives, error = job.whiten(open_cohort(run.session, inputs, filters), relatedness, method, path)
-        run.summary += wording.study_lines(relatives.summary()) + wording.error_lines(error)
+    job = WhitenJob(prefix=out.rstrip("/"), genotypes=inputs, method=method, filters=filters, relatedness=relatedness)
+    with running(job, resources, logged=[filters, relatedness]) as run:
+        result = job.run(run.session, run.outputs)
+        run.summary += wording.study_lines(result.summary) + wording.error_lines(result.error)
 
 
 command = Command(

@@ -52,7 +52,8 @@ def in_blocks(variants: Variants, ends: np.ndarray, sites: Regions) -> tuple[Var
     for code in (code for code, key in enumerate(keys) if key in sites.spans):
         own, wanted = np.flatnonzero((codes == code) & (ends > variants.position)), sites.spans[keys[code]][1]
         first, last = (np.searchsorted(wanted, edge[own], side="right") for edge in (variants.position, ends))
-        blocks.append(np.repeat(own, count := last - first))
+        count = last - first
+        blocks.append(np.repeat(own, count))
         positions.append(wanted[np.arange(count.sum()) + np.repeat(first - (np.cumsum(count) - count), count)])
     block = np.concatenate(blocks)
     dots, unspelt = (np.full(len(block), name, dtype=object) for name in (".", UNSPELT))

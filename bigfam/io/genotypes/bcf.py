@@ -162,7 +162,8 @@ class BcfDecoder(RecordDecoder):
         places = batch.data
         values, lows = np.empty((len(places), 2 * self.n_samples), dtype=np.int8), []
         for row, record in zip(values, places[:, :3].tolist(), strict=True):
-            kind, count, at = (fields := self._fields(data, *record)).get(self.keys.get("GT", -1), (0, 0, 0))
+            fields = self._fields(data, *record)
+            kind, count, at = fields.get(self.keys.get("GT", -1), (0, 0, 0))
             lows.append(self._low(data, fields))
             if (kind, count) == (_BYTES, 2):  # the last bit is the phase, and a missing allele is 0
                 np.right_shift(np.frombuffer(data, np.int8, len(row), at), 1, out=row)

@@ -9,7 +9,6 @@ import numpy as np
 from bigfam.cohort import Variants, read_rows
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
-from bigfam.io.atomic import Outputs
 from bigfam.io.genotypes.inputs import InPlace
 from bigfam.io.stream import Stream
 from bigfam.io.tables import plink
@@ -73,14 +72,14 @@ def open_bed(path: Path) -> InPlace:
     return InPlace(str(path), samples, labels, source)
 
 
-def write_bed(path: Path, stream: Stream, staged: Outputs, advance: Callable[[int], None]) -> None:
-    """Write a stream whose IDs hold no blanks as .bed, .bim and .fam."""
+def write_bed(path_of: Callable[[str], Path], stream: Stream, advance: Callable[[int], None]) -> None:
+    """Write a stream whose IDs hold no blanks as .bed, .bim and .fam. `path_of` gives the file for a suffix."""
     samples = stream.samples
     father, mother = (["0"] * len(samples) if ids is None else ids for ids in (samples.father, samples.mother))
-    with open(staged.add(path.with_suffix(".fam")), "w", encoding="utf-8") as fam:
+    with open(path_of(".fam"), "w", encoding="utf-8") as fam:
         people = zip(samples.fid_or_iid, samples.iid, father, mother, strict=True)
         fam.writelines("\t".join(person) + "\t0\t-9\n" for person in people)
-    with open(staged.add(path.with_suffix(".bim")), "w", encoding="utf-8") as bim, open(staged.add(path), "wb") as bed:
+    with open(path_of(".bim"), "w", encoding="utf-8") as bim, open(path_of(".bed"), "wb") as bed:
         bed.write(_MAGIC)
         for v, packed in stream.batches:
             records = zip(v.contig, v.id, v.position.tolist(), v.alt, v.ref, strict=True)

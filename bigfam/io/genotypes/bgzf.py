@@ -127,7 +127,8 @@ class Window:
     def extend(self, done: int) -> bool:
         """Drop the first `done` bytes, and read on. False at the end of the file."""
         pieces, (begin, skipped), (end, within) = [self.data[done:]], self._span.begin, self._span.end
-        self.edge, size = self.edge - done, (kept := len(pieces[0]))
+        kept = len(pieces[0])
+        self.edge, size = self.edge - done, kept
         for offset, block in self._blocks:
             skip = skipped if offset == begin else 0
             if offset >= end and self.edge == math.inf:

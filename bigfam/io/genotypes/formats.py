@@ -10,7 +10,7 @@ from bigfam.io.genotypes.calling import Rules
 from bigfam.io.genotypes.inputs import Encoded, InPlace
 from bigfam.io.genotypes.pgen import open_pgen
 from bigfam.io.genotypes.vcf import open_vcf
-from bigfam.io.urls import is_url, masked
+from bigfam.urls import is_url
 
 # Each takes a path and the rules that make calls.
 FORMATS: dict[str, Callable[[Path, Rules], InPlace | Encoded]] = {
@@ -34,7 +34,7 @@ def genotype_file(name: str) -> Path:
             return Path(name + suffix)
     if is_url(name):
         raise BigfamError(
-            f"There is no Zarr store at {masked(name)}, and only those open by URL. Check it, or download the file."
+            f"There is no Zarr store at {name}, and only those open by URL. Check it, or download the file."
         )
     if not path.exists():
         raise BigfamError(f"{name} does not exist, nor does {name}.bed or {name}.pgen. Check the path.")

@@ -49,7 +49,8 @@ class Sieve:
             tally.dropped.update(reasons[dropped].tolist())
             tally.n_sieved += int(np.count_nonzero(dropped))
             block[np.flatnonzero(~dropped)] = 0
-            count_missing(block, lost := np.zeros(n, dtype=np.int64))
+            lost = np.zeros(n, dtype=np.int64)
+            count_missing(block, lost)
             tally.missing = tally.missing + lost
         return ~dropped
 

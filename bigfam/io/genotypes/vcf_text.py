@@ -101,7 +101,8 @@ class TextDecoder(RecordDecoder):
                 if (end := window.data.find(b"\n", at)) < 0 and more:
                     break
                 end = len(window.data) if end < 0 else end
-                lines += [(at, end)] * (not skipping)
+                if not skipping:
+                    lines.append((at, end))
                 at, skipping = end + 1, False
             if not at and len(window.data) > MAX_LINE + _LONGEST_CALL * self.n_samples:
                 raise self.damaged("a line has no end")
@@ -122,7 +123,8 @@ class TextDecoder(RecordDecoder):
         if b"\0" in line:
             raise self.damaged(f"the variant at {where} holds binary data")
         cells = line.split(b"\t", 9)
-        place = keys.index(b"GT") if b"GT" in (keys := _keys(cells[8])) else 0
+        keys = _keys(cells[8])
+        place = keys.index(b"GT") if b"GT" in keys else 0
         if place and all(cell.count(b":") < place for cell in cells[9].split(b"\t")):
             raise self.damaged(f"the variant at {where} lists GT after other keys, and no sample has it")
         # Only a recent htslib takes the mark of phase that VCF 4.4 allows before the first allele.

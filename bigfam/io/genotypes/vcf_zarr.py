@@ -14,8 +14,8 @@ from bigfam.arrays import SAMPLE_NAMES, VARIANT_NAMES
 from bigfam.io.genotypes.from_dataset import CALL_NAMES
 from bigfam.io.stores import chunks
 from bigfam.io.stores.location import group_attributes, reading
-from bigfam.io.urls import is_url, masked
 from bigfam.progress import Monitor
+from bigfam.urls import is_url
 
 _LABELS_AT_ONCE = 2**15
 
@@ -57,7 +57,7 @@ def open_vcf_zarr(location: str, monitor: Monitor) -> xr.Dataset:
             values = _lazy(array, location, name) if lazy else array[...]
         if lazy and name in CALL_NAMES and (absent := stored.absent()):
             monitor.warn(
-                f"{masked(location)} lacks {len(absent):,} chunks of {name}, which Zarr reads as "
+                f"{location} lacks {len(absent):,} chunks of {name}, which Zarr reads as "
                 f"{array.fill_value or 0}. Unless they were all that, the copy is incomplete."
             )
         variables[name] = (chunks.array_attributes(location, name, metadata)[0], values)

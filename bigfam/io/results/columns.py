@@ -89,7 +89,8 @@ def write_table(
     `appended` numbers follow that. Cells are separated by tabs, and NaN is NA.
     """
     with open(path, "w", encoding="utf-8", newline="\n") as file:
-        file.write("\t".join(header) + "\n" * bool(header))
+        if header:
+            file.write("\t".join(header) + "\n")
         file.writelines(_table_pieces(texts, numbers, form, last, appended))
 
 

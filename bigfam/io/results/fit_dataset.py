@@ -1,5 +1,7 @@
 """A model as an xarray Dataset that merges into its cohort's, and back."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -13,6 +15,8 @@ from bigfam.pairs import NOT_COMPARED, positions_of
 _OWN_DIMENSIONS = ("variants", "contigs", "alleles")
 _PREFIX = "model_"
 _SAMPLE_INDEXES = ("pair_sample", "conflict_sample", "scree_sample")
+# Attributes: the names of the model's arrays, and after a merge those of the attributes that came with the input.
+MODEL_ARRAYS, FROM_INPUT = "model_arrays", "input_attributes"
 # sgkit divides by sqrt(q(1 − q)), which is the standard deviation over √2.
 _SGKIT_SCALE = 2**0.5
 
@@ -34,7 +38,7 @@ def spread_arrays(arrays: Arrays, everyone: Samples, kept: np.ndarray) -> Arrays
     out: Arrays = {}
     for name, (dims, values) in arrays.items():
         if dims[0] in _OWN_DIMENSIONS:
-            out[_PREFIX + name] = (tuple(_PREFIX * (dim in _OWN_DIMENSIONS) + dim for dim in dims), values)
+            out[_PREFIX + name] = (tuple(_PREFIX + dim if dim in _OWN_DIMENSIONS else dim for dim in dims), values)
         elif dims[0] == "samples":
             out[name] = (dims, _spread(name, values, kept, len(everyone)))
         else:
@@ -56,14 +60,20 @@ def fit_dataset(model: Model, everyone: Samples, kept: np.ndarray, n_variants: i
         unit[rows] = model["variant_loading"] / np.linalg.norm(model["variant_loading"], axis=0)
         out["sample_pca_component"] = (("variants", "components"), unit)
         out["sample_pca_loading"] = (("variants", "components"), unit * np.sqrt(variance))
-    return xr.Dataset(out, attrs=model.summary | {"model_arrays": list(model.arrays)})
+    return xr.Dataset(out, attrs=model.summary | {MODEL_ARRAYS: list(model.arrays)})
+
+
+def result_attributes(ds: xr.Dataset) -> dict[str, Any]:
+    """Return a result's attributes, without those of an input that it was merged into."""
+    others = (FROM_INPUT, *ds.attrs.get(FROM_INPUT, ()))
+    return {key: value for key, value in ds.attrs.items() if key not in others}
 
 
 def model_of(fit: xr.Dataset) -> Model:
     """Undo `fit_dataset`."""
-    names = fit.attrs.get("model_arrays", ["?"])
+    names = fit.attrs.get(MODEL_ARRAYS, ["?"])
     if not all(name in fit or _PREFIX + name in fit for name in names):
-        raise BigfamError("This Dataset is not a whole fit. Pass what bigfam.pca returned, before any merge.")
+        raise BigfamError("This Dataset is not a whole fit. Pass what bigfam.pca returned, before any further merge.")
     kept = np.flatnonzero(fit["sample_role"].values != EXCLUDED)
     if len(kept) != fit.attrs["n_samples"]:
         raise BigfamError("Samples were dropped from this fit. Pass what bigfam.pca returned, unchanged.")
@@ -76,4 +86,6 @@ def model_of(fit: xr.Dataset) -> Model:
         if name in _SAMPLE_INDEXES:
             values = positions_of(kept, fit.sizes["samples"])[values]
         arrays[name] = (dims, values[kept] if dims[0] == "samples" else values)
-    return Model(arrays, {key: value for key, value in fit.attrs.items() if key not in ("model_arrays", "groups")})
+    return Model(
+        arrays, {key: value for key, value in result_attributes(fit).items() if key not in (MODEL_ARRAYS, "groups")}
+    )

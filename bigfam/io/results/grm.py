@@ -9,12 +9,15 @@ from bigfam.cohort import Samples
 from bigfam.errors import BigfamError
 from bigfam.io.results.columns import write_lines
 
+# For each tool, the matrix and its list of samples.
+GRM_SUFFIXES = {"gcta": (".grm.sp", ".grm.id"), "saige": (".mtx", ".mtx.sampleIDs.txt")}
 _BATCH = 100_000
 
 
 def check_grm_ids(samples: Samples, kind: str, origin: str) -> None:
     """Both tools split their lists of samples at blanks, and SAIGE knows no family IDs."""
-    if spaced := [name for name in (*samples.iid, *samples.fid_or_iid * (kind == "gcta")) if " " in name]:
+    ids = [*samples.iid, *samples.fid_or_iid] if kind == "gcta" else samples.iid
+    if spaced := [name for name in ids if " " in name]:
         raise BigfamError(f"{origin}: the ID {spaced[0]!r} holds a blank, which --grm {kind} cannot write. Rename it.")
     if kind == "saige" and len(set(samples.iid)) < len(samples):
         raise BigfamError(f"{origin}: SAIGE knows samples by IID alone, and some share one. Give each its own.")
@@ -35,10 +38,11 @@ def _write_entries(path: Path, head: str, matrix: sparse.coo_array, base: int, l
 
 def write_grm(path_of: Callable[[str], Path], kind: str, samples: Samples, matrix: sparse.coo_array) -> None:
     """Write a lower triangle. `path_of` gives the file for a suffix."""
+    matrix_path, ids_path = map(path_of, GRM_SUFFIXES[kind])
     if kind == "gcta":
-        _write_entries(path_of(".grm.sp"), "", matrix, 0, "%d\t%d\t%.7g\n")
-        write_lines(path_of(".grm.id"), map("\t".join, zip(samples.fid_or_iid, samples.iid, strict=True)))
+        _write_entries(matrix_path, "", matrix, 0, "%d\t%d\t%.7g\n")
+        write_lines(ids_path, map("\t".join, zip(samples.fid_or_iid, samples.iid, strict=True)))
     else:
         head = f"%%MatrixMarket matrix coordinate real symmetric\n{len(samples)} {len(samples)} {matrix.nnz}\n"
-        _write_entries(path_of(".mtx"), head, matrix, 1, "%d %d %.7g\n")
-        write_lines(path_of(".mtx.sampleIDs.txt"), samples.iid)
+        _write_entries(matrix_path, head, matrix, 1, "%d %d %.7g\n")
+        write_lines(ids_path, samples.iid)

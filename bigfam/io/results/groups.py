@@ -8,9 +8,15 @@ import numpy as np
 from bigfam.arrays import Arrays
 from bigfam.assignment import COLUMNS, Assignment
 from bigfam.cohort import Samples, text_array
+from bigfam.io.outputs import Output
 from bigfam.io.results.columns import write_table
+from bigfam.options import Grouping
 
 GROUPS, MIXTURE = ".groups.tsv", ".mixture.tsv"
+
+
+def group_outputs(options: Grouping) -> list[Output]:
+    return [Output(GROUPS, wanted=options.labels is not None), Output(MIXTURE, wanted=options.mixture)]
 
 
 def write_groups(path: Callable[[str], Path], samples: Samples, found: Assignment) -> None:

@@ -10,6 +10,7 @@ from bigfam.io.results.columns import write_lines, write_table
 from bigfam.model import Model
 from bigfam.pairs import Pairs
 
+KIN0 = ".kin0"
 _RELATIVES_HEADER = (
     "FID1",
     "IID1",

@@ -10,6 +10,8 @@ from bigfam.io.results.columns import write_table
 from bigfam.model import Model
 from bigfam.pairs import NOT_COMPARED
 
+EIGENVEC, COVAR, SAMPLES = ".eigenvec", ".covar", ".samples.tsv"
+
 
 def write_scores(eigenvec: Path, covar: Path, samples: Samples, scores: np.ndarray) -> None:
     """Write plink2's table, and the same with the header and two ID columns that regenie wants."""

@@ -27,8 +27,8 @@ from bigfam.io.stores.chunks import DirectArray, StoredArray
 from bigfam.io.stores.group import Stored
 from bigfam.io.stores.location import group_attributes
 from bigfam.io.stream import Stream
-from bigfam.io.urls import is_url, masked
 from bigfam.kernels.layout import BLOCK, row_bytes
+from bigfam.urls import is_url
 
 CALLS = "call_packed"
 _CHUNK_WIDTH = 16384
@@ -59,7 +59,7 @@ class StoreSource:
     def check_unchanged(self) -> None:
         asked = time.monotonic()
         if (group_attributes(self.location) or {}).get("token", self.token) != self.token:
-            raise BigfamError(f"{masked(self.location)} has been replaced since it was opened. Open it again.")
+            raise BigfamError(f"{self.location} has been replaced since it was opened. Open it again.")
         self._token_seen[self.location] = asked
 
     def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from bigfam.errors import BigfamError
 from bigfam.io.places import as_place
-from bigfam.io.urls import error_text, masked
+from bigfam.urls import error_text
 
 FORMAT_KEY = "bigfam_format"
 # What stands for the format while a store is copied into place.
@@ -31,7 +31,7 @@ def reading(location: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise BigfamError(
-            f"{masked(location)} is damaged, incomplete or out of reach ({error_text(error)}). Copy or make it again."
+            f"{location} is damaged, incomplete or out of reach ({error_text(error)}). Copy or make it again."
         ) from None
 
 
@@ -49,7 +49,7 @@ def group_attributes(location: str) -> dict[str, Any] | None:
     attributes = read_json(location, ".zattrs")
     if attributes and attributes.get(FORMAT_KEY) == UNFINISHED:
         raise BigfamError(
-            f"{masked(location)} is being written, or the run that wrote it was stopped. Wait for that run, or run "
+            f"{location} is being written, or the run that wrote it was stopped. Wait for that run, or run "
             "bigfam convert again."
         )
     if attributes and FORMAT_KEY in attributes:

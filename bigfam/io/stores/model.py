@@ -27,9 +27,12 @@ def write_model(path: Path, model: Model) -> None:
     layout.write_store(path, "model", {"summary": model.summary}, model.arrays)
 
 
-def read_model(location: str, for_scoring: bool = False) -> Model:
-    """Open a model by its path, its URL or the prefix of its run. Scoring needs nothing of its relatives."""
-    if kind_of(location) is None and kind_of(location + SUFFIX):
-        location += SUFFIX
-    stored = Stored(location, "model")
+def model_location(name: str) -> str:
+    """A model goes by its path, its URL or the prefix of its run."""
+    return name + SUFFIX if kind_of(name) is None and kind_of(name + SUFFIX) else name
+
+
+def read_model(name: str, for_scoring: bool = False) -> Model:
+    """Scoring needs nothing of a model's relatives."""
+    stored = Stored(model_location(name), "model")
     return Model(stored.load(_NOT_FOR_SCORING if for_scoring else ()), stored.attributes["summary"])

@@ -1,4 +1,4 @@
-"""Give a new genotype store its name only when it is whole: by a rename, or under a URL by copying.
+"""Give a new genotype store under a URL its name only when it is whole.
 
 An object store has no rename and no lock. For the store NAME, a run therefore
 
@@ -16,14 +16,13 @@ import re
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 
 from bigfam.arrays import SAMPLE_NAMES, VARIANT_NAMES
 from bigfam.errors import BigfamError
-from bigfam.io.atomic import check_store_name, outputs
+from bigfam.io.atomic import check_store_name
 from bigfam.io.places import Place, make_folder, remove_tree
 from bigfam.io.remote import RemotePath
 from bigfam.io.stores import genotypes
@@ -164,9 +163,9 @@ class _Attempt:
 
 
 @contextmanager
-def _copied_into_place(target: RemotePath) -> Iterator[Place]:
+def copied_into_place(target: RemotePath) -> Iterator[Place]:
+    """Yield an empty folder, which becomes the checked `target` if the block ends well."""
     attempt = _Attempt(target, secrets.token_hex(8))
-    check_remote_target(target)
     attempt.claim()
     try:
         attempt.clear_earlier()
@@ -179,19 +178,3 @@ def _copied_into_place(target: RemotePath) -> Iterator[Place]:
         raise
     finally:
         attempt.leave()
-
-
-@contextmanager
-def _renamed_into_place(target: Path) -> Iterator[Place]:
-    with outputs() as staged:
-        aside = staged.add(target, _KIND)
-        aside.mkdir()
-        yield aside
-
-
-def new_store(target: Place) -> AbstractContextManager[Place]:
-    """Yield an empty folder, which becomes the genotype store `target` if the block ends well.
-
-    Temporary folders may be made beside it.
-    """
-    return _copied_into_place(target) if isinstance(target, RemotePath) else _renamed_into_place(target)

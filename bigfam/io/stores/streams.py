@@ -1,15 +1,12 @@
 """Write a stream of calls as a store, or into a temporary folder."""
 
-import os
 from pathlib import Path
 
 from bigfam.cohort import Cohort
-from bigfam.io.atomic import outputs
 from bigfam.io.places import Place
 from bigfam.io.scratch import TemporaryFolder, check_room
 from bigfam.io.stores import genotypes as store
 from bigfam.io.stream import Stream
-from bigfam.options import File
 from bigfam.progress import Monitor
 
 
@@ -18,10 +15,8 @@ def _write(path: Place, stream: Stream, origin: str, monitor: Monitor, owner: ob
         return store.write_calls(path, stream, origin, advance, owner)
 
 
-def save_stream(stream: Stream, path: File, origin: str, monitor: Monitor) -> None:
-    with outputs() as staged:
-        aside = staged.add(os.fspath(path), "genotypes")
-        store.describe(aside, _write(aside, stream, origin, monitor))
+def save_stream(stream: Stream, path: Path, origin: str, monitor: Monitor) -> None:
+    store.describe(path, _write(path, stream, origin, monitor))
 
 
 def hold_stream(stream: Stream, parent: Place | None, origin: str, monitor: Monitor) -> Cohort:

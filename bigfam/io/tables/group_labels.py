@@ -53,7 +53,8 @@ def _as_given(options: Grouping, samples: Samples, monitor: Monitor) -> np.ndarr
         if not hasattr(given, "items"):
             raise BigfamError("Give labels as a path, a mapping or Series by sample ID, or one for each sample.")
         return _by_id(list(given.items()), samples, monitor)
-    if len(labels := _texts(given)) != len(samples):
+    labels = _texts(given)
+    if len(labels) != len(samples):
         raise BigfamError(f"There are {len(labels):,} labels for {len(samples):,} samples. Give one for each.")
     return labels
 

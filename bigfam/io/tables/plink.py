@@ -101,7 +101,8 @@ def variant_batches(path: Path) -> Iterator[Variants]:
         places = [0, 2, 1, 4, 3] if short else [0, 3, 1, 5, 4]
     count = 0
     for lines, (contig, position, name, ref, alt) in table.columns(first, places):
-        text.check_count(path, count := count + len(lines), text.MAX_VARIANTS, "variants")
+        count += len(lines)
+        text.check_count(path, count, text.MAX_VARIANTS, "variants")
         if contig and " " in contig[0]:
             raise _mixed(path)
         yield Variants.from_columns(contig, _positions(path, lines, position), name, ref, alt)

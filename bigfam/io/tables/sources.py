@@ -40,7 +40,9 @@ def reading_for(monitor: Monitor) -> Iterator[None]:
 
 
 def note(message: str) -> None:
-    (run.monitor if (run := _RUN.get()) else Monitor()).warn(message)
+    run = _RUN.get()
+    monitor = run.monitor if run else Monitor()
+    monitor.warn(message)
 
 
 def need_extra(module: str, extra: str, path: str | Path) -> ModuleType:
@@ -86,7 +88,8 @@ def _from_zstd(file: BinaryIO, zstandard: Any) -> Iterator[bytes]:
         held = held[whole:]
     if frame:
         raise EOFError
-    yield from [held] * bool(held)
+    if held:
+        yield held
 
 
 def read_bytes(path: str | Path) -> Iterator[bytes]:

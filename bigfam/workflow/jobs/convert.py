@@ -1,7 +1,7 @@
-"""Write any input as a packed store: the job of `bigfam convert`."""
+"""`convert`: write any input as a packed store."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,14 @@ from bigfam.io.genotypes.bed import BedSource
 from bigfam.io.genotypes.joined import JoinedSource
 from bigfam.io.genotypes.pieces import PieceSource, piece_name
 from bigfam.io.genotypes.views import View, view_of
+from bigfam.io.outputs import Output, Outputs
 from bigfam.io.places import Place, as_place
 from bigfam.io.stores import genotypes as store
-from bigfam.io.stores.publishing import new_store
 from bigfam.kernels.layout import BLOCK, row_bytes
-from bigfam.options import File, Filters
+from bigfam.options import Filters
 from bigfam.qc.filters import check_left
-from bigfam.workflow.reading import filter_calls, read_listed
+from bigfam.workflow.job import CohortJob
+from bigfam.workflow.reading import filter_calls, listed_samples, read_listed
 
 _UNFILTERED: dict[str, Any] = {"maf": 0, "geno": 1, "mind": 1}
 
@@ -66,7 +67,9 @@ def _selected(session: Session, inputs: Input, filters: Filters) -> tuple[Cohort
     """Only the filters that were asked for apply."""
     filters = replace(filters, **{name: value for name, value in _UNFILTERED.items() if name not in filters.stated})
     with session.monitor.stage("reading"):
-        reading = read_listed(session, session.reader.open(inputs), filters, for_fit=False)
+        opened = session.reader.open(inputs)
+        kept = listed_samples(opened, filters, session.monitor)
+    reading = read_listed(session, opened, kept, filters, for_fit=False)
     reading.cohort.packed("conversion")
     if filters.stated.isdisjoint(_UNFILTERED) and filters.max_variants is None:
         return reading.cohort, check_left(len(reading.cohort.variants), reading.tally.dropped, reading.cohort, 1)
@@ -76,20 +79,42 @@ def _selected(session: Session, inputs: Input, filters: Filters) -> tuple[Cohort
     return replace(cohort, samples=samples, variants=variants, source=source), left.dropped
 
 
-def convert(session: Session, inputs: Input, filters: Filters, path: File) -> tuple[Cohort, dict[str, int]]:
-    """Return what was written, as it is read from the store, and the count of dropped variants by reason."""
-    place = as_place(path)
-    with new_store(place) as aside:
-        # What is packed on the way needs as much room as the store, so it goes beside that.
-        reader = replace(session.reader, temporary=aside.parent)
-        cohort, dropped = _selected(replace(session, reader=reader), inputs, filters)
-        p, n, source = len(cohort.variants), len(cohort.samples), cohort.packed("conversion")
-        target = store.new_source(aside, p, n)
-        target = replace(target, chunks=(_piece_height(source) or target.chunks[0], target.chunks[1]))
-        strips = [range(p)[first : first + target.chunks[0]] for first in range(0, p, target.chunks[0])]
-        threads = importing_threads(session.runner, n, 3 * target.chunks[0] * row_bytes(n))
-        runner = replace(session.runner.seeing([aside, *_places_read(source)]), threads=threads, checkpoints=None)
-        with session.monitor.stage("writing"):
-            runner.each("writing", _write_strip, strips, (source, target), lambda *_: None, "strips")
-            store.describe(aside, replace(cohort, source=target))
-    return replace(cohort, source=replace(target, location=str(place.resolve()))), dropped
+def _write_store(session: Session, cohort: Cohort, folder: Place) -> store.StoreSource:
+    n_variants, n_samples, source = len(cohort.variants), len(cohort.samples), cohort.packed("conversion")
+    target = store.new_source(folder, n_variants, n_samples)
+    height = _piece_height(source) or target.chunks[0]
+    target = replace(target, chunks=(height, target.chunks[1]))
+    strips = [range(n_variants)[first : first + height] for first in range(0, n_variants, height)]
+    threads = importing_threads(session.runner, n_samples, extra=3 * height * row_bytes(n_samples))
+    runner = replace(session.runner.seeing([folder, *_places_read(source)]), threads=threads, checkpoints=None)
+    with session.monitor.stage("writing"):
+        runner.each("writing", _write_strip, strips, (source, target), lambda *_: None, "strips")
+        store.describe(folder, replace(cohort, source=target))
+    return target
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvertResult:
+    """The `cohort` reads from the store, once that is published. `dropped` counts variants by reason."""
+
+    cohort: Cohort
+    dropped: dict[str, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvertJob(CohortJob):
+    """The prefix is the store."""
+
+    filters: Filters = field(default_factory=Filters)
+
+    def outputs(self, prefix: str) -> list[Output]:
+        return [Output("", kind="genotypes", may_be_url=True)]
+
+    def run(self, session: Session, outputs: Outputs) -> ConvertResult:
+        with outputs.store_folder("") as folder:
+            # What is packed on the way needs as much room as the store, so it goes beside that.
+            reader = replace(session.reader, temporary=folder.parent)
+            cohort, dropped = _selected(replace(session, reader=reader), self.genotypes, self.filters)
+            written = _write_store(session, cohort, folder)
+        published = replace(written, location=str(as_place(outputs.prefix).resolve()))
+        return ConvertResult(cohort=replace(cohort, source=published), dropped=dropped)

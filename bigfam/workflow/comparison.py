@@ -1,29 +1,22 @@
-"""Every method on one cohort, judged by the paper's criteria: the job of `bigfam compare`."""
+"""Every method on one cohort, judged by the paper's criteria."""
 
-import os
 from dataclasses import dataclass, field, replace
-from functools import partial
 from math import nan
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bigfam.cohort import text_array
 from bigfam.engine.gram import StoredGram
 from bigfam.engine.plan import Plan
 from bigfam.errors import BigfamError
 from bigfam.evaluate import criteria
 from bigfam.evaluate.instability import Singletons, instability
-from bigfam.io.tables.sample_lists import read_labels
 from bigfam.methods.table import METHODS
-from bigfam.options import File, Fitting, Relatedness
+from bigfam.options import Fitting
 from bigfam.qc.diagnostics import LIMITS, family_shares
 from bigfam.relatives.families import groups_of
 from bigfam.workflow.decompose import decompose
-from bigfam.workflow.relatives import Relatives, select_with_relatives
-from bigfam.workflow.selection import Source
-
-Labels = File | np.ndarray
+from bigfam.workflow.relatives import Relatives
 
 # The whole covariance is shared, and the singletons' is decomposed, up to this many samples.
 STORED_SAMPLES = 6000
@@ -50,7 +43,7 @@ class Row:
     instability_by_component: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
-def _budget(k: int, plan: Plan) -> bool:
+def comparison_budget(k: int, plan: Plan) -> bool:
     store = plan.n_samples <= STORED_SAMPLES and plan.fits(plan.stored(_COPIES) + plan.randomized(k))
     plan.require(plan.randomized(k), "The comparison")
     return store
@@ -73,7 +66,7 @@ def _row(relatives: Relatives, options: Fitting, labels: np.ndarray | None) -> R
     return row
 
 
-def _rows(relatives: Relatives, options: Fitting, labels: np.ndarray | None) -> list[Row]:
+def rows_of_methods(relatives: Relatives, options: Fitting, labels: np.ndarray | None) -> list[Row]:
     k, monitor = options.n_components, relatives.selection.session.monitor
     rows = [_row(relatives, replace(options, method=name), labels) for name in METHODS]
     if all(row.note for row in rows):
@@ -93,7 +86,7 @@ def _rows(relatives: Relatives, options: Fitting, labels: np.ndarray | None) -> 
     return rows
 
 
-def _advice(rows: list[Row], related: bool) -> str:
+def advice_from(rows: list[Row], related: bool) -> str:
     """Say which method suits the cohort. The default is kept unless another is clearly better."""
     if not related:
         return "No relatives were found, so every method gives the same scores. Keep the default, fa."
@@ -109,23 +102,3 @@ def _advice(rows: list[Row], related: bool) -> str:
         return f"Use fa, the default: it is within 10% of {best.method}, which {reason}."
     among = "of the methods in which no family dominates a component" if len(sound) < len(ran) else "here"
     return f"Use {best.method}: it {reason} {among}."
-
-
-def _labels(source: Source, labels: Labels) -> np.ndarray:
-    """Return each sample's population, or "", from a file or from one label for each sample of the input."""
-    everyone = source.everyone
-    if isinstance(labels, str | os.PathLike):
-        return read_labels(os.fspath(labels), everyone, source.session.monitor)
-    if len(labels) != len(everyone):
-        raise BigfamError(f"There are {len(labels):,} labels for {len(everyone):,} samples. Give one for each.")
-    return text_array(labels)
-
-
-def compare(
-    source: Source, relatedness: Relatedness, fitting: Fitting, labels: Labels | None
-) -> tuple[Relatives, list[Row], str]:
-    """Return the relatives, a row for each method, and the advice."""
-    populations = None if labels is None else _labels(source, labels)
-    selection, relatives = select_with_relatives(source, relatedness, partial(_budget, fitting.n_components))
-    rows = _rows(relatives, fitting, None if populations is None else populations[selection.kept[selection.fitted]])
-    return relatives, rows, _advice(rows, bool(len(relatives.pairs)))

@@ -6,14 +6,13 @@ from typing import Self
 import numpy as np
 
 from bigfam.cohort import Samples
-from bigfam.engine.checkpoints import Result
 
 # In squared noise of a score: what errors in the calls add, what each share of lacking calls adds, and the most.
 _ERRORS, _LACKING, _MOST = 0.03, 3.0, 1.0
 
 
 @dataclass(frozen=True)
-class Namesakes:
+class SharedIds:
     """New samples, by their `places`, that have a fitted sample's ID; and that one's scores and call rate.
 
     `noise` is the length of each component's loadings, which is about the SD of the scores within a population.
@@ -34,8 +33,8 @@ class Namesakes:
         places = np.flatnonzero(theirs >= 0)
         return cls(places, scores[theirs[places]], call_rate[theirs[places]], noise)
 
-    def _recognised(self, first: int, plain: np.ndarray, call_rate: np.ndarray) -> np.ndarray:
-        """Return a mask of the samples from `first` on whose plain scores are their namesakes' too.
+    def recognised(self, first: int, plain: np.ndarray, call_rate: np.ndarray) -> np.ndarray:
+        """Return a mask of the samples from `first` on whose plain scores are those of the fitted sample with their ID.
 
         Two people of one population differ by at least the noise; one person, only through the calls that differ.
         """
@@ -49,8 +48,3 @@ class Namesakes:
         apart = ((ratio[:, None] * new - stored) ** 2).mean(axis=1)
         found[at] = apart < np.minimum(_ERRORS + _LACKING * (1 - rate) / rate, _MOST)
         return found
-
-    def corrected(self, factors: np.ndarray, first: int, plain: np.ndarray, call_rate: np.ndarray) -> Result:
-        """Return the scores, with `factors` applied to those of new samples, and a mask of the others."""
-        found = self._recognised(first, plain, call_rate)
-        return plain * np.where(found[:, None], 1, factors), found

@@ -1,0 +1,51 @@
+"""`covariance`: save M, from which any method runs without the genotypes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from bigfam.arrays import pair_arrays, sample_arrays
+from bigfam.engine.gram import StoredGram
+from bigfam.engine.session import Session
+from bigfam.io.outputs import Output, Outputs
+from bigfam.io.stores.covariance import write_covariance
+from bigfam.model import Model
+from bigfam.options import Filters, Relatedness
+from bigfam.workflow.covariance import covariance_budget
+from bigfam.workflow.genotypes import open_cohort
+from bigfam.workflow.job import CohortJob
+from bigfam.workflow.relatives import select_with_relatives
+
+
+@dataclass(frozen=True, kw_only=True)
+class CovarianceResult:
+    summary: dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CovarianceJob(CohortJob):
+    """The store is the prefix itself, unless it has a `suffix`."""
+
+    filters: Filters = field(default_factory=Filters)
+    relatedness: Relatedness = field(default_factory=Relatedness)
+    with_kinship: bool = True
+    suffix: str = ""
+
+    def outputs(self, prefix: str) -> list[Output]:
+        return [Output(self.suffix, kind="covariance")]
+
+    def run(self, session: Session, outputs: Outputs) -> CovarianceResult:
+        source = open_cohort(session, self.genotypes, self.filters)
+        relatedness = self.relatedness.only("king" if self.with_kinship else "none")
+        selection, relatives = select_with_relatives(source, relatedness, covariance_budget)
+        gram = selection.gram()
+        assert isinstance(gram, StoredGram)
+        arrays = sample_arrays(selection.samples) | pair_arrays(relatives.pairs)
+        arrays["sample_call_rate"] = (("samples",), selection.call_rate)
+        arrays["fitted_sample"] = (("fitted",), selection.fitted)
+        arrays["fitted_mean"] = (("fitted",), gram.means)
+        if relatives.divergent is not None:
+            arrays["fitted_divergent"] = (("fitted",), relatives.divergent)
+        with session.monitor.stage("writing"):
+            labels = Model(arrays, relatives.record)
+            write_covariance(outputs.aside(self.suffix), labels, len(selection.fitted), gram.covariance)
+        return CovarianceResult(summary=relatives.summary())

@@ -1,0 +1,143 @@
+"""`pca`: from genotypes, or a saved covariance, to a model and everyone's scores."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from bigfam.assignment import Assignment
+from bigfam.cohort import Samples
+from bigfam.engine.session import Session
+from bigfam.io.outputs import Output
+from bigfam.io.results.grm import check_grm_ids
+from bigfam.io.results.groups import group_outputs
+from bigfam.io.results.pairs import KIN0
+from bigfam.io.results.scores import COVAR, EIGENVEC
+from bigfam.io.stores.model import SUFFIX as MODEL
+from bigfam.io.tables.group_labels import group_labels
+from bigfam.io.tables.variant_lists import region_lines
+from bigfam.model import Model
+from bigfam.options import Filters, Fitting, Grouping, Relatedness, UnrelatedSet
+from bigfam.pairs import Pairs
+from bigfam.progress import Monitor
+from bigfam.report import verdict
+from bigfam.workflow.covariance import open_source
+from bigfam.workflow.decompose import check_solvable, fit_budget
+from bigfam.workflow.job import PAGE, CohortJob
+from bigfam.workflow.model import build_model
+from bigfam.workflow.refit import fit_and_refit
+from bigfam.workflow.relatives import find_relatives, stated_relatives
+from bigfam.workflow.relatives_files import relatives_outputs
+from bigfam.workflow.selection import Source
+from bigfam.workflow.study import read_preferences, relationship_matrix
+
+EIGENVAL, REGIONS = ".eigenval", ".regions.bed"
+BedLine = tuple[str, int, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PcaResult:
+    """The `model` has the `kept` of the input's samples, `everyone`, and the `variant_rows` of its variants.
+
+    `labels`, `groups` and the sparse `matrix` follow the model's samples, and `king_pairs` the `fitted_samples`.
+    `regions` were dropped, or should be. `run_warnings` are all but those about single components.
+    """
+
+    model: Model
+    everyone: Samples
+    kept: np.ndarray
+    variant_rows: np.ndarray
+    fitted_samples: Samples
+    king_pairs: Pairs | None
+    matrix: sparse.coo_array | None
+    labels: np.ndarray | None
+    groups: Assignment | None
+    regions: list[BedLine]
+    run_warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PcaJob(CohortJob):
+    fitting: Fitting = field(default_factory=Fitting)
+    filters: Filters = field(default_factory=Filters)
+    relatedness: Relatedness = field(default_factory=Relatedness)
+    unrelated: UnrelatedSet = field(default_factory=UnrelatedSet)
+    grouping: Grouping = field(default_factory=Grouping)
+    grm: str | None = None
+    report: bool = False
+
+    def outputs(self, prefix: str) -> list[Output]:
+        sources = self.relatedness.relatives
+        regions_foreign = "belongs to a PLINK file set" if Path(prefix + ".regions.bim").exists() else None
+        return [
+            Output(EIGENVEC),
+            Output(COVAR),
+            Output(EIGENVAL),
+            Output(MODEL, kind="model"),
+            Output(REGIONS, extends=self.filters.exclude_regions, foreign=regions_foreign),
+            Output(KIN0, wanted=sources.searches_kinship),
+            *relatives_outputs(prefix, sources, self.grm),
+            *group_outputs(self.grouping),
+            Output(PAGE, wanted=self.report),
+        ]
+
+    def _labels(self, source: Source) -> np.ndarray | None:
+        """Return those of the kept samples. Only a mixture insists that they make groups."""
+        if self.grouping.labels is None:
+            return None
+        labels = group_labels(self.grouping, source.everyone, source.session.monitor)[source.kept]
+        if self.grouping.mixture:
+            from bigfam.workflow.groups import group_names  # SciPy's optimisers are slow to import
+
+            group_names(labels, self.grouping.origin)
+        return labels
+
+    def _groups(self, model: Model, labels: np.ndarray | None, monitor: Monitor) -> Assignment | None:
+        if labels is None:
+            return None
+        from bigfam.workflow.groups import groups_of_fit
+
+        return groups_of_fit(model, labels, self.grouping, monitor)
+
+    def _regions(self, model: Model) -> list[BedLine]:
+        """Return the regions that were dropped or still take a component, after any that were excluded already."""
+        left = {tuple(finding["region"]) for finding in verdict.worth_a_warning(model) if finding["region"]}
+        found = verdict.dropped_regions(model) + sorted(left)
+        if not found:
+            return []
+        excluded = region_lines(str(self.filters.exclude_regions)) if self.filters.exclude_regions else []
+        return excluded + [(contig, max(start - 1, 0), end) for contig, start, end in found]
+
+    def run(self, session: Session) -> PcaResult:
+        # All that can be refused without a pass.
+        source = open_source(session, self.genotypes, self.filters)
+        solvable = source.solvable(self.fitting)
+        check_solvable(solvable, len(source.kept))
+        if self.grm:
+            check_grm_ids(source.everyone, self.grm, source.origin)
+        labels = self._labels(source)
+        stated = stated_relatives(source, self.relatedness)
+        preferences = read_preferences(source, self.unrelated, self.relatedness)
+
+        selection = source.select(partial(fit_budget, solvable))
+        fit, refit = fit_and_refit(find_relatives(selection, stated, self.relatedness), self.fitting)
+        model = build_model(fit, preferences, refit)
+        groups = self._groups(model, labels, session.monitor)
+        run_warnings = list(session.monitor.warnings)
+        for message in verdict.warnings_of(model, regions_file=self.prefix and self.prefix + REGIONS):
+            session.monitor.warn(message)
+        return PcaResult(
+            model=model,
+            everyone=source.everyone,
+            kept=source.kept,
+            variant_rows=fit.loadings.rows if fit.loadings else np.zeros(0),
+            fitted_samples=selection.fitted_samples,
+            king_pairs=fit.relatives.king.pairs if fit.relatives.king else None,
+            matrix=relationship_matrix(fit.relatives) if self.grm else None,
+            labels=labels,
+            groups=groups,
+            regions=self._regions(model),
+            run_warnings=run_warnings,
+        )

@@ -1,0 +1,87 @@
+"""`relate`: who is related, and an unrelated set."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bigfam.cohort import Samples
+from bigfam.engine.plan import Plan
+from bigfam.engine.session import Session
+from bigfam.errors import BigfamError
+from bigfam.io.outputs import Output
+from bigfam.io.results.grm import check_grm_ids
+from bigfam.model import Model
+from bigfam.options import AUTO_COMPONENTS, GRM_FORMATS, File, Filters, Relatedness, UnrelatedSet, check_choice
+from bigfam.workflow.covariance import open_source
+from bigfam.workflow.job import CohortJob
+from bigfam.workflow.relatives import find_relatives, stated_relatives
+from bigfam.workflow.relatives_files import relatives_outputs
+from bigfam.workflow.study import read_preferences, relationship_matrix, relatives_arrays
+from bigfam.workflow.supplied import for_fitted, read_supplied
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelateResult:
+    """`model` is a model's part on relatives, with no fit. It and the sparse `matrix` have the `kept` of `everyone`."""
+
+    model: Model
+    everyone: Samples
+    kept: np.ndarray
+    matrix: sparse.coo_array | None
+
+
+def _budget(plan: Plan) -> bool:
+    plan.require(plan.randomized(AUTO_COMPONENTS[0]), "Finding the relatives", ", or fewer --threads")
+    return False
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelateJob(CohortJob):
+    """`scores` and `training` are as `read_supplied` takes them."""
+
+    filters: Filters = field(default_factory=Filters)
+    relatedness: Relatedness = field(default_factory=Relatedness)
+    unrelated: UnrelatedSet = field(default_factory=UnrelatedSet)
+    scores: Any = None
+    training: Any = None
+    grm: str | None = None
+
+    def __post_init__(self) -> None:
+        is_supplied = self.scores is not None or self.training is not None
+        if is_supplied and "adjusted" not in self.relatedness.relatives.keywords:
+            raise BigfamError("--scores and --training serve adjusted kinship alone. Add --relatives adjusted.")
+        if self.grm is not None:
+            check_choice("grm", self.grm, GRM_FORMATS)
+            if self.prefix is None:
+                raise BigfamError("grm is written to files. Give out, their prefix, as well.")
+
+    def outputs(self, prefix: str) -> list[Output]:
+        return relatives_outputs(prefix, self.relatedness.relatives, self.grm)
+
+    def inputs(self) -> list[File]:
+        files = [given for given in (self.scores, self.training) if isinstance(given, str | os.PathLike)]
+        return [*super().inputs(), *files]
+
+    def run(self, session: Session) -> RelateResult:
+        source = open_source(session, self.genotypes, self.filters)
+        if self.grm:
+            check_grm_ids(source.everyone, self.grm, source.origin)
+        stated = stated_relatives(source, self.relatedness)
+        preferences = read_preferences(source, self.unrelated, self.relatedness)
+        supplied = read_supplied(source, self.scores, self.training)
+
+        selection = source.select(_budget)
+        relatives = find_relatives(selection, stated, self.relatedness, for_fitted(supplied, selection))
+        with session.monitor.stage("checks"):
+            arrays = relatives_arrays(relatives, preferences, relatives.families.number)
+            summary = relatives.summary()
+        summary |= {"options": summary["options"] | self.unrelated.record(), "warnings": list(session.monitor.warnings)}
+        return RelateResult(
+            model=Model(arrays, summary),
+            everyone=source.everyone,
+            kept=source.kept,
+            matrix=relationship_matrix(relatives) if self.grm else None,
+        )

@@ -1,0 +1,52 @@
+"""`individual_scree`: each sample's curve, from a decomposition with all its components."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bigfam.cohort import Samples
+from bigfam.engine.plan import Plan
+from bigfam.engine.session import Session
+from bigfam.options import Filters, Fitting, Relatedness
+from bigfam.relatives.families import family_sizes
+from bigfam.workflow.covariance import open_source
+from bigfam.workflow.decompose import decompose
+from bigfam.workflow.job import CohortJob
+from bigfam.workflow.relatives import select_with_relatives
+from bigfam.workflow.scree import scree_curves
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScreeResult:
+    """Of the input's samples, `everyone`, the `fitted` have a curve each over the `components`."""
+
+    everyone: Samples
+    fitted: np.ndarray
+    family_sizes: np.ndarray
+    components: np.ndarray
+    curves: np.ndarray
+
+
+def _budget(plan: Plan) -> bool:
+    plan.require(plan.exact(1, dense=True), "Decomposing the whole covariance")
+    return True
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScreeJob(CohortJob):
+    fitting: Fitting
+    filters: Filters = field(default_factory=Filters)
+    relatedness: Relatedness = field(default_factory=Relatedness)
+
+    def run(self, session: Session) -> ScreeResult:
+        source = open_source(session, self.genotypes, self.filters)
+        selection, relatives = select_with_relatives(source, self.relatedness, _budget)
+        fit = decompose(relatives, self.fitting, with_loadings=False, complete=True)
+        components, curves = scree_curves(fit, slice(None))
+        return ScreeResult(
+            everyone=source.everyone,
+            fitted=selection.kept[selection.fitted],
+            family_sizes=family_sizes(fit.family),
+            components=components,
+            curves=curves,
+        )

@@ -1,0 +1,113 @@
+"""`simulate`: a cohort with its truth."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from bigfam.cohort import Cohort, Samples
+from bigfam.engine.session import Session
+from bigfam.errors import BigfamError
+from bigfam.io.genotypes.bed import write_bed
+from bigfam.io.outputs import Output, Outputs
+from bigfam.io.results.columns import write_table
+from bigfam.io.stores.real_values import start_values
+from bigfam.io.stores.streams import hold_stream, save_stream
+from bigfam.io.stream import Stream
+from bigfam.simulation.design import Design
+from bigfam.simulation.gaussian import gaussian_blocks, gaussian_variants
+from bigfam.simulation.models import start_simulation
+from bigfam.simulation.people import draw_people
+from bigfam.simulation.truth import Truth
+from bigfam.workflow.job import Job
+
+STORE, BED, TRUTH, PAIRS = ".zarr", ".bed", ".truth.tsv", ".pairs.tsv"
+_NOT_SIMULATED = "exists and was not simulated"
+_PAIRS_HEADER = ("FID1", "IID1", "FID2", "IID2", "relationship", "kinship")
+
+
+def _write_samples(path: Path, samples: Samples, columns: dict[str, np.ndarray]) -> None:
+    population, family, *numbers = columns.values()
+    texts = [samples.fid_or_iid, samples.iid, population, family.astype(str)]
+    write_table(path, ["FID", "IID", *columns], texts, np.column_stack(numbers), "%.4g")
+
+
+def _write_pairs(path: Path, samples: Samples, columns: dict[str, np.ndarray]) -> None:
+    texts = [ids[side] for side in columns["samples"].T for ids in (samples.fid_or_iid, samples.iid)]
+    write_table(path, _PAIRS_HEADER, [*texts, columns["relationship"]], columns["kinship"][:, None], "%.5g")
+
+
+def _has_simulated_pairs(prefix: str) -> bool:
+    if not (Path(prefix + TRUTH).exists() and Path(prefix + PAIRS).is_file()):
+        return False
+    with open(prefix + PAIRS, "rb") as file:
+        return file.readline(100).split() == [name.encode() for name in _PAIRS_HEADER]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulateResult:
+    """The `cohort` is the name of its file or store; without a prefix, it lies in a temporary folder."""
+
+    cohort: str | Cohort
+    truth: Truth
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulateJob(Job):
+    """With a `separation`, the values are Gaussian."""
+
+    design: Design
+    as_store: bool = False
+    separation: float | None = None
+
+    @classmethod
+    def named(cls, out: str, design: Design, separation: float | None = None) -> Self:
+        """It writes a store if `out` ends in .zarr, and otherwise a bed file."""
+        as_store = out.endswith(STORE)
+        prefix = out.removesuffix(STORE if as_store else BED)
+        return cls(prefix=prefix, design=design, as_store=as_store, separation=separation)
+
+    def __post_init__(self) -> None:
+        if self.separation is not None and self.design.model == "realistic":
+            raise BigfamError("Gaussian values have no realistic model. Leave out --gaussian or --model.")
+        if self.separation is not None and not self.as_store:
+            raise BigfamError(f"A bed file cannot hold Gaussian values. Write a store: --out {self.prefix}.zarr")
+
+    def outputs(self, prefix: str) -> list[Output]:
+        foreign = None if Path(prefix + TRUTH).exists() else _NOT_SIMULATED
+        pairs_foreign = None if _has_simulated_pairs(prefix) else _NOT_SIMULATED
+        kind = "genotypes" if self.separation is None else "values"
+        return [
+            Output(STORE, kind=kind, wanted=self.as_store, foreign=foreign),
+            *(Output(suffix, wanted=not self.as_store, foreign=foreign) for suffix in (BED, ".bim", ".fam")),
+            Output(TRUTH),
+            Output(PAIRS, wanted=self.design.model == "realistic", foreign=pairs_foreign),
+        ]
+
+    def _write_cohort(self, stream: Stream, session: Session, outputs: Outputs) -> None:
+        design = self.design
+        if self.separation is not None:
+            summary = {"separation": self.separation, "seed": design.seed}
+            writer = start_values(outputs.aside(STORE), "values", stream.samples, gaussian_variants(design), summary)
+            writer.write(0, gaussian_blocks(design, draw_people(design), self.separation))
+        elif self.as_store:
+            save_stream(stream, outputs.aside(STORE), outputs.name(STORE), session.monitor)
+        else:
+            with session.monitor.bar("simulating", design.n_variants, "variants") as advance:
+                write_bed(outputs.aside, stream, advance)
+
+    def run(self, session: Session, outputs: Outputs) -> SimulateResult:
+        stream, realised = start_simulation(self.design, session.runner.threads)
+        if self.prefix is None:
+            cohort = hold_stream(stream, session.reader.folder, "the simulation", session.monitor)
+            return SimulateResult(cohort=cohort, truth=realised())
+        with session.monitor.stage("simulation"):
+            self._write_cohort(stream, session, outputs)
+            truth = realised()
+            _write_samples(outputs.aside(TRUTH), stream.samples, truth.samples)
+            if truth.pairs:
+                _write_pairs(outputs.aside(PAIRS), stream.samples, truth.pairs)
+            elif _has_simulated_pairs(self.prefix):
+                outputs.retire(PAIRS)  # it describes the cohort that is replaced
+        return SimulateResult(cohort=outputs.name(STORE if self.as_store else BED), truth=truth)
