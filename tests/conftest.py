@@ -13,6 +13,8 @@ settings.load_profile("quick")
 # Two workers share the cores, and a BLAS thread that waits keeps one busy.
 threadpool_limits(1)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# So each run takes one thread unless a test asks for more, here and in the processes that tests start.
+os.environ["SLURM_CPUS_PER_TASK"] = "1"
 
 
 @pytest.fixture(scope="session")

@@ -165,6 +165,7 @@ def test_a_full_temporary_folder_is_named(here, monkeypatch):
 @pytest.mark.parametrize("mount", ["cpu,cpuacct", "cpuacct,cpu", "cpu"])
 def test_the_cpu_quota_under_any_name_of_its_mount(mount, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK")
     for folder in (tmp_path / "proc/self", job := tmp_path / "sys/fs/cgroup" / mount / "job"):
         folder.mkdir(parents=True)
     file("4:cpuacct,cpu:/job\n", tmp_path / "proc/self/cgroup")
