@@ -8,8 +8,8 @@ from itertools import permutations
 from pathlib import Path
 
 from bigfam.errors import BigfamError
-from bigfam.io.atomic import Staging, check_local, check_target, holding, staging
-from bigfam.io.places import Place
+from bigfam.io.atomic import Staging, check_local, check_store_name, check_target, holding, staging
+from bigfam.io.places import Place, as_place
 from bigfam.io.remote import RemotePath
 from bigfam.io.stores.publishing import check_remote_target, copied_into_place
 from bigfam.options import File
@@ -88,7 +88,9 @@ class Outputs:
         for output in self.wanted.values():
             name = self.name(output.suffix)
             if not output.may_be_url:
-                check_local(name)
+                check_local(self.prefix)
+            if output.kind:
+                check_store_name(as_place(name))
             self._check_against_inputs(output)
             if output.foreign and os.path.exists(name):
                 raise BigfamError(f"{name} {output.foreign}, so it would be lost. Choose another output name.")

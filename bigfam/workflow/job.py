@@ -35,7 +35,7 @@ class Job:
     def inputs(self) -> list[File]:
         """Return the files and stores that it reads."""
         values = [getattr(self, field.name) for field in fields(self)]
-        named = [Path(name) for value in values if isinstance(value, Options) for name in value.files]
+        named = [Path(str(name)) for value in values if isinstance(value, Options) for name in value.files]
         return [*named, *(path for path in with_companions(named) if path not in named)]
 
 
