@@ -93,6 +93,7 @@ class Samples:
         Family IDs must agree where both sides have a real one. "0" and a copy of the sample ID
         are what tools write when they have none.
         """
+        fid = fid or None  # an empty cell
         index = self._by_iid.get(iid, -1)
         if index == _AMBIGUOUS:
             index = -1 if fid is None else self._by_both.get((fid, iid), -1)
@@ -181,11 +182,13 @@ def read_rows(source: Source, rows: np.ndarray, start: int, stop: int) -> np.nda
 class RealValues:
     """A real (variants, samples) array in place of calls. Whitened values are used unscaled.
 
-    If a cohort is only part of it, that is `rows` and `columns`.
+    If a cohort is only part of it, that is `rows` and `columns`. `content` tells checkpoints what the array holds,
+    where the array itself only says where that is.
     """
 
     array: Any
     whitened: bool
+    content: object = None
     rows: np.ndarray | None = None
     columns: np.ndarray | None = None
 

@@ -103,7 +103,7 @@ def test_a_leading_phase_and_local_alleles(here):
 
 def test_probabilities_that_do_not_sum_to_one(here):
     chances, expected = np.array([[0, 0, 0], [0, 0.05, 0.45], [0, 0.98, 0], [0.5, 0, 0]]), [[NAN, NAN, 1, NAN]]
-    vcf(". . GP " + " ".join(",".join(map(str, row)) for row in chances))
+    vcf(". . GP " + " ".join(",".join(map(str, row)) + ",0,0,0" for row in chances))  # of three alleles
     with bgen.BgenWriter(Path("c.bgen"), 4, list("abcd"), layout=1, compression="zlib") as writer:
         writer.add_variant("v", "v", "1", 1, ["A", "C"], chances)
     for name in ("c.vcf", "c.bgen"):
@@ -113,7 +113,7 @@ def test_probabilities_that_do_not_sum_to_one(here):
 
 def test_when_nothing_is_left_the_error_says_what_reading_changed(here):
     vcf(*[". . GT 0/0/0/1 0/1/1/1 0/0/1/1 0/0/0/0"] * 5)
-    assert "20 calls of more than two alleles" in refused("pca", "c.vcf", "--out", "x")
+    assert "20 calls of more than two alleles" in refused("pca", "c.vcf", "--out", "x", "-k", 2)
 
 
 @pytest.mark.parametrize("step", [1, -1])

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import copies, ok, random_calls, refused, shared, table, write_bed, write_vcf, written_scores
+from helpers import cli, copies, ok, random_calls, refused, shared, table, write_bed, write_vcf, written_scores
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -83,6 +83,50 @@ TABLES = {
 def test_kinship_tables(kind, how, here):
     pairs = kinship.read_relatives(saved(TABLES[kind], how), SAMPLES, 0.0442, Monitor()).pairs
     assert (pairs.index.tolist(), pairs.kinship.tolist()) == ([[1, 0]], [0.2])
+
+
+@pytest.mark.parametrize("separator", "\t,;")
+@pytest.mark.parametrize("blank_row", ["s{}||", "s{}"])
+@pytest.mark.parametrize("header", ["IID|population|city", "IID|city|population"])
+def test_an_empty_cell_stays_in_its_column(header, blank_row, separator, here):
+    samples = Samples(text_array(f"s{at}" for at in range(203)))
+    rows = [header, *map(blank_row.format, range(200)), "s200||y", "s201|x|", "s202|x|y"]
+    labels = sample_lists.read_labels(saved("\n".join(rows).replace("|", separator)), samples, Monitor())
+    assert labels.tolist() == [""] * 200 + (["", "x", "x"] if header.endswith("city") else ["y", "", "y"])
+
+
+def test_empty_cells_of_other_tables(here):
+    marked = saved("FID\tIID\tpriority\n\t007\t1\na\t7\t\nb\tNA\t\n")
+    assert sample_lists.read_marked(marked, SAMPLES, "priority", Monitor()).tolist() == [True] + [False] * 5
+    people = plink.read_samples(saved("#IID,PAT,MAT\na,,\nb,,\nc,,b\nd,a,\n", name="any name"))
+    assert (people.father.tolist(), people.mother.tolist()) == (["0", "0", "0", "a"], ["0", "0", "b", "0"])
+    pairs = kinship.read_relatives(saved("ID1,ID2,Kinship\n007,NA,\n007,7,0.2\n"), SAMPLES, 0.0442, Monitor()).pairs
+    assert pairs.index.tolist() == [[1, 0]]
+    with pytest.raises(bigfam.BigfamError, match=r"line 3.*blanks do not show which is empty"):
+        sample_lists.read_labels(saved("IID population city\n007 a Oslo\n7 Oslo\n"), SAMPLES, Monitor())
+
+
+@pytest.mark.parametrize("content", ["", "\n \n"])
+@pytest.mark.parametrize(
+    "flag",
+    [
+        "--keep",
+        "--remove",
+        "--extract",
+        "--exclude",
+        "--regions",
+        "--exclude-regions",
+        "--relatives",
+        "--priority",
+        "--training",
+        "--scores",
+        "--fam",
+    ],
+)
+def test_an_empty_list_is_named(flag, content, here):
+    sources = [] if flag in ("--training", "--scores") else ["--relatives", "fid"]
+    said = cli("relate", write_bed("c.bed", G), "--out", "run", *sources, flag, saved(content, name="nothing.txt")).err
+    assert "nothing.txt" in said
 
 
 def test_lists_of_pairs_and_of_families(here):

@@ -7,6 +7,7 @@ import xarray as xr
 
 from bigfam.api.merging import check_mergeable, for_input
 from bigfam.api.shared import Genotypes, Labels, Relatives, quietly, relatedness_from, store_name
+from bigfam.io.genotypes.from_dataset import present_samples
 from bigfam.io.genotypes.to_dataset import to_dataset
 from bigfam.io.results.fit_dataset import fit_dataset, spread_arrays
 from bigfam.io.results.groups import group_arrays
@@ -76,7 +77,7 @@ def pca(
     with_plain
         Also fit plain PCA, as `sample_plain_score`, for the report to compare with.
     refit
-        Take out the regions of long-range LD and the local ancestry that would take components.
+        Take out the regions of long-range LD, the local ancestry and the batches that would take components.
     labels, min_probability, mixture
         Labels for some of the samples, to find the groups of all, as in `project`. Labels that make no groups give
         a warning, and the fit without groups.
@@ -184,6 +185,7 @@ def covariance(genotypes: Genotypes, store: File, *, kinship: bool = True, **opt
 
 def _over_input(whitened: xr.Dataset, result: WhitenResult, ds: xr.Dataset) -> xr.Dataset:
     values = whitened[["call_whitened"]].assign_coords(samples=result.sample_places, variants=result.variant_rows)
+    ds = ds.isel(samples=present_samples(ds))
     whole = values.reindex({dim: np.arange(ds.sizes[dim]) for dim in ("samples", "variants")})
     return whole.drop_vars(["samples", "variants"])
 

@@ -7,6 +7,7 @@ import xarray as xr
 from bigfam.api.shared import Genotypes
 from bigfam.arrays import SAMPLE_NAMES
 from bigfam.errors import BigfamError
+from bigfam.io.genotypes.from_dataset import present_samples
 from bigfam.io.results.fit_dataset import FROM_INPUT, MODEL_ARRAYS
 from bigfam.progress import Monitor
 
@@ -53,5 +54,6 @@ def for_input(result: xr.Dataset, genotypes: Genotypes, merge: bool) -> xr.Datas
     """Return a result that lies over all the input's samples: ready to merge into that, or merged."""
     if not isinstance(genotypes, xr.Dataset):
         return result
-    labelled = _with_input_labels(result, genotypes)
-    return _merged(genotypes, labelled) if merge else labelled
+    ds = genotypes.isel(samples=present_samples(genotypes))
+    labelled = _with_input_labels(result, ds)
+    return _merged(ds, labelled) if merge else labelled

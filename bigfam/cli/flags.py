@@ -107,7 +107,11 @@ resources = [
     ),
     _input("--min-dp", type=int, metavar="N", help="Calls with a lower DP are missing.  [default: 1]"),
     _input("--min-gq", default=Resources.min_gq, metavar="N", help="Calls with a lower GQ are missing."),
-    _input("--pass-only", is_flag=True, help="Drop the variants of a VCF or BCF whose FILTER is not PASS or a dot."),
+    _input(
+        "--pass-only",
+        is_flag=True,
+        help="Drop the variants of a VCF, BCF or VCF Zarr whose FILTER is not PASS or a dot.",
+    ),
     threads,
     _resource("--memory", metavar="SIZE", help="Bound on memory, as 4GB.  [default: 90% of what is allowed]"),
     _resource(

@@ -60,8 +60,6 @@ class _Import:
         tally.add(self.picker.tally)
         tally.notes.update(self.copy.file.notes)
         variants = Variants.join([piece.variants for piece in pieces])
-        if not tally.n_variants and not tally.skipped:
-            raise BigfamError(f"{origin} has no variants. Check that it is the right file.")
         if 0 < tally.notes[calling.NO_GENOTYPES] == len(variants) + tally.n_sieved:
             raise BigfamError(f"{origin} has no genotypes: no variant has GT, DS or GP. Use the file with the calls.")
         wanted = [piece.tally.dropped[THINNED] for piece in pieces]
@@ -107,7 +105,8 @@ def _waves(imports: Sequence[_Import]) -> Iterator[list[tuple[Job, Part]]]:
 
 def import_files(runner: Runner, copies: Sequence[Copy], ranks: Sequence[Sequence[int]]) -> list[Packed]:
     """Fill the copies. A part that an earlier run finished is not decoded again."""
-    imports = [_Import(c, Picker(c.order.wanted, c.order.thinning), own) for c, own in zip(copies, ranks, strict=True)]
+    pickers = [Picker(copy.order.wanted, copy.order.thinning, records=copy.file.records) for copy in copies]
+    imports = list(map(_Import, copies, pickers, ranks))
     files = [(c.file.decoder, c.order, c.folder, c.n_samples) for c in copies]
     graph = {key: task for copy in copies for key, task in copy.file.graph.items()}
     paths = [path for copy in copies for path in (copy.folder, *copy.file.paths)]

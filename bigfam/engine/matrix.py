@@ -175,13 +175,14 @@ class PackedMatrix:
 
 @dataclass(frozen=True)
 class DenseMatrix:
-    """The same for some `rows` and `columns` of a real array, with BLAS. NaN is missing."""
+    """The same for some `rows` and `columns` of a real array, with BLAS. NaN is missing. `content` keys checkpoints."""
 
     array: Any
     rows: np.ndarray
     columns: np.ndarray
     mean: np.ndarray
     weight: np.ndarray
+    content: object = None
 
     @property
     def n_variants(self) -> int:

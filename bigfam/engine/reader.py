@@ -24,7 +24,7 @@ from bigfam.io.genotypes.views import view_of
 from bigfam.io.genotypes.wanted import THINNED, Picker, Tally, Thinning, Wanted
 from bigfam.io.places import Place
 from bigfam.io.stores import genotypes as store
-from bigfam.io.stores.location import kind_of
+from bigfam.io.stores.location import kind_of, store_location
 from bigfam.io.stores.real_values import ARRAY_NAMES, open_values
 from bigfam.io.tables.pedigree_file import with_pedigree
 from bigfam.options import File
@@ -87,7 +87,7 @@ def _narrowed(source: Source | RealValues, rows: np.ndarray, samples: np.ndarray
 
 
 def _in_place(runner: Runner, file: InPlace, order: Order) -> _Read:
-    picker, parts, held = Picker(order.wanted, order.thinning), [], 0
+    picker, parts, held = Picker(order.wanted, order.thinning, records=file.records), [], 0
     for variants, addresses in unaddressed(file.labels()):
         parts.append(Listing.picked(picker, variants, addresses, may_split=False))
         held += len(parts[-1].rows)
@@ -127,21 +127,23 @@ class Reader:
         return samples if self.fam is None else with_pedigree(samples, Path(self.fam), origin)
 
     def _open_one(self, item: "str | xr.Dataset") -> InPlace | Encoded:
-        kind = kind_of(item) if isinstance(item, str) else "foreign"
+        if not isinstance(item, str):
+            from bigfam.io.genotypes.from_dataset import read_dataset  # xarray is slow to import
+
+            return read_dataset(item, "the Dataset", self.rules)
+        location = store_location(item)
+        kind = kind_of(location)
         if kind == "foreign":
             from bigfam.io.genotypes.from_dataset import read_dataset
             from bigfam.io.genotypes.vcf_zarr import open_vcf_zarr
 
-            if isinstance(item, str):
-                return read_dataset(open_vcf_zarr(item, self.runner.monitor), item, self.rules)
-            return read_dataset(item, "the Dataset", self.rules)
-        assert isinstance(item, str)
+            return read_dataset(open_vcf_zarr(location, self.runner.monitor), item, self.rules)
         if kind is not None:
             self.rules.require(item, ())
         if kind == "genotypes":
-            return store.open_store(item)
+            return replace(store.open_store(location), origin=item)
         if kind in ARRAY_NAMES:
-            values = open_values(item, kind)
+            values = open_values(location, kind)
             return InPlace(item, values.samples, lambda: iter([values.variants]), values.source)
         if kind is not None:
             raise BigfamError(f"{item} is a saved {kind}, and genotypes are needed here. Give the cohort.")
@@ -210,6 +212,21 @@ class Reader:
         orders = [replace(own, thinning=Thinning(most, total, at)) for own, at in zip(orders, firsts, strict=True)]
         return orders, [read.ranks for read in counted]
 
+    def _report_empty(self, opened: Opened, reads: list[_Read]) -> None:
+        """A cohort that was cut into chunks may have some with only a header."""
+        tallies = (read.whole.tally for read in reads)
+        empty = [
+            file.origin
+            for file, tally in zip(opened.files, tallies, strict=True)
+            if not (tally.n_variants or tally.skipped)
+        ]
+        if len(empty) == len(reads):
+            raise BigfamError(f"{opened.origin} has no variants. Check that it is the right file.")
+        if empty:
+            self.runner.monitor.warn(
+                f"{len(empty):,} of the {len(reads):,} files hold no variants, such as {empty[0]}."
+            )
+
     def read(self, opened: Opened, request: Request) -> Reading:
         kept = None if len(request.kept) == len(opened.everyone) else request.kept
         orders = [Order(request.wanted, kept if o is None else o[request.kept], request.sieve) for o in opened.orders]
@@ -217,7 +234,9 @@ class Reader:
         if request.candidates is not None:
             orders, ranks = self._thinned(opened, orders, request.candidates)
         samples, tally, rows, cohorts = opened.everyone if kept is None else opened.everyone.take(kept), Tally(), [], []
-        for file, read in zip(opened.files, self._read_files(opened.files, orders, ranks), strict=True):
+        reads = self._read_files(opened.files, orders, ranks)
+        self._report_empty(opened, reads)
+        for file, read in zip(opened.files, reads, strict=True):
             cohorts.append(Cohort(masked(file.origin), samples, read.whole.variants, read.source))
             rows.append(read.whole.rows + tally.n_variants)
             tally.add(read.whole.tally)
@@ -239,7 +258,7 @@ def _items(inputs: Input) -> "list[str | xr.Dataset]":
     names = [os.fspath(path) for path in paths]
     seen = set()
     for name in names if len(names) > 1 else []:
-        place = name if kind_of(name) else formats.genotype_file(name).resolve()
+        place = name if kind_of(store_location(name)) else formats.genotype_file(name).resolve()
         if place in seen:
             raise BigfamError(f"{name} is given twice, so its variants would count twice. Give each file once.")
         seen.add(place)
@@ -258,4 +277,7 @@ def places_named(inputs: Input) -> list[File]:
 def saved_kind(inputs: Input) -> tuple[str | None, str]:
     """Return the kind of store that a lone path names, and the path."""
     items = _items(inputs)
-    return (kind_of(items[0]), items[0]) if len(items) == 1 and isinstance(items[0], str) else (None, "")
+    if len(items) > 1 or not isinstance(items[0], str):
+        return None, ""
+    location = store_location(items[0])
+    return kind_of(location), location

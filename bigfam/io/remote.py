@@ -2,10 +2,12 @@
 
 import errno
 import io
+import os
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -14,6 +16,8 @@ from bigfam.urls import error_text, masked
 
 _FOR_KEYS = "Check the keys, and what they may do there."
 _FOR_NETWORK = "Check the endpoint and the network, and run again."
+# What S3, other clouds, disks and zip archives call a file's version.
+_CONTENT_KEYS = ("size", "ETag", "etag", "mtime", "CRC")
 # fsspec takes the first three for patterns, which could match other people's objects; the last chains file systems.
 _UNSAFE = ("*", "?", "[", "::")
 
@@ -26,6 +30,26 @@ def _explained(error: Exception) -> str:
     if isinstance(error, NotImplementedError):
         return "this kind of URL cannot be written or listed. Choose another, or a local path."
     return f"{error_text(error).rstrip('.')}. {_FOR_NETWORK}"
+
+
+@lru_cache(maxsize=4)
+def _opened_archive(url: str, stamp: tuple[int, ...]) -> tuple[Any, str]:
+    """fsspec would read the archive's list of files again for every one of them."""
+    import fsspec
+
+    return fsspec.core.url_to_fs(url)
+
+
+def _system_of(url: str) -> tuple[Any, str]:
+    import fsspec
+
+    archive = url.partition("::")[2]
+    if url.startswith("zip://") and os.path.isfile(archive):
+        status = os.stat(archive)
+        return _opened_archive(
+            url, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns, os.getpid())
+        )
+    return fsspec.core.url_to_fs(url)
 
 
 @dataclass(frozen=True)
@@ -64,10 +88,8 @@ class RemotePath:
 
     def located(self) -> tuple[Any, str]:
         """Return the fsspec file system, and the path in it."""
-        import fsspec
-
         try:
-            system, path = fsspec.core.url_to_fs(self.url)
+            system, path = _system_of(self.url)
         except (ImportError, ValueError) as error:
             is_s3 = self.url.startswith(("s3://", "s3a://"))
             way_out = "Run: pip install 'bigfam[s3]'" if is_s3 else "Install fsspec's package for it."
@@ -86,6 +108,16 @@ class RemotePath:
             raise FileNotFoundError(errno.ENOENT, "No such object", masked(str(self))) from None
         except Exception as error:
             raise BigfamError(f"Cannot {verb} {self}: {_explained(error)}") from None
+
+    def stamps(self) -> list[tuple[Any, ...]]:
+        """Return what the server says of the content of each file under this; nothing if it has no list to give."""
+        if self.url.startswith(("http://", "https://")):  # fsspec would follow the links of pages
+            return []
+        with suppress(BigfamError, FileNotFoundError), self._reached("list") as (system, path):
+            system.invalidate_cache(path)
+            listed = system.find(path, detail=True)
+            return [(name, *(str(listed[name].get(key)) for key in _CONTENT_KEYS)) for name in sorted(listed)]
+        return []
 
     def exists(self) -> bool:
         with self._reached("read") as (system, path):

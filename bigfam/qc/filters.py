@@ -119,7 +119,7 @@ def _dense(
     rows, samples = (
         own if among is None else among[own] for own, among in ((rows, values.rows), (samples, values.columns))
     )
-    return DenseMatrix(values.array, rows, samples, mean, weight)
+    return DenseMatrix(values.array, rows, samples, mean, weight, values.content)
 
 
 def _measure(runner: Runner, cohort: Cohort, rows: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, ...]:

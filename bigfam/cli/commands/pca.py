@@ -91,7 +91,7 @@ command = Command(
             default=Fitting.n_components,
             help="Number of components; or auto, to go on until the ancestry ends.",
         ),
-        Flag("--refit/--no-refit", default=Fitting.refit, help="Take out long-range LD and local ancestry."),
+        Flag("--refit/--no-refit", default=Fitting.refit, help="Take out long-range LD, local ancestry and batches."),
         Flag("--method", type=click.Choice(METHODS), default=Fitting.method, help="How to treat families."),
         Flag("--solver", type=click.Choice(SOLVERS), default=Fitting.solver, help="auto: exact for small cohorts."),
         Flag("--correct-relatives", is_flag=True, help="Undo the shrinkage of relatives under sp and pcair."),

@@ -1,18 +1,20 @@
 """The records of a BCF. Diploid calls in a GT of one byte an allele are decoded here, and others by htslib."""
 
-import re
 import struct
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from bigfam.cohort import Variants
 from bigfam.io.genotypes import calling
 from bigfam.io.genotypes.alleles import NO_ALTERNATE, only
-from bigfam.io.genotypes.bgzf import Span, Window
+from bigfam.io.genotypes.bgzf import Blocks, Span, Window
+from bigfam.io.genotypes.fields import as_numbers, is_below
 from bigfam.io.genotypes.inputs import Listing
+from bigfam.io.genotypes.vcf_header import Header
 from bigfam.io.genotypes.vcf_records import RecordDecoder
 from bigfam.io.genotypes.wanted import Tally
 from bigfam.kernels.packing import count_alleles
@@ -20,24 +22,13 @@ from bigfam.kernels.packing import count_alleles
 # The sizes of the site's part and of the samples'; contig, position, length, alleles; samples, under FORMAT's count.
 _FIXED = struct.Struct("<IIiii6xHI")
 _COUNT_AT, _SITE_AT = 28, 8
-_LARGEST_SITE, _LARGEST_CALL = 2**26, 2**12
+_USUAL_SITE, _USUAL_CALL = 2**26, 2**12
 _CHAIN = 3
 _PASS = b"\x11\x00"
 _NUMBERS = {1: "i1", 2: "<i2", 3: "<i4", 5: "<f4"}
 _BYTES, _TEXT = 1, 7
 _WIDTHS = {0: 0, _BYTES: 1, 2: 2, 3: 4, 5: 4, _TEXT: 1}
-_DEFINITION = re.compile(rb"^##(contig|FILTER|INFO|FORMAT)=<(?:.*?,)??ID=([^,>]+)(?:.*,IDX=(\d+)>$)?", re.MULTILINE)
-
-
-def dictionaries(header: bytes) -> tuple[dict[int, str], dict[str, int]]:
-    """Return the contigs by number, and the numbers of the FORMAT keys that calls come from."""
-    contigs: dict[bytes, int] = {}
-    keys = {b"PASS": 0}
-    for kind, name, number in _DEFINITION.findall(header):
-        known = contigs if kind == b"contig" else keys
-        known.setdefault(name, int(number) if number else len(known))
-    used = {name: keys[name.encode()] for name in ("GT", "DS", "GP", "DP", "GQ") if name.encode() in keys}
-    return {number: name.decode(errors="replace") for name, number in contigs.items()}, used
+_USED_KEYS = ("GT", "DS", "GP", "DP", "GQ", "LEN")
 
 
 def _integer_at(data: bytes, at: int) -> tuple[int, int]:
@@ -60,19 +51,30 @@ def _text_at(data: bytes, at: int) -> tuple[str, int]:
 
 @dataclass(frozen=True)
 class BcfDecoder(RecordDecoder):
-    """A record's places are its start, the start of its samples, and its end."""
+    """A record's places are its start, the start of its samples, and its end.
+
+    `keys` numbers those of FORMAT that are used. Of these, the header defines `text_keys` as no numbers.
+    """
 
     contigs: dict[int, str]
     keys: dict[str, int]
+    text_keys: frozenset[int]
+
+    @classmethod
+    def of(cls, blocks: Blocks, header: Header, n_samples: int, rules: calling.Rules) -> Self:
+        keys = {name: header.formats[name].number for name in _USED_KEYS if name in header.formats}
+        text_keys = frozenset(number for name, number in keys.items() if name != "GT" and not header.is_numeric(name))
+        return cls(blocks, header.for_library(), n_samples, rules, header.contigs, keys, text_keys)
 
     def _size(self, data: bytes, at: int) -> int:
         """Return the size of the record that starts here, or 0 if none can."""
-        site, calls, contig, position, _, alleles, counts = _FIXED.unpack_from(data, at)
-        fits = (
-            _FIXED.size - _SITE_AT < site <= _LARGEST_SITE and calls <= _LARGEST_SITE + _LARGEST_CALL * self.n_samples
-        )
-        sound = fits and contig in self.contigs and position >= -1 and alleles and counts & 0xFFFFFF == self.n_samples
-        return _SITE_AT + site + calls if sound else 0
+        site, calls, contig, position, length, alleles, counts = _FIXED.unpack_from(data, at)
+        sound = contig in self.contigs and position >= -1 and alleles and counts & 0xFFFFFF == self.n_samples
+        if site > _USUAL_SITE or calls > _USUAL_SITE + _USUAL_CALL * self.n_samples:
+            # To follow a wrong guess this far would take much memory, so more is asked: an ID, which is text, is next.
+            after = data[at + _FIXED.size : at + _FIXED.size + 1]
+            sound = sound and length > 0 and site + calls < 2**31 and all(byte & 15 == _TEXT for byte in after)
+        return _SITE_AT + site + calls if sound and site > _FIXED.size - _SITE_AT else 0
 
     def _starts_chain(self, window: Window, at: int) -> bool:
         for _ in range(_CHAIN):
@@ -133,30 +135,42 @@ class BcfDecoder(RecordDecoder):
 
     def _fields(self, data: bytes, start: int, at: int, end: int) -> dict[int, tuple[int, int, int]]:
         """Return the type, the values a sample and the place of each key of FORMAT; htslib exits on some damage."""
-        fields, called = {}, [self.keys.get(name) for name in ("GT", "DS", "GP")]
+        fields = {}
         try:
             for _ in range(data[start + _FIXED.size - 1]):
                 key, at = _integer_at(data, at)
                 kind, count, at = fields[key] = _type_at(data, at)
                 at += _WIDTHS[kind] * count * self.n_samples
-                if at > end or (key in called and (kind not in _NUMBERS or not count)):
+                as_defined = kind == _TEXT if key in self.text_keys else kind in _NUMBERS
+                if at > end or (key in self.keys.values() and not (as_defined and count)):
                     raise ValueError
         except (ValueError, LookupError):
             raise self.damaged("a record's calls are damaged") from None
         return fields
 
+    def _values(self, data: bytes, fields: dict[int, tuple[int, int, int]], name: str) -> np.ndarray | None:
+        """Return a row for each sample, if the record has the key."""
+        kind, count, at = fields.get(self.keys.get(name, -1), (0, 0, 0))
+        if kind == _TEXT:
+            return np.frombuffer(data, f"S{count}", self.n_samples, at)
+        return np.frombuffer(data, _NUMBERS[kind], count * self.n_samples, at).reshape(-1, count) if count else None
+
     def _low(self, data: bytes, fields: dict[int, tuple[int, int, int]]) -> np.ndarray | None:
         """Return a mask of the calls whose DP or GQ is too low, if there are such keys."""
         low = None
         for name, least in self.rules.least.items():
-            kind, count, at = fields.get(self.keys.get(name, -1), (0, 0, 0))
-            if count and kind in _NUMBERS:
-                values = np.frombuffer(data, _NUMBERS[kind], count * self.n_samples, at)[::count]
-                with np.errstate(invalid="ignore"):
-                    low = (values >= 0) & (values < least) | (False if low is None else low)
-            elif at:
-                raise self.damaged(f"its {name} is not a number", "Define it as an Integer in the header.")
+            if (values := self._values(data, fields, name)) is not None:
+                low = is_below(values, least) if low is None else low | is_below(values, least)
         return low
+
+    def may_have_lengths(self, data: bytes) -> bool:
+        return "LEN" in self.keys
+
+    def lengths(self, data: bytes, places: list[int]) -> list[int] | None:
+        values = self._values(data, self._fields(data, *places[:3]), "LEN")
+        if values is None:
+            return None
+        return [int(length) if 0 < length < 2**53 else 0 for length in as_numbers(values)[:, 0].tolist()]
 
     def read_plain(self, data: bytes, batch: Listing, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
         places = batch.data

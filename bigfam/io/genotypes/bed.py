@@ -45,13 +45,13 @@ def _check_last_byte(source: BedSource, n_variants: int, path: Path, fam: Path) 
 
 
 def open_bed(path: Path) -> InPlace:
-    fam, bim = plink.companion(path, ".fam"), plink.companion(path, ".bim")
     with open(path, "rb") as file:
         magic = file.read(3)
     if magic == b"\x6c\x1b\x00":
         raise BigfamError(f"{path} is a sample-major bed file. Rewrite it with plink's --make-bed.")
     if magic != _MAGIC:
         raise BigfamError(f"{path} does not start as a PLINK bed file does. Check that it is the right file.")
+    fam, bim = plink.companion(path, ".fam", ".psam"), plink.companion(path, ".bim")
     samples = plink.read_samples(fam)
     source = BedSource(byte_matrix.stamp(path), len(samples))
 
@@ -67,7 +67,8 @@ def open_bed(path: Path) -> InPlace:
                 f"variants of {bim} need {expected:,}. It is truncated, or the three files do not belong "
                 "together. Copy the set again."
             )
-        _check_last_byte(source, count, path, fam)
+        if count:
+            _check_last_byte(source, count, path, fam)
 
     return InPlace(str(path), samples, labels, source)
 

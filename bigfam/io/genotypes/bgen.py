@@ -4,6 +4,7 @@ import sqlite3
 import struct
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import compress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,14 +16,16 @@ from bigfam.io import byte_matrix
 from bigfam.io.genotypes import inputs
 from bigfam.io.genotypes.bgen_records import SHORT, BgenDecoder, text_at
 from bigfam.io.genotypes.inputs import Encoded, Part
+from bigfam.io.genotypes.sidecars import IndexMismatchError, check_not_older, pass_over, probed
 from bigfam.io.genotypes.wanted import Picker
 from bigfam.io.tables import text
 from bigfam.kernels.bgen_walk import FIELDS, walk_plain
 
 Labels = Iterator[tuple[Variants, np.ndarray]]
 _BATCH = 8192
-_LISTED = """SELECT chromosome, position, rsid, allele1, allele2, number_of_alleles, file_start_position, size_in_bytes
-    FROM Variant ORDER BY file_start_position"""
+_PROBED_VARIANTS = 1024
+_ROWS = """SELECT chromosome, position, rsid, allele1, allele2, number_of_alleles, file_start_position, size_in_bytes
+    FROM Variant"""
 
 
 def _read_sample_file(path: Path) -> Samples:
@@ -117,20 +120,46 @@ def _connect(index: Path) -> closing[sqlite3.Connection]:
     return closing(sqlite3.connect(f"{index.resolve().as_uri()}?mode=ro&immutable=1", uri=True))
 
 
-def _is_own_index(index: Path, offset: int, n_variants: int, size: int) -> bool:
-    """Its variants must fill the file exactly. Each is checked again when it is decoded."""
+def _check_index(
+    tables: sqlite3.Connection, decoder: BgenDecoder, file: BinaryIO, offset: int, n_variants: int
+) -> None:
+    """Its variants must fill the file, and some from all over must be as listed. Each is checked when decoded."""
+    totals = tables.execute("SELECT count(*), min(file_start_position), sum(size_in_bytes) FROM Variant").fetchone()
+    if totals != (n_variants, offset, decoder.stamp[1] - offset):
+        raise IndexMismatchError("its variants do not fill the file")
+    if tables.execute("SELECT 1 FROM sqlite_master WHERE name = 'Metadata'").fetchone():
+        start = file.read(1000)
+        for (recorded,) in tables.execute("SELECT first_1000_bytes FROM Metadata"):
+            if isinstance(recorded, bytes) and len(recorded) == len(start) and recorded != start:
+                raise IndexMismatchError("it was made for a file that starts otherwise")
+    chosen = np.zeros(n_variants, dtype=bool)
+    chosen[probed(n_variants, _PROBED_VARIANTS)] = True
+    for *listed, n_alleles, start_at, size in compress(tables.execute(_ROWS), chosen):
+        label, _, end = decoder.label_at(file, start_at)
+        known = 5 if n_alleles == 2 else 4  # the index has only two alleles, and only the first of the two IDs
+        if end != size or any(a != b for a, b in zip(listed[:known], label, strict=False) if a):
+            raise IndexMismatchError(f"it lists {label[0]}:{label[1]} otherwise than the file does")
+
+
+def _is_own_index(index: Path, decoder: BgenDecoder, offset: int, n_variants: int) -> bool:
     try:
-        with _connect(index) as tables:
-            query = "SELECT count(*), min(file_start_position), sum(size_in_bytes) FROM Variant"
-            return tables.execute(query).fetchone() == (n_variants, offset, size - offset)
-    except sqlite3.Error:
+        # A writer may close the index just before the file.
+        check_not_older(index, Path(decoder.stamp[0]), seconds_allowed=2)
+        try:
+            with _connect(index) as tables, byte_matrix.opened(decoder.stamp[0], 4096) as file:
+                _check_index(tables, decoder, file, offset, n_variants)
+        except (sqlite3.Error, TypeError, ValueError):
+            raise IndexMismatchError("it is damaged, or points to no variants") from None
+    except IndexMismatchError as mismatch:
+        pass_over(index, mismatch, remedy="bgenix -index -clobber")
         return False
+    return True
 
 
 def _from_index(decoder: BgenDecoder, index: Path) -> Labels:
     try:
         with _connect(index) as tables, byte_matrix.opened(decoder.stamp[0], 4096) as file:
-            listed = tables.execute(_LISTED)
+            listed = tables.execute(f"{_ROWS} ORDER BY file_start_position")
             while rows := listed.fetchmany(_BATCH):
                 labels = [row[:5] for row in rows]
                 # The index has only two alleles, and only the first of the two IDs.
@@ -156,7 +185,7 @@ def open_bgen(path: Path, threshold: float) -> Encoded:
 
     def parts(picker: Picker, _: object) -> Iterator[Part]:
         index = Path(f"{path}.bgi")
-        indexed = index.is_file() and _is_own_index(index, offset + 4, n_variants, stamp[1])
+        indexed = n_variants > 0 and index.is_file() and _is_own_index(index, decoder, offset + 4, n_variants)
         labels = _from_index(decoder, index) if indexed else _walk(decoder, offset + 4, n_variants)
         return inputs.listed_parts(labels, picker, n_variants, inputs.part_rows(n_samples))
 

@@ -13,8 +13,7 @@ import numpy as np
 
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
-from bigfam.io.genotypes import calling
-from bigfam.io.genotypes.alleles import only
+from bigfam.io.genotypes import calling, fields
 from bigfam.io.genotypes.inputs import Listing, batch_rows
 from bigfam.io.genotypes.wanted import Picker
 from bigfam.io.scratch import scratch_file
@@ -26,24 +25,16 @@ from bigfam.kernels.select import Selector
 Label = tuple[str, int, str, str, str]
 _NONE, _ZLIB = 0, 1
 SHORT, _LONG, _SITE = map(struct.Struct, ("<H", "<I", "<IH"))
-_LABEL_SIZES = 2**8, 2**14, 2**20, 2**26
+_LABEL_SIZES = 2**8, 2**14, 2**20, 2**26, 2**30
 
 
 def _dosage(variant: Any, counted: int, notes: Counter[str]) -> np.ndarray:
     """Return the expected copies of one alternate allele, or of all if `counted` is 0, with haploid calls doubled."""
-    ploidy, chances = variant.ploidy, variant.probabilities
-    counts = only(np.arange(len(variant.alleles)), counted) > 0
-    if not variant.is_phased:
-        chances = calling.normalised(chances, notes)
-    # Unphased genotypes run 00, 01, 11, 02, 12, 22, ...
-    pairs = np.tile(counts, 2) if variant.is_phased else counts[np.array(np.tril_indices(len(counts)))].sum(axis=0)
-    dosage, haploid = np.full(len(ploidy), np.nan), ploidy == 1
-    for which, copies in ((haploid, 2 * counts), (ploidy == 2, pairs)):
-        if which.any():
-            dosage[which] = chances[which, : len(copies)] @ copies
-    notes[calling.HAPLOID] += int(np.count_nonzero(haploid & ~np.isnan(dosage)))
-    notes[calling.POLYPLOID] += int(np.count_nonzero(ploidy > 2))
-    return dosage
+    is_counted = fields.counted_alleles(len(variant.alleles), counted)
+    if variant.is_phased:
+        return fields.expected_copies(variant.probabilities, variant.ploidy, is_counted, np.tile(is_counted, 2), notes)
+    chances = calling.normalised(variant.probabilities, notes)
+    return fields.expected_copies(chances, variant.ploidy, is_counted, fields.genotype_copies(is_counted), notes)
 
 
 def text_at(data: bytes, at: int, length: struct.Struct) -> tuple[str, int]:
@@ -140,14 +131,15 @@ class BgenDecoder:
 
     def _records(self, file: BinaryIO, batch: Listing) -> Iterator[tuple[bytes, memoryview]]:
         """Yield each variant's bytes, and those of its probabilities."""
-        for (offset, size, start), position in zip(batch.data.tolist(), batch.variants.position.tolist(), strict=True):
+        sites = zip(batch.variants.contig, batch.variants.position.tolist(), batch.variants.id, strict=True)
+        for (offset, size, start), site in zip(batch.data.tolist(), sites, strict=True):
             file.seek(offset)
-            raw, end = file.read(size), size
+            raw, found, end = file.read(size), site, size
             if not start:  # an index gave this place
                 label, start, end = self.label_at(io.BytesIO(raw), 0)
-                end *= label[1] == position
-            if end != len(raw):
-                raise self.damaged("a variant is not where it is listed; remove any .bgi that is not its own")
+                found = label[:3]
+            if end != len(raw) or found != site:
+                raise self.damaged("a variant is not as it is listed; remove any .bgi that is not its own")
             yield raw, memoryview(raw)[start:]
 
     def through_library(self, records: list[bytes], alleles: np.ndarray, notes: Counter[str]) -> np.ndarray:

@@ -49,6 +49,14 @@ def kind_of(path: Path) -> str:
     return BGZF if block_size(start) else PLAIN if head.startswith(start) else COMPRESSED
 
 
+def _tidied(path: str) -> Iterator[bytes]:
+    """Yield a file as UTF-8 with newlines, from its first word on."""
+    pieces = text.read_text(path)
+    yield next(filter(None, map(str.lstrip, pieces)), "").encode()
+    yield from (piece.encode() for piece in pieces)
+    yield b"\n"
+
+
 @dataclass(frozen=True)
 class Blocks:
     """In a file that cannot be divided, a block's offset is only its number."""
@@ -79,9 +87,7 @@ class Blocks:
     def read(self, offset: int) -> Iterator[tuple[int, bytes | bytearray]]:
         """Yield each block's offset and content."""
         if self.kind == UNTIDY:
-            yield from islice(
-                enumerate(f"{line}\n".encode() for _, line in text.read_lines(self.stamp[0])), offset, None
-            )
+            yield from islice(enumerate(_tidied(self.stamp[0])), offset, None)
         elif self.kind == COMPRESSED:
             yield from islice(enumerate(sources.read_bytes(self.stamp[0])), offset, None)
         else:
@@ -90,6 +96,15 @@ class Blocks:
                 size = min(LARGEST_BLOCK, _PART_BYTES[PLAIN])  # so that a part is whole blocks
                 plain = zip(count(offset, size), iter(lambda: file.read(size), b""), strict=False)
                 yield from plain if self.kind == PLAIN else self._inflated(file, offset)
+
+    def bytes_at(self, place: Place, count: int) -> bytes:
+        """Return `count` bytes from a place on, or fewer at the end of the file."""
+        data = b""
+        for _, block in self.read(place[0]):
+            data += block
+            if len(data) >= place[1] + count:
+                break
+        return data[place[1] : place[1] + count]
 
     def _next_block(self, file: BinaryIO, offset: int) -> int:
         """Return the first place from `offset` on that looks like a block, and is followed by another."""

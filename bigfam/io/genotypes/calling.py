@@ -17,7 +17,7 @@ MULTIALLELIC = "multi-allelic variants read as reference against the rest"
 NO_GENOTYPES = "variants without GT, DS or GP, set to missing"
 NOT_SUMMING = "calls whose probabilities do not sum to one, set to missing"
 LOW_QUALITY = "calls with too low a DP or GQ (--min-dp, --min-gq), set to missing"
-_SUM_TOLERANCE = 0.05
+SUM_TOLERANCE = 0.05
 # Added to the threshold, to keep 0.9 a call in single precision.
 ALLOWANCE = 1e-6
 
@@ -53,7 +53,7 @@ def drop_low(copies: np.ndarray, low: np.ndarray, notes: Counter[str]) -> None:
 def normalised(chances: np.ndarray, notes: Counter[str]) -> np.ndarray:
     """Return each row of probabilities with a sum of one, or as NaN if it is far from that. NaN pads a row."""
     total, known = np.nansum(chances, axis=1), ~np.isnan(chances[:, 0])
-    sound = (np.abs(total - 1) <= _SUM_TOLERANCE) & ~(chances < -_SUM_TOLERANCE / 5).any(axis=1)
+    sound = (np.abs(total - 1) <= SUM_TOLERANCE) & ~(chances < -SUM_TOLERANCE / 5).any(axis=1)
     # All zeros is the usual way to write a missing call.
     notes[NOT_SUMMING] += int(np.count_nonzero(known & ~sound & (total != 0)))
     return chances / np.where(sound, total, np.nan)[:, None]

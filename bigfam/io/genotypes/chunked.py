@@ -28,8 +28,7 @@ _LARGEST_CHUNK = 2**26  # calls
 
 def _copies(values: np.ndarray, threshold: float | None, notes: Counter[str]) -> np.ndarray:
     if threshold is not None:
-        dosage = values if values.ndim == 2 else np.where(np.isnan(values[..., 0]), -1, np.nansum(values, axis=2))
-        return calling.hard_calls(dosage, threshold, notes)
+        return calling.hard_calls(values, threshold, notes)
     if values.dtype.kind == "f" and np.isnan(values).any():
         raise BigfamError(
             "call_genotype holds NaN, as it does when xarray masks a fill value. "

@@ -1,9 +1,13 @@
 """Read sgkit Datasets, in any chunking."""
 
+import itertools
+import secrets
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -11,14 +15,20 @@ from bigfam.arrays import SAMPLE_NAMES, VARIANT_NAMES
 from bigfam.cohort import RealValues, Samples, Variants, text_array
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import calling
+from bigfam.io.genotypes.alleles import NO_ALTERNATE
 from bigfam.io.genotypes.chunked import chunked_input, identity_of
-from bigfam.io.genotypes.inputs import Encoded, InPlace
+from bigfam.io.genotypes.dataset_fields import calls_of, without_low
+from bigfam.io.genotypes.inputs import Encoded, InPlace, without_variants
 from bigfam.io.genotypes.repacking import repacked
 from bigfam.io.genotypes.selections import selection_behind
 from bigfam.io.genotypes.views import view_of
+from bigfam.io.genotypes.wanted import Records
+from bigfam.io.tables.sources import note
 from bigfam.kernels.select import ascends
 
-CALL_NAMES = ("call_genotype", "call_dosage", "call_DS", "call_whitened", "call_value")
+CALL_NAMES = ("call_genotype", "call_dosage", "call_DS", "call_GP", "call_whitened", "call_value")
+# What else of a VCF bears on its calls.
+FIELD_NAMES = ("call_DP", "call_GQ", "variant_filter", "filter_id", "variant_length")
 _LABELS_AT_ONCE = 2**17
 
 
@@ -71,37 +81,77 @@ def _labels(ds: xr.Dataset) -> Iterator[Variants]:
         yield _variants(some.compute(), min(_LABELS_AT_ONCE, count - first), names)
 
 
-def _with_labels(found: Encoded, ds: xr.Dataset) -> Encoded:
+def _with_labels(found: Encoded, ds: xr.Dataset, records: Records) -> Encoded:
     """A packed copy holds the variants' labels, so it stands for those too."""
-    own = {name: identity_of(ds[name].data) for name in VARIANT_NAMES if name in ds.variables}
-    identity = None if found.identity is None else (found.identity, own, ds.attrs.get("contigs"))
-    return replace(found, identity=identity, lasting=found.lasting and all(lasting for _, lasting in own.values()))
+    labels = {name: identity_of(ds[name].data) for name in (*VARIANT_NAMES, "variant_length") if name in ds.variables}
+    identity = None if found.identity is None else (found.identity, labels, ds.attrs.get("contigs"), records.passing)
+    lasting = found.lasting and all(lasting for _, lasting in labels.values())
+    return replace(found, identity=identity, lasting=lasting, records=records)
+
+
+def _passing(ds: xr.Dataset) -> np.ndarray:
+    """A variant passes if it has no filter but PASS."""
+    failures = text_array(np.asarray(ds["filter_id"].values)) != "PASS"
+    flags = ds["variant_filter"].transpose("variants", ...).data
+    return ~np.asarray(flags[:, np.flatnonzero(failures)].any(axis=1)) if failures.any() else np.ones(len(flags), bool)
+
+
+def _records(ds: xr.Dataset, rules: calling.Rules) -> Records:
+    passing = _passing(ds) if rules.pass_only else None
+
+    @cache
+    def block_ends() -> np.ndarray:
+        lengths, ends = np.asarray(ds["variant_length"].values), np.zeros(ds.sizes["variants"], dtype=np.int64)
+        for first, variants in zip(itertools.count(0, _LABELS_AT_ONCE), _labels(ds), strict=False):
+            place = slice(first, first + len(variants))
+            is_block = np.isin(variants.alt, list(NO_ALTERNATE)) & (lengths[place] > list(map(len, variants.ref)))
+            ends[place] = np.where(is_block, variants.position + lengths[place] - 1, 0)
+        return ends if passing is None else np.where(passing, ends, 0)
+
+    return Records(passing=passing, block_ends=block_ends if "variant_length" in ds.variables else None)
+
+
+def present_samples(ds: xr.Dataset) -> np.ndarray | slice:
+    """A sample is withdrawn from a VCF Zarr store by blanking its ID and its calls."""
+    ids = _texts(ds, "sample_id")
+    return slice(None) if ids is None or "" not in ids else np.flatnonzero(ids != "")
+
+
+def _content(array: Any) -> object:
+    """An array in memory is its own content. What cannot be told beyond this process matches no checkpoint."""
+    if not isinstance(array, da.Array):
+        return None
+    identity, lasting = identity_of(array)
+    return identity if lasting else secrets.token_hex(16)
 
 
 def read_dataset(ds: xr.Dataset, origin: str, rules: calling.Rules) -> InPlace | Encoded:
+    present = present_samples(ds)
+    if not isinstance(present, slice):
+        note(
+            f"{origin}: {ds.sizes['samples'] - len(present):,} samples have no ID, as if withdrawn, and were left out."
+        )
+        ds = ds.isel(samples=present)
+    if ds.sizes.get("variants") == 0 and ds.sizes.get("samples"):
+        return without_variants(origin, _samples(ds, origin))
     name = next((name for name in CALL_NAMES if name in ds.variables), None)
     if name is None or not {"variants", "samples"} <= set(ds[name].dims) or not ds[name].size:
         raise BigfamError(
             f"{origin} has no genotypes. It needs call_genotype or call_dosage, with at least one entry "
             "along the dimensions variants and samples."
         )
-    array = ds[name].transpose("variants", "samples", ...).data
-    if name == "call_genotype" and array.ndim != 3:
-        raise BigfamError(f"{origin}: call_genotype has no ploidy dimension. Name allele counts call_dosage.")
-    threshold, judged = rules.threshold, [key for key in rules.least if f"call_{key}" in ds.variables]
-    rules.require(origin, judged)
-    samples, labels = _samples(ds, origin), partial(_labels, ds)
+    array, judged = calls_of(ds, name, origin), [key for key in rules.least if f"call_{key}" in ds.variables]
+    rules.require(origin, judged, has_filter="variant_filter" in ds.variables and "filter_id" in ds.variables)
+    samples, labels, records = _samples(ds, origin), partial(_labels, ds), _records(ds, rules)
     if name in ("call_whitened", "call_value"):
-        return InPlace(origin, samples, labels, RealValues(array, whitened=name == "call_whitened"))
+        values = RealValues(array, whitened=name == "call_whitened", content=_content(array))
+        return InPlace(origin, samples, labels, values, records=Records(passing=records.passing))
     for key in judged:
-        values = ds[f"call_{key}"].transpose("variants", "samples").data
-        low = (values >= 0) & (values < rules.least[key])
-        array = np.where(low[(..., *[None] * (array.ndim - 2))], np.int8(-1), array)
+        array = without_low(array, ds[f"call_{key}"], rules.least[key])
     if name != "call_genotype" or not (selection := selection_behind(array)):
-        return _with_labels(
-            chunked_input(origin, samples, labels, array, None if name == "call_genotype" else threshold), ds
-        )
+        threshold = None if name == "call_genotype" else rules.threshold
+        return _with_labels(chunked_input(origin, samples, labels, array, threshold), ds, records)
     packed, rows, columns = selection
-    found = InPlace(packed.origin, samples, labels, view_of(packed.source, rows, columns), packed.notes)
+    found = InPlace(packed.origin, samples, labels, view_of(packed.source, rows, columns), packed.notes, records)
     # Samples in another order cost as much to gather in each pass as to copy once.
-    return found if ascends(columns) else _with_labels(repacked(found, len(rows), found.source), ds)
+    return found if ascends(columns) else _with_labels(repacked(found, len(rows), found.source), ds, records)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.errors import BigfamError
-from bigfam.io.genotypes import calling
+from bigfam.io.genotypes import calling, fields
 from bigfam.io.genotypes.alleles import only
 from bigfam.io.scratch import scratch_file
 
@@ -50,26 +50,22 @@ def _explained(origin: str, where: list[str]) -> Iterator[None]:
             )
 
 
-def _below(values: np.ndarray, least: int) -> np.ndarray:
-    """A key that the header does not define comes as text. An absent value is negative or NaN, and passes."""
-    if values.dtype.kind not in "iuf":
-        values = np.array([int(text) if text.isdigit() else -1 for text in values.tolist()])
-    first = values.reshape(len(values), -1)[:, 0]
-    return (first >= 0) & (first < least)
+def _dosages(record: Any, counted: int, notes: Counter[str]) -> np.ndarray | None:
+    if "DS" in record.FORMAT:
+        by_alternate = fields.as_numbers(record.format("DS"))
+        if counted <= by_alternate.shape[1]:
+            return by_alternate[:, counted - 1] if counted else fields.summed_dosages(by_alternate)
+    if "GP" in record.FORMAT:
+        return fields.dosages_from_gp(fields.as_numbers(record.format("GP")), 1 + len(record.ALT), counted, notes)
+    return None
 
 
 def _calls(record: Any, counted: int, n_samples: int, threshold: float, notes: Counter[str]) -> np.ndarray:
-    keys = record.FORMAT
-    if "GT" in keys:
+    if "GT" in record.FORMAT:
         # The last column is the phase, which does not matter here.
         return calling.allele_calls(np.asfortranarray(only(record.genotype.array()[:, :-1], counted)), notes)
-    if "DS" in keys and counted <= record.format("DS").shape[1]:
-        return calling.hard_calls(
-            record.format("DS")[:, max(counted - 1, 0) : counted or None].sum(axis=1), threshold, notes
-        )
-    if "GP" in keys and (chances := record.format("GP")).shape[1] == 3:
-        chances = calling.normalised(chances, notes)
-        return calling.hard_calls(chances[:, 1] + 2 * chances[:, 2], threshold, notes)
+    if (dosages := _dosages(record, counted, notes)) is not None:
+        return calling.hard_calls(np.ascontiguousarray(dosages), threshold, notes)
     notes[calling.NO_GENOTYPES] += 1
     return np.full(n_samples, -1, dtype=np.int8)
 
@@ -110,5 +106,5 @@ def read_records(
                 raise ValueError("the record is damaged")
             rows.append(_calls(record, counted, n_samples, rules.threshold, notes))
             for key in rules.least.keys() & record.FORMAT:
-                calling.drop_low(rows[-1], _below(record.format(key), rules.least[key]), notes)
+                calling.drop_low(rows[-1], fields.is_below(record.format(key), rules.least[key]), notes)
         return np.array(rows).reshape(len(places), n_samples)

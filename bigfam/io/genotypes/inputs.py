@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from bigfam.cohort import RealValues, Samples, Source, Variants
-from bigfam.io.genotypes.alleles import by_allele
-from bigfam.io.genotypes.wanted import Picker
+from bigfam.io.genotypes.alleles import by_allele, in_blocks
+from bigfam.io.genotypes.wanted import Picker, Records
+from bigfam.io.tables.variant_lists import Regions
 from bigfam.kernels.layout import BLOCK
 
 _BATCH_CALLS = 2**20
@@ -37,12 +38,26 @@ class Listing(NamedTuple):
         if picker.wanted.model_sites:
             own, record, alleles = by_allele(own, may_split)
             at = at[record]
-        return cls(own, first + at, data[at], alleles)
+        listing = cls(own, first + at, data[at], alleles)
+        if picker.wanted.model_sites and picker.records.block_ends is not None:
+            ends = picker.records.block_ends()[first : first + len(variants)]
+            return listing.with_blocks(variants, data, ends, picker.wanted.model_sites, first)
+        return listing
 
     @classmethod
     def join(cls, parts: Sequence["Listing"]) -> "Listing":
         variants, *arrays = zip(*parts, strict=True)
         return cls(Variants.join(variants), *map(np.concatenate, arrays))
+
+    def with_blocks(
+        self, variants: Variants, data: np.ndarray, ends: np.ndarray, sites: Regions, first_row: int
+    ) -> "Listing":
+        """Add a row for each of the `sites` that lies inside a reference block. The `variants` have their `ends`."""
+        if not (ends > variants.position).any():
+            return self
+        inner, block = in_blocks(variants, ends, sites)
+        joined = Listing.join([self, Listing(inner, first_row + block, data[block], np.zeros_like(block))])
+        return joined.take(np.argsort(joined.rows, kind="stable"))
 
     def take(self, index: np.ndarray | slice) -> "Listing":
         return Listing(self.variants.take(index), self.rows[index], self.data[index], self.alleles[index])
@@ -77,6 +92,7 @@ class InPlace:
     labels: Callable[[], Iterator[Variants]]
     source: Source | RealValues
     notes: Mapping[str, int] = field(default_factory=dict)
+    records: Records = field(default_factory=Records)
 
 
 @dataclass(frozen=True)
@@ -99,6 +115,23 @@ class Encoded:
     task_memory: int = 0
     paths: tuple[str, ...] = ()
     graph: Mapping[Any, Any] = field(default_factory=dict)
+    records: Records = field(default_factory=Records)
+
+
+@dataclass(frozen=True)
+class _NoCalls:
+    n_samples: int
+
+    def check_unchanged(self) -> None:
+        return None
+
+    def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
+        assert not len(rows)
+
+
+def without_variants(origin: str, samples: Samples) -> InPlace:
+    """For an input that is only a header, which its library may refuse to open."""
+    return InPlace(origin, samples, lambda: iter([Variants.of([])]), _NoCalls(len(samples)))
 
 
 def batch_rows(n_samples: int) -> int:

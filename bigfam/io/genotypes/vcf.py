@@ -1,5 +1,6 @@
 """VCF and BCF: the header, and the spans of bytes that tasks read."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,17 +9,20 @@ from bigfam.cohort import Samples, text_array
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes import bcf, bgzf, htslib
-from bigfam.io.genotypes.bgzf import Blocks, Place, Span
+from bigfam.io.genotypes.bgzf import Blocks, Place, Span, Window
 from bigfam.io.genotypes.calling import Rules
 from bigfam.io.genotypes.inputs import Encoded, Part
 from bigfam.io.genotypes.tabix import indexed_spans
+from bigfam.io.genotypes.vcf_header import BCF_START, Header
 from bigfam.io.genotypes.vcf_records import RecordDecoder
-from bigfam.io.genotypes.vcf_text import TextDecoder, with_known_contig
+from bigfam.io.genotypes.vcf_text import TextDecoder
 from bigfam.io.genotypes.wanted import Picker
 from bigfam.io.tables.sources import is_cut_bgzf
 
 UNFINISHED = "last line without a line break: check that the VCF is not cut short"
-_BCF_START = 9  # its magic and version, and the length of its text
+# A header's lines, and blank ones, before the one that names the columns.
+_META_LINE = re.compile(rb"(?:#(?!CHROM)[^\n]*|[ \t]*)\n")
+_FORMAT_COLUMN = re.compile(rb"^(?:[^\t\n]*\t){8}([^\t\n]*)", re.MULTILINE)
 
 
 def _check_complete(path: Path) -> Counter[str]:
@@ -37,12 +41,12 @@ def _read_header(blocks: Blocks) -> tuple[bytes, Place]:
     for offset, block in blocks.read(0):
         data += block
         if data.startswith(b"BCF"):
-            size = _BCF_START + int.from_bytes(data[5:_BCF_START], "little")
-        elif not data.startswith(b"##fileformat=VCF"):
+            size = BCF_START + int.from_bytes(data[5:BCF_START], "little")
+        elif not b"##fileformat=VCF".startswith(data[:16]):
             break
         else:
-            while data.startswith((b"##", b"\n"), line) and (end := data.find(b"\n", line)) >= 0:
-                line = end + 1
+            while found := _META_LINE.match(data, line):
+                line = found.end()
             size = data.find(b"\n", line) + 1 or len(data) + 1
         if size <= len(data):
             return bytes(data[:size]), (offset, len(block) - (len(data) - size))
@@ -51,23 +55,35 @@ def _read_header(blocks: Blocks) -> tuple[bytes, Place]:
     raise BigfamError(f"{blocks.origin} does not start with ##fileformat=VCF, as a VCF must. Check the file.")
 
 
+def _format_keys(blocks: Blocks, header: Header, begin: Place) -> set[str]:
+    """Return the keys that the header defines, and those that a VCF's first lines use without that."""
+    keys = set(header.formats)
+    if not header.is_bcf:
+        window = Window(blocks, Span(begin, blocks.end))
+        window.extend(0)
+        for written in set(_FORMAT_COLUMN.findall(window.data)):
+            keys.update(written.decode(errors="replace").split(":"))
+    return keys
+
+
 def open_vcf(path: Path, rules: Rules) -> Encoded:
     notes = _check_complete(path)
     blocks = Blocks(byte_matrix.stamp(path), str(path), bgzf.kind_of(path))
-    header, begin = _read_header(blocks)
-    if not (names := htslib.sample_names(str(path), header)):
+    written, begin = _read_header(blocks)
+    header = Header.of(written)
+    plain_header = header.for_library()
+    if not (names := htslib.sample_names(str(path), plain_header)):
         raise BigfamError(f"{path} has no samples, and so no genotypes. Use the file with the calls.")
-    rules.require(str(path), [key for key in rules.least if f"##FORMAT=<ID={key},".encode() in header], has_filter=True)
-    decoder: RecordDecoder = TextDecoder(blocks, with_known_contig(header), len(names), rules)
-    contigs: dict[int, str] = {}
-    if header.startswith(b"BCF"):
-        contigs, keys = bcf.dictionaries(header[_BCF_START:])
-        decoder = bcf.BcfDecoder(blocks, header, len(names), rules, contigs, keys)
+    if rules.min_dp or rules.min_gq:
+        rules.require(str(path), _format_keys(blocks, header, begin), has_filter=True)
+    decoder: RecordDecoder = TextDecoder(blocks, plain_header, len(names), rules)
+    if header.is_bcf:
+        decoder = bcf.BcfDecoder.of(blocks, header, len(names), rules)
 
     def parts(picker: Picker, _: object) -> Iterator[Part]:
         may_skip = picker.wanted.has_places and blocks.kind == bgzf.BGZF
         spans = [Span(begin, blocks.end)]
-        if indexed := may_skip and indexed_spans(path, picker.wanted, contigs):
+        if indexed := may_skip and indexed_spans(blocks, header, begin, picker.wanted):
             spans, picker.tally.contigs, picker.tally.skipped = indexed[0], Counter(dict.fromkeys(indexed[1], 0)), True
         whole = sum(span.end[0] - span.begin[0] for span in spans)
         for own in (own for span in spans for own in blocks.divide(span)):

@@ -11,7 +11,7 @@ import numpy as np
 from bigfam.cohort import Variants
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import htslib
-from bigfam.io.genotypes.alleles import in_blocks
+from bigfam.io.genotypes.alleles import UNSPELT
 from bigfam.io.genotypes.bgzf import Blocks, Span, Window
 from bigfam.io.genotypes.calling import Rules
 from bigfam.io.genotypes.inputs import Listing, batch_rows
@@ -43,12 +43,46 @@ class RecordDecoder(ABC):
         """
 
     @abstractmethod
+    def may_have_lengths(self, data: bytes) -> bool:
+        """Say, cheaply, whether any of these records could have FORMAT/LEN."""
+
+    @abstractmethod
+    def lengths(self, data: bytes, places: list[int]) -> list[int] | None:
+        """Return the length of each sample's reference block, 0 where none is given; None for a record without LEN."""
+
+    @abstractmethod
     def read_plain(self, data: bytes, batch: Listing, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
         """Return copies, and a mask of the records for which they are right."""
 
     @abstractmethod
     def for_library(self, data: bytes, places: list[int], where: str) -> bytes:
         """Return a whole record, once it is known not to crash the library."""
+
+    def _block_ends(
+        self, data: bytes, variants: Variants, places: np.ndarray
+    ) -> tuple[np.ndarray, dict[int, list[int]]]:
+        """Return the last position of each record's longest block; and each sample's, for records where they differ."""
+        ends, by_sample = places[:, -2].copy(), {}
+        records = zip(places.tolist(), variants.position.tolist(), strict=True) if self.may_have_lengths(data) else ()
+        for at, (record, position) in enumerate(records):
+            lengths = self.lengths(data, record)
+            if lengths and len(lengths) == self.n_samples:  # any other is refused if its calls are read
+                sample_ends = [position + length - 1 if length else record[-2] for length in lengths]
+                ends[at] = max(sample_ends)
+                if min(sample_ends) < ends[at]:
+                    by_sample[at] = sample_ends
+        return ends, by_sample
+
+    def _copies(self, data: bytes, batch: Listing, notes: Counter[str]) -> np.ndarray:
+        copies, plain = self.read_plain(data, batch, notes)
+        others = batch.take(~plain)
+        if len(others.rows):
+            names = [f"{c}:{p}" for c, p in zip(others.variants.contig, others.variants.position, strict=True)]
+            whole = [self.for_library(data, *record) for record in zip(others.data.tolist(), names, strict=True)]
+            copies[~plain] = htslib.read_records(
+                self.blocks.origin, self.header, whole, names, others.alleles, self.rules, notes
+            )
+        return copies
 
     def decode(
         self, address: tuple[Span, bool], picker: Picker, samples: np.ndarray | None, fed: list[Any]
@@ -59,20 +93,15 @@ class RecordDecoder(ABC):
             if indexed:  # its neighbours are left uncounted, like those that were never read
                 inside = np.logical_and.reduce(list(picker.wanted.places(variants).values()))
                 variants, places = variants.take(inside), places[inside]
-            passes = places[:, -1] > 0
+            passes, first_row = places[:, -1] > 0, tally.n_variants
             listing = Listing.picked(picker, variants, places, sound=passes)
-            if (sites := picker.wanted.model_sites) and (places[:, -2] > variants.position).any():
-                inner, block = in_blocks(variants, places[:, -2] * passes, sites)
-                rows = tally.n_variants - len(variants) + block
-                listing = Listing.join([listing, Listing(inner, rows, places[block], np.zeros_like(block))])
+            ends_by_sample: dict[int, list[int]] = {}
+            if sites := picker.wanted.model_sites:
+                ends, ends_by_sample = self._block_ends(window.data, variants, places)
+                listing = listing.with_blocks(variants, places, np.where(passes, ends, 0), sites, first_row)
             for batch in listing.batches(_BATCHES_AT_ONCE * batch_rows(self.n_samples)):
-                copies, plain = self.read_plain(window.data, batch, tally.notes)
-                if len((others := batch.take(~plain)).rows):
-                    names = [f"{c}:{p}" for c, p in zip(others.variants.contig, others.variants.position, strict=True)]
-                    whole = [
-                        self.for_library(window.data, *own) for own in zip(others.data.tolist(), names, strict=True)
-                    ]
-                    copies[~plain] = htslib.read_records(
-                        self.blocks.origin, self.header, whole, names, others.alleles, self.rules, tally.notes
-                    )
+                copies = self._copies(window.data, batch, tally.notes)
+                for row in np.flatnonzero(batch.variants.ref == UNSPELT) if ends_by_sample else ():
+                    if sample_ends := ends_by_sample.get(batch.rows[row] - first_row):
+                        copies[row, np.array(sample_ends) < batch.variants.position[row]] = -1
                 yield batch._replace(data=selector.of(pack_rows(copies)) if selector else pack_rows(copies))

@@ -13,9 +13,10 @@ from bigfam.io.genotypes import calling
 from bigfam.io.genotypes.alleles import NO_ALTERNATE
 from bigfam.io.genotypes.bgzf import Span, Window
 from bigfam.io.genotypes.inputs import Listing
+from bigfam.io.genotypes.vcf_header import STAND_IN_CONTIG
 from bigfam.io.genotypes.vcf_records import RecordDecoder
 from bigfam.io.genotypes.wanted import Tally
-from bigfam.io.tables.text import MAX_LINE
+from bigfam.io.tables.text import MAX_VARIANT_LINE
 from bigfam.kernels.records import read_gt
 
 _FIXED = re.compile(rb"([^\t#][^\t]*\t\d{1,18}\t[^\t]*\t[^\t]*\t[^\t]*)\t[^\t]*\t([^\t]*)\t[^\t]*\t([^\t]*)\t?")
@@ -23,14 +24,7 @@ _END = re.compile(rb"[\t;]END=(\d{1,18})[\t;]")
 _BLOCK_ENDINGS = tuple(f"\t{name}".encode() for name in NO_ALTERNATE)
 _LEADING_PHASE = re.compile(rb"(?:^|(?<=\t))[/|]")
 _CONTENT = re.compile(rb"\S")
-_LONGEST_CALL = 4096
-_CONTIG = b"bigfam"
 _LOCAL = 2  # the kind of a FORMAT that starts with LGT
-
-
-def with_known_contig(header: bytes) -> bytes:
-    """Define the contig that the library gets every line on. On an undefined one, cyvcf2 misses errors and crashes."""
-    return header.replace(b"\n", b"\n##contig=<ID=%s>\n" % _CONTIG, 1)
 
 
 def _keys(written: bytes) -> list[bytes]:
@@ -104,9 +98,21 @@ class TextDecoder(RecordDecoder):
                 if not skipping:
                     lines.append((at, end))
                 at, skipping = end + 1, False
-            if not at and len(window.data) > MAX_LINE + _LONGEST_CALL * self.n_samples:
+            if more and not at and (len(window.data) > MAX_VARIANT_LINE or b"\0" in window.data):
                 raise self.damaged("a line has no end")
             yield self._parse(window.data, lines)
+
+    def may_have_lengths(self, data: bytes) -> bool:
+        return b":LEN" in data
+
+    def lengths(self, data: bytes, places: list[int]) -> list[int] | None:
+        calls, end, start = places[0], places[1], places[5]
+        keys = data[data.rfind(b"\t", start, calls - 1) + 1 : calls - 1].split(b":")
+        if b"LEN" not in keys:
+            return None
+        place = keys.index(b"LEN")
+        written = (b"".join(cell.split(b":")[place : place + 1]) for cell in data[calls:end].split(b"\t"))
+        return [int(length) if length.isdigit() and len(length) < 18 else 0 for length in written]
 
     def read_plain(self, data: bytes, batch: Listing, notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
         least = [self.rules.least.get(key, 0) for key in ("DP", "GQ")]
@@ -131,4 +137,4 @@ class TextDecoder(RecordDecoder):
         calls = _LEADING_PHASE.sub(b"", cells[9])
         if keys != cells[8].split(b":") and b"LA" in keys:
             calls = b"\t".join(_with_global_alleles(cell, place, keys.index(b"LA")) for cell in calls.split(b"\t"))
-        return b"\t".join([_CONTIG, b"1\t.", *cells[3:5], b".\t.\t.", b":".join(keys), calls]) + b"\n"
+        return b"\t".join([STAND_IN_CONTIG, b"1\t.", *cells[3:5], b".\t.\t.", b":".join(keys), calls]) + b"\n"

@@ -11,7 +11,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from bigfam.arrays import SAMPLE_NAMES, VARIANT_NAMES
-from bigfam.io.genotypes.from_dataset import CALL_NAMES
+from bigfam.io.genotypes.from_dataset import CALL_NAMES, FIELD_NAMES
 from bigfam.io.stores import chunks
 from bigfam.io.stores.location import group_attributes, reading
 from bigfam.progress import Monitor
@@ -47,13 +47,13 @@ def _lazy(array: Any, location: str, name: str) -> da.Array:
 def open_vcf_zarr(location: str, monitor: Monitor) -> xr.Dataset:
     """Open only the arrays that bigfam uses, lazily and undecoded."""
     variables, place = {}, location if is_url(location) else str(Path(location).resolve())
-    for name in (*CALL_NAMES, "call_DP", "call_GQ", *SAMPLE_NAMES, *VARIANT_NAMES):
+    for name in (*CALL_NAMES, *FIELD_NAMES, *SAMPLE_NAMES, *VARIANT_NAMES):
         if (metadata := chunks.read_metadata(location, name)) is None:
             continue
         stored = chunks.library_array(place, name, metadata)
         with reading(location):
             array = stored.opened()
-            lazy = name not in (*SAMPLE_NAMES, "contig_id") and array.size
+            lazy = name not in (*SAMPLE_NAMES, "contig_id", "filter_id") and array.size
             values = _lazy(array, location, name) if lazy else array[...]
         if lazy and name in CALL_NAMES and (absent := stored.absent()):
             monitor.warn(

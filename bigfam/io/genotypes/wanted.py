@@ -1,7 +1,7 @@
 """Which variants a run wants, as far as their labels tell, and the count of those that it does not."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -167,6 +167,17 @@ class Thinning:
     first: int = 0
 
 
+@dataclass(frozen=True)
+class Records:
+    """What a VCF's lines say of its variants, for an input that keeps that in arrays.
+
+    `passing` masks those that --pass-only leaves. `block_ends` gives the last position of each reference block, or 0.
+    """
+
+    passing: np.ndarray | None = None
+    block_ends: Callable[[], np.ndarray] | None = None
+
+
 @dataclass
 class Picker:
     """Goes through a file's variants in order. `rank` of its wanted ones came before."""
@@ -175,9 +186,12 @@ class Picker:
     thinning: Thinning | None = None
     rank: int = 0
     tally: Tally = field(default_factory=Tally)
+    records: Records = field(default_factory=Records)
 
     def pick(self, variants: Variants, sound: np.ndarray | None = None) -> np.ndarray:
         """Return the places of the variants to decode. The file's own FILTER rules out those that are not `sound`."""
+        if self.records.passing is not None:
+            sound = self.records.passing[self.tally.n_variants :][: len(variants)]
         tally, keep = self.tally, np.ones(len(variants), dtype=bool) if sound is None else sound.copy()
         tally.dropped[FAILED] += int(np.count_nonzero(~keep))
         tally.n_variants += len(variants)

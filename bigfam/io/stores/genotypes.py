@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from bigfam.io.places import Place, as_place
 from bigfam.io.stores import layout
 from bigfam.io.stores.chunks import DirectArray, StoredArray
 from bigfam.io.stores.group import Stored
-from bigfam.io.stores.location import group_attributes
+from bigfam.io.stores.location import content_of, group_attributes
 from bigfam.io.stream import Stream
 from bigfam.kernels.layout import BLOCK, row_bytes
 from bigfam.urls import is_url
@@ -40,17 +41,24 @@ TRUSTED_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class StoreSource:
-    """`owner` keeps a temporary folder alive for as long as this process needs it."""
+    """`owner` keeps a temporary folder alive for as long as this process needs it.
+
+    The `token` changes when bigfam writes the store again, and the `content` when any program writes its chunks.
+    """
 
     location: str
     token: str
     n_samples: int
     chunks: tuple[int, int]
     owner: Any = field(default=None, compare=False)
-    _token_seen: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
+    content: str = ""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.location, self.token, self.n_samples, self.chunks)
+        return type(self), (self.location, self.token, self.n_samples, self.chunks, None, self.content)
+
+    @cached_property
+    def _token_seen(self) -> SimpleNamespace:
+        return SimpleNamespace(at=-np.inf)
 
     @cached_property
     def calls(self) -> Place:
@@ -60,14 +68,13 @@ class StoreSource:
         asked = time.monotonic()
         if (group_attributes(self.location) or {}).get("token", self.token) != self.token:
             raise BigfamError(f"{self.location} has been replaced since it was opened. Open it again.")
-        self._token_seen[self.location] = asked
+        self._token_seen.at = asked
 
     def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
         try:
             self._read_chunks(rows, start, stop, out, column)
         finally:  # if the store was replaced meanwhile, that is also the cause of any error
-            seen = self._token_seen.get(self.location, -np.inf)
-            if is_url(self.location) and time.monotonic() - seen >= TRUSTED_SECONDS:
+            if is_url(self.location) and time.monotonic() - self._token_seen.at >= TRUSTED_SECONDS:
                 self.check_unchanged()
 
     def _read_chunks(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int) -> None:
@@ -166,7 +173,8 @@ def open_store(location: str) -> InPlace | Encoded:
         yield variants_from(stored.load(leave=SAMPLE_NAMES))
 
     if isinstance(calls, DirectArray):
-        source = StoreSource(stored.location, calls.token, len(samples), (calls.chunks[0], calls.chunks[1]))
+        chunks, content = (calls.chunks[0], calls.chunks[1]), content_of(stored.location, CALLS)
+        source = StoreSource(stored.location, calls.token, len(samples), chunks, content=content)
         return InPlace(location, samples, labels, source, notes)
     copied = InPlace(location, samples, labels, _CopiedSource(calls, len(samples)), notes)
     return repacked(copied, count, None if is_url(location) else byte_matrix.stamps_under(location), calls.chunks[0])

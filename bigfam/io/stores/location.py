@@ -1,17 +1,47 @@
 """A store's files and attributes, by path or by URL, in either Zarr format."""
 
+import hashlib
 import json
+import os
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from bigfam.errors import BigfamError
+from bigfam.io import byte_matrix
 from bigfam.io.places import as_place
+from bigfam.io.remote import RemotePath
 from bigfam.urls import error_text
 
 FORMAT_KEY = "bigfam_format"
 # What stands for the format while a store is copied into place.
 UNFINISHED = "unfinished"
+_ZIP_MAGIC = b"PK\3\4"
+
+
+def store_location(name: str) -> str:
+    """Return the URL of the store in a local zip archive, whatever that is called; any other name as it is."""
+    if not os.path.isfile(name):
+        return name
+    with byte_matrix.opened(name) as file:
+        if file.read(len(_ZIP_MAGIC)) != _ZIP_MAGIC:
+            return name
+    with reading(name), zipfile.ZipFile(name) as archive:
+        members = [member.rpartition("/") for member in archive.namelist() if not member.startswith("__MACOSX")]
+    roots = sorted({folder for folder, _, file in members if file in (".zgroup", "zarr.json")}, key=len)
+    if not roots or any(not f"{root}/".startswith(f"{roots[0]}/".lstrip("/")) for root in roots):
+        raise BigfamError(
+            f"{name} is a zip archive, and does not hold one Zarr store. Unpack it, and give what it holds."
+        )
+    return f"zip://{roots[0]}::{os.path.abspath(name)}"
+
+
+def content_of(location: str, array: str) -> str:
+    """Return what changes when an array's files do, as when another program writes into a store. "" if unknown."""
+    place = as_place(location) / array
+    stamps = place.stamps() if isinstance(place, RemotePath) else byte_matrix.stamps_under(place)
+    return hashlib.sha256(repr(stamps).encode()).hexdigest()[:32] if stamps else ""
 
 
 def read_file(location: str, name: str) -> bytes:

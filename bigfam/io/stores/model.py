@@ -4,7 +4,7 @@ from pathlib import Path
 
 from bigfam.io.stores import layout
 from bigfam.io.stores.group import Stored
-from bigfam.io.stores.location import kind_of
+from bigfam.io.stores.location import kind_of, store_location
 from bigfam.model import Model
 
 SUFFIX = ".model.zarr"
@@ -20,7 +20,7 @@ _NOT_FOR_SCORING = (
 
 
 def prefix_of(location: str) -> str:
-    return location.rstrip("/").removesuffix(SUFFIX).removesuffix(".zarr")
+    return location.rstrip("/").removesuffix(".zip").removesuffix(SUFFIX).removesuffix(".zarr")
 
 
 def write_model(path: Path, model: Model) -> None:
@@ -34,5 +34,5 @@ def model_location(name: str) -> str:
 
 def read_model(name: str, for_scoring: bool = False) -> Model:
     """Scoring needs nothing of a model's relatives."""
-    stored = Stored(model_location(name), "model")
+    stored = Stored(store_location(model_location(name)), "model")
     return Model(stored.load(_NOT_FOR_SCORING if for_scoring else ()), stored.attributes["summary"])

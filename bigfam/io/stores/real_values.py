@@ -12,6 +12,7 @@ from bigfam.arrays import sample_arrays, samples_from, variant_arrays, variants_
 from bigfam.cohort import Cohort, RealValues, Samples, Variants
 from bigfam.io.stores import layout
 from bigfam.io.stores.group import Stored
+from bigfam.io.stores.location import content_of
 from bigfam.kernels.layout import BLOCK
 
 ARRAY_NAMES = {"whitened": "call_whitened", "values": "call_value"}
@@ -45,5 +46,6 @@ def start_values(
 
 def open_values(location: str, kind: str) -> Cohort:
     stored = Stored(location, kind)
-    arrays, values = stored.load(), RealValues(stored.array(ARRAY_NAMES[kind]), whitened=kind == "whitened")
+    arrays, name = stored.load(), ARRAY_NAMES[kind]
+    values = RealValues(stored.array(name), whitened=kind == "whitened", content=content_of(stored.location, name))
     return Cohort(location, samples_from(arrays), variants_from(arrays), values)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -13,16 +14,30 @@ from bigfam.io.tables import text
 _SEXES = {"0", "1", "2", "-9", "NA", "NAN", ".", "M", "F", "U", "MALE", "FEMALE", "0.0", "1.0", "2.0"}
 # Asking a separator for all six keeps tabs mixed with spaces from shifting the columns.
 _COLUMNS = 6
+_PACKED = ("", ".gz", ".zst")
+_SAMPLE_HEADER, _VARIANT_HEADER = (re.compile(rf'\s*"?#\s*{name}\b', re.IGNORECASE) for name in ("[FI]ID", "CHROM"))
 _PHENOTYPE = re.compile(r"-?\d{1,3}(\.\d+)?|NA")
 
 
+def find_companion(path: Path, *suffixes: str) -> Path | None:
+    """Return the table that belongs to a genotype file, compressed or not. A file named otherwise may be the prefix."""
+    prefixes = [path.with_suffix("")] if path.suffix in (".bed", ".pgen") else [path, path.with_suffix("")]
+    names = (Path(f"{prefix}{suffix}{packed}") for prefix, suffix, packed in product(prefixes, suffixes, _PACKED))
+    return next(filter(Path.exists, names), None)
+
+
 def companion(path: Path, *suffixes: str) -> Path:
-    """Return the table that belongs to a genotype file, compressed or not."""
-    names = [path.with_suffix(suffix + packed) for suffix in suffixes for packed in ("", ".gz", ".zst")]
-    for name in names:
-        if name.exists():
-            return name
-    raise BigfamError(f"{path} needs {names[0]} beside it, which is not there. Copy the whole set of files.")
+    if found := find_companion(path, *suffixes):
+        return found
+    raise BigfamError(
+        f"{path} needs {path.with_suffix(suffixes[0])} beside it, which is not there. Copy the whole set of files."
+    )
+
+
+def _has_header(path: Path, pattern: re.Pattern[str]) -> bool:
+    """Say whether a table is PLINK 2's, which may have fewer columns."""
+    lines = (line for _, line in text.read_lines(path, text.MAX_VARIANT_LINE) if not line.startswith("##"))
+    return any(map(pattern.match, islice(lines, text.TITLE_LINES + 1)))
 
 
 def _is_sample_header(cells: list[str]) -> bool:
@@ -39,15 +54,9 @@ def _mixed(path: Path) -> BigfamError:
     return BigfamError(f"{path} mixes spaces and tabs, so its columns are unclear. Separate them all by tabs.")
 
 
-def _first(rows: Iterator[text.Row], path: Path, what: str) -> text.Row:
-    for row in rows:
-        return row
-    raise BigfamError(f"{path} lists no {what}. Check that it is the right file.")
-
-
 def read_samples(path: Path) -> Samples:
     """Read a .fam, or a .psam with its header."""
-    table = text.Table(path, 1 if ".psam" in path.suffixes else _COLUMNS)
+    table = text.Table(path, 1 if _has_header(path, _SAMPLE_HEADER) else _COLUMNS)
     rows, headed = text.skip_title(table.head(), _is_sample_header)
     places = {"IID": 1, "FID": 0, "PAT": 2, "MAT": 3}
     if headed:
@@ -58,7 +67,9 @@ def read_samples(path: Path) -> Samples:
     else:
         rows, _ = text.skip_title(rows, _is_fam_row)
     columns: dict[str, list[str]] = {name: [] for name in places}
-    for _, batch in table.columns(_first(rows, path, "samples"), list(places.values())):
+    if (first := next(rows, None)) is None:
+        raise BigfamError(f"{path} lists no samples. Check that it is the right file.")
+    for _, batch in table.columns(first, list(places.values())):
         for column, cells in zip(columns.values(), batch, strict=True):
             column += cells
         text.check_count(path, len(columns["IID"]), text.MAX_SAMPLES, "samples")
@@ -86,16 +97,20 @@ def _positions(path: Path, lines: Sequence[int], cells: list[str]) -> np.ndarray
 
 def variant_batches(path: Path) -> Iterator[Variants]:
     """Read a .bim, whose first allele is the alternate, or a .pvar with its header."""
-    table = text.Table(path, 5 if ".pvar" in path.suffixes else _COLUMNS)
+    table = text.Table(path, 5 if _has_header(path, _VARIANT_HEADER) else _COLUMNS, text.MAX_VARIANT_LINE)
     rows, headed = text.skip_title(table.head(), lambda cells: cells[0].upper() == "#CHROM")
     if headed:
         names, wanted = text.header_names(next(rows)[1]), ("CHROM", "POS", "ID", "REF", "ALT")
         if absent := [name for name in wanted if name not in names]:
             raise BigfamError(f"{path}: the header has no {absent[0]} column. Add it.")
-        first, places = _first(rows, path, "variants"), [names.index(name) for name in wanted]
     else:
         rows, _ = text.skip_title(rows, _is_bim_row)
-        first = _first(rows, path, "variants")
+    if (first := next(rows, None)) is None:
+        yield Variants.of([])
+        return
+    if headed:
+        places = [names.index(name) for name in wanted]
+    else:
         # Five columns leave out the centimorgans, unless only this line is short.
         short = len(first[1]) == 5 and len(next(rows, first)[1]) == 5
         places = [0, 2, 1, 4, 3] if short else [0, 3, 1, 5, 4]

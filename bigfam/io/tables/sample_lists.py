@@ -29,8 +29,9 @@ Entry = tuple[str | None, str, str]
 
 
 def _headed_entries(
-    path: str | Path, rows: Iterator[text.Row], wanted: tuple[str, ...], monitor: Monitor
+    table: text.Table, rows: Iterator[text.Row], wanted: tuple[str, ...], monitor: Monitor
 ) -> Iterator[Entry]:
+    path = table.path
     names = text.header_names(next(rows)[1])
     iid, fid, value = _column(names, IID_NAMES) or 0, _column(names, ("FID",)), _column(names, wanted)
     others = [at for at in range(len(names)) if at not in (iid, fid)]
@@ -45,6 +46,11 @@ def _headed_entries(
     for row in rows:
         text.check_width(path, row, max(iid, fid or 0) + 1, len(names))
         cells = row[1]
+        if wanted and not table.shows_empty_cells and len(names) - len(others) < len(cells) < len(names):
+            raise BigfamError(
+                f"{path}, line {row[0]}: found {len(cells)} of {len(names)} columns, and blanks do not show which "
+                "is empty. Write NA there, or separate the columns by tabs."
+            )
         yield (
             None if fid is None else cells[fid],
             cells[iid],
@@ -83,7 +89,7 @@ def _listed_entries(path: str | Path, rows: Iterator[text.Row], samples: Samples
 def _bare_entries(path: str | Path, rows: Iterator[text.Row], known: set[str]) -> Iterator[Entry]:
     rows, _ = text.skip_title(rows, lambda cells: not known.isdisjoint(cells[:2]))
     head = list(islice(rows, 100))
-    width = max(mode([len(cells) for _, cells in head] or [2]), 2)
+    width = mode([len(cells) for _, cells in head if len(cells) > 1] or [2])
     for row in chain(head, rows):
         text.check_width(path, row, min(width - 1, 2), width)
         cells = [*row[1], ""]
@@ -100,10 +106,11 @@ def _sample_rows(
         at = _column(text.header_names(cells), IID_NAMES)
         return at is not None and known.isdisjoint(cells[:2])
 
-    rows, headed = text.skip_title(text.read_rows(path, 1 + bool(wanted)), is_header)
+    table = text.Table(path, 2 if wanted else 1)
+    rows, headed = text.skip_title(table.rows(), is_header)
     rows = rows if wanted else _rejoined(rows, known)
     if headed:
-        entries = _headed_entries(path, rows, wanted, monitor)
+        entries = _headed_entries(table, rows, wanted, monitor)
     else:
         entries = _bare_entries(path, rows, known) if wanted else _listed_entries(path, rows, samples, known)
     unknown, n_found = [], 0

@@ -1,10 +1,13 @@
 """The bytes of a user's file: decompressed, and the same each time, even from a pipe."""
 
+import bz2
 import gzip
 import importlib
+import lzma
 import os
+import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -18,6 +21,11 @@ from bigfam.progress import Monitor
 
 CHUNK = 2**17
 BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+_OPENERS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _ZSTD_INPUT = 2**11  # at a time; it may grow thirty thousandfold
 
 
@@ -92,19 +100,20 @@ def _from_zstd(file: BinaryIO, zstandard: Any) -> Iterator[bytes]:
         yield held
 
 
-def read_bytes(path: str | Path) -> Iterator[bytes]:
-    """Yield a file in pieces, decompressed if it is gzip or Zstandard."""
+def read_bytes(path: str | Path) -> Generator[bytes, None, None]:
+    """Yield a file in pieces, decompressed if it is gzip, bzip2, xz or Zstandard."""
     try:
         with ExitStack() as stack:
             file: Any = stack.enter_context(open(_rereadable(path, stack), "rb"))
             if is_cut_bgzf(file):
                 raise EOFError
-            if (magic := file.peek(4)[:4]) == b"\x28\xb5\x2f\xfd":
+            magic = file.peek(10)[:10]
+            if magic.startswith(b"\x28\xb5\x2f\xfd"):
                 yield from _from_zstd(file, need_extra("zstandard", "pgen", path))
             else:
-                stream = gzip.GzipFile(fileobj=file) if magic[:2] == b"\x1f\x8b" else file
+                stream = next((opener(file) for start, opener in _OPENERS.items() if re.match(start, magic)), file)
                 yield from iter(lambda: stream.read(CHUNK), b"")
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise BigfamError(f"{path} is compressed, and damaged or cut short. Copy it again.") from None
-    except OSError as error:
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        if not isinstance(error, OSError) or error.errno is None:  # gzip and bz2 report damage without a number
+            raise BigfamError(f"{path} is compressed, and damaged or cut short. Copy it again.") from None
         raise BigfamError(f"Cannot read {path}: {error.strerror}. Check the path.") from None

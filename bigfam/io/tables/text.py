@@ -13,11 +13,12 @@ from bigfam.io.tables import sources
 from bigfam.progress import Monitor
 
 MAX_LINE = 16 * 2**20
+MAX_VARIANT_LINE = 2**31  # an allele may spell out a chromosome
 MAX_SAMPLES = 20_000_000
 MAX_VARIANTS = 500_000_000
-_PROBE = 50
+_PROBE, _LONGEST_PROBE = 50, 10_000
 _COMMENTS = ("##", "sep=")
-_TITLE_LINES = 5
+TITLE_LINES = 5
 _NO_VALUE = {"", "NA", "N/A", "#N/A", "NAN", "-NAN", ".", "NONE", "<NA>"}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +29,7 @@ _MARKS = [
 ]
 # Invisible characters that editors leave, and the end-of-file mark of DOS.
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
+_ANY_SEPARATOR = re.compile(r"[\s,;]")
 _CONTENT = re.compile(r'[^\s,;"]')
 
 Row = tuple[int, list[str]]
@@ -79,18 +81,22 @@ def read_text(path: str | Path) -> Iterator[str]:
         yield text if text.isascii() and "\x1a" not in text else _INVISIBLE.sub("", text)
 
 
-def _batches(path: str | Path) -> Iterator[tuple[int, str]]:
+def _batches(path: str | Path, longest: int) -> Iterator[tuple[int, str]]:
     """Yield whole lines in batches, each with the number of its first line."""
-    number, rest = 1, ""
+    number, unfinished, length = 1, list[str](), 0
     for text in chain(read_text(path), ["\n"]):
-        lines, newline, rest = (rest + text).rpartition("\n")
-        if len(rest) > MAX_LINE:
-            raise BigfamError(
-                f"{path}, line {number} is longer than {MAX_LINE >> 20} MiB. Check that it is the right file."
-            )
+        lines, newline, rest = text.rpartition("\n")
         if newline:
-            yield number, lines
-            number += lines.count("\n") + 1
+            yield number, "".join([*unfinished, lines])
+            number, unfinished, length = number + lines.count("\n") + 1, [], 0
+        unfinished.append(rest)
+        length += len(rest)
+        # A line may be the `longest` only if it starts as one of columns does.
+        limit = longest if length > MAX_LINE and _ANY_SEPARATOR.search("".join(unfinished[:2])) else MAX_LINE
+        if length > limit:
+            raise BigfamError(
+                f"{path}, line {number} is longer than {limit >> 20} MiB. Check that it is the right file."
+            )
 
 
 def _filled(first: int, lines: str) -> Iterator[tuple[int, str]]:
@@ -101,9 +107,15 @@ def _lines(batches: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
     return chain.from_iterable(_filled(*batch) for batch in batches)
 
 
-def read_lines(path: str | Path) -> Iterator[tuple[int, str]]:
+def read_lines(path: str | Path, longest: int = MAX_LINE) -> Iterator[tuple[int, str]]:
     """Yield the lines that hold more than separators, with their numbers."""
-    return _lines(_batches(path))
+    return _lines(_batches(path, longest))
+
+
+class _Trimmed(list[str]):
+    """A row without the empty cells at its end, which spreadsheets add freely. It had `n_written` cells."""
+
+    n_written: int
 
 
 def _splitter(separator: str | None) -> Callable[[str], list[str]]:
@@ -117,11 +129,24 @@ def _splitter(separator: str | None) -> Callable[[str], list[str]]:
             found = line.split(separator)
         if not line.isascii() or " " in line:
             found = [cell.strip() for cell in found]
-        while found and not found[-1]:
-            found.pop()
-        return found
+        if not found or found[-1]:
+            return found
+        trimmed = _Trimmed(found)
+        trimmed.n_written = len(found)
+        while trimmed and not trimmed[-1]:
+            trimmed.pop()
+        return trimmed
 
     return split
+
+
+def _n_written(cells: list[str]) -> int:
+    return cells.n_written if isinstance(cells, _Trimmed) else len(cells)
+
+
+def _has_columns(cells: list[str], columns: int) -> bool:
+    """Empty cells at the end count, unless the others hold blanks: then those may be what separates the columns."""
+    return len(cells) >= columns or (_n_written(cells) >= columns and not any(map(_ANY_SEPARATOR.search, cells)))
 
 
 def _separator(lines: Iterator[tuple[int, str]], columns: int) -> str | None:
@@ -129,10 +154,12 @@ def _separator(lines: Iterator[tuple[int, str]], columns: int) -> str | None:
 
     That is `columns`, and at least two. None stands for any run of blanks.
     """
-    probe = list(islice((line for _, line in lines if not line.startswith(_COMMENTS)), _PROBE))
-    judged = probe[min(_TITLE_LINES, len(probe) // 2) :]
+    early = islice((line for _, line in lines if not line.startswith(_COMMENTS)), _LONGEST_PROBE)
+    # Where there must be several columns, a line of one word has left out its empty cells, and tells nothing.
+    probe = list(islice(early if columns == 1 else filter(_ANY_SEPARATOR.search, early), _PROBE))
+    judged = probe[min(TITLE_LINES, len(probe) // 2) :]
     for separator in "\t;,":
-        wide = sum(len(cells) >= max(columns, 2) for cells in map(_splitter(separator), judged))
+        wide = sum(_has_columns(cells, max(columns, 2)) for cells in map(_splitter(separator), judged))
         if wide > len(judged) / 2 or (columns == 1 and all(line.rstrip().endswith(separator) for line in judged)):
             return separator
     return None
@@ -151,11 +178,16 @@ def _regular_cells(lines: str, separator: str | None, width: int) -> list[str] |
 class Table:
     """A table of at least `columns`, read once. Its head may be looked at first; `rows` or `columns` then takes all."""
 
-    def __init__(self, path: str | Path, columns: int) -> None:
-        self.path, self._unread = path, _batches(path)
+    def __init__(self, path: str | Path, columns: int, longest_line: int = MAX_LINE) -> None:
+        self.path, self._unread = path, _batches(path, longest_line)
         self._held: list[tuple[int, str]] = []
         self._separator = _separator(_lines(self._look_ahead()), columns)
         self._split = _splitter(self._separator)
+
+    @property
+    def shows_empty_cells(self) -> bool:
+        """Between blanks, an empty cell leaves no trace."""
+        return self._separator is not None
 
     def _look_ahead(self) -> Iterator[tuple[int, str]]:
         yield from self._held[:]
@@ -168,7 +200,7 @@ class Table:
 
     def head(self) -> Iterator[Row]:
         """Return the rows that a title, a header and two more can take."""
-        return iter(list(islice(self._rows(self._look_ahead()), _TITLE_LINES + 3)))
+        return iter(list(islice(self._rows(self._look_ahead()), TITLE_LINES + 3)))
 
     def rows(self) -> Iterator[Row]:
         """Yield (line number, fields), leaving out blank lines and comments."""
@@ -196,7 +228,7 @@ def read_rows(path: str | Path, columns: int) -> Iterator[Row]:
 
 def skip_title(rows: Iterator[Row], starts: Callable[[list[str]], bool]) -> tuple[Iterator[Row], bool]:
     """Drop the few lines before the first that `starts` accepts. If none does, drop nothing."""
-    head = list(islice(rows, _TITLE_LINES + 1))
+    head = list(islice(rows, TITLE_LINES + 1))
     for at, (_, cells) in enumerate(head):
         if starts(cells):
             return chain(head[at:], rows), True
@@ -209,6 +241,9 @@ def header_names(cells: list[str]) -> list[str]:
 
 
 def check_width(path: str | Path, row: Row, columns: int, most: int | None = None) -> None:
+    """Refuse a row with too few or too many cells. It gets back as many of its last, empty ones as are needed."""
+    if len(row[1]) < columns <= _n_written(row[1]):
+        row[1].extend([""] * (columns - len(row[1])))
     if most is not None and len(row[1]) > most:
         raise BigfamError(
             f"{path}, line {row[0]}: found {len(row[1])} columns, and the table has {most}. If values hold spaces, "
@@ -226,8 +261,14 @@ def check_count(path: str | Path, count: int, most: int, what: str) -> None:
         raise BigfamError(f"{path} lists more than {most:,} {what}, the most that bigfam takes. Use a subset.")
 
 
+def note_empty(origin: str | Path, what: str) -> None:
+    sources.note(f"{origin} lists no {what}. If it should, check the step that wrote it.")
+
+
 def report_unknown(origin: str, unknown: list[str], n_found: int, what: str, monitor: Monitor) -> None:
-    """Warn of names that the cohort lacks, and refuse a file in which none matches."""
+    """Warn of names that the cohort lacks, or that there are none, and refuse a file in which none matches."""
+    if not unknown and not n_found:
+        note_empty(origin, what)
     if unknown and not n_found:
         raise BigfamError(
             f"{origin}: none of its {what} is in the cohort (the first is {unknown[0][:60]!r}). "

@@ -49,6 +49,8 @@ def read_variant_list(path: str | Path) -> IdList:
     for at, line in text.read_lines(path):
         for word in (*line.split(), *filter(None, _SEPARATORS.split(line))) if _SEPARATORS.search(line) else (line,):
             lines.extend((at, numbers.setdefault(word, len(numbers))))
+    if not numbers:
+        text.note_empty(path, "variant IDs")
     return IdList(str(path), numbers, np.array(lines, dtype=np.int64).reshape(-1, 2))
 
 
@@ -77,6 +79,8 @@ def region_lines(path: str | Path) -> list[tuple[str, int, int]]:
         if end < start:
             raise BigfamError(f"{path}, line {row[0]}: the region ends before it starts. Swap the two.")
         regions.append((row[1][0], start, end))
+    if not regions:
+        text.note_empty(path, "regions")
     return regions
 
 
