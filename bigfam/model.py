@@ -12,7 +12,7 @@ from bigfam.relationships import relationships
 SINGLETON, FAMILY, UNRELATED, RELATED = "singleton", "family", "unrelated", "related"
 LOW_CALL_RATE, EXCLUDED = "low_call_rate", "excluded"
 # The findings that rule a component out. The others may go with ancestry, and only bring a warning.
-NO_ANCESTRY = ("local", "region", "family", "strand")
+NO_ANCESTRY = ("local", "region", "family", "strand", "batch")
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,11 @@ class Model:
         flagged = (each for each in self.summary["findings"] if each["flagged"] and each["cause"] in NO_ANCESTRY)
         sound = set(range(1, self.summary["n_above_noise"] + 1)) - {finding["component"] for finding in flagged}
         return self.summary.get("recommended", sorted(sound))
+
+    @property
+    def call_rate_in_fit(self) -> np.ndarray:
+        """Each sample's call rate at the variants of the fit. Earlier models have only that at all the input's."""
+        return self["sample_fit_call_rate" if "sample_fit_call_rate" in self else "sample_call_rate"]
 
     @property
     def in_fit(self) -> np.ndarray:

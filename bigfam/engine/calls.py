@@ -110,6 +110,11 @@ def _count(span: slice, calls: Calls) -> Result:
     return missing, np.concatenate(by_variant)
 
 
+def count_here(calls: Calls) -> Result:
+    """As `count_calls`, within a task."""
+    return _count(slice(None), calls)
+
+
 def count_calls(runner: Runner, calls: Calls) -> Result:
     """Return each sample's missing calls, and each variant's number of every code (variants, 4)."""
     return runner.over_variants("counting calls", _count, calls)

@@ -54,7 +54,7 @@ class Space:
         reach = self._reach(model["sample_noise"] if "sample_noise" in model else np.ones(len(scores)))
         if options["method"] in ("sp", "pcair") and not options["correct_relatives"]:
             reach[np.isin(model["sample_role"], (FAMILY, RELATED))] = 1  # these were left out
-        return self._points(scores * reach, model["sample_call_rate"])
+        return self._points(scores * reach, model.call_rate_in_fit)
 
     def new(self, plain: np.ndarray, call_rate: np.ndarray, known: np.ndarray) -> Points:
         """Take plain scores, of which those of the `known` samples were in the fit."""

@@ -39,10 +39,14 @@ _SOURCE_SHARE = 0.2
 
 @dataclass(frozen=True)
 class Exclusions:
-    """The regions to drop from a fit, and the loadings of the `sources` whose local ancestry is to be taken out."""
+    """The regions to drop from a fit, and the loadings of the `sources` whose local ancestry is to be taken out.
+
+    `blank` masks the variants that a batch of samples lacks.
+    """
 
     regions: list[Region]
     sources: np.ndarray
+    blank: np.ndarray | None = None
 
 
 class _Contig(NamedTuple):

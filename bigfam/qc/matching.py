@@ -141,17 +141,25 @@ def _likely_cause(model: Variants, new: Tally, best: Match) -> str:
     return "The genome builds and IDs, or the arrays, probably differ. Lift over, or fit on shared variants."
 
 
-def _reference_is_swapped(match: Match, what: str, origin: str) -> bool:
-    """Say whether the genome's reference is always the model's alternate, by the variants that spell theirs."""
+def _share_swapped(match: Match) -> float:
     spelt = match.swapped[match.outcomes[match.own] != IN_BLOCK]
-    share = float(spelt.mean()) if len(spelt) else 0.0
-    if _STRAY < share < 1 - _STRAY:
+    return float(spelt.mean()) if len(spelt) else 0.0
+
+
+def reference_side(match: Match) -> bool | None:
+    """Say whether the genome's reference is the model's alternate, by the variants that spell theirs; None if mixed."""
+    share = _share_swapped(match)
+    return None if _STRAY < share < 1 - _STRAY else share > 0.5
+
+
+def _reference_is_swapped(match: Match, what: str, origin: str) -> bool:
+    if (swapped := reference_side(match)) is None:
         raise BigfamError(
             f"{origin} does not say which allele is the reference {what}, and the model's first allele is not always "
-            f"it ({share:.0%} are swapped). Fit on a file with true REF alleles (plink2 --ref-from-fa), or call the "
-            "model's sites."
+            f"it ({_share_swapped(match):.0%} are swapped). Fit on a file with true REF alleles (plink2 "
+            "--ref-from-fa), or call the model's sites."
         )
-    return share > 0.5
+    return swapped
 
 
 def with_absent(match: Match, model: Variants, tally: Tally, first_row: int, origin: str) -> Match:

@@ -62,6 +62,14 @@ def refuse_variant_only(runner: Runner, cohort: Cohort, match: Match, mean: np.n
         )
 
 
+def counted_copies(runner: Runner, cohort: Cohort, match: Match) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each matched variant's calls and alternate copies; None for so many samples that every site would vary."""
+    if len(cohort.samples) > _PROBED_SAMPLES:
+        return None
+    called, mean, _ = variant_sums(count_calls(runner, _calls(cohort, match.rows))[1])
+    return called, np.rint(called * mean)
+
+
 def _slope(seen: np.ndarray, expected: np.ndarray) -> tuple[float, float]:
     """Return the slope through the origin, and its standard error."""
     if len(seen) < _FEWEST_EXPECTED or not (squares := expected @ expected):

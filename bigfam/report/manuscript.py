@@ -3,6 +3,7 @@
 from bigfam.engine.local_ancestry import WINDOW
 from bigfam.methods.table import METHODS
 from bigfam.model import Model
+from bigfam.qc.batches import BLANK
 from bigfam.qc.spread import LEAST_SHARED
 from bigfam.report import verdict
 
@@ -49,6 +50,8 @@ def _refit(model: Model) -> str:
     steps = []
     if regions := ["{}:{}-{}".format(*region) for region in verdict.dropped_regions(model)]:
         steps.append(f"dropped the long-range LD of {verdict.listed(regions)}")
+    if count := model.summary["dropped"].get(BLANK):
+        steps.append(f"dropped {count:,} variants at which one batch of samples had a single allele")
     if count := verdict.local_sources(model):
         steps.append(
             f"regressed local ancestry out, as the loadings of {verdict.plural(count, 'leading component')} "
@@ -61,13 +64,13 @@ def _recommended(model: Model) -> str:
     if not model.recommended:
         return "No component was taken as a covariate."
     test = f", as two halves of the genome agreed on at least {LEAST_SHARED:.0%} of the variance of each"
-    return f"We took {verdict.component_names(model.recommended)} as covariates{test * (not verdict.doubt(model))}."
+    return f"We took {verdict.component_names(model.recommended)} as covariates{'' if verdict.doubt(model) else test}."
 
 
 def methods_paragraph(model: Model) -> tuple[str, list[str]]:
     summary, options = model.summary, model.summary["options"]
     bound = summary.get("raised_prune_r2", options["prune_r2"])
-    pruned = f", pruned to r² ≤ {bound:g} within {options['prune_kb']:g} kb" * options["prune"]
+    pruned = f", pruned to r² ≤ {bound:g} within {options['prune_kb']:g} kb" if options["prune"] else ""
     if options.get("max_variants"):
         pruned = f", thinned evenly along the genome to {summary['n_unpruned_variants']:,}{pruned}"
     cited = {"pcair": " (Conomos et al. 2015)", "naive": ""}.get(options["method"], " (Zhou et al. 2018)")

@@ -12,7 +12,13 @@ from bigfam.model import Model
 from bigfam.qc.diagnostics import OUTLIERS
 
 RECOMMENDED, NOISE = "recommended", "noise"
-_REASONS = {"local": "local ancestry", "region": "one region", "family": "one family", "strand": "strand"}
+_REASONS = {
+    "local": "local ancestry",
+    "region": "one region",
+    "family": "one family",
+    "strand": "strand",
+    "batch": "a batch",
+}
 _UNSHARED, _OFFSET = "not genome-wide", "family sizes"
 
 
@@ -113,6 +119,7 @@ def _describe(finding: dict[str, Any], regions_file: str | None) -> str:
         f"Run again with --exclude-regions{f' {regions_file}' if regions_file else ''}.",
         "strand": f"{name}: {share} of its loadings lie in A/T and C/G variants, as when merged batches differ in "
         "strand. Leave those out with --exclude.",
+        "batch": f"{name}: {detail} Merge again with absent sites as missing, or leave out --no-refit.",
         "call_rate": f"{name}: call rate explains {share} of its variance, which suggests a batch effect. "
         "Lower --geno or --mind.",
         "outliers": f"{name}: {OUTLIERS} samples hold {share} of its variance ({detail}). Check or --remove them.",

@@ -19,6 +19,7 @@ from bigfam.errors import BigfamError
 from bigfam.io.genotypes.wanted import Wanted
 from bigfam.io.results.columns import check_ids
 from bigfam.options import Filters, Relatedness
+from bigfam.qc.batches import BLANK, Batch, blank_variants, find_batches
 from bigfam.qc.filters import Filtered, variant_sums
 from bigfam.qc.forecast import Exclusions, foresee
 from bigfam.qc.prune import WINDOW_VARIANTS, chance_r2, prune
@@ -30,6 +31,7 @@ from bigfam.workflow.reading import filter_calls, listed_samples, read_listed
 from bigfam.workflow.selection import Budget, Loadings, Selection, Source
 
 _SMALL_COHORT = 1000
+_WELL_CALLED = 0.95
 IN_REGIONS = "in regions of long-range LD"
 
 
@@ -87,6 +89,9 @@ class SelectedValues(Selection):
         dropped = dict(self.record["dropped"])
         if regions:
             dropped[IN_REGIONS] = dropped.get(IN_REGIONS, 0) + len(self.rows) - len(keep)
+        if exclusions.blank is not None:
+            dropped[BLANK] = dropped.get(BLANK, 0) + int(exclusions.blank[keep].sum())
+            keep = keep[~exclusions.blank[keep]]
         return replace(
             self,
             record=self.record | {"n_variants": len(keep), "dropped": dropped},
@@ -136,6 +141,20 @@ class SelectedCalls(SelectedValues):
 
     def used_call_rate(self, samples: np.ndarray) -> np.ndarray:
         return 1 - count_calls(self.session.runner, self.matrix.calls.samples(samples))[0] / self.matrix.n_variants
+
+    def call_rate_in_fit(self) -> np.ndarray:
+        """Only samples that lack many calls are counted again. For the others, the difference does not matter."""
+        rates, gappy = self.call_rate.copy(), np.flatnonzero(self.call_rate < _WELL_CALLED)
+        if len(gappy):
+            calls = Calls.of(self.reading.cohort.packed("counting"), self.rows, gappy)
+            rates[gappy] = 1 - count_calls(self.session.runner, calls)[0] / len(self.rows)
+        return rates
+
+    def batches(self, scores: np.ndarray, tested: np.ndarray) -> list[Batch]:
+        return find_batches(self.session.runner, self.matrix.calls, scores, tested)
+
+    def blank_variants(self, scores: np.ndarray, batch: Batch) -> np.ndarray:
+        return blank_variants(self.session.runner, self.matrix.calls, scores, batch)
 
     def scored(self, samples: np.ndarray, loadings: Loadings, correction: np.ndarray) -> np.ndarray:
         calls = Calls.of(self.reading.cohort.packed("scoring"), self.rows, samples)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.model import NO_ANCESTRY
+from bigfam.qc.batches import Batch
 from bigfam.qc.diagnostics import Finding, diagnose, diagnose_loadings
 from bigfam.qc.spread import LOCAL_EXCESS, doubt_about, local_ancestry
 from bigfam.workflow.decompose import Fit
@@ -14,6 +15,19 @@ from bigfam.workflow.decompose import Fit
 def local_ancestry_of(fit: Fit, least: float = LOCAL_EXCESS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     assert fit.loadings and fit.shared is not None
     return local_ancestry(fit.values, fit.loadings.values, fit.loadings.variants, fit.shared, fit.solution.noise, least)
+
+
+def batches_of(fit: Fit) -> list[Batch]:
+    """Only genome-wide components are tested: one side of an inversion lacks alleles too."""
+    return fit.selection.batches(fit.scores, tested=fit.genome_wide)
+
+
+def describe_batch(batch: Batch) -> str:
+    lacking = " and ".join(f"{size:,}" for size, lacks in zip(batch.sizes, batch.lacking, strict=True) if lacks)
+    return (
+        f"A batch of {lacking} samples has no copy of many alleles that are common in the others, as when call sets "
+        "are merged with absent sites as the reference."
+    )
 
 
 def _findings(fit: Fit) -> list[Finding]:
@@ -25,6 +39,7 @@ def _findings(fit: Fit) -> list[Finding]:
         found = diagnose(*known, selection.used_call_rate(np.arange(len(selection.fitted))))
     if fit.loadings:
         found = diagnose_loadings(fit.loadings.values, fit.loadings.variants, *local_ancestry_of(fit)[:2]) + found
+    found += [Finding(each.component, "batch", each.share, True, describe_batch(each)) for each in batches_of(fit)]
     # A component inside the noise is no covariate, whatever drives it.
     found = [each if fit.above_noise[each.component - 1] else replace(each, flagged=False) for each in found]
     return sorted(found, key=lambda finding: finding.component)

@@ -118,6 +118,7 @@ def _arrays(fit: Fit, preferences: UnrelatedPreferences, plain: Arrays) -> Array
         arrays["sample_role"] = (("samples",), selection.by_sample(sets, roles.LOW_CALL_RATE))
     arrays |= {
         "sample_score": (("samples", "components"), _scores(fit, shrinkage)),
+        "sample_fit_call_rate": (("samples",), selection.call_rate_in_fit()),
         "component_eigenvalue": (("components",), values),
         "component_p_value": (("components",), noise.p_values(fit.tested)),
         "component_shrinkage": (("components",), shrinkage),

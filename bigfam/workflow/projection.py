@@ -12,16 +12,17 @@ from bigfam.engine.calls import Calls
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
 from bigfam.engine.reader import Input, Request
+from bigfam.engine.runner import Runner
 from bigfam.engine.scoring import Scorer
 from bigfam.engine.session import Session
 from bigfam.engine.shared_ids import SharedIds
-from bigfam.io.genotypes.filling import ReferenceFilled
-from bigfam.io.genotypes.wanted import Wanted
+from bigfam.io.genotypes.filling import ReferenceFilled, with_blocks_joined
+from bigfam.io.genotypes.wanted import Tally, Wanted
 from bigfam.io.results.columns import check_ids
 from bigfam.io.tables.variant_lists import Regions
 from bigfam.model import Model
 from bigfam.options import Filters
-from bigfam.qc import plausibility
+from bigfam.qc import absence, plausibility
 from bigfam.qc.matching import Match, match_variants, with_absent
 from bigfam.workflow.reading import listed_samples
 
@@ -76,7 +77,7 @@ def shared_ids(model: Model, samples: Samples) -> SharedIds:
         new=samples,
         fitted=samples_from(model.arrays).take(fitted),
         scores=model["sample_score"][fitted],
-        call_rate=model["sample_call_rate"][fitted],
+        call_rate=model.call_rate_in_fit[fitted],
         noise=np.linalg.norm(model["variant_loading"], axis=0),
     )
 
@@ -85,6 +86,23 @@ def _plan(session: Session, n_samples: int, loadings: np.ndarray) -> Plan:
     plan = Plan(session.runner, n_samples, len(loadings))
     plan.require(plan.scoring(loadings.shape[1]), "Projection", reading=False)
     return plan
+
+
+def _absent_proves_reference(runner: Runner, cohort: Cohort, match: Match, model: Model, tally: Tally) -> bool:
+    """Warn of a file that lists only the sites where someone has an alternate allele, and say if that can be mended."""
+    mean = model["variant_mean"]
+    counted = plausibility.counted_copies(runner, cohort, match) if len(match.own) < len(mean) else None
+    if counted is None or not absence.is_ascertained(match, mean, *counted):
+        return False
+    found = f"{cohort.origin} has only variant sites: it lacks those where all its samples have the reference allele"
+    if absence.only_reference_is_absent(match, variants_from(model.arrays), tally, mean, *counted):
+        runner.monitor.warn(f"{found}. It covers the model's other sites, so absent ones were taken as the reference.")
+        return True
+    runner.monitor.warn(
+        f"{found}, which moves their scores. If all that it leaves out was sequenced, pass --absent-is-reference. "
+        "Otherwise call the model's sites, use a gVCF, or leave out any filter on frequency."
+    )
+    return False
 
 
 def match_to_model(
@@ -103,18 +121,18 @@ def match_to_model(
             _plan(session, len(kept), loadings)
         reading = session.reader.read(opened, Request(kept, wanted))
         cohort, mean = reading.cohort, model["variant_mean"]
-        source = cohort.packed("projection")
     with monitor.stage("matching"):
         match = match_variants(variants, cohort.variants, reading.tally, cohort.origin)
         plan = _plan(session, len(kept), loadings)
         runner = replace(session.runner, checkpoints=None)  # these passes are small
-        if absent_is_reference:
-            match = with_absent(match, variants, reading.tally, len(cohort.variants), cohort.origin)
-            source = ReferenceFilled(source, len(cohort.variants))
-            cohort = replace(cohort, source=source)
-        else:
+        cohort = replace(cohort, source=with_blocks_joined(cohort.packed("projection"), cohort.variants))
+        if not absent_is_reference:
             plausibility.refuse_variant_only(runner, cohort, match, mean)
             match = plausibility.without_poorly_imputed(runner, cohort, match, len(loadings))
+        if absent_is_reference or _absent_proves_reference(runner, cohort, match, model, reading.tally):
+            match = with_absent(match, variants, reading.tally, len(cohort.variants), cohort.origin)
+            filled = ReferenceFilled(cohort.packed("projection"), len(cohort.variants), absent_is_reference)
+            cohort = replace(cohort, source=filled)
         match = plausibility.check_frequencies(runner, cohort, match, mean)
     if len(match.own) < _FEW_VARIANTS * len(loadings):
         monitor.warn(
@@ -122,6 +140,7 @@ def match_to_model(
         )
     # Where alleles are swapped, g is 2 − g of the model's.
     weight = np.where(match.swapped, -1, 1) * model["variant_weight"][match.own]
-    matrix = PackedMatrix(Calls.of(source, match.rows, np.arange(len(cohort.samples))), match.oriented(mean), weight)
+    calls = Calls.of(cohort.packed("projection"), match.rows, np.arange(len(cohort.samples)))
+    matrix = PackedMatrix(calls, match.oriented(mean), weight)
     scorer = Scorer.of(matrix, loadings[match.own], loadings, correction=np.ones(loadings.shape[1]))
     return Matched(cohort=cohort, match=match, scorer=scorer, plan=plan)

@@ -1,4 +1,4 @@
-"""The loop around a fit: take out what is local, solve, and go round again only if the fit shows more.
+"""The loop around a fit: take out what is local or a batch, solve, and go round again only if the fit shows more.
 
 A fair sample of a large cohort shows most of what is local, so the whole is usually solved once. Under -k auto the loop
 also goes on until the ancestry ends.
@@ -17,7 +17,7 @@ from bigfam.qc.forecast import SAMPLE_SIZE, Exclusions
 from bigfam.qc.regions import REGION_SHARE, Region, long_range_regions
 from bigfam.qc.spread import LOCAL_EXCESS
 from bigfam.workflow.decompose import Fit, decompose, fit_budget
-from bigfam.workflow.judge import local_ancestry_of
+from bigfam.workflow.judge import batches_of, describe_batch, local_ancestry_of
 from bigfam.workflow.relatives import Relatives
 
 MOST_REFITS = 4
@@ -28,6 +28,21 @@ _SOME_LOCAL = 0.05
 # Just above the noise lies a crowd of ordinary LD, which has no end and hides next to nothing. So a component that the
 # solver has not resolved is worth a refit only this far above the edge, as a share of the edge less the bulk's mean.
 _CROWD = 0.2
+_MOST_BLANK = 0.9
+
+
+def _blank_in_batches(fit: Fit) -> Exclusions | None:
+    """Return the variants that make a component tell call sets apart, if enough others are left."""
+    selection = fit.selection
+    for batch in batches_of(fit):
+        blank = selection.blank_variants(fit.scores, batch)
+        if blank.mean() <= _MOST_BLANK:
+            selection.session.monitor.warn(
+                f"{describe_batch(batch)} The fit leaves out the {blank.sum():,} variants concerned. They will mislead "
+                "an association test too: merge again with absent sites as missing."
+            )
+            return Exclusions(regions=[], sources=np.zeros((len(blank), 0)), blank=blank)
+    return None
 
 
 def _exclusions(fit: Fit) -> Exclusions | None:
@@ -101,7 +116,8 @@ def fit_and_refit(relatives: Relatives, options: Fitting) -> tuple[Fit, dict[str
             relatives = replace(relatives, selection=relatives.selection.without(exclusions))
         fit = decompose(relatives, options, guesses=guesses)
         passes += fit.passes
-        exclusions = _exclusions(fit) if options.refit and len(taken) < MOST_REFITS else None
+        may_refit = options.refit and len(taken) < MOST_REFITS
+        exclusions = (_exclusions(fit) or _blank_in_batches(fit)) if may_refit else None
         more = None if exclusions else _more_components(fit, options.n_components)
         if not (exclusions or more):
             return replace(fit, passes=passes), _record(taken)

@@ -16,6 +16,7 @@ from bigfam.engine.gram import Gram, Products
 from bigfam.engine.plan import Plan
 from bigfam.engine.session import Session
 from bigfam.options import Fitting, Relatedness
+from bigfam.qc.batches import Batch
 from bigfam.qc.forecast import Exclusions
 from bigfam.relatives.adjusted import Adjusted, Supplied
 from bigfam.relatives.king import Kinship
@@ -120,6 +121,17 @@ class Selection(ABC):
     def used_call_rate(self, samples: np.ndarray) -> np.ndarray:
         """Return some fitted samples' call rates at the variants of the fit; without calls, at all variants."""
         return self.call_rate[self.fitted[samples]]
+
+    def call_rate_in_fit(self) -> np.ndarray:
+        """Return the same for all the kept samples."""
+        return self.call_rate
+
+    def batches(self, scores: np.ndarray, tested: np.ndarray) -> list[Batch]:
+        """Return those of the `tested` components that tell call sets apart; none without calls."""
+        return []
+
+    def blank_variants(self, scores: np.ndarray, batch: Batch) -> np.ndarray:
+        raise NotImplementedError
 
     def scored(self, samples: np.ndarray, loadings: Loadings, correction: np.ndarray) -> np.ndarray:
         """Score kept samples as new ones are; NaN where there are no calls to do it with."""
