@@ -49,7 +49,7 @@ def projected(fit, genotypes):
     return result["sample_score"].values, " ".join(result.attrs["warnings"])
 
 
-@pytest.mark.parametrize("g", [TRIO, drawn([2] * 10, 3)], ids=["a trio", "ten strangers"])
+@pytest.mark.parametrize("g", [TRIO, drawn([2] * 10, 3), drawn([2] * 200, 3)], ids=["a trio", "ten", "two hundred"])
 def test_a_jointly_called_batch_scores_as_with_all_sites(fit, g, here):
     g = np.where((RNG.random(g.shape) < 0.02) & (g.sum(axis=1, keepdims=True) > 4), np.nan, g)  # these stay missing
     expected, said = projected(fit, dataset(**labelled(g)))

@@ -14,6 +14,7 @@ _FEWEST_EXPECTED, _FEW_OF_EXPECTED = 20, 0.05
 _NOTICEABLE = 0.01
 # A file covers the model's sites if chance explains the absent among those with the commonest alternate alleles.
 _COMMONEST, _FEWEST_COMMON, _UNCOVERED = 0.05, 100, 0.05
+_MANY_ALLELES = 40
 _FEW_SINGLETONS = 0.25
 
 
@@ -26,12 +27,19 @@ def _as_expected(copies: np.ndarray, n_alleles: np.ndarray, frequency: np.ndarra
 
 
 def _lacks_reference_sites(copies: np.ndarray, n_alleles: np.ndarray, frequency: np.ndarray) -> bool:
-    seen, expected = _as_expected(copies, n_alleles, frequency, count=0)
+    """The model's frequencies are of all its populations, and expect too few such sites in many samples of one.
+
+    So the samples' own count too: f₁ sites with one copy and f₂ with two imply at least f₁² / 2f₂ with none.
+    """
+    seen, by_model = _as_expected(copies, n_alleles, frequency, count=0)
+    once, twice = np.count_nonzero(copies == 1), np.count_nonzero(copies == 2)
+    # That bound is for Poisson counts, which those of a few samples are not.
+    expected = max(by_model, once**2 / (2 * twice + 2)) if n_alleles.max(initial=0) >= _MANY_ALLELES else by_model
     return expected >= max(_FEWEST_EXPECTED, _NOTICEABLE * len(copies)) and seen <= _FEW_OF_EXPECTED * expected
 
 
 def is_ascertained(match: Match, mean: np.ndarray, called: np.ndarray, copies: np.ndarray) -> bool:
-    """Say whether hardly any matched variant has only reference alleles, though the model's `mean` gives many.
+    """Say whether hardly any matched variant has only reference alleles, though many should. `mean` is the model's.
 
     The reference is the file's first allele; or the model's, for a file whose alleles plink 1 has reordered.
     """
