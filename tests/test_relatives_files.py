@@ -30,6 +30,7 @@ def study(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_table_names_each_relationship(study):
     pairs, fam = table(study / "run.relatives.tsv"), pd.read_csv(study / "c.fam", sep="\t", header=None, index_col=1)
     assert " ".join(pairs.columns) == "FID1 IID1 FID2 IID2 kinship k0 k2 king relationship ibd1 ibd2 kinship_se"
@@ -44,6 +45,7 @@ def test_the_table_names_each_relationship(study):
     assert set(counts.index) == {"duplicate", "parent-child", "siblings", "second", "third"}
 
 
+@pytest.mark.slow
 def test_pca_writes_the_same_and_reads_it_back(study, here):
     ok("pca", study / "c.bed", "--out", "run", "--no-report")
     for suffix in ("relatives.tsv", "unrelated.id", "related.id", "samples.tsv"):
@@ -69,6 +71,7 @@ def test_pairs_without_a_kinship_are_read_back_too(study, here):
     )
 
 
+@pytest.mark.slow
 def test_the_dataset_merges_and_serves_as_relatives(study, here):
     ds = bigfam.open_genotypes(study / "c.bed")
     found = bigfam.relate(ds, out="own", grm="gcta")
@@ -78,6 +81,7 @@ def test_the_dataset_merges_and_serves_as_relatives(study, here):
     assert related(bigfam.pca(ds, relatives=found)) == related(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "cut", "left_out"), [([], 0, 4 * 6 + 3 + 5 + 5), (["--unrelated-kinship", 0.354], 0.354, 3)]
 )
@@ -147,6 +151,7 @@ def test_plink2_keeps_the_lists(study, here):
         assert Path("plink2.id").read_text() == listed.read_text()
 
 
+@pytest.mark.slow
 def test_the_sparse_matrix(study, here):
     ok("relate", study / "c.bed", "--out", "run", "--grm", "saige")
     samples, pairs = table("run.samples.tsv"), table("run.relatives.tsv")
@@ -173,6 +178,7 @@ def test_a_block_that_is_too_large_loses_its_weakest_links(study, here, monkeypa
     assert np.linalg.eigvalsh(matrix)[0] > 0
 
 
+@pytest.mark.slow
 def test_scores_and_a_training_set_from_files(cohort, here):
     write_bed("c.bed", cohort.g)
     scores, training = np.random.default_rng(0).normal(size=(301, 2)).round(4), cohort.family == 0
@@ -189,7 +195,7 @@ def test_scores_and_a_training_set_from_files(cohort, here):
         ("IID PC1\ns0 0.1\n", "lacks 300 samples"),
         ("IID age\ns0 50\n", "no columns of components"),
         ("s0 0.1 0.2\n", "no columns of components"),
-        ("IID;PC1\ns0;0,1\n", "line 2"),
+        ("IID;PC1\ns0;1,250\n", "line 2"),
         ("IID PC1\ns0 0.1\ns0 0.2\n", "other scores above"),
     ):
         Path("bad").write_text(content)
@@ -198,6 +204,7 @@ def test_scores_and_a_training_set_from_files(cohort, here):
     assert "Write 1 or 0" in refused("relate", "c", "--out", "x", "--training", "bad")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("joined", [False, True], ids=["IID", "FID_IID"])
 def test_a_fam_gives_a_vcf_its_families(cohort, here, joined):
     fam = pd.read_csv(cohort.bed.with_suffix(".fam"), sep="\t", header=None)
@@ -217,6 +224,7 @@ def test_a_fam_names_the_samples_of_a_dataset(cohort):
     assert bigfam.relate(ds, fam=cohort.bed.with_suffix(".fam"), relatives="fid").attrs["n_families"] == 32
 
 
+@pytest.mark.slow
 def test_tables_that_could_be_misread(study, here):
     bed, found = study / "c.bed", bigfam.relate(study / "c.bed")
     for changed in (found.sortby("sample_id"), found.isel(samples=slice(100))):

@@ -95,6 +95,34 @@ def test_an_empty_cell_stays_in_its_column(header, blank_row, separator, here):
     assert labels.tolist() == [""] * 200 + (["", "x", "x"] if header.endswith("city") else ["y", "", "y"])
 
 
+def test_numbers_as_spreadsheets_spell_them():
+    fractions = {
+        "0,25": 0.25,
+        "−0.04": -0.04,
+        "(0.04)": -0.04,
+        "0.04-": -0.04,
+        "０．５": 0.5,
+        "1,250": None,
+        "about 1": None,
+    }
+    assert {cell: text.as_number(cell) for cell in fractions} == fractions
+    whole = {"1,234,567": 1234567, "1.234.567": 1234567, "5\xa0000": 5000, "5,000": None, "5.000": None, "1,5": None}
+    assert {cell: text.whole_number(cell) for cell in whole} == whole
+
+
+def test_columns_in_any_order_and_cells_that_may_not_be_empty(here):
+    people = plink.read_samples(saved("```\nSEX\tPAT\tIID\t#FID\n1\t0\ta\tf\n2\ta\tb\tf\n```\n"))
+    assert (people.iid.tolist(), people.fid.tolist(), people.father.tolist()) == (["a", "b"], ["f", "f"], ["0", "a"])
+    variants = next(plink.variant_batches(saved("ALT\tREF\tID\tPOS\t#CHROM\nC\tA\t\t5\t2\n")))
+    assert [column[0] for column in vars(variants).values()] == ["2", 5, ".", "A", "C"]
+    with pytest.raises(bigfam.BigfamError, match="line 3: the sample ID is empty"):
+        plink.read_samples(saved("#FID\tIID\tSEX\nf\ta\t1\nTotal\t\t\n"))
+    with pytest.raises(bigfam.BigfamError, match="line 2: the chromosome is empty"):
+        list(plink.variant_batches(saved("1\ta\t0\t5\tA\tC\n\tb\t0\t6\tA\tC\n")))
+    with pytest.warns(bigfam.BigfamWarning, match="gives no pair a kinship"):
+        kinship.read_relatives(saved("ID1,ID2,Kinship\n007,7,\n"), SAMPLES, 0.0442, Monitor())
+
+
 def test_empty_cells_of_other_tables(here):
     marked = saved("FID\tIID\tpriority\n\t007\t1\na\t7\t\nb\tNA\t\n")
     assert sample_lists.read_marked(marked, SAMPLES, "priority", Monitor()).tolist() == [True] + [False] * 5
@@ -144,7 +172,7 @@ def test_lists_of_pairs_and_of_families(here):
         "ID1 ID2\np q\n": "none of its samples",
         "ID1 ID2\n007 x\n": "several families",
         "FID ID1 ID2 N_SNP Phi\na 007 7 9 0.25\n": "no Kinship",
-        "ID1;ID2;Kinship\n007;7;0,25\n": "line 2.*decimal point",
+        "ID1;ID2;Kinship\n007;7;1,250\n": "line 2.*decimal point",
         "ID1 ID2 Kinship\n007 7\n": "line 2.*2 of the 3",
         "007 7 0.25\n": "no header",
         "007 007\n7 007\n": "pairs or families",

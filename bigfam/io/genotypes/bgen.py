@@ -30,13 +30,14 @@ _ROWS = """SELECT chromosome, position, rsid, allele1, allele2, number_of_allele
 
 def _read_sample_file(path: Path) -> Samples:
     table = text.Table(path, 1)
-    rows = list(table.head())
-    if len(rows) < 3 or rows[1][1][0] != "0":
+    rows = list(text.skip_title(table.head(), lambda cells: not {"ID", "ID_1"}.isdisjoint(text.header_names(cells)))[0])
+    names = text.header_names(rows[0][1]) if rows else []
+    first = names.index("ID_1") if "ID_1" in names else 0
+    if len(rows) < 3 or rows[1][1][first : first + 1] != ["0"]:
         raise BigfamError(f"{path} needs a line of names, a line of types that starts with 0, then the samples.")
-    paired = text.header_names(rows[0][1])[1:2] == ["ID_2"]
-    batches = [columns for _, columns in table.columns(rows[2], [0, 1][: 1 + paired])]
-    ids = [text_array(cell for batch in batches for cell in batch[at]) for at in range(1 + paired)]
-    return Samples(*ids[::-1])
+    places = [names.index("ID_2"), first] if "ID_2" in names else [first]
+    batches = [columns for _, columns in table.columns(rows[2], places, "sample ID")]
+    return Samples(*(text_array(cell for batch in batches for cell in batch[at]) for at in range(len(places))))
 
 
 def _own_ids(file: BinaryIO, decoder: BgenDecoder) -> list[str]:

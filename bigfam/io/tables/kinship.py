@@ -101,7 +101,7 @@ def _collect(
 ) -> Listed:
     found, values, apart = array("q"), array("d"), Counter[int]()
     numbers: dict[Name, int] = {}
-    width = columns.width
+    width, has_estimate = columns.width, columns.estimate is None or columns.keeps_unknown
     for line, cells in rows:
         if cells[0].lstrip("#").upper() in _HEADER_STARTS and (again := _columns_of(text.header_names(cells))):
             columns, width = again, again.width  # files were joined end to end
@@ -122,6 +122,7 @@ def _collect(
             kinship = columns.factor * text.number_at(origin, line, cells[columns.estimate])
             if kinship > (5 if columns.keeps_unknown else 1.5):  # adjusted kinship can pass 1 in pure lines
                 raise BigfamError(f"{origin}, line {line}: a kinship of {kinship:g} is impossible. Check the column.")
+            has_estimate = has_estimate or not isnan(kinship)
             if kinship < -abs(threshold):
                 apart.update(pair)
             if not (kinship >= threshold or (columns.keeps_unknown and isnan(kinship))):
@@ -131,6 +132,8 @@ def _collect(
         values.extend(
             nan if at is None or at >= len(cells) else text.number_at(origin, line, cells[at]) for at in columns.others
         )
+    if numbers and not has_estimate:
+        monitor.warn(f"{origin} gives no pair a kinship, so none counts as related. Check that column.")
     index, divergent = (_resolve(origin, list(numbers), samples, monitor), np.zeros(len(samples) + 1, dtype=np.int64))
     np.add.at(divergent, index[list(apart)], list(apart.values()))
     pairs = index[np.array(found)].reshape(-1, 2)
@@ -163,7 +166,9 @@ def from_rows(
     head = list(islice(rows, 1000))
     if any(set(text.header_names(cells)) & set(sample_lists.IID_NAMES) for _, cells in head[:6]):
         return None
-    width, known = len(head[-1][1]) if head else 2, set(samples.iid)
+    known = set(samples.iid)
+    head = list(text.skip_title(iter(head), lambda cells: not known.isdisjoint(cells))[0])
+    width = len(head[-1][1]) if head else 2
     # Three columns are FID, IID and family, unless they start with two samples: then the third is unexplained.
     two_samples = any(len(set(cells[:2]) & known) == 2 for _, cells in head)
     # Four are two families and samples, unless the third is an estimate.
@@ -178,9 +183,8 @@ def from_rows(
     numbered = all(map(str.isdigit, seconds)) and len(set(seconds)) < len(seconds) == len(set(firsts))
     if width == 2 and (named < len(head) / 2 or numbered or any(map(str.__eq__, firsts, seconds))):
         raise BigfamError(f"{origin} could list pairs or families. {_ADD_HEADER}")
-    rows, _ = text.skip_title(chain(head, rows), lambda cells: not known.isdisjoint(cells))
     columns = _Columns((0, 1), most=2, headed=False) if width == 2 else _Columns((1, 3), (0, 2), most=4, headed=False)
-    return _collect(origin, rows, columns, samples, threshold, monitor)
+    return _collect(origin, chain(head, rows), columns, samples, threshold, monitor)
 
 
 def read_relatives(path: str | Path, samples: Samples, threshold: float, monitor: Monitor) -> Listed | np.ndarray:

@@ -15,7 +15,7 @@ _SEXES = {"0", "1", "2", "-9", "NA", "NAN", ".", "M", "F", "U", "MALE", "FEMALE"
 # Asking a separator for all six keeps tabs mixed with spaces from shifting the columns.
 _COLUMNS = 6
 _PACKED = ("", ".gz", ".zst")
-_SAMPLE_HEADER, _VARIANT_HEADER = (re.compile(rf'\s*"?#\s*{name}\b', re.IGNORECASE) for name in ("[FI]ID", "CHROM"))
+_SAMPLE_HEADER, _VARIANT_HEADER = re.compile(r"#\s*[FI]ID\b", re.IGNORECASE), re.compile(r"#CHROM\b", re.IGNORECASE)
 _PHENOTYPE = re.compile(r"-?\d{1,3}(\.\d+)?|NA")
 
 
@@ -37,11 +37,12 @@ def companion(path: Path, *suffixes: str) -> Path:
 def _has_header(path: Path, pattern: re.Pattern[str]) -> bool:
     """Say whether a table is PLINK 2's, which may have fewer columns."""
     lines = (line for _, line in text.read_lines(path, text.MAX_VARIANT_LINE) if not line.startswith("##"))
-    return any(map(pattern.match, islice(lines, text.TITLE_LINES + 1)))
+    return any(map(pattern.search, islice(lines, text.TITLE_LINES + 1)))
 
 
 def _is_sample_header(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and text.header_names(cells)[0] in ("FID", "IID")
+    names = text.header_names(cells)
+    return (cells[0].startswith("#") and names[0] == "FID") or ("IID" in names and not _is_fam_row(cells))
 
 
 def _is_fam_row(cells: list[str]) -> bool:
@@ -69,7 +70,7 @@ def read_samples(path: Path) -> Samples:
     columns: dict[str, list[str]] = {name: [] for name in places}
     if (first := next(rows, None)) is None:
         raise BigfamError(f"{path} lists no samples. Check that it is the right file.")
-    for _, batch in table.columns(first, list(places.values())):
+    for _, batch in table.columns(first, list(places.values()), "sample ID"):
         for column, cells in zip(columns.values(), batch, strict=True):
             column += cells
         text.check_count(path, len(columns["IID"]), text.MAX_SAMPLES, "samples")
@@ -98,7 +99,7 @@ def _positions(path: Path, lines: Sequence[int], cells: list[str]) -> np.ndarray
 def variant_batches(path: Path) -> Iterator[Variants]:
     """Read a .bim, whose first allele is the alternate, or a .pvar with its header."""
     table = text.Table(path, 5 if _has_header(path, _VARIANT_HEADER) else _COLUMNS, text.MAX_VARIANT_LINE)
-    rows, headed = text.skip_title(table.head(), lambda cells: cells[0].upper() == "#CHROM")
+    rows, headed = text.skip_title(table.head(), lambda cells: "#CHROM" in map(str.upper, cells))
     if headed:
         names, wanted = text.header_names(next(rows)[1]), ("CHROM", "POS", "ID", "REF", "ALT")
         if absent := [name for name in wanted if name not in names]:
@@ -115,9 +116,11 @@ def variant_batches(path: Path) -> Iterator[Variants]:
         short = len(first[1]) == 5 and len(next(rows, first)[1]) == 5
         places = [0, 2, 1, 4, 3] if short else [0, 3, 1, 5, 4]
     count = 0
-    for lines, (contig, position, name, ref, alt) in table.columns(first, places):
+    for lines, (contig, position, name, ref, alt) in table.columns(first, places, "chromosome"):
         count += len(lines)
         text.check_count(path, count, text.MAX_VARIANTS, "variants")
         if contig and " " in contig[0]:
             raise _mixed(path)
+        if "" in name:
+            name = [cell or "." for cell in name]
         yield Variants.from_columns(contig, _positions(path, lines, position), name, ref, alt)

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
+from math import isnan
 from pathlib import Path
 from statistics import mode
 
@@ -18,7 +19,7 @@ IID_NAMES = ("IID", "ID", "SAMPLE", "SAMPLE_ID", "SAMPLEID", "SAMPLE.ID", "INDIV
 FAMILY_NAMES = ("FAMILY", "FAMILY_ID", "FAMILYID", "FAMID", "FAM", "FID")
 _LABEL_NAMES = ("LABEL", "POP", "POPULATION", "GROUP", "ANCESTRY")
 _SEPARATORS = re.compile(r"[\s,;]+")
-_YES = ("1", "1.0", "TRUE")
+_TRUTHS = {"TRUE": 1.0, "FALSE": 0.0}
 
 
 def _column(names: list[str], wanted: tuple[str, ...]) -> int | None:
@@ -144,10 +145,11 @@ def read_marked(path: str | Path, samples: Samples, column: str, monitor: Monito
                 f"{path} lists every sample, with other columns. Name one {column}, or list only those meant."
             )
         return listed
-    marks = [mark.upper() for mark in read_labels(path, samples, monitor, (column.upper(),))]
-    if odd := set(marks) - {"", "NA", "0", "0.0", "FALSE", *_YES}:
+    marks = read_labels(path, samples, monitor, (column.upper(),))
+    numbers = {mark: _TRUTHS.get(mark.upper(), text.as_number(mark)) for mark in set(marks.tolist())}
+    if odd := [mark for mark, number in numbers.items() if number is None or not (number in (0, 1) or isnan(number))]:
         raise BigfamError(f"{path}: the column {column} holds {min(odd)[:40]!r}. Write 1 or 0, or TRUE or FALSE.")
-    return np.isin(marks, _YES)
+    return np.array([numbers[mark] == 1 for mark in marks.tolist()])
 
 
 def read_labels(

@@ -3,7 +3,9 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice
 from math import nan
 from pathlib import Path
@@ -17,7 +19,7 @@ MAX_VARIANT_LINE = 2**31  # an allele may spell out a chromosome
 MAX_SAMPLES = 20_000_000
 MAX_VARIANTS = 500_000_000
 _PROBE, _LONGEST_PROBE = 50, 10_000
-_COMMENTS = ("##", "sep=")
+_COMMENTS = ("##", "sep=", "```")
 TITLE_LINES = 5
 _NO_VALUE = {"", "NA", "N/A", "#N/A", "NAN", "-NAN", ".", "NONE", "<NA>"}
 _MARKS = [
@@ -30,6 +32,9 @@ _MARKS = [
 # Invisible characters that editors leave, and the end-of-file mark of DOS.
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 _ANY_SEPARATOR = re.compile(r"[\s,;]")
+_NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
+_GROUPED = re.compile(r"-?\d{1,3}(([,.])\d{3}(\2\d{3})+|([' ]\d{3})+)")
+_THOUSAND_OR_FRACTION = re.compile(r"-?[1-9]\d{0,2}[,.]\d{3}")
 _CONTENT = re.compile(r'[^\s,;"]')
 
 Row = tuple[int, list[str]]
@@ -206,8 +211,11 @@ class Table:
         """Yield (line number, fields), leaving out blank lines and comments."""
         return self._rows(chain(self._held, self._unread))
 
-    def columns(self, first: Row, places: list[int]) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
-        """Yield line numbers and the columns at `places`, in batches, from the row `first` on."""
+    def columns(self, first: Row, places: list[int], named: str) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
+        """Yield line numbers and the columns at `places`, in batches, from the row `first` on.
+
+        The first of those columns holds what is `named`, and may have no empty cell.
+        """
         width, needed = len(first[1]), max(places) + 1
         check_width(self.path, first, needed)
         for number, lines in chain(self._held, self._unread):
@@ -219,6 +227,10 @@ class Table:
             rows = [row for row in self._rows([(number, lines)]) if row[0] >= first[0]]
             for row in rows:
                 check_width(self.path, row, needed)
+                if not row[1][places[0]]:
+                    raise BigfamError(
+                        f"{self.path}, line {row[0]}: the {named} is empty. Fill it in, or remove the line."
+                    )
             yield [n for n, _ in rows], [[row[at] for _, row in rows] for at in places]
 
 
@@ -278,26 +290,45 @@ def report_unknown(origin: str, unknown: list[str], n_found: int, what: str, mon
         monitor.warn(f"{origin}: {len(unknown):,} of its {what} are not in the cohort, such as {unknown[0][:60]!r}.")
 
 
+def _plain_number(cell: str) -> str:
+    """Respell a number as Python reads it, where a spreadsheet's spelling can mean only one. 1,250 can mean two."""
+    cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    if negative := _NEGATIVE.fullmatch(cell):
+        cell = f"-{negative[1] or negative[2]}"
+    if _GROUPED.fullmatch(cell):
+        return re.sub("[,.' ]", "", cell)
+    return cell if _THOUSAND_OR_FRACTION.fullmatch(cell) else cell.replace(",", ".")
+
+
 def whole_number(text: str) -> int | None:
-    """Read 100000, also as R and spreadsheets write it (1e+05, 100000.0). None if it is not one."""
-    try:
-        value = float(text)
-    except ValueError:
+    """Read 100000, also as R and spreadsheets write it (1e+05, 100000.0, 1,000,000). None if it is not one."""
+    if _THOUSAND_OR_FRACTION.fullmatch(text):
         return None
-    if text[-4:-3] == "." and "e" not in text.lower():  # 1.000 may mean a thousand
+    try:
+        value = float(_plain_number(text))
+    except ValueError:
         return None
     return int(value) if value.is_integer() and abs(value) < 2**53 else None
 
 
-def number_at(origin: str | Path, line: int, cell: str) -> float:
+def as_number(cell: str) -> float | None:
+    """Return NaN for a cell that says there is no value, and None for one that is no number."""
     try:
         return float(cell)
     except ValueError:
         if cell.upper() in _NO_VALUE:
             return nan
+    with suppress(ValueError):
+        return float(_plain_number(cell))
+    return None
+
+
+def number_at(origin: str | Path, line: int, cell: str) -> float:
+    if (number := as_number(cell)) is None:
         raise BigfamError(
             f"{origin}, line {line}: {cell[:40]!r} is not a number. Write it with a decimal point, as 0.25."
-        ) from None
+        )
+    return number
 
 
 def position_at(path: str | Path, line: int, text: str) -> int:
