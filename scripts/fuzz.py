@@ -18,10 +18,13 @@ import bgen
 import numpy as np
 
 from bigfam.cohort import read_rows
+from bigfam.engine.reader import Request
 from bigfam.engine.session import Session, open_session
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import bcf, bgen_records, vcf_text
 from bigfam.io.genotypes.inputs import Listing
+from bigfam.io.genotypes.wanted import Wanted
+from bigfam.io.tables.variant_lists import Regions
 from bigfam.kernels import records
 from bigfam.options import Resources
 from bigfam.progress import Monitor
@@ -31,6 +34,10 @@ from helpers import random_calls, write_vcf
 from writers import recode, write_pgen
 
 N = 9
+# A projection also reads single alleles, and the sites inside reference blocks.
+AS_FOR_A_MODEL = Wanted(
+    model_ids={}, model_sites=Regions.of("", [("1", site - 1, site) for site in (1, 10_000, 80_050)])
+)
 
 
 def seed_file(kind: str) -> tuple[bytes, int]:
@@ -46,8 +53,11 @@ def seed_file(kind: str) -> tuple[bytes, int]:
         return Path("c.bgen").read_bytes(), 0
     *lines, last = write_vcf("c.vcf", g).read_text().splitlines()
     cells = last.split("\t")
-    lines.insert(1, '##FORMAT=<ID=DP,Number=1,Type=Integer,Description="">')
-    Path("c.vcf").write_text("\n".join([*lines, "\t".join([*cells[:8], "GT:DP", *(f"{c}:7" for c in cells[9:])]), ""]))
+    for key, type_name in {"DP": "Integer", "GQ": "String", "LEN": "Integer", "DS": "Float", "GP": "Float"}.items():
+        lines.insert(1, f'##FORMAT=<ID={key},Number=.,Type={type_name},Description="">')
+    for keys, cell in {"GT:DP:GQ": "{}:7:30", "GT:LEN": "{}:90", "DS": "0.95", "GP": "0,1,0"}.items():
+        lines.append("\t".join([*cells[:8], keys, *map(cell.format, cells[9:])]))
+    Path("c.vcf").write_text("\n".join([*lines, ""]))
     data = Path("c.vcf").read_bytes() if kind == "vcf" else gzip.decompress(recode("c.vcf", "c.bcf").read_bytes())
     return data, data.index(b"#CHROM")
 
@@ -63,7 +73,10 @@ def damaged(data: bytes, start: int, seed: int) -> bytes:
 
 def calls(session: Session, path: str) -> bytes | None:
     try:
-        cohort = session.reader.whole(path)
+        opened = session.reader.open(path)
+        everyone = np.arange(len(opened.everyone))
+        session.reader.read(opened, Request(everyone, AS_FOR_A_MODEL))
+        cohort = session.reader.read(opened, Request(everyone)).cohort
     except BigfamError:
         return None
     return read_rows(cohort.packed(""), np.arange(len(cohort.variants)), 0, -(-len(cohort.samples) // 4)).tobytes()
@@ -78,7 +91,7 @@ def run(kind: str, seeds: range) -> None:
     (data, start), path = seed_file(kind), f"c.{kind}"
     for name in ("_read_lines", "_read_line", "_read_even_line"):
         setattr(records, name, getattr(records, name).function)
-    with open_session(Resources(threads=1), Monitor()) as session:
+    with open_session(Resources(threads=1, min_gq=5 if kind in ("vcf", "bcf") else 0), Monitor()) as session:
         for seed in seeds:
             print(seed, end=" ", flush=True)
             Path(path).write_bytes(damaged(data, start, seed))
