@@ -101,6 +101,7 @@ def blocks_by_len(g):
     return "blocks.vcf"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_samples", [1, 3])
 def test_reference_blocks_by_len(fit, n_samples, here, small_parts):
     g = np.where(RNG.random(TRIO.shape) < 0.05, np.nan, TRIO)[:, :n_samples]
@@ -126,6 +127,7 @@ def fitted(g, **options):
     return result, " ".join(str(warning.message) for warning in said)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lacking", [["first"], ["first", "second"]], ids=" and ".join)
 def test_call_sets_merged_with_absent_sites_as_the_reference(lacking):
     population, first = np.arange(300) % 2, np.arange(300) < 120
@@ -146,6 +148,7 @@ def test_call_sets_merged_with_absent_sites_as_the_reference(lacking):
         assert ("all reference in one batch of samples" in result.attrs["dropped"]) == refit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_founders", [2, 5, 20, 80])
 def test_alleles_that_an_isolate_has_lost_make_no_batch(n_founders):
     rng = np.random.default_rng(n_founders)

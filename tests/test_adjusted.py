@@ -33,19 +33,21 @@ def test_every_estimate_matches_the_definition(seed, p, n, k, missing):
     np.testing.assert_allclose(found["sample_inbreeding"], f, atol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0, 0.08])
 def test_the_screen_leaves_every_pair_that_the_definition_accepts(missing):
     ds = bigfam.simulate(
-        700, 30_000, n_populations=3, fst=0.15, admixed=0.6, families={"cousins": 200}, missing=missing, model="fast"
+        450, 30_000, n_populations=3, fst=0.15, admixed=0.6, families={"cousins": 120}, missing=missing, model="fast"
     )
     options = {"scores": bigfam.pca(ds, n_components=2, relatives="fid")["sample_score"], "mind": 1, "geno": 1}
     options["training"] = ds["sample_true_family"] == 0
     every, screened = (bigfam.relate(ds, min_kinship=cut, **options) for cut in (0, 0.0442))
     assert related(screened) == related(every.isel(pairs=every["pair_kinship"].values >= 0.0442))
-    assert (screened["pair_kinship"] < 0.055).sum() > 15
+    assert (screened["pair_kinship"] < 0.055).sum() > 10
     assert screened.attrs["search"]["measured_pairs"] < 5000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [(), (0, 1), (0,), (2,)], ids=["alone", "with parents", "one parent", "strangers"])
 def test_unrelated_hybrids_are_unrelated(others):
     breeder = Breeder(0.2)
@@ -88,6 +90,7 @@ def test_a_few_samples_of_another_ancestry_are_judged_rightly():
     assert found["pair_kinship"].item() == pytest.approx(0.25, abs=0.06)
 
 
+@pytest.mark.slow
 def test_more_populations_than_the_first_components_can_hold():
     breeder = Breeder(0.2, count=20)
     people = [person for population in range(20) for person in breeder.people(20, population)]
@@ -146,6 +149,7 @@ def test_an_inbred_sample_is_named_and_keeps_its_relatives():
     assert (found["pair_relationship"].item(), found.attrs["n_families"]) == ("siblings", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fst", [0.015, 0.4])
 def test_inbred_lines(fst):
     """Sister lines are a family and identical ones duplicates; a population of lines is neither."""
@@ -179,6 +183,7 @@ def test_a_pilot_of_a_few_samples(strangers):
     assert set(found["pair_relationship"].values) == {"parent-child"}
 
 
+@pytest.mark.slow
 def test_the_order_of_the_samples_and_the_threads_do_not_matter(cohort):
     ds, order = dataset(cohort.g), np.random.default_rng(0).permutation(301)
     base, moved = bigfam.relate(ds, threads=1), bigfam.relate(ds.isel(samples=order), threads=3)

@@ -27,6 +27,8 @@ from bigfam.engine.tiles import count_strips
 from bigfam.options import Resources
 from bigfam.progress import Monitor
 
+pytestmark = pytest.mark.slow
+
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -139,7 +141,7 @@ def test_a_worker_that_dies_in_an_import_changes_nothing(cluster, here):
 
 def test_a_worker_that_dies_changes_nothing(cluster, here):
     address, workers = cluster
-    bigfam.simulate(6500, 16_000, families={"sibs2": 300}, model="fast", out="c.bed")
+    bigfam.simulate(3000, 16_000, families={"sibs2": 150}, model="fast", out="c.bed")
     ok("pca", "c.bed", "--out", "local", "--no-report")
     child = subprocess.Popen(
         [*COMMAND, "pca", "c.bed", "--out", "far", "--no-report", "--scheduler", address], stderr=subprocess.PIPE

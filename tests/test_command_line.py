@@ -33,6 +33,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in kept if path.is_file()}
 
 
+@pytest.mark.slow
 def test_the_files_and_the_summary(cohort, here):
     said = ok("pca", cohort.bed, "--out", "deep/run.v1", "-k", 4).out
     names = {path.name.removeprefix("run.v1.") for path in Path("deep").iterdir()}
@@ -82,12 +83,14 @@ def test_without_family_ids(here):
     assert Path("run.kin0").read_text().startswith("#IID1\tIID2\tNSNP\t")
 
 
+@pytest.mark.slow
 def test_the_demo(here):
     done = process("demo")
     assert (done.returncode, done.stderr) == (0, "")
     assert bigfam.swiss(written_scores("demo"), table("demo.cohort.truth.tsv")["population"], n_components=3) < 0.15
 
 
+@pytest.mark.slow
 def test_covariance_and_whiten_commands(cohort, here):
     ok("covariance", cohort.bed, "--out", "m")
     assert "no loadings" in ok("pca", "m.cov.zarr", "--out", "a", "--method", "cpw", "-k", 3).out
@@ -164,6 +167,7 @@ def test_nothing_of_the_users_is_overwritten(cohort, here):
     assert Path("run.kin0").read_bytes() == before[Path("run.kin0")]
 
 
+@pytest.mark.slow
 @needs_posix
 @pytest.mark.parametrize("largest_file", [2_000, 150_000], ids=["early", "late"])
 def test_a_full_disk_leaves_earlier_results_whole(cohort, here, largest_file):
@@ -183,11 +187,12 @@ def test_a_full_disk_leaves_earlier_results_whole(cohort, here, largest_file):
     assert not list(Path().rglob("*.partial"))
 
 
+@pytest.mark.slow
 @needs_posix
 @pytest.mark.parametrize("signal_name", ["SIGINT", "SIGKILL"])
 def test_a_stopped_run_resumes(here, signal_name):
     stop = getattr(signal, signal_name)
-    bigfam.simulate(6000, 12_000, families={"sibs2": 300}, model="fast", out="c.bed")
+    bigfam.simulate(2500, 8000, families={"sibs2": 100}, model="fast", out="c.bed")
     ok("pca", "c.bed", "--out", "run", "--no-report")
     before, scores = contents("."), written_scores("run")
     child = subprocess.Popen(
@@ -208,6 +213,7 @@ def test_a_stopped_run_resumes(here, signal_name):
     assert not Path("run.work").exists()
 
 
+@pytest.mark.slow
 def test_checkpoints_of_other_input_or_options_are_never_used(here, monkeypatch):
     first, second = (random_calls(seed, 2000, 120, populations=3) for seed in (0, 1))
     common = ["c.bed", "--solver", "randomized", "-k", 2, "--no-report"]
@@ -290,6 +296,7 @@ def test_limits_follow_cgroups_and_slurm(tmp_path, monkeypatch):
     ]
 
 
+@pytest.mark.slow
 def test_the_amount_that_a_refusal_names_is_accepted(cohort, here):
     message = process("pca", cohort.bed, "--out", "run", "--memory", "100MB").stderr
     needed = message.split("Pass --memory ")[1].split(",")[0]

@@ -17,6 +17,8 @@ from helpers import dataset, ok, random_calls, refused, shared, table, write_bed
 import bigfam
 from bigfam.workflow import refit, relatives
 
+pytestmark = pytest.mark.slow
+
 N, CONTIGS, EACH = 1200, 16, 256
 PLACES = {
     "chromosome": np.repeat(np.arange(1, CONTIGS + 1), EACH).astype(str),

@@ -44,6 +44,7 @@ def panel():
     return ds.assign(height=("samples", np.arange(60.0))).assign_attrs(source=np.arange(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pca", "relate", "project"])
 def test_merge_gives_the_input_with_the_new_variables(name, panel):
     arguments = [bigfam.pca(panel, relatives="none"), panel] if name == "project" else [panel]

@@ -55,6 +55,7 @@ def test_packing_and_selecting(seed, n, share):
     np.testing.assert_array_equal(counted[:3], calling.allele_calls(alleles[:3], mock.MagicMock()))
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 9999), st.sampled_from([1, 2, 7, 70]))
 def test_vcf_and_bcf_are_read_as_htslib_reads_them(tmp_path_factory, seed, n):
@@ -86,6 +87,7 @@ def test_vcf_and_bcf_are_read_as_htslib_reads_them(tmp_path_factory, seed, n):
         assert found[0].identical(expected) and found[1] == notes
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 9999), st.sampled_from([None, "zlib", "zstd"]), st.sampled_from([0, 0.1, 0.37, 0.5]))
 def test_bgen_is_read_as_its_library_reads_it(tmp_path_factory, seed, compression, threshold):
@@ -104,6 +106,7 @@ def test_bgen_is_read_as_its_library_reads_it(tmp_path_factory, seed, compressio
     assert expected["variant_id"].values[3] == "v3"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["c.vcf.gz", "c.bcf", "c.bgen"])
 def test_plain_records_never_reach_the_library(name, here, small_parts, monkeypatch):
     g = random_calls(0, 60, 40_000 if "bgen" not in name else 50)  # a record is longer than a block
@@ -136,6 +139,7 @@ def test_blank_lines_and_joined_vcfs(here):
         assert cause in refused("convert", "c.vcf", "--out", "c.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["c.vcf", "c.vcf.gz", "c.bcf", "c.bgen", "c.pgen"])
 def test_damage_gives_an_error_or_calls(name, here):
     rng, whole, outcomes = np.random.default_rng(0), WRITERS[name](name, random_calls(0, 20, 9)).read_bytes(), []

@@ -34,6 +34,7 @@ LAYERS = [
 ]
 
 
+@pytest.mark.slow
 @needs_posix
 @pytest.mark.parametrize("page", sorted(p.name for p in DOCS.glob("*.md") if BLOCK.search(p.read_text())))
 def test_examples(page, here):
@@ -123,6 +124,7 @@ def test_the_page_gives_a_command_the_flags_of_its_help(command):
 FUNCTIONS = [name for name in bigfam.__all__ if inspect.isfunction(getattr(bigfam, name))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_docstring_has_every_parameter_and_a_true_example(name, here):
     function = getattr(bigfam, name)

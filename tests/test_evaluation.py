@@ -11,6 +11,8 @@ import bigfam
 from bigfam.evaluate.scree import loess_weights
 from bigfam.options import METHODS
 
+pytestmark = pytest.mark.slow
+
 
 def test_swiss_and_rse_by_hand():
     scores = np.array([[0.0, 2, 1, 3, 10, 14, 12, 12, np.nan]]).T
@@ -28,7 +30,9 @@ def test_the_expected_table_of_the_methods():
     for seed in range(3):
         ds = bigfam.simulate(499, 20_000, families={"sibs3": 83}, seed=seed)
         tables.append(
-            bigfam.compare(ds, labels=ds["sample_true_population"], n_components=4, prune=False)[["swiss", "rse"]]
+            bigfam.compare(ds, labels=ds["sample_true_population"], n_components=4, prune=False, relatives="king")[
+                ["swiss", "rse"]
+            ]
         )
     found = (sum(tables) / 3).loc[["naive", "sp", "pcair", "fw", "ms", "fa"]]
     np.testing.assert_allclose(found["swiss"], [0.070, 0.121, 0.032, 0.056, 0.021, 0.018], rtol=0.2)

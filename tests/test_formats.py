@@ -71,6 +71,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_gives_the_scores_of_the_bed(name, here):
     path = WRITERS[name](here / name)
@@ -96,6 +97,7 @@ def test_a_truncated_file_is_refused(name, here):
     assert not list(here.glob("*c.zarr*"))
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 99), st.integers(1, 40), st.integers(1, 13), st.data())
 def test_bed_and_store_slices(tmp_path_factory, seed, p, n, data):
@@ -108,6 +110,7 @@ def test_bed_and_store_slices(tmp_path_factory, seed, p, n, data):
         np.testing.assert_array_equal(copies(ds.isel(variants=rows, samples=samples)), g[rows, samples])
 
 
+@pytest.mark.slow
 def test_a_store_of_several_chunks_each_way(tmp_path):
     bigfam.simulate(70_001, 600, model="fast", missing=0.01, out=tmp_path / "c.bed")
     ds = bigfam.convert(tmp_path / "c.bed", tmp_path / "c.zarr")
@@ -228,6 +231,7 @@ SAMPLES = sorted(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLES or ["formats"], ids=str)
 def test_public_sample_files(name, tmp_path):
     path = shared(name)

@@ -47,6 +47,7 @@ def new(g):
     return dataset(g, iid=[f"new{at}" for at in range(g.shape[1])])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("called", [1, 0.15])
 def test_probabilities_are_calibrated_whatever_the_call_rate(world, called):
     truth = np.arange(800) % 4
@@ -129,6 +130,7 @@ def test_pca_labels_the_rest_and_shows_a_wrong_label(world, here, method):
     assert not Path("run.mixture.tsv").exists()
 
 
+@pytest.mark.slow
 def test_labels_from_python(world, here):
     Path("gone").write_text("s0\n")
     options = {"n_components": 4, "relatives": "none", "prune": False, "remove": "gone"}
@@ -196,11 +198,13 @@ def test_a_model_of_the_first_release_gives_groups():
     assert (found["sample_group"].values == labels).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_only_labels_import_scikit_learn(world, here):
     code = "import sys, bigfam; bigfam.project(*sys.argv[1:]); assert 'sklearn' not in sys.modules"
     subprocess.run([sys.executable, "-c", code, world.model, world.bed], check=True)
 
 
+@pytest.mark.slow
 def test_the_1000_genomes_beside_a_random_forest():
     """Each third is placed on the other two, so that chance moves the means by under a point."""
     folder = shared("kg2504")

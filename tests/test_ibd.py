@@ -76,6 +76,7 @@ def true_shares(labels, pairs):
     return (shared == 1).mean(axis=1), (shared == 2).mean(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", [0, 0.01])
 def test_the_shares_are_the_true_ones(pedigrees, errors):
     g, labels = pedigrees

@@ -42,6 +42,7 @@ def decoded(monkeypatch):
     return parts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*WRITERS, "dataset"])
 def test_every_filter_on_every_format(name, here, small_parts):
     source = (
@@ -88,6 +89,7 @@ def test_rare_variants_are_read_again_when_many_samples_leave(here):
     np.testing.assert_array_equal(*(fit["sample_score"] for fit in fits))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("most", "common"), [(400, 1), (40, 1), (20, 25)])
 def test_thinning_is_even_and_the_same_for_every_format(most, common, here, small_parts):
     g = random_calls(0, P, 40) * (ROWS % common == 0)[:, None]
@@ -113,6 +115,7 @@ def test_dense_input_is_told_its_cost(here, small_parts, monkeypatch):
     assert "--max-variants" not in ok(*words, "--max-variants", 600).err
 
 
+@pytest.mark.slow
 def test_a_copy_serves_only_what_it_covers(here, decoded):
     write_vcf("c.vcf", G, **ABOUT)
     write_bed("c.bed", G, **ABOUT)
@@ -170,6 +173,7 @@ def test_convert_filters_only_where_it_is_told_to(here):
     assert "ends before it starts" in refused("convert", "c.vcf", "--out", "x.zarr", "--chr", "9-2")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bcftools"), reason="bcftools writes the indexes")
 @pytest.mark.parametrize(("name", "kind"), [("c.vcf.gz", "--tbi"), ("c.vcf.gz", "--csi"), ("c.bcf", "--csi")])
 def test_an_index_spares_reading_and_a_stale_one_is_passed_over(name, kind, here, small_parts, monkeypatch):

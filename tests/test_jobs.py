@@ -110,6 +110,7 @@ def test_compare(study):
     assert rows.attrs["advice"] in Path("run.log").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["convert", "covariance", "whiten"])
 def test_jobs_that_write_a_store(study, name):
     both(f"{name} c --out run.zarr --remove gone", getattr(bigfam, name), "c", "python.zarr", remove="gone")
@@ -180,6 +181,7 @@ def test_refusals_come_before_the_first_pass(no_pass, words, content, cause):
     assert sorted(path.name for path in Path().iterdir()) == ["c.vcf", "file"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

@@ -103,6 +103,7 @@ def kernel_outputs(path, **environment):
     return dict(np.load(path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cpu", "flags"), TARGETS.values(), ids=TARGETS)
 def test_every_instruction_set_gives_the_same_bits(tmp_path, cpu, flags):
     if not {flag[1:] for flag in flags.split(",") if flag} <= target.FEATURES:
@@ -115,6 +116,7 @@ def test_every_instruction_set_gives_the_same_bits(tmp_path, cpu, flags):
         np.testing.assert_array_equal(values, own[name], err_msg=name)
 
 
+@pytest.mark.slow
 def test_coarse_products_are_within_a_few_percent_and_spare_columns_with_outliers():
     g = random_calls(0, 700, 20_000, missing=0.02)
     mean = np.nanmean(g, axis=1)

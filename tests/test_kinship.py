@@ -17,6 +17,7 @@ def people(n):
     return Samples(text_array(f"s{at:05}" for at in range(n)))
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 99), st.sampled_from([70, 513, 9000]), st.sampled_from([5, 40, 300, 600]), st.floats(0, 0.3))
 def test_kinship_matches_the_definition(seed, p, n, missing):
@@ -51,6 +52,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HARD)
 def test_the_screen_finds_what_counting_every_pair_finds(case, monkeypatch):
     design, change = HARD[case]
@@ -71,6 +73,7 @@ def test_too_few_variants_warn_of_chance_pairs(cohort):
         bigfam.kinship(dataset(cohort.g[:500]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["adjusted", "king", "correlation", "pedigree", "fid", ["king", "fid"]])
 @pytest.mark.parametrize("solver", ["exact", "randomized"])
 def test_every_source_finds_the_true_families(cohort, source, solver):
@@ -133,6 +136,7 @@ def test_a_chain_of_ten_thousand():
     assert unrelated_set(pairs, people(10_000)).sum() == 5000
 
 
+@pytest.mark.slow
 def test_nothing_overflows_past_46341_samples():
     ds = bigfam.simulate(47_000, 1024, n_populations=2, fst=0.2, families={"twins": 20}, model="fast")
     pairs = bigfam.kinship(ds, min_kinship=0.3)

@@ -28,6 +28,7 @@ def cold(tmp_path, monkeypatch):
     jit._loader_works.cache_clear()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cache", ["damaged", "unwritable"])
 def test_a_bad_cache_only_costs_a_compilation(cold, cache):
     if cache == "unwritable":
@@ -55,6 +56,7 @@ def test_a_changed_convention_is_noticed_before_any_kernel_runs(cold, monkeypatc
     assert not cold.exists()
 
 
+@pytest.mark.slow
 def test_a_whole_run_without_the_loader_and_with_the_jit_disabled(cohort, here):
     """A Numba that has lost a private name, which the compiler imports."""
     code = "import sys; sys.modules['bigfam.kernels.compiler'] = None; from bigfam.cli.main import main; main()"
@@ -67,6 +69,7 @@ def test_a_whole_run_without_the_loader_and_with_the_jit_disabled(cohort, here):
     assert "dispatch" not in Path("usual.log").read_text()
 
 
+@pytest.mark.slow
 def test_the_loader_compiles_with_the_jit_disabled(cohort, here):
     environment = os.environ | {"BIGFAM_CACHE_DIR": "cold", "NUMBA_DISABLE_JIT": "1"}
     done = process("kinship", cohort.bed, "--out", "cold", env=environment)

@@ -20,7 +20,7 @@ def test_every_method_matches_the_dense_reference(cohort, method, solver):
         with pytest.raises(bigfam.BigfamError, match="needs the whole covariance"):
             bigfam.pca(cohort.bed, method=method, solver=solver)
         return
-    fit = bigfam.pca(cohort.bed, method=method, solver=solver, **EVERYTHING)
+    fit = bigfam.pca(cohort.bed, method=method, solver=solver, relatives="king", **EVERYTHING)
     k = 10 if solver == "exact" else 3
     values, scores = expected(cohort, fit, method, k)
     found = fit["sample_score"].values[:, :k]
@@ -31,6 +31,7 @@ def test_every_method_matches_the_dense_reference(cohort, method, solver):
     assert (found[abs(found).argmax(axis=0), np.arange(k)] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_saved_covariance_gives_the_same_fit(cohort, tmp_path, method):
     bigfam.covariance(cohort.bed, tmp_path / "m.zarr", **EVERYTHING)
@@ -61,6 +62,7 @@ def test_a_saved_covariance_says_what_it_cannot_do(cohort, tmp_path):
         bigfam.project(fit, cohort.bed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["exact", "randomized"])
 def test_chunks_threads_and_order_do_not_matter(cohort, solver):
     def scores(ds, **options):
@@ -77,6 +79,7 @@ def test_chunks_threads_and_order_do_not_matter(cohort, solver):
     np.testing.assert_array_equal(scores(ds, threads=1), base)
 
 
+@pytest.mark.slow
 def test_a_changed_dataset_is_not_read_from_its_file(cohort):
     """The fast path must notice a selection, or it would silently use the wrong samples."""
     ds, order = bigfam.open_genotypes(cohort.bed), np.arange(301)[::-1]
@@ -86,6 +89,7 @@ def test_a_changed_dataset_is_not_read_from_its_file(cohort):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["exact", "randomized"])
 @pytest.mark.parametrize("method", ["fa", "fw", "ms"])
 def test_real_values_take_the_same_methods(method, solver):
@@ -97,6 +101,7 @@ def test_real_values_take_the_same_methods(method, solver):
     np.testing.assert_allclose(fit["component_eigenvalue"], values, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_beyond_the_dense_limit_the_solvers_agree():
     """Here the exact solver iterates on the stored matrix, and ms takes its median from a sub-block."""
     ds = bigfam.simulate(2300, 9000, n_populations=4, families={"sibs3": 100}, model="fast", maf=(0.01, 0.3))
@@ -119,6 +124,7 @@ def test_many_components_and_tiny_cohorts():
         np.testing.assert_allclose(fit["component_eigenvalue"], values, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_duplicates_and_cohorts_without_relatives_or_singletons(method):
     for families in ({"twins": 6}, {}, {"sibs3": 30}):
@@ -142,6 +148,7 @@ def test_impossible_requests_say_what_to_use(cohort):
         bigfam.pca(cohort.bed, mfa=0.1)
 
 
+@pytest.mark.slow
 def test_two_isolates_keep_their_ancestry():
     """Each isolate is a ring of 240 that KING chains into one component."""
     rng, p = np.random.default_rng(0), 10_000
@@ -167,6 +174,7 @@ def test_two_isolates_keep_their_ancestry():
     assert reference.explained(isolate, whole["sample_score"].values).min() < 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cpw", "fw", "gr"])
 def test_whitened_genotypes(cohort, tmp_path, method):
     ds = bigfam.whiten(cohort.bed, tmp_path / "y.zarr", method=method, **EVERYTHING)

@@ -23,6 +23,8 @@ from werkzeug.serving import WSGIRequestHandler, make_server
 import bigfam
 from bigfam.io.stores import genotypes
 
+pytestmark = pytest.mark.slow
+
 KEY_ID, SECRET = "MADEUPKEYID000000000", "made-up-secret-that-opens-nothing"
 OLD, NEW = random_calls(0, 4200, 24), random_calls(1, 300, 24)  # two chunks, and one
 DENIED, BROKEN = ("403 Forbidden", "AccessDenied"), ("500 Internal Server Error", "InternalError")

@@ -134,6 +134,7 @@ def test_a_prefix_is_locked_by_the_living_and_swept_after_the_dead(here):
     assert not list(here.glob(".run*")) and bigfam.open_model("run.model.zarr").sizes["samples"] == 24
 
 
+@pytest.mark.slow
 @needs_posix
 def test_two_runs_share_a_work_folder(here):
     words = [sys.executable, "-m", "bigfam", "kinship", write_vcf("c.vcf", G), "--work-dir", "work", "--out"]

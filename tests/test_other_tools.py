@@ -12,6 +12,8 @@ from helpers import EVERYTHING, EVERYTHING_FLAGS, copies, ok, related, shared, t
 
 import bigfam
 
+pytestmark = pytest.mark.slow
+
 HUMANS = ["asw_mxl/asw_mxl", "kg433_trios/kg433", "hapmap279/hapmap279"]
 
 

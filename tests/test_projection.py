@@ -24,6 +24,7 @@ def fit(cohort):
     return bigfam.pca(dataset(cohort.g), n_components=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("families", "method", "solver"),
     [({}, "fa", "exact"), ({"sibs3": 100}, "fa", "randomized"), ({"sibs3": 100}, "ms", "exact")],
@@ -33,7 +34,7 @@ def test_new_samples_are_not_shrunk(families, method, solver, here):
     labels, alone = ds["sample_true_population"].values, np.flatnonzero(ds["sample_true_family"].values == 0)
     out = np.isin(np.arange(3000), alone[:2000])
     Path("new.txt").write_text("\n".join(ds["sample_id"].values[out]))
-    fit = bigfam.pca(ds, remove="new.txt", method=method, solver=solver)
+    fit = bigfam.pca(ds, remove="new.txt", method=method, solver=solver, relatives="fid")
     assert fit.attrs["n_fitted"] == 1000
 
     def reached(new, **options):
@@ -56,9 +57,10 @@ def test_the_correction_is_lee_zou_and_wrights_without_ld():
     np.testing.assert_allclose(fit["component_shrinkage"], (spike - 1) / (spike - 1 + ratio), rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_has_a_model_that_places_its_singletons(cohort, method, here):
-    ok("pca", cohort.bed, "--out", "run", "--method", method, "-k", 3, "--no-report")
+    ok("pca", cohort.bed, "--out", "run", "--method", method, "-k", 3, "--no-report", "--relatives", "king")
     ok("project", "run.model.zarr", cohort.bed, "--out", "new", "--no-correction")
     rows = cohort.family == 0 if method in ("ms", "cpw", "fw", "gr") else slice(None)
     complete = np.isnan(cohort.g).mean(axis=0)[rows, None]
@@ -66,6 +68,7 @@ def test_every_method_has_a_model_that_places_its_singletons(cohort, method, her
     np.testing.assert_allclose(written_scores("new")[rows] * (1 - complete), written_scores("run")[rows], atol=1.5e-3)
 
 
+@pytest.mark.slow
 def test_scores_are_least_squares_on_what_was_observed(cohort, fit):
     g = cohort.g[:, :20].copy()
     g[np.random.default_rng(0).random(g.shape) < np.linspace(0, 0.9, 20)] = np.nan
@@ -90,6 +93,7 @@ def test_the_result_is_lazy_and_a_sample_alone_scores_as_in_a_batch(cohort, fit,
     np.testing.assert_allclose(bigfam.project(fit, alone)["sample_score"][0], batch["sample_score"][17], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_swaps_flips_order_and_builds(cohort, here):
     g, kind = cohort.g, np.arange(8000) % 5
     ref, alt = np.array(["A"] * 8000), np.where(kind == 4, "T", "C")
@@ -133,6 +137,7 @@ def test_swaps_flips_order_and_builds(cohort, here):
             projected(g, **about)
 
 
+@pytest.mark.slow
 def test_samples_over_mind_are_scored_and_marked(cohort, here):
     g = cohort.g.copy()
     poor = np.flatnonzero(cohort.family == 0)[:8]
@@ -145,12 +150,13 @@ def test_samples_over_mind_are_scored_and_marked(cohort, here):
     assert "prefix of a fit" in refused("project", "run", "c.bed", "--out", "run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "plain"), [("sp", 0.55), ("pcair", 0.8)])
 def test_projected_relatives_can_be_corrected(method, plain):
     ds = bigfam.simulate(900, 15_000, fst=0.005, families={"sibs2": 200}, model="fast")
     labels = ds["sample_true_population"].values
     for correct, expected in ((False, plain), (True, 1)):
-        fit = bigfam.pca(ds, method=method, correct_relatives=correct, **EVERYTHING)
+        fit = bigfam.pca(ds, method=method, correct_relatives=correct, relatives="king", **EVERYTHING)
         scores, related = fit["sample_score"].values, np.isin(fit["sample_role"], ["family", "related"])
         found = reach(scores[~related], labels[~related], scores[related], labels[related]).mean()
         assert found == pytest.approx(expected, abs=0.08)

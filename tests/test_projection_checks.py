@@ -40,6 +40,7 @@ def plain(fit):
     return scores(fit, dataset(NEW, **ABOUT))
 
 
+@pytest.mark.slow
 def test_a_vcf_of_variant_sites_only(fit, plain, here):
     bigfam.save_model(fit, "m.zarr")
     rows = np.flatnonzero(NEW[:, 0])
@@ -66,6 +67,7 @@ def vcf(name, samples, lines):
     return name
 
 
+@pytest.mark.slow
 def test_the_models_allele_among_several(fit, plain, here):
     """It is the second alternate, some reference alleles are the first, and all are padded as beside a deletion."""
     alleles = np.stack([NEW > 0, NEW > 1], axis=2) * 2
@@ -156,6 +158,7 @@ def test_poorly_imputed_variants_do_not_shorten_scores(fit):
         scores(fit, imputed.isel(samples=[0]))
 
 
+@pytest.mark.slow
 def test_samples_of_the_fit_are_recognised_and_namesakes_are_not(here):
     ds = bigfam.simulate(300, 8000, n_populations=3, fst=0.02, missing=0.01, model="fast")
     own, others = ds.isel(samples=slice(0, None, 2)), ds.isel(samples=slice(1, None, 2))

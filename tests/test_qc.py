@@ -71,6 +71,7 @@ def test_other_species(here):
     assert bigfam.pca("cow.bed", chr_set=29, **EVERYTHING, relatives="none").attrs["n_variants"] == 580
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0, 0.002, 0.08])
 def test_pruning_real_ld(missing):
     trees = msprime.sim_ancestry(150, sequence_length=1e6, recombination_rate=1e-8, population_size=1e4, random_seed=1)
@@ -115,6 +116,7 @@ def test_an_inversion_is_named_and_can_be_excluded(here):
     assert "1 of 10 stands above" in again.out
 
 
+@pytest.mark.slow
 def test_components_driven_by_something_else_are_flagged(cohort):
     assert not flags(bigfam.pca(cohort.bed))
     ds = bigfam.simulate(400, 6000, n_populations=1, families={"sibs12": 1}, model="fast")
@@ -133,6 +135,7 @@ def test_components_driven_by_something_else_are_flagged(cohort):
     assert (1, "relatives") in flags(bigfam.pca(ds, relatives="fid"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "families"), [("exact", {"sibs3": 50}), ("randomized", {})])
 def test_noise_is_rarely_taken_for_ancestry(solver, families):
     def above(seed, **design):

@@ -12,6 +12,8 @@ from threadpoolctl import threadpool_limits
 import bigfam
 from bigfam.simulation.realistic import cohort as streaming
 
+pytestmark = pytest.mark.slow
+
 KINDS = ("twins", "parentchild", "sibs2", "halfsibs", "avuncular", "cousins", "removed", "trio")
 EXPECTED = {
     "duplicate": 1 / 2,

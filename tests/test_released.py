@@ -10,6 +10,7 @@ import bigfam
 RELEASED = surface.RELEASED.read_text().splitlines()
 
 
+@pytest.mark.slow
 def test_nothing_that_was_released_has_gone(here):
     assert sorted(set(RELEASED) - surface.facts()) == []
 

@@ -13,6 +13,8 @@ from helpers import ok, write_bed, written_scores
 
 import bigfam
 
+pytestmark = pytest.mark.slow
+
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 needs_browser = pytest.mark.skipif(not BROWSER, reason="Chromium is not on PATH")
 HOSTILE = "</script><img/src=x/onerror=alert(1)>{{7*7}}$\\x$&amp;"

@@ -29,6 +29,7 @@ def test_a_small_cohort_is_not_pruned_by_chance():
         assert bigfam.pca(ds, **FIT, prune_r2=0.2).attrs["n_variants"] < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("batch", "both"), [(60, False), (60, True), (12, False)])
 def test_a_batch_on_a_smaller_array_costs_variants(batch, both, here):
     g = random_calls(1, 3000, 400, populations=2, missing=0.002)

@@ -15,6 +15,8 @@ from bigfam.engine.calls import Calls
 from bigfam.kernels.segments import DEPTHS
 from bigfam.relatives import king, segments
 
+pytestmark = pytest.mark.slow
+
 
 def passes_by_hand(g, windows):
     """Return (rows, columns, windows): whether no entry that the row chose has the opposite homozygote."""

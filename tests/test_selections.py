@@ -34,6 +34,7 @@ SELECTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SELECTIONS)
 def test_a_selection_is_read_from_the_packed_file(name, opened, monkeypatch):
     selected = SELECTIONS[name](opened)
@@ -70,6 +71,7 @@ def test_changed_calls_are_never_read_from_the_file(name, opened):
     np.testing.assert_array_equal(copies(bigfam.open_genotypes(changed)), copies(changed))
 
 
+@pytest.mark.slow
 def test_a_chunked_dataset_is_packed_once_until_its_store_changes(here, monkeypatch):
     packed, pack = [], chunked._pack_chunk
     monkeypatch.setattr(chunked, "_pack_chunk", lambda *given: packed.append(1) or pack(*given))

@@ -51,6 +51,7 @@ def zipped(folder, inside):
     return str(Path(made).rename(f"{folder}.dat"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inside", [False, True])
 def test_every_kind_of_store_may_be_zipped(inside, here):
     ds = dataset(G)
@@ -89,6 +90,7 @@ OTHER_FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bcftools"), reason="bcftools writes the indexes")
 @pytest.mark.parametrize("other", OTHER_FILES)
 @pytest.mark.parametrize(("name", "kind"), [("c.vcf.gz", "--tbi"), ("c.vcf.gz", "--csi"), ("c.bcf", "--csi")])
@@ -101,6 +103,7 @@ def test_another_files_index_is_passed_over_though_it_is_newer(name, kind, other
     np.testing.assert_array_equal(copies(found), np.tile(G, 10)[250:351])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", ["rsid = 'x' || rsid", "chromosome = '2'", "allele1 = 'G'", "position = position + 1"]
 )
@@ -153,6 +156,7 @@ def own_values():
     return "call_whitened"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [foreign_values, foreign_calls, own_calls, own_values])
 def test_checkpoints_end_with_the_content_of_a_store(write, here, monkeypatch):
     array = zarr.open_array(f"c.zarr/{write()}", mode="r+")

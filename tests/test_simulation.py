@@ -8,6 +8,7 @@ import bigfam
 MODELS = pytest.mark.parametrize("model", ["paper", "ranked", "fast"])
 
 
+@pytest.mark.slow
 @MODELS
 def test_frequencies_divergence_and_hardy_weinberg(model):
     ds = bigfam.simulate(900, 6000, n_populations=3, fst=0.02, missing=0.03, model=model)
@@ -39,6 +40,7 @@ def test_ld_comes_in_blocks_of_twenty_with_either_sign():
     assert abs(r[boundary]).mean() < 0.025
 
 
+@pytest.mark.slow
 @MODELS
 def test_relatives_have_their_kinship(model):
     for kind, kinship in (("sibs2", 0.25), ("halfsibs", 0.125), ("cousins", 0.0625), ("twins", 0.5)):
@@ -50,6 +52,7 @@ def test_relatives_have_their_kinship(model):
         assert reference.king(g)[0][a, b].mean() == pytest.approx(kinship, abs=0.012)
 
 
+@pytest.mark.slow
 def test_trios_obey_mendel_and_meioses_recombine_thirty_times():
     ds = bigfam.simulate(500, 30_000, n_populations=1, families={"pedigree": 50}, model="fast")
     g, place = copies(ds), {name: at for at, name in enumerate(ds["sample_id"].values)}
@@ -66,6 +69,7 @@ def test_trios_obey_mendel_and_meioses_recombine_thirty_times():
     assert np.mean(switches) / 2 == pytest.approx(30, abs=1.5)
 
 
+@pytest.mark.slow
 def test_balance_and_admixture():
     for unbalanced, expected in ((False, [12] * 5), (True, [60])):
         ds = bigfam.simulate(200, 100, families={"sibs3": 20}, unbalanced=unbalanced)

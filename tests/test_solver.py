@@ -28,6 +28,7 @@ def solved(leading, seed=0, start=None, crowd=True):
     return solvers.polish(partial(apply, coarse=False), rough)[0], passes, spectrum
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("gap", [0.03, 0.06, 0.3])
 def test_a_separated_component_is_found_however_close_and_the_others_are_marked(gap, seed):
@@ -65,6 +66,7 @@ def test_one_precise_pass_is_enough_far_above_the_bulk():
     assert abs(solution.vectors.diagonal()[:3]).min() > 0.99999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_component_a_tenth_above_the_edge_is_found_and_polished(seed):
     solution, coarse, _ = solved([900, 1.65], seed, crowd=False)

@@ -152,6 +152,7 @@ def header_alone(name):
     return name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["c.vcf", "c.vcf.gz", "c.bcf", "c.bgen", "c.pgen", "c.bed", "c.zarr"])
 def test_a_chunk_with_only_a_header(name, here):
     chunks = [write_vcf("a.vcf", G[:25]), header_alone(name), write_vcf("b.vcf", G[25:], chromosome=["2"] * 15)]
@@ -178,6 +179,7 @@ INPUT_OPTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", CELLS)
 @settings(max_examples=2)
 @given(

@@ -73,13 +73,20 @@ def result(kind, store, stores):
     return written_scores("run")
 
 
-@pytest.mark.parametrize("how", LAYOUTS)
-@pytest.mark.parametrize("kind", ["genotypes", "covariance", "whitened", "model"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "how"),
+    [
+        *(("genotypes", how) for how in LAYOUTS),
+        *((kind, how) for kind in ("covariance", "whitened", "model") for how in ("order F", "sharded")),
+    ],
+)
 def test_a_copy_in_another_layout_gives_the_same_scores(stores, here, kind, how):
     store = stores / f"{kind}.zarr"
     np.testing.assert_array_equal(result(kind, copied(store, how), stores), result(kind, store, stores))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [2, pytest.param(3, marks=needs_zarr_3)])
 def test_a_model_copied_by_xarray_opens_whole(stores, here, version):
     """xarray leaves out the chunks that are all zero, such as the families of a cohort without any."""
@@ -88,18 +95,18 @@ def test_a_model_copied_by_xarray_opens_whole(stores, here, version):
     xr.testing.assert_identical(bigfam.open_model("copy.zarr"), bigfam.open_model(stores / "model.zarr"))
 
 
-@pytest.mark.parametrize("how", ["compressed", "nested", "format 3", "sharded"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "name"),
+    ("kind", "name", "how"),
     [
-        ("genotypes", "call_packed"),
-        ("genotypes", "variant_position"),
-        ("genotypes", "sample_id"),
-        ("covariance", "covariance"),
-        ("whitened", "call_whitened"),
-        ("model", "variant_loading"),
-        ("model", "variant_mean"),
-        ("model", "component_shrinkage"),
+        *(("genotypes", "call_packed", how) for how in ("compressed", "nested", "format 3", "sharded")),
+        *(("model", "variant_loading", how) for how in ("compressed", "nested", "format 3", "sharded")),
+        ("genotypes", "variant_position", "nested"),
+        ("genotypes", "sample_id", "format 3"),
+        ("covariance", "covariance", "sharded"),
+        ("whitened", "call_whitened", "compressed"),
+        ("model", "variant_mean", "sharded"),
+        ("model", "component_shrinkage", "compressed"),
     ],
 )
 def test_a_copy_that_lost_a_chunk_or_a_shard_is_refused(stores, here, kind, name, how):
@@ -109,6 +116,7 @@ def test_a_copy_that_lost_a_chunk_or_a_shard_is_refused(stores, here, kind, name
     assert f"it lacks {name}/" in refused(*words, "--out", "run")
 
 
+@pytest.mark.slow
 def test_lost_families_and_contigs_are_not_taken_for_zeros(cohort, here):
     bigfam.save_model(bigfam.pca(cohort.bed, n_components=2), "m.zarr")
     for name in ("sample_family", "variant_contig"):

@@ -18,12 +18,14 @@ def types(found):
     return dict(zip(map(tuple, found["pair_sample"].values.tolist()), found["pair_relationship"].values, strict=True))
 
 
+@pytest.mark.slow
 def test_two_strangers_of_a_rare_ancestry_are_no_relatives():
     breeder = Breeder(0.15)
     found = bigfam.relate(dataset(calls(breeder.people(2, 1) + breeder.people(1000, 0))))
     assert found.sizes["pairs"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scattered", [False, True])
 def test_half_siblings_who_are_a_whole_people_keep_their_kinship_and_their_ancestry(scattered):
     breeder = Breeder(0.15)
@@ -39,6 +41,7 @@ def test_half_siblings_who_are_a_whole_people_keep_their_kinship_and_their_ances
     assert reference.explained(np.arange(210)[:, None] < 10, fit["sample_score"].values) > 0.9
 
 
+@pytest.mark.slow
 def test_a_more_diverse_minority_gets_one_component():
     rng = np.random.default_rng(0)
     root = np.exp(rng.uniform(np.log(0.02), np.log(0.5), P))
@@ -49,6 +52,7 @@ def test_a_more_diverse_minority_gets_one_component():
     assert np.isfinite(found["sample_inbreeding"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("errors", "lines"), [(0, False), (0.01, False), (0.01, True)])
 def test_parents_in_a_cross_of_two_breeds(errors, lines):
     breeder = Breeder(0.25)
@@ -116,6 +120,7 @@ def test_families_of_pure_lines_with_no_other_samples():
     )  # segments of two or three windows lose their ends
 
 
+@pytest.mark.slow
 def test_a_gene_panel_lists_no_stranger_and_says_why():
     """Each of 200 genes has twelve haplotypes, and its 40 variants tell little more than which two a person has."""
     rng = np.random.default_rng(0)
@@ -163,6 +168,7 @@ def test_a_sparse_matrix_that_cannot_fit_is_refused(here, monkeypatch):
     assert "The sparse matrix needs" in refused("relate", "c.bed", "--out", "run", "--grm", "gcta")
 
 
+@pytest.mark.slow
 def test_an_extended_pedigree_is_one_family_and_no_component():
     breeder = Breeder(0.05)
     pedigree = generation = breeder.people(1, 0)
