@@ -24,7 +24,7 @@ def jobs(many: int) -> dict[str, list[object]]:
         "pca, 3,444, exact": ["pca", small, "--solver", "exact"],
         "pca, 3,444, from a VCF": ["pca", vcf],
         "relate --grm, 20,000": ["relate", middling, "--grm", "gcta"],
-        "kinship, 20,000": ["kinship", middling],
+        "kinship, 20,000": ["kinship", cohort(20_000, 100_000)],
         f"project, {many:,}": ["project", "panel", large],
         "whiten, 3,444, cpw": ["whiten", small],
         "covariance, 3,444": ["covariance", small],

@@ -297,10 +297,11 @@ def test_limits_follow_cgroups_and_slurm(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_amount_that_a_refusal_names_is_accepted(cohort, here):
-    message = process("pca", cohort.bed, "--out", "run", "--memory", "100MB").stderr
-    needed = message.split("Pass --memory ")[1].split(",")[0]
-    assert process("pca", cohort.bed, "--out", "run", "--memory", needed).returncode == 0
+@pytest.mark.parametrize("name", ["c.bed", "c.vcf"])
+def test_the_amount_that_a_refusal_names_is_accepted(cohort, here, name):
+    words = ["pca", (write_bed if name == "c.bed" else write_vcf)(name, cohort.g), "--out", "run", "--no-report"]
+    needed = process(*words, "--memory", "100MB").stderr.split("Pass --memory ")[1].split(",")[0]
+    assert process(*words, "--memory", needed).returncode == 0
 
 
 @given(st.lists(st.floats(-1e50, 1e50) | st.sampled_from([np.nan, 9.9999996, 9.9999994, 1e-3, -1e5]), min_size=1))

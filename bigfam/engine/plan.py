@@ -26,13 +26,15 @@ _MIN_BLOCKS, _MAX_BLOCKS = 4, 12
 _ROW = BLOCK // 4 + 8 * LISTED_PER_SAMPLE  # a sample's share of a block, and of the list of its missing calls
 _LABEL = 150
 _DECODING, _DECODING_PER_SAMPLE = 40e6, 150
+# What packing leaves in memory, with the labels of a few hundred thousand variants.
+_AFTER_PACKING = 150e6
 
 
 def importing_threads(runner: Runner, n_samples: int, extra: float) -> int:
     """Return how many tasks may decode at once. Half of what is free is left for the labels that they return."""
     held, task = resident_memory() + _FIXED, _DECODING + _DECODING_PER_SAMPLE * n_samples + extra
     if held + task * (not runner.client) > runner.memory:
-        needed = format_memory(1.02 * (held + task))
+        needed = format_memory(1.02 * (held + task) + _AFTER_PACKING)
         raise BigfamError(
             f"Packing needs {needed} of memory for {n_samples:,} samples, and the limit is "
             f"{format_memory(runner.memory)}. Pass --memory {needed}, or more for what follows."
@@ -50,9 +52,21 @@ def check_labels(runner: Runner, count: int) -> None:
 
 
 class Plan:
-    """Made once the cohort's labels are in memory, before any pass."""
+    """Made once the cohort's labels are in memory, before any pass.
 
-    def __init__(self, runner: Runner, n_samples: int, n_variants: int, dense: bool = False, window: int = 0) -> None:
+    One that is made `before_packing` knows only the least that is needed, so its refusals ask for more than that.
+    """
+
+    def __init__(
+        self,
+        runner: Runner,
+        n_samples: int,
+        n_variants: int,
+        dense: bool = False,
+        window: int = 0,
+        before_packing: bool = False,
+    ) -> None:
+        self.allowance = _AFTER_PACKING if before_packing else 0
         self.limit, self.slots = runner.memory, runner.slots
         self.tasks = 1 if runner.client else runner.threads
         self.n_samples, self.n_variants, self.window = n_samples, n_variants, window
@@ -72,7 +86,7 @@ class Plan:
         """Refuse a job whose last stage needs `amount`, or whose filters and kinship do not fit."""
         amount = max(amount, self.reading() * reading)
         if not self.fits(amount):
-            needed = format_memory(1.02 * (self.base + amount))
+            needed = format_memory(1.02 * (self.base + amount) + self.allowance)
             raise BigfamError(
                 f"{what} needs {needed} of memory for {self.n_samples:,} samples, and the limit is "
                 f"{format_memory(self.limit)}. Pass --memory {needed}{way_out}."

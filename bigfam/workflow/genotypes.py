@@ -180,14 +180,6 @@ class OpenCohort(Source):
     def everyone(self) -> Samples:
         return self.opened.everyone
 
-    def _check_before_packing(self, budget: Budget) -> None:
-        """Packing can take hours, and the samples alone may show that the memory will not do."""
-        window = WINDOW_VARIANTS if self.filters.prune else 0
-        try:
-            budget(Plan(self.session.runner, len(self.kept), n_variants=1, window=window))
-        except BigfamError as error:
-            raise BigfamError(f"{error} The variants are not counted yet, and many would need more.") from None
-
     def _warn_of_density(self, n_variants: int, n_samples: int) -> None:
         if n_variants > DENSE_VARIANTS and self.filters.max_variants is None:
             self.session.monitor.warn(
@@ -216,8 +208,9 @@ class OpenCohort(Source):
         return filtered.narrowed(keep, "pruned for LD")
 
     def select(self, budget: Budget) -> SelectedValues:
-        if self.opened.needs_packing:
-            self._check_before_packing(budget)
+        window = WINDOW_VARIANTS if self.filters.prune else 0
+        if self.opened.needs_packing:  # which can take hours
+            budget(Plan(self.session.runner, len(self.kept), n_variants=1, window=window, before_packing=True))
         reading = read_listed(self.session, self.opened, self.kept, self.filters, for_fit=True)
         dense = isinstance(reading.cohort.source, RealValues)
         filters = replace(self.filters, prune=self.filters.prune and not dense)
@@ -226,7 +219,7 @@ class OpenCohort(Source):
             n_samples=len(self.kept),
             n_variants=max(len(reading.cohort.variants), 1),
             dense=dense,
-            window=WINDOW_VARIANTS if filters.prune else 0,
+            window=0 if dense else window,
         )
         exact = budget(plan)
         reading, unpruned = filter_calls(self.session, reading, filters)

@@ -82,8 +82,8 @@ def shared_ids(model: Model, samples: Samples) -> SharedIds:
     )
 
 
-def _plan(session: Session, n_samples: int, loadings: np.ndarray) -> Plan:
-    plan = Plan(session.runner, n_samples, len(loadings))
+def _plan(session: Session, n_samples: int, loadings: np.ndarray, before_packing: bool = False) -> Plan:
+    plan = Plan(session.runner, n_samples, len(loadings), before_packing=before_packing)
     plan.require(plan.scoring(loadings.shape[1]), "Projection", reading=False)
     return plan
 
@@ -118,7 +118,7 @@ def match_to_model(
         )
         kept = listed_samples(opened, filters, monitor)
         if opened.needs_packing:  # which can take hours
-            _plan(session, len(kept), loadings)
+            _plan(session, len(kept), loadings, before_packing=True)
         reading = session.reader.read(opened, Request(kept, wanted))
         cohort, mean = reading.cohort, model["variant_mean"]
     with monitor.stage("matching"):
