@@ -30,6 +30,10 @@ def shared(name):
     return SHARED / name
 
 
+def htslib():
+    return pytest.importorskip("cyvcf2", reason="VCF needs cyvcf2, which Windows lacks")
+
+
 def cli(*arguments):
     """Run the command in this process. An exception that it does not turn into a message fails the test."""
     out, err = io.StringIO(), io.StringIO()
@@ -101,6 +105,7 @@ def write_bed(path, g, **given):
 
 
 def write_vcf(path, g, **given):
+    htslib()
     about = describe(g, **given)
     lines = ["##fileformat=VCFv4.2", *(f"##contig=<ID={name}>" for name in dict.fromkeys(about["chromosome"]))]
     lines += ['##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">']

@@ -63,10 +63,10 @@ def test_a_saved_covariance_says_what_it_cannot_do(cohort, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["exact", "randomized"])
-def test_chunks_threads_and_order_do_not_matter(cohort, solver):
+@pytest.mark.parametrize(("solver", "relatives"), [("exact", "adjusted"), ("randomized", "king")])
+def test_chunks_threads_and_order_do_not_matter(cohort, solver, relatives):
     def scores(ds, **options):
-        return bigfam.pca(ds, n_components=3, solver=solver, **options)["sample_score"].values
+        return bigfam.pca(ds, n_components=3, solver=solver, relatives=relatives, **options)["sample_score"].values
 
     ds, order = dataset(cohort.g), np.random.default_rng(0).permutation(301)
     base = scores(ds, threads=1)

@@ -3,14 +3,14 @@
 from pathlib import Path
 
 import bgen
-import cyvcf2
 import numpy as np
 import pgenlib
-from helpers import describe, write_bed, write_vcf
+from helpers import describe, htslib, write_bed, write_vcf
 
 
 def recode(plain, path):
     """Write a plain VCF as .vcf.gz or .bcf."""
+    cyvcf2 = htslib()
     reader = cyvcf2.VCF(str(plain))
     writer = cyvcf2.Writer(str(path), reader, mode="wb" if str(path).endswith(".bcf") else "wz")
     writer.write_header()
