@@ -110,6 +110,13 @@ def test_numbers_as_spreadsheets_spell_them():
     assert {cell: text.whole_number(cell) for cell in whole} == whole
 
 
+def test_a_first_row_with_ambiguous_numbers_is_no_title(here):
+    with pytest.raises(bigfam.BigfamError, match="line 1: the position '5,000'"):
+        variant_lists.region_lines(saved("1\t5,000\t250,000\n2\t1,005,000\t1,250,000\n"))
+    with pytest.raises(bigfam.BigfamError, match="line 1: the position '5,000'"):
+        list(plink.variant_batches(saved("1\ta\t0\t5,000\tA\tC\n1\tb\t0\t1,005,000\tA\tC\n")))
+
+
 def test_columns_in_any_order_and_cells_that_may_not_be_empty(here):
     people = plink.read_samples(saved("```\nSEX\tPAT\tIID\t#FID\n1\t0\ta\tf\n2\ta\tb\tf\n```\n"))
     assert (people.iid.tolist(), people.fid.tolist(), people.father.tolist()) == (["a", "b"], ["f", "f"], ["0", "a"])

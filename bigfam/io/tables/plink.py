@@ -86,7 +86,7 @@ def read_samples(path: Path) -> Samples:
 
 
 def _is_bim_row(cells: list[str]) -> bool:
-    return len(cells) >= 5 and text.whole_number(cells[3 if len(cells) > 5 else 2]) is not None
+    return len(cells) >= 5 and text.looks_numeric(cells[3 if len(cells) > 5 else 2])
 
 
 def _positions(path: Path, lines: Sequence[int], cells: list[str]) -> np.ndarray:

@@ -311,6 +311,11 @@ def whole_number(text: str) -> int | None:
     return int(value) if value.is_integer() and abs(value) < 2**53 else None
 
 
+def looks_numeric(cell: str) -> bool:
+    """Tell a row from a title. A number that can be read in two ways must be refused, and not passed over."""
+    return whole_number(cell) is not None or _THOUSAND_OR_FRACTION.fullmatch(cell) is not None
+
+
 def as_number(cell: str) -> float | None:
     """Return NaN for a cell that says there is no value, and None for one that is no number."""
     try:

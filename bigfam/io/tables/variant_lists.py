@@ -55,7 +55,7 @@ def read_variant_list(path: str | Path) -> IdList:
 
 
 def _is_region(cells: list[str]) -> bool:
-    return len(cells) >= 3 and any(text.whole_number(cell) is not None for cell in cells[1:3])
+    return len(cells) >= 3 and any(map(text.looks_numeric, cells[1:3]))
 
 
 def region_lines(path: str | Path) -> list[tuple[str, int, int]]:
