@@ -5,9 +5,9 @@ To take such sites as missing at random would leave only those where someone is 
 
 import numpy as np
 
-from bigfam.cohort import Variants, contig_key
+from bigfam.cohort import Variants
 from bigfam.io.genotypes.wanted import Tally
-from bigfam.qc.matching import ABSENT, Match, reference_side
+from bigfam.qc.matching import ABSENT, Match, on_contigs_read, reference_side
 
 _FEWEST_EXPECTED, _FEW_OF_EXPECTED = 20, 0.05
 # Below this share of the matched variants, the sites that are lacking move no score by a noticeable amount.
@@ -43,8 +43,6 @@ def is_ascertained(match: Match, mean: np.ndarray, called: np.ndarray, copies: n
 
     The reference is the file's first allele; or the model's, for a file whose alleles plink 1 has reordered.
     """
-    if ABSENT not in match.outcomes:
-        return False
     match, copies, n_alleles = match.take(called > 0), copies[called > 0], 2 * called[called > 0]
     as_in_model = np.where(match.swapped, n_alleles - copies, copies)
     return _lacks_reference_sites(copies, n_alleles, match.oriented(mean) / 2) or _lacks_reference_sites(
@@ -60,8 +58,7 @@ def only_reference_is_absent(
     if swapped is None:
         return False
     seen, expected = _as_expected(copies, 2 * called, match.oriented(mean) / 2, count=1)
-    (codes, keys), contigs = model.contig_codes, set(map(contig_key, tally.contigs))
-    on_contigs = np.flatnonzero(np.array([key in contigs for key in keys])[codes])
+    on_contigs = np.flatnonzero(on_contigs_read(model, tally))
     frequency = 1 - mean[on_contigs] / 2 if swapped else mean[on_contigs] / 2
     commonest = np.argsort(-frequency)[: max(int(_COMMONEST * len(frequency)), _FEWEST_COMMON)]
     # However many the samples are, they may be one family, and from a population where the allele is rarer.

@@ -162,10 +162,15 @@ def _reference_is_swapped(match: Match, what: str, origin: str) -> bool:
     return swapped
 
 
+def on_contigs_read(model: Variants, tally: Tally) -> np.ndarray:
+    """Return a mask of the model's variants on the contigs that the cohort has."""
+    (codes, keys), seen = model.contig_codes, set(map(contig_key, tally.contigs))
+    return np.array([key in seen for key in keys])[codes]
+
+
 def with_absent(match: Match, model: Variants, tally: Tally, first_row: int, origin: str) -> Match:
     """Add the model's variants that the cohort lacks, on the contigs that it has, as rows from `first_row` on."""
-    (codes, keys), seen = model.contig_codes, set(map(contig_key, tally.contigs))
-    absent = np.flatnonzero((match.outcomes == ABSENT) & np.array([key in seen for key in keys])[codes])
+    absent = np.flatnonzero((match.outcomes == ABSENT) & on_contigs_read(model, tally))
     swapped = np.full(len(absent), len(absent) and _reference_is_swapped(match, "where it has no line", origin), bool)
     outcomes = match.outcomes.copy()
     outcomes[absent] = FILLED

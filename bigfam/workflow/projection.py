@@ -23,7 +23,7 @@ from bigfam.io.tables.variant_lists import Regions
 from bigfam.model import Model
 from bigfam.options import Filters
 from bigfam.qc import absence, plausibility
-from bigfam.qc.matching import Match, match_variants, with_absent
+from bigfam.qc.matching import ABSENT, Match, match_variants, with_absent
 from bigfam.workflow.reading import listed_samples
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def _plan(session: Session, n_samples: int, loadings: np.ndarray, before_packing
 def _absent_proves_reference(runner: Runner, cohort: Cohort, match: Match, model: Model, tally: Tally) -> bool:
     """Warn of a file that lists only the sites where someone has an alternate allele, and say if that can be mended."""
     mean = model["variant_mean"]
-    counted = plausibility.counted_copies(runner, cohort, match) if len(match.own) < len(mean) else None
+    counted = plausibility.counted_copies(runner, cohort, match) if ABSENT in match.outcomes else None
     if counted is None or not absence.is_ascertained(match, mean, *counted):
         return False
     found = f"{cohort.origin} has only variant sites: it lacks those where all its samples have the reference allele"

@@ -64,7 +64,7 @@ class BcfDecoder(RecordDecoder):
     def of(cls, blocks: Blocks, header: Header, n_samples: int, rules: calling.Rules) -> Self:
         keys = {name: header.formats[name].number for name in _USED_KEYS if name in header.formats}
         text_keys = frozenset(number for name, number in keys.items() if name != "GT" and not header.is_numeric(name))
-        return cls(blocks, header.for_library(), n_samples, rules, header.contigs, keys, text_keys)
+        return cls(blocks, header.for_library, n_samples, rules, header.contigs, keys, text_keys)
 
     def _size(self, data: bytes, at: int) -> int:
         """Return the size of the record that starts here, or 0 if none can."""

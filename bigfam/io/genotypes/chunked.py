@@ -17,6 +17,7 @@ from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes import calling, inputs
 from bigfam.io.genotypes.alleles import only
+from bigfam.io.genotypes.filling import missing_bits
 from bigfam.io.genotypes.inputs import Encoded, Listing, Part
 from bigfam.io.genotypes.wanted import Picker
 from bigfam.kernels.layout import row_bytes
@@ -70,8 +71,7 @@ def _allele_row(chunk: _Packed, row: int, allele: int) -> np.ndarray:
     if (own := chunk.by_allele.get((row, allele))) is not None or allele == 1:
         return chunk.rows[row] if own is None else own
     # Nobody here has it: all but the missing calls become the reference.
-    missing = chunk.rows[row] & ~(chunk.rows[row] >> 1) & 0x55
-    return ~(missing << 1)
+    return ~(missing_bits(chunk.rows[row]) << 1)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class _Filled:
         self.source.check_unchanged()
 
 
-def _missing(packed: np.ndarray) -> np.ndarray:
+def missing_bits(packed: np.ndarray) -> np.ndarray:
     """Return the low bit of each missing call."""
     return packed & ~(packed >> 1) & 0x55
 
@@ -37,7 +37,7 @@ class ReferenceFilled(_Filled):
         wanted[~listed] = 0xFF
         if listed.any():
             packed = read_rows(self.source, rows[listed], start, stop)
-            wanted[listed] = packed | (_missing(packed) << 1) if self.fills_missing else packed
+            wanted[listed] = packed | (missing_bits(packed) << 1) if self.fills_missing else packed
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class BlockFilled(_Filled):
             blocks = read_rows(self.source, block_rows[order], start, stop)
             packed = out[which[order], column : column + stop - start]
             is_reference = blocks & (blocks >> 1) & 0x55
-            out[which[order], column : column + stop - start] = packed | ((_missing(packed) & is_reference) << 1)
+            out[which[order], column : column + stop - start] = packed | ((missing_bits(packed) & is_reference) << 1)
 
 
 def with_blocks_joined(source: Source, variants: Variants) -> Source:

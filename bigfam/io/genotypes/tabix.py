@@ -96,11 +96,11 @@ def _check_against_data(chunks: _Chunks, chosen: np.ndarray, blocks: Blocks, hea
     contigs_first = np.unique(chunks.contig, return_index=True)[1]
     # One for each megabyte of the file, so that checking costs a small part of what the index spares.
     anywhere = probed(len(chosen), _FEWEST_PROBES + blocks.end[0] // 2**20)
-    for among in (contigs_first, np.flatnonzero(chosen), anywhere):
-        for at in among[probed(len(among), _MOST_PROBES)]:
-            contig, position = _site_at(blocks, header, chunks.offsets[at, 0])
-            if contig != chunks.names[chunks.contig[at]] or not chunks.starts[at] <= position < chunks.ends[at]:
-                raise IndexMismatchError(f"it lists {contig}:{position + 1} elsewhere")
+    probes = [among[probed(len(among), _MOST_PROBES)] for among in (contigs_first, np.flatnonzero(chosen), anywhere)]
+    for at in dict.fromkeys(np.concatenate(probes).tolist()):
+        contig, position = _site_at(blocks, header, chunks.offsets[at, 0])
+        if contig != chunks.names[chunks.contig[at]] or not chunks.starts[at] <= position < chunks.ends[at]:
+            raise IndexMismatchError(f"it lists {contig}:{position + 1} elsewhere")
 
 
 def _spans(offsets: np.ndarray) -> list[Span]:

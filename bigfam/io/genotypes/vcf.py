@@ -71,12 +71,11 @@ def open_vcf(path: Path, rules: Rules) -> Encoded:
     blocks = Blocks(byte_matrix.stamp(path), str(path), bgzf.kind_of(path))
     written, begin = _read_header(blocks)
     header = Header.of(written)
-    plain_header = header.for_library()
-    if not (names := htslib.sample_names(str(path), plain_header)):
+    if not (names := htslib.sample_names(str(path), header.for_library)):
         raise BigfamError(f"{path} has no samples, and so no genotypes. Use the file with the calls.")
     if rules.min_dp or rules.min_gq:
         rules.require(str(path), _format_keys(blocks, header, begin), has_filter=True)
-    decoder: RecordDecoder = TextDecoder(blocks, plain_header, len(names), rules)
+    decoder: RecordDecoder = TextDecoder(blocks, header.for_library, len(names), rules)
     if header.is_bcf:
         decoder = bcf.BcfDecoder.of(blocks, header, len(names), rules)
 

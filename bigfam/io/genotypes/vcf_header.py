@@ -86,6 +86,7 @@ class Header:
             lines.append(b'##%s=<ID=%s%s,Description="",IDX=%d>' % (each.kind, name, typed, each.number))
         return lines
 
+    @cached_property
     def for_library(self) -> bytes:
         definitions = self._bcf_definitions() if self.is_bcf else self._text_definitions()
         text = b"\n".join([self.version_line, *definitions, self.column_line, b""])
