@@ -26,6 +26,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from bigfam.kernels import target
+from bigfam.kernels.layout import address_of
 
 # Each argument is a dtype and a number of dimensions, 0 for a scalar.
 Signature = tuple[tuple[str, int], ...]
@@ -61,7 +62,7 @@ def _packed(arguments: tuple[Any, ...]) -> tuple[Signature, bytes]:
             if not argument.flags.c_contiguous:
                 raise TypeError("a kernel needs C-contiguous arrays")
             kinds.append((argument.dtype.char, argument.ndim))
-            words += [argument.__array_interface__["data"][0], *argument.shape]
+            words += [address_of(argument), *argument.shape]
             layout += "Q" * (1 + argument.ndim)
         else:
             kinds.append(("d" if isinstance(argument, float) else "q", 0))

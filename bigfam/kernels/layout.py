@@ -5,6 +5,7 @@ are those of a PLINK bed file. A *block* has `BLOCK` rows, each padded to whole 
 `GROUP` samples; padding, in rows and in columns, is all zero bits.
 """
 
+import ctypes
 import math
 from collections.abc import Callable
 
@@ -32,10 +33,17 @@ def row_bytes(n_samples: int) -> int:
     return (n_samples + 3) // 4
 
 
+def address_of(array: np.ndarray) -> int:
+    """Return where a C-contiguous array starts. Every call of a kernel asks, and NumPy's way takes thrice as long."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
 def aligned_empty(shape: tuple[int, ...], dtype: type, allocate: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
     """Return an array that starts on a cache line, so that no vector load straddles two."""
     raw = allocate(math.prod(shape) * np.dtype(dtype).itemsize + 64, dtype=np.uint8)
-    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
+    return np.ndarray(shape, dtype, raw, -address_of(raw) % 64)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:

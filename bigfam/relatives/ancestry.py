@@ -9,7 +9,7 @@ import numpy as np
 
 from bigfam.cohort import Samples, Variants
 from bigfam.engine import solvers
-from bigfam.engine.gram import StreamedGram
+from bigfam.engine.gram import StoredGram, StreamedGram
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
 from bigfam.engine.runner import Runner
@@ -27,6 +27,8 @@ from bigfam.relatives.families import closest_links, large_group, unrelated_set
 _MATTERS, _MATTERS_MUCH = 0.002, 0.015
 # Only the space that the strong components span is needed, and a large cohort has that in a few passes.
 _MANY_CALLS, _FEW_PASSES, _BLOCKS = 1e8, 4, 12
+# Up to this many samples, forming their Gram matrix costs less than the passes would.
+_STORED = 512
 # The training samples for each component. Where most of a cohort is related, as in a herd or a cross, those that
 # remain are distant kin too, and further components would be their founders.
 _SAMPLES_EACH, _SAMPLES_EACH_AMONG_KIN = 3, 24
@@ -82,7 +84,7 @@ def training_set(
 
 
 def _solve(
-    gram: StreamedGram, variants: Variants, training: np.ndarray, k: int
+    gram: StreamedGram, stored: StoredGram | None, variants: Variants, training: np.ndarray, k: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Return scores, a mask of the components above the noise, and what each genome-wide one adds to a kinship.
 
@@ -101,7 +103,9 @@ def _solve(
         return columns
 
     def apply(vectors: np.ndarray) -> np.ndarray:
-        return scale * centred(gram.times(spread(vectors), effort.thrifty, "provisional fit")[training])
+        columns = spread(vectors)
+        product = stored.times(columns) if stored else gram.times(columns, effort.thrifty, "provisional fit")
+        return scale * centred(product[training])
 
     calls = len(training) * gram.n_variants
     effort = solvers.effort_for(calls) if calls <= _MANY_CALLS else replace(solvers.THRIFTY, max_passes=_FEW_PASSES)
@@ -124,11 +128,12 @@ def fit_ancestry(
 ) -> Components:
     variants = variants.take(screen.evenly(len(variants)))
     gram = StreamedGram(runner, plan, screen.thinned(matrix), first=first_half(variants), room=runner.room)
+    stored = gram.store() if len(training) <= _STORED and plan.fits(plan.stored(1)) else None
     size = int(training.sum())
     each = _SAMPLES_EACH if 2 * size >= len(training) else _SAMPLES_EACH_AMONG_KIN
     most = max(min(size // each, gram.n_variants // _SAMPLES_EACH), 1)
     for count in AUTO_COMPONENTS:  # more are fitted for as long as the last still matters
-        scores, real, effect, last = _solve(gram, variants, training, min(count, most))
+        scores, real, effect, last = _solve(gram, stored, variants, training, min(count, most))
         if effect[-1] < _MATTERS_MUCH or count >= most:
             break
         if not plan.fits(plan.randomized(2 * count + 4)):
