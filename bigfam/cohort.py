@@ -15,6 +15,10 @@ import numpy as np
 from bigfam.errors import BigfamError
 
 _AMBIGUOUS = -2
+_NAMED = 5
+# A stated sex, as sgkit codes it.
+MALE, FEMALE, UNSTATED = 1, 2, -1
+_SEXES = dict.fromkeys(("1", "1.0", "M", "MALE"), MALE) | dict.fromkeys(("2", "2.0", "F", "FEMALE"), FEMALE)
 _SPELLINGS = {"M": "MT", "0M": "MT", "0X": "X", "0Y": "Y"}
 
 
@@ -32,6 +36,13 @@ def encode(labels: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, list[Any]]:
     return np.fromiter(map(numbers.__getitem__, items), dtype=np.int64, count=len(items)), list(numbers)
 
 
+def sex_codes(written: Iterable[Any]) -> np.ndarray | None:
+    """Read plink's 1 and 2, or M and F, or the words. None if no sample has any of those."""
+    numbers, words = encode(text_array(written))
+    codes = np.array([_SEXES.get(word.upper(), UNSTATED) for word in words], dtype=np.int8)
+    return codes[numbers] if (codes != UNSTATED).any() else None
+
+
 def contig_key(name: str) -> str:
     """Return the spelling under which `chr1`, `Chr01` and `1` are one contig."""
     key = name.upper().removeprefix("CHR")
@@ -40,18 +51,19 @@ def contig_key(name: str) -> str:
 
 @dataclass(frozen=True)
 class Samples:
-    """Sample IDs and, where the input has them, family IDs and parents ("0" is none)."""
+    """Sample IDs and, where the input has them, family IDs, parents ("0" is none) and codes of sex."""
 
     iid: np.ndarray
     fid: np.ndarray | None = None
     father: np.ndarray | None = None
     mother: np.ndarray | None = None
+    sex: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.iid)
 
     def take(self, index: np.ndarray) -> Self:
-        others = (self.fid, self.father, self.mother)
+        others = (self.fid, self.father, self.mother, self.sex)
         return type(self)(self.iid[index], *(None if column is None else column[index] for column in others))
 
     @property
@@ -60,7 +72,14 @@ class Samples:
         return self.iid if self.fid is None else self.fid
 
     def name(self, index: int) -> str:
-        return self.iid[index] if self.fid is None else f"{self.fid[index]} {self.iid[index]}"
+        """Return a sample's ID, after its family's if that says anything more."""
+        iid = self.iid[index]
+        return iid if self.fid is None or self.fid[index] in ("0", iid) else f"{self.fid[index]} {iid}"
+
+    def some_names(self, index: np.ndarray) -> str:
+        """Name the first few, for a message."""
+        more = f" and {len(index) - _NAMED:,} more" if len(index) > _NAMED else ""
+        return ", ".join(map(self.name, index[:_NAMED])) + more
 
     @cached_property
     def sorted_order(self) -> np.ndarray:

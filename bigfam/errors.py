@@ -1,4 +1,4 @@
-"""The one error and the one warning that bigfam raises on purpose."""
+"""The error and the one warning that bigfam raises on purpose."""
 
 from bigfam.urls import masked
 
@@ -8,6 +8,10 @@ class BigfamError(ValueError):
 
     def __init__(self, message: object = "") -> None:
         super().__init__(masked(str(message)))
+
+
+class TooSmallError(BigfamError):
+    """Too few samples or variants are left for the fit that was asked for."""
 
 
 class BigfamWarning(UserWarning):

@@ -46,6 +46,11 @@ class Model:
         return self["sample_fit_call_rate" if "sample_fit_call_rate" in self else "sample_call_rate"]
 
     @property
+    def is_new(self) -> np.ndarray:
+        """A mask of the samples that a result is about: all, unless it is against a cohort."""
+        return self["sample_is_new"] if "sample_is_new" in self else np.ones(len(self["sample_id"]), dtype=bool)
+
+    @property
     def in_fit(self) -> np.ndarray:
         """A mask of the samples that passed the filters."""
         return self["sample_role"] != LOW_CALL_RATE

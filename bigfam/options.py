@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, Self, TypedDict
+from typing import Any, ClassVar, Self, TypedDict
 
 from bigfam.errors import BigfamError
 
@@ -252,6 +252,7 @@ class Fitting(Options):
 class Grouping(Options):
     """`labels` is a file; in Python also a mapping from IDs, or one label for each sample."""
 
+    flag: ClassVar[str] = "labels"
     labels: Any = field(default=None, metadata=_UNRECORDED)
     min_probability: float = 0.8
     mixture: bool = False
@@ -262,12 +263,19 @@ class Grouping(Options):
 
     @property
     def origin(self) -> str:
-        return os.fspath(self.labels) if self.files else "labels"
+        return os.fspath(self.labels) if self.files else self.flag
 
     def __post_init__(self) -> None:
         check_range("min_probability", self.min_probability, 0, 1)
         if self.mixture and self.labels is None:
             raise BigfamError("A mixture is of labelled groups. Pass --labels too.")
+
+
+@dataclass(frozen=True)
+class Within(Grouping):
+    """The `labels` of groups that are each to be fitted alone."""
+
+    flag: ClassVar[str] = "within"
 
 
 class ResourceOptions(TypedDict, total=False):

@@ -74,6 +74,10 @@ class Pairs:
     def above(self, threshold: float) -> Self:
         return self.take(self.kinship >= threshold)
 
+    def involving(self, first: int) -> Self:
+        """Return the pairs that have a sample from number `first` on."""
+        return self.take(self.index[:, 0] >= first)
+
     def as_king(self) -> Self:
         """Return the same pairs with KING's estimate as their kinship."""
         return replace(self, kinship=self.king)

@@ -38,3 +38,19 @@ class Monitor:
 
     def show_warning(self, message: str) -> None:
         warnings.warn(message, BigfamWarning, stacklevel=3)
+
+
+class PartMonitor(Monitor):
+    """For a part of a run. It keeps its own record, and passes its warnings on after a `prefix`."""
+
+    def __init__(self, whole: Monitor, prefix: str) -> None:
+        super().__init__()
+        self.whole, self.prefix, self.shows_progress = whole, prefix, whole.shows_progress
+
+    @contextmanager
+    def bar(self, label: str, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
+        with self.whole.bar(label, total, unit) as advance:
+            yield advance
+
+    def show_warning(self, message: str) -> None:
+        self.whole.warn(self.prefix + message)

@@ -1,5 +1,6 @@
 """The covariance, scores and whitened genotypes."""
 
+import os
 from typing import Literal, Unpack
 
 import numpy as np
@@ -21,7 +22,9 @@ from bigfam.options import (
     Fitting,
     Grouping,
     UnrelatedSet,
+    Within,
 )
+from bigfam.workflow.fit_files import write_fit
 from bigfam.workflow.jobs.covariance import CovarianceJob
 from bigfam.workflow.jobs.pca import PcaJob, PcaResult
 from bigfam.workflow.jobs.whiten import WhitenJob, WhitenResult
@@ -52,6 +55,8 @@ def pca(
     mixture: bool = Grouping.mixture,
     unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
     priority: File | None = UnrelatedSet.priority,
+    within: Labels = None,
+    out: File | None = None,
     merge: bool = False,
     **options: Unpack[CohortOptions],
 ) -> xr.Dataset:
@@ -83,6 +88,12 @@ def pca(
         a warning, and the fit without groups.
     unrelated_kinship, priority
         As for `relate`, whose variables the fit has too.
+    within
+        Groups, given as `labels` are, to fit each alone as well: as `sample_within_group` and `sample_within_score`.
+        The attribute `within` lists each group's `name` and `recommended` components.
+    out
+        A prefix under which to write the files of `bigfam pca --no-report`. A group's model is then at `out` with
+        that group's `suffix`.
     merge
         Return the input Dataset with the new variables, as sgkit does, and not those alone.
     **options
@@ -128,15 +139,19 @@ def pca(
         "refit": refit,
     }
     job = PcaJob(
+        prefix=os.fspath(out) if out else None,
         genotypes=genotypes,
         fitting=Fitting.of(fitting),
         filters=Filters.of(options),
         relatedness=relatedness_from(options, relatives),
         unrelated=UnrelatedSet(unrelated_kinship=unrelated_kinship, priority=priority),
         grouping=Grouping(labels=labels, min_probability=min_probability, mixture=mixture),
+        within=Within(labels=within),
     )
-    with quietly(job, options, CohortOptions) as (session, _):
-        result = job.run(session)
+    with quietly(job, options, CohortOptions) as (session, outputs):
+        result = job.run(session, outputs)
+        if out:
+            write_fit(job, result, outputs, session.monitor)
     return for_input(_fit_dataset(result), genotypes, merge)
 
 

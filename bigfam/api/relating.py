@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from bigfam.api.merging import check_mergeable, for_input
 from bigfam.api.shared import Genotypes, Relatives, quietly, relatedness_from
+from bigfam.errors import BigfamError
 from bigfam.io.results.fit_dataset import spread_arrays
 from bigfam.io.results.pairs import pair_columns
 from bigfam.options import DEFAULT_RELATIVES, CohortOptions, File, Filters, UnrelatedSet
+from bigfam.workflow.jobs.against import relate_job
 from bigfam.workflow.jobs.kinship import KinshipJob
-from bigfam.workflow.jobs.relate import RelateJob
 from bigfam.workflow.relatives_files import write_relatives_files
 
 
@@ -56,6 +57,8 @@ def relate(
     genotypes: Genotypes,
     *,
     relatives: Relatives = DEFAULT_RELATIVES,
+    against: Genotypes | None = None,
+    absent_is_reference: bool = False,
     scores: File | ArrayLike | None = None,
     training: File | ArrayLike | None = None,
     unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
@@ -73,6 +76,11 @@ def relate(
         A Dataset, anything else that `open_genotypes` takes, or the path of a saved covariance.
     relatives
         Where the related pairs come from, as for `pca`.
+    against
+        A cohort, given as `genotypes` are. Those are then new samples, and only the pairs that have one are sought.
+        The result has the cohort's samples that are in a pair, and then the input's, as `sample_is_new` marks them.
+    absent_is_reference
+        With `against`, take the variants and calls that the new samples lack as the reference, as in `project`.
     scores, training
         Components to adjust for, (samples, components), and a mask of the samples to learn allele frequencies from;
         or files or pandas tables of those, by ID. By default both are worked out.
@@ -95,7 +103,8 @@ def relate(
         What `pca` takes as `relatives`. For the pairs: `pair_sample` (pairs, 2), `pair_kinship` with its
         `pair_kinship_se`, `pair_k0`, `pair_k2`, `pair_king`, `pair_ibd1`, `pair_ibd2` and `pair_relationship`. For
         all the input's samples: `sample_unrelated`, `sample_family`, `sample_inbreeding`, `sample_heterozygosity`,
-        `sample_check` and `sample_n_relatives`, which is −1 for a sample that was not compared.
+        `sample_check` and `sample_n_relatives`, which is −1 for a sample that was not compared. With stated
+        parents, the columns of `.pedigree.tsv` as `pedigree_*`; with an X, `sample_inferred_sex` and its evidence.
 
     References
     ----------
@@ -111,7 +120,11 @@ def relate(
     (10, 145)
     """
     check_mergeable(genotypes, merge)
-    job = RelateJob(
+    if merge and against is not None:
+        raise BigfamError("A result against a cohort has samples of both, so it merges into neither. Leave out merge.")
+    job = relate_job(
+        against,
+        absent_is_reference,
         prefix=os.fspath(out) if out else None,
         genotypes=genotypes,
         filters=Filters.of(options),
@@ -126,4 +139,5 @@ def relate(
         if out:
             write_relatives_files(outputs, result.model, grm, result.matrix)
     arrays = spread_arrays(result.model.arrays, result.everyone, result.kept)
-    return for_input(xr.Dataset(arrays, attrs=result.model.summary), genotypes, merge)
+    found = xr.Dataset(arrays, attrs=result.model.summary)
+    return for_input(found, genotypes, merge) if against is None else found

@@ -99,7 +99,7 @@ relatives_files = [
 ]
 threads = _resource("--threads", type=int, metavar="N", help="Cores to use.  [default: all allowed]")
 resources = [
-    _input("--fam", metavar="FILE", help="A .fam or .psam with family IDs and parents, for input that has none."),
+    _input("--fam", metavar="FILE", help="A .fam or .psam with families, parents and sexes, for input without."),
     _input(
         "--hard-call-threshold",
         default=Resources.hard_call_threshold,

@@ -11,8 +11,9 @@ from bigfam.cohort import Source
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.runner import Runner
 from bigfam.io.genotypes.views import View, read_selected
+from bigfam.kernels import planes
 from bigfam.kernels.counts import count_codes
-from bigfam.kernels.layout import BLOCK, empty_block, row_bytes
+from bigfam.kernels.layout import BLOCK, LANES, empty_block, row_bytes
 from bigfam.kernels.missing import count_missing
 from bigfam.kernels.select import Selector, ascends, runs_of
 
@@ -108,6 +109,21 @@ def _count(span: slice, calls: Calls) -> Result:
         by_variant.append(count_codes(block, place.stop - place.start, len(missing)))
         count_missing(block, missing)
     return missing, np.concatenate(by_variant)
+
+
+def _sums_by_code(span: slice, calls: Calls, values: np.ndarray) -> Result:
+    turned = planes.empty_planes(calls.n_samples)
+    sums = np.zeros((len(values), len(turned) * LANES))
+    for place, block in calls.variants(span).blocks():
+        planes.transpose(block, turned)
+        for own, out in zip(values[:, span], sums, strict=True):
+            planes.add_sums(turned, 0, planes.code_table(own[place]), out)
+    return (sums[:, planes.swap_order(np.arange(calls.n_samples))],)
+
+
+def sums_by_code(runner: Runner, label: str, calls: Calls, values: np.ndarray) -> np.ndarray:
+    """Return each sample's sums, (sums, samples), of (sums, variants, 4) values: one for each code."""
+    return runner.over_variants(label, _sums_by_code, calls, values)[0]
 
 
 def count_here(calls: Calls) -> Result:

@@ -66,7 +66,7 @@ class StoredGram:
     means: np.ndarray
     n_variants: int
 
-    def times(self, columns: np.ndarray, coarse: bool = False) -> np.ndarray:
+    def times(self, columns: np.ndarray, coarse: bool = False, label: str = "") -> np.ndarray:
         return self.values @ columns
 
     @property

@@ -70,6 +70,19 @@ class Reading:
     rows: np.ndarray
     tally: Tally
 
+    def of_samples(self, members: np.ndarray) -> "Reading":
+        """Return what reading only some of the cohort's samples would give, or with a few more variants."""
+        cohort, sieve, missing = self.cohort, self.request.sieve, self.tally.missing
+        source = _narrowed(cohort.source, np.arange(len(cohort.variants)), members)
+        if sieve:
+            sieve = replace(sieve, spared=sieve.spared - (len(cohort.samples) - len(members)))
+        return replace(
+            self,
+            request=replace(self.request, kept=self.request.kept[members], sieve=sieve),
+            cohort=replace(cohort, samples=cohort.samples.take(members), source=source),
+            tally=replace(self.tally, missing=np.broadcast_to(missing, len(cohort.samples))[members]),
+        )
+
 
 @dataclass(frozen=True)
 class _Read:
@@ -82,7 +95,9 @@ class _Read:
 
 def _narrowed(source: Source | RealValues, rows: np.ndarray, samples: np.ndarray | None) -> Source | RealValues:
     if isinstance(source, RealValues):
-        return replace(source, rows=rows, columns=samples)
+        rows = rows if source.rows is None else source.rows[rows]
+        columns = samples if source.columns is None else source.columns[slice(None) if samples is None else samples]
+        return replace(source, rows=rows, columns=columns)
     return view_of(source, rows, np.arange(source.n_samples) if samples is None else samples)
 
 

@@ -196,7 +196,11 @@ class Runner:
         return results[0]
 
 
-def triangle(n_samples: int, size: int) -> list[tuple[slice, slice]]:
-    """Cut the lower triangle of the sample pairs into tiles; the half-size diagonal ones come last."""
-    cuts = [slice(first, min(first + size, n_samples)) for first in range(0, n_samples, size)]
-    return [(a, b) for at, a in enumerate(cuts) for b in cuts[:at]] + [(a, a) for a in cuts]
+def strips(start: int, stop: int, size: int) -> list[slice]:
+    return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+def triangle(n_samples: int, size: int, first_new: int = 0) -> list[tuple[slice, slice]]:
+    """Cut the lower triangle of the sample pairs, from row `first_new` on, into tiles. The diagonal ones come last."""
+    earlier, cuts = strips(0, first_new, size), strips(first_new, n_samples, size)
+    return [(a, b) for at, a in enumerate(cuts) for b in earlier + cuts[:at]] + [(a, a) for a in cuts]

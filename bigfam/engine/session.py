@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -18,7 +18,7 @@ from bigfam.io.genotypes.calling import Rules
 from bigfam.io.places import writable_folder
 from bigfam.io.tables.sources import reading_for
 from bigfam.options import Resources
-from bigfam.progress import Monitor
+from bigfam.progress import Monitor, PartMonitor
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 600
@@ -32,6 +32,11 @@ class Session:
     @property
     def monitor(self) -> Monitor:
         return self.runner.monitor
+
+    def for_part(self, prefix: str) -> "Session":
+        """Return the session for a part of the run, whose warnings start with a `prefix`."""
+        runner = replace(self.runner, monitor=PartMonitor(self.monitor, prefix))
+        return Session(runner, replace(self.reader, runner=runner))
 
 
 def _client(address: str | None, stack: ExitStack, monitor: Monitor) -> Any:

@@ -59,6 +59,7 @@ class Outputs:
         self.wanted = {output.suffix: output for output in table if output.wanted}
         self._staged = Staging()
         self._begun: set[str] = set()
+        self._work_dir: File | None = None
 
     def name(self, suffix: str) -> str:
         return self.prefix + suffix
@@ -83,8 +84,15 @@ class Outputs:
             if work_dir is not None and _covers(target, _resolved(work_dir)):
                 raise BigfamError(f"The output {name} would replace the work folder {work_dir}. Move one of them.")
 
+    def add(self, rows: Sequence[Output]) -> None:
+        """Add and check the outputs whose names come from the inputs' tables. That is still before any pass."""
+        self.table = [*self.table, *rows]
+        self.wanted |= {output.suffix: output for output in rows if output.wanted}
+        self.check(self._work_dir)
+
     def check(self, work_dir: File | None = None) -> None:
         """Refuse outputs that would replace an input, each other or anything foreign, or that cannot be written."""
+        self._work_dir = work_dir
         for output in self.wanted.values():
             name = self.name(output.suffix)
             if not output.may_be_url:

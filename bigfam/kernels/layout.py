@@ -36,7 +36,7 @@ def row_bytes(n_samples: int) -> int:
 def address_of(array: np.ndarray) -> int:
     """Return where a C-contiguous array starts. Every call of a kernel asks, and NumPy's way takes thrice as long."""
     if array.size and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data
 
 

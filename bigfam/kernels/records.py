@@ -22,7 +22,7 @@ def _read_even_line(line: np.ndarray, out: np.ndarray) -> int:
 
 @kernel
 def _read_line(text: np.ndarray, at: int, line: np.ndarray, least_dp: int, least_gq: int, out: np.ndarray) -> int:
-    """Return how many calls were too shallow or unsure, or -1 if the line is not plain."""
+    """Return how many calls were too shallow or unsure, or -1 if the line is not plain. `line[6]` counts haploids."""
     end, count, judged = line[1], 0, max(line[3], line[4])
     for sample in range(out.shape[0]):
         if at >= end:
@@ -42,6 +42,9 @@ def _read_line(text: np.ndarray, at: int, line: np.ndarray, least_dp: int, least
         elif first == _DOT:
             out[sample] = -1
             at += 1
+        elif _ZERO <= first <= _NINE:
+            out[sample] = 2 * np.int8(first == _ZERO + line[5] if line[5] else first != _ZERO)
+            at, line[6] = at + 1, line[6] + 1
         else:
             return -1
         field = 0
@@ -79,16 +82,17 @@ def _read_lines(text: np.ndarray, lines: np.ndarray, dp: int, gq: int, out: np.n
             low[row] = _read_line(text, at, lines[row], dp, gq, out[row])
 
 
-def read_gt(text: bytes, lines: np.ndarray, n_samples: int, dp: int, gq: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return copies, and each line's number of calls that were set to missing for a DP or GQ below the given ones.
+def read_gt(text: bytes, lines: np.ndarray, n_samples: int, dp: int, gq: int) -> tuple[np.ndarray, ...]:
+    """Return copies; each line's calls that were set to missing for a DP or GQ below the given ones; and its haploids.
 
-    That number is -1 unless every call is two one-digit alleles or is missing. A row of `lines` is where the samples
-    start and end; 0 for GT alone, 1 for GT first, or else -1; the places in FORMAT of DP and GQ, or 0; and the
-    allele to count, or 0 for all alternates.
+    The first count is -1 unless every call is one or two one-digit alleles, or is missing. A row of `lines` is where
+    the samples start and end; 0 for GT alone, 1 for GT first, or else -1; the places in FORMAT of DP and GQ, or 0; and
+    the allele to count, or 0 for all alternates.
     """
     out, low = np.empty((len(lines), n_samples), dtype=np.int8), np.empty(len(lines), dtype=np.int64)
-    _read_lines(np.frombuffer(text, dtype=np.uint8), np.ascontiguousarray(lines), dp, gq, out, low)
-    return out, low
+    with_counts = np.ascontiguousarray(np.column_stack([lines, np.zeros(len(lines), dtype=np.int64)]))
+    _read_lines(np.frombuffer(text, dtype=np.uint8), with_counts, dp, gq, out, low)
+    return out, low, with_counts[:, -1]
 
 
 @kernel

@@ -14,7 +14,7 @@ from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import DenseMatrix, Matrix, PackedMatrix
 from bigfam.engine.reader import Reading
 from bigfam.engine.runner import Runner
-from bigfam.errors import BigfamError
+from bigfam.errors import BigfamError, TooSmallError
 from bigfam.io.genotypes import wanted
 from bigfam.io.genotypes.pieces import MAF_ALLOWANCE
 from bigfam.kernels.layout import HET, HOM_ALT, HOM_REF, MISSING
@@ -56,7 +56,7 @@ def _warn_of_autosomes(runner: Runner, reading: Reading) -> None:
         seen[contig_key(name)] += count
     if isinstance(cohort.source, RealValues) or not (numbered := wanted.numbered_contigs(None) & set(seen)):
         return
-    (codes, keys), highest = cohort.variants.contig_codes, max(int(key) for key in seen if key.isdecimal())
+    (codes, keys), highest = cohort.variants.contig_codes, reading.tally.highest_contig
     haploid = np.flatnonzero(np.isin(keys, wanted.PROBED_CONTIGS)[codes])[:_PROBED_VARIANTS]
     sign = f"there is also a chromosome {highest}" if highest > 26 else "there is also an X" if "X" in seen else ""
     usual = np.median([seen[key] for key in map(str, range(1, wanted.HUMAN_AUTOSOMES + 1)) if key in seen] or [2**62])
@@ -84,7 +84,7 @@ def check_left(count: int, dropped: Mapping[str, int], cohort: Cohort, least: in
     ordered = {reason: dropped[reason] for reason in wanted.REASONS if dropped.get(reason)}
     if count < least:
         reasons = ", ".join(f"{number:,} {reason}" for reason, number in ordered.items())
-        raise BigfamError(
+        raise TooSmallError(
             f"{cohort.origin}: {'only one' if count else 'no'} variant is left ({reasons or 'none dropped'}). "
             f"{_changed(cohort)}Loosen the filters, or use more variants."
         )
@@ -147,7 +147,7 @@ def _fitted(runner: Runner, reading: Reading, missed: np.ndarray, overall: np.nd
     for_fit, sieve, cohort = reading.request.wanted.for_fit, reading.request.sieve, reading.cohort
     fitted = np.flatnonzero((missed <= mind) & ((np.maximum(missed, overall) < 1) | (not for_fit)))
     if len(fitted) < 1 + for_fit:
-        raise BigfamError(
+        raise TooSmallError(
             f"{cohort.origin}: {len(fitted)} of {len(missed):,} samples have calls for at least {1 - mind:.0%} "
             f"of the variants, and {'two are' if for_fit else 'one is'} needed (the best has {1 - missed.min():.0%}). "
             f"{_changed(cohort)}{'Raise --mind, or add samples' if missed.min() < 1 else 'Give sure, diploid calls'}."

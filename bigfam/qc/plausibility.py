@@ -5,14 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from bigfam.cohort import Cohort
-from bigfam.engine.calls import Calls, count_calls, few_runs
-from bigfam.engine.checkpoints import Result
+from bigfam.engine.calls import Calls, count_calls, few_runs, sums_by_code
 from bigfam.engine.runner import Runner
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.calling import UNCERTAIN
 from bigfam.io.genotypes.wanted import evenly
-from bigfam.kernels import planes
-from bigfam.kernels.layout import COPIES, HOM_ALT, HOM_REF, LANES, MISSING
+from bigfam.kernels.layout import COPIES, HOM_ALT, HOM_REF, MISSING
 from bigfam.options import Filters
 from bigfam.qc.filters import variant_sums
 from bigfam.qc.matching import AMBIGUOUS, MIN_OVERLAP, UNKNOWN, Match
@@ -31,17 +29,6 @@ def _calls(cohort: Cohort, rows: np.ndarray, most_samples: int | None = None) ->
     return Calls.of(cohort.packed("projection"), rows, few_runs(n, most_samples or n))
 
 
-def _sums_by_code(calls: Calls, values: np.ndarray) -> Result:
-    """Return each sample's sums of (sums, variants, 4) values, one for each code."""
-    turned = planes.empty_planes(calls.n_samples)
-    sums = np.zeros((len(values), len(turned) * LANES))
-    for place, block in calls.blocks():
-        planes.transpose(block, turned)
-        for own, out in zip(values, sums, strict=True):
-            planes.add_sums(turned, 0, planes.code_table(own[place]), out)
-    return (sums[:, planes.swap_order(np.arange(calls.n_samples))],)
-
-
 def refuse_variant_only(runner: Runner, cohort: Cohort, match: Match, mean: np.ndarray) -> None:
     """Refuse samples that have alternate alleles, and hardly a call without one. `mean` is the model's."""
     # A file of one sample may name only the allele that it has, as the alternate.
@@ -52,7 +39,7 @@ def refuse_variant_only(runner: Runner, cohort: Cohort, match: Match, mean: np.n
     values = np.zeros((3, len(some.rows), 4))
     values[0, :, HOM_REF] = values[1, :, HOM_ALT] = 1
     values[2] = (1 - some.oriented(mean)[:, None] / 2) ** 2 * (COPIES >= 0)
-    reference, alternate, expected = runner.one("checking", _sums_by_code, _calls(cohort, some.rows), values)[0]
+    reference, alternate, expected = sums_by_code(runner, "checking", _calls(cohort, some.rows), values)
     lacking = (expected >= _FEWEST_EXPECTED) & (reference <= _FEW_OF_EXPECTED * expected)
     if (found := np.flatnonzero(lacking & (alternate >= _FEWEST_ALTERNATE))).size:
         raise BigfamError(

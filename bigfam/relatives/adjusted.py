@@ -6,8 +6,8 @@ The evidence is PC-Relate's kinship, KING's, and the shared segments. Only the f
 learnt once, from samples that KING finds unrelated.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -39,6 +39,15 @@ class Supplied:
 
 
 @dataclass(frozen=True)
+class Ancestry:
+    """`known` are related pairs of the training set's members, if the search has not come by those."""
+
+    components: Components
+    frequencies: Frequencies
+    known: Pairs = field(default_factory=Pairs.of)
+
+
+@dataclass(frozen=True)
 class Adjusted:
     """`kinship` has the pairs of the `verdict`, and `king` those that KING accepts among all that were measured.
 
@@ -57,7 +66,10 @@ class Adjusted:
 
 @dataclass(frozen=True)
 class Adjuster:
-    """The fitted samples' calls: `matrix` for kinship and `pruned` for components, each with its variants."""
+    """The fitted samples' calls: `matrix` for kinship and `pruned` for components, each with its variants.
+
+    Only the pairs with a sample from `first_new` on are sought.
+    """
 
     runner: Runner
     plan: Plan
@@ -68,6 +80,7 @@ class Adjuster:
     pruned_variants: Variants
     options: Relatedness
     supplied: Supplied
+    first_new: int = 0
 
     @cached_property
     def _noise(self) -> float:
@@ -90,7 +103,12 @@ class Adjuster:
             asked = max(asked, chance_deviations(len(self.samples)) * self._noise)
         return min(asked, self._related)
 
-    def _ancestry(self, candidates: Candidates) -> tuple[Components, Frequencies]:
+    @property
+    def _clear(self) -> float:
+        """Below this, the audit's own pairs may be noise."""
+        return self._lowest + 3 * KING_NOISE * self._noise
+
+    def _ancestry(self, candidates: Candidates) -> Ancestry:
         runner, plan, training, scores = self.runner, self.plan, self.supplied.training, self.supplied.scores
         if training is None:
             related = candidates.by_king.pairs.above(self._related)
@@ -100,41 +118,39 @@ class Adjuster:
             components = fit_ancestry(runner, plan, self.pruned, self.pruned_variants, training)
         else:
             components = Components(scores, scores)
-        return components, Frequencies.fit(runner, plan, self.matrix, components.ancestry, training)
+        return Ancestry(components, Frequencies.fit(runner, plan, self.matrix, components.ancestry, training))
 
-    def _screened(self, candidates: Candidates, frequencies: Frequencies, clear: float) -> list[np.ndarray]:
-        return [
-            screen_adjusted(self.runner, self.plan, self.matrix, self._traits, frequencies, threshold, chosen)
-            for threshold, chosen in (
-                (self._lowest if candidates.audited is None else clear, candidates.audited),
-                (self._lowest, candidates.hubs),
-            )
-            if chosen is None or len(chosen)
-        ]
+    def _screened(self, candidates: Candidates, frequencies: Frequencies) -> list[np.ndarray]:
+        screened = partial(screen_adjusted, self.runner, self.plan, self.matrix, self._traits, frequencies)
+        if candidates.audited is None:
+            return [screened(self._lowest, first_new=self.first_new)]
+        found, is_new = [screened(self._clear, candidates.audited)], candidates.hubs >= self.first_new
+        for hubs, first_partner in ((candidates.hubs[is_new], 0), (candidates.hubs[~is_new], self.first_new)):
+            if len(hubs):
+                found.append(screened(self._lowest, hubs, first_partner))
+        return found
 
-    def _judged(self, candidates: Candidates) -> Adjusted:
+    def _weighed(self, ancestry: Ancestry, index: np.ndarray) -> Adjusted:
+        """Measure and judge (pairs, 2) samples, of those that the `ancestry` is of."""
         runner, as_given, threshold = self.runner, self.supplied.scores is not None, self.options.min_kinship
-        clear = self._lowest + 3 * KING_NOISE * self._noise  # below this, the audit's own pairs may be noise
-        with runner.monitor.stage("ancestry"):
-            components, frequencies = self._ancestry(candidates)
-        with runner.monitor.stage("adjustment"):
-            index = np.concatenate([candidates.by_king.pairs.index, *self._screened(candidates, frequencies, clear)])
-            sums = pcrelate.measure_sums(runner, frequencies, index)
-            plain = Correction.none(len(self.samples))
-            correction = plain if as_given else Correction.settled(frequencies, sums, self._related)
-            measured = pcrelate.estimates(sums, correction)
-            ratio, f = pcrelate.heterozygosity(sums, correction), pcrelate.inbreeding(sums, correction)
-            background = Background(
-                heterozygosity=ratio,
-                inbreeding=f,
-                leverage=frequencies.leverage,
-                noise=self._noise,
-                n_variants=self.matrix.n_variants,
-                whole=components.whole,
-            )
-            pairs = measured.take(np.fmax(measured.kinship, measured.king) >= self._lowest)
-            segments = read_segments(runner, self.matrix, self.variants, pairs)
-            verdict = judge_pairs(pairs, segments, background, threshold=threshold, as_given=as_given)
+        components, frequencies = ancestry.components, ancestry.frequencies
+        sums = pcrelate.measure_sums(runner, frequencies, index)
+        plain = Correction.none(len(frequencies.basis))
+        correction = plain if as_given else Correction.settled(frequencies, sums, self._related)
+        measured = pcrelate.estimates(sums, correction)
+        ratio, f = pcrelate.heterozygosity(sums, correction), pcrelate.inbreeding(sums, correction)
+        background = Background(
+            heterozygosity=ratio,
+            inbreeding=f,
+            leverage=frequencies.leverage,
+            noise=self._noise,
+            n_variants=self.matrix.n_variants,
+            whole=components.whole,
+            n_compared=len(self.samples),
+        )
+        pairs = measured.take(np.fmax(measured.kinship, measured.king) >= self._lowest)
+        segments = read_segments(runner, replace(self.matrix, calls=frequencies.calls), self.variants, pairs)
+        verdict = judge_pairs(pairs, segments, background, threshold=threshold, as_given=as_given)
 
         def measure(index: np.ndarray) -> Pairs:
             if not len(index):
@@ -142,31 +158,44 @@ class Adjuster:
             more = pcrelate.estimates(pcrelate.measure_sums(runner, frequencies, index, sums.by_sample), correction)
             return more if as_given else replace(more, kinship=background.by_king(more))
 
-        search = candidates.audit(verdict.pairs.above(clear)) | {
-            "components": components.ancestry.shape[1],
-            "training_samples": int(frequencies.training.sum()),
-            "measured_pairs": len(measured),
-            "pairs_with_segments": int(np.isfinite(verdict.pairs.ibd1).sum()),
-        }
         return Adjusted(
             verdict=verdict,
-            kinship=Kinship(verdict.pairs, candidates.by_king.divergent, measure),
-            king=replace(candidates.by_king, pairs=measured.as_king().above(threshold)),
+            kinship=Kinship(verdict.pairs, None, measure),
+            king=Kinship(measured.as_king().above(threshold), None),
             checks=check_samples(frequencies, ratio, f, verdict.pairs.above(background.margin)),
             rarity=np.maximum(frequencies.own_share, verdict.drift),
             provisional=components.real,
-            search=search,
+            search={
+                "components": components.ancestry.shape[1],
+                "training_samples": int(frequencies.training.sum()),
+                "measured_pairs": len(measured),
+                "pairs_with_segments": int(np.isfinite(verdict.pairs.ibd1).sum()),
+            },
+        )
+
+    def _judged(self, candidates: Candidates) -> Adjusted:
+        with self.runner.monitor.stage("ancestry"):
+            ancestry = self._ancestry(candidates)
+        with self.runner.monitor.stage("adjustment"):
+            index = np.concatenate([candidates.by_king.pairs.index, *self._screened(candidates, ancestry.frequencies)])
+            result = self._weighed(ancestry, index)
+        return replace(
+            result,
+            kinship=replace(result.kinship, divergent=candidates.by_king.divergent),
+            king=replace(candidates.by_king, pairs=result.king.pairs),
+            search=candidates.audit(result.verdict.pairs.above(self._clear)) | result.search,
         )
 
     def run(self) -> Adjusted:
         runner, plan, exhaustive, reason = self.runner, self.plan, self.options.exhaustive, {}
         if not (exhaustive or king.is_small(self.matrix)):
             try:
-                return self._judged(by_segments(runner, plan, self.matrix, self.variants, self.samples, self._lowest))
+                searched = (self.matrix, self.variants, self.samples)
+                return self._judged(by_segments(runner, plan, *searched, self._lowest, self.first_new))
             except UntrustedError as error:
                 reason = {"reason": str(error)}
         with runner.monitor.stage("kinship"):
             lowest = min(self.options.min_kinship, self._related)
-            by_king = king.find_kinship(runner, plan, self.matrix, lowest, exhaustive)
+            by_king = king.find_kinship(runner, plan, self.matrix, lowest, exhaustive, self.first_new)
         result = self._judged(Candidates(by_king))
         return replace(result, search=result.search | reason)

@@ -9,7 +9,7 @@ import numpy as np
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
-from bigfam.engine.runner import Runner, triangle
+from bigfam.engine.runner import Runner, strips, triangle
 from bigfam.kernels import planes
 from bigfam.kernels import screen as kernel
 from bigfam.relatives import screen
@@ -70,12 +70,13 @@ def screen_adjusted(
     frequencies: Frequencies,
     threshold: float,
     chosen: np.ndarray | None = None,
+    first_new: int = 0,
 ) -> np.ndarray:
-    """Return the (pairs, 2) samples that may reach the threshold: of all, or with one of the `chosen`."""
+    """Return the pairs that may reach the threshold, of a sample from `first_new` on with any, or a `chosen` one."""
     n, found, total = matrix.n_samples, [], 0
     if threshold <= 0 or matrix.n_variants < kernel.LOOK:
-        plan.check_pairs(n * (n - 1) // 2)
-        return np.column_stack(np.tril_indices(n, -1))
+        plan.check_pairs((n * (n - 1) - first_new * (first_new - 1)) // 2)
+        return np.column_stack(np.tril_indices(n - first_new, first_new - 1, n)) + np.array([first_new, 0])
 
     def take(_: object, result: Result) -> None:
         nonlocal total
@@ -87,9 +88,8 @@ def screen_adjusted(
     # A power of two, so that the memory that happens to be free does not change the key of a checkpoint.
     size, common = design.tile(plan), (design, matrix.n_variants, 2 ** plan.most_pairs.bit_length())
     if chosen is None:
-        runner.each("adjusted screen", _screen_tile, triangle(n, size), common, take)
+        runner.each("adjusted screen", _screen_tile, triangle(n, size, first_new), common, take)
     else:
         rows = runner.one("audit", screen.side_of, chosen, design)
-        strips = [slice(first, min(first + size, n)) for first in range(0, n, size)]
-        runner.each("audit", _audit_strip, strips, (chosen, rows, *common), take)
+        runner.each("audit", _audit_strip, strips(first_new, n, size), (chosen, rows, *common), take)
     return np.concatenate(found)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigfam.cohort import Samples, Variants
 from bigfam.engine import solvers
-from bigfam.engine.gram import StoredGram, StreamedGram
+from bigfam.engine.gram import Gram, StreamedGram
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
 from bigfam.engine.runner import Runner
@@ -84,11 +84,11 @@ def training_set(
 
 
 def _solve(
-    gram: StreamedGram, stored: StoredGram | None, variants: Variants, training: np.ndarray, k: int
+    gram: StreamedGram, solving: Gram, learners: np.ndarray | slice, variants: Variants, training: np.ndarray, k: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Return scores, a mask of the components above the noise, and what each genome-wide one adds to a kinship.
 
-    The last value is the last eigenvalue, in samples' variances.
+    The last value is the last eigenvalue, in samples' variances. `solving` is the `learners`' block of the `gram`.
     Samples are scaled down to the median variance, or each of a more diverse minority would stand above the noise.
     """
     variances = gram.variances[training]
@@ -103,9 +103,8 @@ def _solve(
         return columns
 
     def apply(vectors: np.ndarray) -> np.ndarray:
-        columns = spread(vectors)
-        product = stored.times(columns) if stored else gram.times(columns, effort.thrifty, "provisional fit")
-        return scale * centred(product[training])
+        product = solving.times(spread(vectors)[learners], effort.thrifty, "provisional fit")
+        return scale * centred(product[training[learners]])
 
     calls = len(training) * gram.n_variants
     effort = solvers.effort_for(calls) if calls <= _MANY_CALLS else replace(solvers.THRIFTY, max_passes=_FEW_PASSES)
@@ -123,17 +122,37 @@ def _solve(
     return scores / np.maximum(values, 1e-9), real, wide * values * third / 2, values[-1] * scale.max() ** 2
 
 
+def _block_of(gram: StreamedGram, learners: np.ndarray | slice) -> Gram:
+    """Return the learners' part of a Gram matrix, in the form that is quickest to multiply by."""
+    if isinstance(learners, slice):
+        is_small = gram.matrix.n_samples <= _STORED and gram.plan.fits(gram.plan.stored(1))
+        return gram.store() if is_small else gram
+    assert isinstance(gram.matrix, PackedMatrix)
+    return replace(gram, matrix=at_hand(gram.runner, gram.plan, gram.matrix.samples(learners)))
+
+
+def at_hand(runner: Runner, plan: Plan, matrix: PackedMatrix) -> PackedMatrix:
+    """A few samples from all over a file cost as much to read as all, so they are read once if there is room."""
+    size = matrix.n_samples * matrix.n_variants / 4
+    return matrix.in_memory() if not runner.client and plan.fits(plan.randomized(AUTO_COMPONENTS[0]) + size) else matrix
+
+
 def fit_ancestry(
-    runner: Runner, plan: Plan, matrix: PackedMatrix, variants: Variants, training: np.ndarray
+    runner: Runner,
+    plan: Plan,
+    matrix: PackedMatrix,
+    variants: Variants,
+    training: np.ndarray,
+    learners: np.ndarray | slice = slice(None),
 ) -> Components:
+    """The `training` set was chosen among the `learners`."""
     variants = variants.take(screen.evenly(len(variants)))
     gram = StreamedGram(runner, plan, screen.thinned(matrix), first=first_half(variants), room=runner.room)
-    stored = gram.store() if len(training) <= _STORED and plan.fits(plan.stored(1)) else None
-    size = int(training.sum())
-    each = _SAMPLES_EACH if 2 * size >= len(training) else _SAMPLES_EACH_AMONG_KIN
+    solving, size = _block_of(gram, learners), int(training.sum())
+    each = _SAMPLES_EACH if 2 * size >= len(training[learners]) else _SAMPLES_EACH_AMONG_KIN
     most = max(min(size // each, gram.n_variants // _SAMPLES_EACH), 1)
     for count in AUTO_COMPONENTS:  # more are fitted for as long as the last still matters
-        scores, real, effect, last = _solve(gram, stored, variants, training, min(count, most))
+        scores, real, effect, last = _solve(gram, solving, learners, variants, training, min(count, most))
         if effect[-1] < _MATTERS_MUCH or count >= most:
             break
         if not plan.fits(plan.randomized(2 * count + 4)):

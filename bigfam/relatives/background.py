@@ -19,7 +19,8 @@ _MOST_TYPICAL = 0.1
 class Background:
     """Each sample's heterozygotes over those of its ancestry and its f, NaN if unknown, and the noise of kinship.
 
-    `whole` says that the components hold every ancestry that is common in the cohort.
+    `whole` says that the components hold every ancestry that is common in the cohort. Of that, `n_compared` samples
+    were compared; these may be fewer.
     """
 
     heterozygosity: np.ndarray
@@ -28,6 +29,7 @@ class Background:
     noise: float
     n_variants: int
     whole: bool
+    n_compared: int
 
     @property
     def margin(self) -> float:
@@ -42,7 +44,7 @@ class Background:
     @property
     def chance(self) -> float:
         """The kinship that some pair of outbred strangers may reach."""
-        return chance_deviations(len(self.inbreeding)) * self.noise
+        return chance_deviations(self.n_compared) * self.noise
 
     @property
     def blind(self) -> np.ndarray:

@@ -66,19 +66,31 @@ def loss_bound(lost: int, total: int) -> float:
 
 
 def by_segments(
-    runner: Runner, plan: Plan, matrix: PackedMatrix, variants: Variants, samples: Samples, threshold: float
+    runner: Runner,
+    plan: Plan,
+    matrix: PackedMatrix,
+    variants: Variants,
+    samples: Samples,
+    threshold: float,
+    first_new: int = 0,
 ) -> Candidates:
-    n = len(samples)
+    """Search for the pairs that have a sample from `first_new` on. Only those samples are audited."""
+    n, n_new = len(samples), len(samples) - first_new
+    if first_new and n_new * _LARGEST_AUDIT < _AUDIT_SAMPLES:
+        raise UntrustedError("the new samples are too few to audit a search by shared segments")
     with runner.monitor.stage("segments"):
         windows = segments.choose_windows(runner, matrix, variants, threshold)
-        found = segments.search_segments(runner, plan, matrix.calls, windows) if windows else None
+        found = segments.search_segments(runner, plan, matrix.calls, windows, first_new) if windows else None
     if found is None or len(found[1]) > _MOST_HUBS * n:
         raise UntrustedError("shared segments cannot tell relatives from strangers at these variants")
     with runner.monitor.stage("kinship"):
         pairs = king.measure_pairs(runner, screen.thinned(matrix).calls, found[0])
-    distant = len(pairs.above(DEGREE_BOUNDS[3])) - len(pairs.above(DEGREE_BOUNDS[1]))
-    size = max(_AUDIT_PAIRS * n // max(2 * distant, 1), _AUDIT_SAMPLES)
-    if size > _LARGEST_AUDIT * n:
+    is_distant = (pairs.kinship >= DEGREE_BOUNDS[3]) & ~(pairs.kinship >= DEGREE_BOUNDS[1])
+    n_distant_ends = int(np.count_nonzero(pairs.index[is_distant] >= first_new))
+    size = max(_AUDIT_PAIRS * n_new // max(n_distant_ends, 1), _AUDIT_SAMPLES)
+    if size > _LARGEST_AUDIT * n_new:
         raise UntrustedError("shared segments showed too few distant relatives to audit")
-    audited = np.sort(np.random.default_rng(0).choice(samples.sorted_order, size, replace=False))
-    return Candidates(Kinship(pairs, None), found[1], audited)
+    by_id = samples.sorted_order[samples.sorted_order >= first_new]
+    return Candidates(
+        Kinship(pairs, None), found[1], np.sort(np.random.default_rng(0).choice(by_id, size, replace=False))
+    )

@@ -99,8 +99,10 @@ def is_small(matrix: PackedMatrix) -> bool:
     return matrix.n_samples**2 / 2 * matrix.n_variants < _SMALL
 
 
-def find_kinship(runner: Runner, plan: Plan, matrix: PackedMatrix, threshold: float, exhaustive: bool) -> Kinship:
-    """Return the pairs with a kinship of at least `threshold`."""
+def find_kinship(
+    runner: Runner, plan: Plan, matrix: PackedMatrix, threshold: float, exhaustive: bool, first_new: int = 0
+) -> Kinship:
+    """Return the pairs with a kinship of at least `threshold`, and with a sample from `first_new` on."""
     calls, n = matrix.calls, matrix.n_samples
     design = None if exhaustive or is_small(matrix) else screen.design_screen(runner, matrix, threshold)
     found, divergent, total = [], np.zeros(n, dtype=np.int64), 0
@@ -115,9 +117,10 @@ def find_kinship(runner: Runner, plan: Plan, matrix: PackedMatrix, threshold: fl
 
     if design is None:
         size = plan.tile(n, _TILE, 24, 2 * _BLOCKS_AT_ONCE * BLOCK / 4)
-        runner.each("kinship, all pairs", _count_tile, triangle(n, size), (calls, threshold), take)
+        runner.each("kinship, all pairs", _count_tile, triangle(n, size, first_new), (calls, threshold), take)
     else:
-        runner.each("kinship screen", _screen_tile, triangle(n, design.tile(plan)), (calls, threshold, design), take)
+        tiles = triangle(n, design.tile(plan), first_new)
+        runner.each("kinship screen", _screen_tile, tiles, (calls, threshold, design), take)
     measure = partial(measure_pairs, runner, calls)
     pairs = measure(np.concatenate(found))
     return Kinship(pairs.above(threshold), divergent if design is None else None, measure)

@@ -69,6 +69,12 @@ class Frequencies:
         fitted[:, 0] += matrix.mean * count**0.5
         return cls(matrix.calls, training, basis, fitted / 2, absorbed)
 
+    def samples(self, which: np.ndarray) -> Self:
+        """Return the same for some samples, among whom is all of the training set."""
+        return type(self)(
+            self.calls.samples(which), self.training[which], self.basis[which], self.slopes, self.absorbed[which]
+        )
+
     @property
     def leverage(self) -> np.ndarray:
         """About one over the number of training samples of a sample's ancestry."""

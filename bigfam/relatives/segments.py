@@ -15,7 +15,7 @@ from bigfam.engine.calls import Calls
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
-from bigfam.engine.runner import Runner
+from bigfam.engine.runner import Runner, strips
 from bigfam.kernels import planes
 from bigfam.kernels import segments as kernel
 from bigfam.kernels.layout import GROUP, empty_block, round_up
@@ -198,18 +198,19 @@ def choose_windows(runner: Runner, matrix: PackedMatrix, variants: Variants, thr
     return best
 
 
-def _strips(n_samples: int, size: int, slots: int) -> list[tuple[slice, ...]]:
+def _strips(n_samples: int, first_new: int, size: int, slots: int) -> list[tuple[slice, ...]]:
     """Return each task's rows and then its columns, a diagonal tile first; the longest tasks come first."""
-    cuts = [slice(first, min(first + size, n_samples)) for first in range(0, n_samples, size)]
-    step = int(np.clip(len(cuts) ** 2 // (8 * slots), 1, _TILES_A_TASK))
-    tasks = [(rows, *cuts[at::-1][k : k + step]) for at, rows in enumerate(cuts) for k in range(0, at + 1, step)]
+    earlier, cuts = strips(0, first_new, size), strips(first_new, n_samples, size)
+    step = int(np.clip(len(cuts) * len(earlier + cuts) // (8 * slots), 1, _TILES_A_TASK))
+    columns = [cuts[at::-1] + earlier for at in range(len(cuts))]
+    tasks = [(own[0], *own[first : first + step]) for own in columns for first in range(0, len(own), step)]
     return sorted(tasks, key=lambda task: (task[0] == task[1]) - 2 * len(task))
 
 
-def search_segments(runner: Runner, plan: Plan, calls: Calls, windows: Windows) -> Result | None:
+def search_segments(runner: Runner, plan: Plan, calls: Calls, windows: Windows, first_new: int = 0) -> Result | None:
     """Return (pairs, 2) candidates, and the hubs, whose relatives must be found another way.
 
-    None if the candidates are more than the screen would cost or the memory holds.
+    Each pair has a sample from `first_new` on. None if they are more than the screen would cost or the memory holds.
     """
     n, found = calls.n_samples, []
     most = max(min(int(n * n * _SCREENING / (_MEASURING * calls.n_variants)), 50 * n), n)
@@ -228,7 +229,7 @@ def search_segments(runner: Runner, plan: Plan, calls: Calls, windows: Windows) 
         runner.each(
             "segment search",
             _search_strip,
-            _strips(n, size, plan.slots),
+            _strips(n, first_new, size, plan.slots),
             (calls, windows, cell, min(most, 100 * size)),
             take,
         )

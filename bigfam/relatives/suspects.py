@@ -16,7 +16,6 @@ _DEVIATIONS, _LEAST_EXCESS, _LEAST_INBREEDING = 5, 0.06, 0.1
 _NEIGHBOURS = 20
 # A pedigree has at most eight unrelated lines within the third degree, so most of many relatives are related too.
 _MANY_RELATIVES, _FEW_LINKS = 10, 0.15
-_NAMED = 5
 _SUSPECT = "Such samples are scored, and link no families. Check them, or --remove them."
 _WARNINGS = {
     HETEROZYGOUS: ("More heterozygous than their ancestry explains, as when DNA is contaminated", _SUSPECT),
@@ -103,8 +102,7 @@ def warnings_about(checks: Checks, samples: Samples) -> list[str]:
     messages = []
     for verdict, (cause, effect) in _WARNINGS.items():
         found = np.flatnonzero(checks.verdict == verdict)
-        names = [samples.name(at) for at in found[np.argsort(-np.abs(checks.heterozygosity[found] - 1))][:_NAMED]]
-        more = f" and {len(found) - _NAMED:,} more (see the check of each sample)" if len(found) > _NAMED else ""
-        if names:
-            messages.append(f"{cause}: {', '.join(names)}{more}. {effect}")
+        if len(found):
+            names = samples.some_names(found[np.argsort(-np.abs(checks.heterozygosity[found] - 1))])
+            messages.append(f"{cause}: {names}. {effect}")
     return messages

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from bigfam.model import RELATED, UNRELATED, Model
 from bigfam.report import verdict
 
 Lines = list[tuple[str, str]]
+_MOST_CHOICES = 4
 
 
 def counted(counts: Mapping[str, int]) -> str:
@@ -55,9 +56,36 @@ def unrelated_lines(model: Model) -> Lines:
         return []
     kept, checks = int(model["sample_unrelated"].sum()), Counter(model["sample_check"].tolist())
     flagged = counted({name.replace("_", " "): count for name, count in checks.items() if name not in ("ok", "NA")})
-    lines = [("Unrelated", f"{kept:,} samples, leaving out {len(model['sample_unrelated']) - kept:,}")]
+    which = "new samples can join the cohort" if "against" in model.summary else "samples"
+    lines = [("Unrelated", f"{kept:,} {which}, leaving out {model.is_new.sum() - kept:,}")]
     if "ok" in checks:
         lines.append(("Checks", flagged or "no sample stands out"))
+    return lines
+
+
+def exchange_text(exchange: Mapping[str, Any]) -> str:
+    choices = ", or ".join(" and ".join(pair) for pair in exchange["choices"][:_MOST_CHOICES])
+    comma = "," if len(exchange["choices"]) > 1 else ""
+    return f"Exchanging {choices}{comma} would resolve {verdict.plural(exchange['n_resolved'], 'contradiction')}."
+
+
+def _sex_text(sex: Mapping[str, Any]) -> str:
+    if sex["doubt"]:
+        return "not inferred"
+    inferred = counted({"not clear" if name == "NA" else name: count for name, count in sex["inferred"].items()})
+    if not sex["n_compared"]:
+        return f"{inferred}; none is stated"
+    return f"{inferred}; " + (f"{sex['n_differing']:,} not as stated" if sex["n_differing"] else "all as stated")
+
+
+def identity_lines(summary: Mapping[str, Any]) -> Lines:
+    """Sum up the checks of the pedigree and of sex, where they were made."""
+    lines = []
+    if pedigree := summary.get("pedigree"):
+        pairs = verdict.plural(sum(pedigree["verdicts"].values()), "pair")
+        lines.append(("Pedigree", f"{pairs} to the second degree: {counted(pedigree['verdicts']) or 'none to check'}"))
+    if sex := summary.get("sex"):
+        lines.append(("Sex", _sex_text(sex)))
     return lines
 
 
@@ -77,6 +105,22 @@ def _pairs_found(summary: Mapping[str, Any]) -> str:
     return f"{found}: {counted(by_degree)}" if any(by_degree.values()) else found
 
 
+def _against_lines(against: Mapping[str, Any] | None) -> Lines:
+    if not against:
+        return []
+    pairs = (
+        f"{against['n_pairs']:,} of the pairs have one of them; {against['n_already_in']:,} of the new are duplicates"
+    )
+    return titled(
+        "Cohort",
+        [
+            f"{against['n_fitted']:,} samples of {against['input']}",
+            pairs,
+            f"its variants, matched by {against['matched_by']}: {counted(against['matches'])}",
+        ],
+    )
+
+
 def study_lines(summary: Mapping[str, Any]) -> Lines:
     """Describe the samples, the variants, the pairs and the families."""
     largest = f", the largest of {summary['largest_family']:,}" if summary["n_families"] else ""
@@ -87,6 +131,7 @@ def study_lines(summary: Mapping[str, Any]) -> Lines:
         *note_lines(summary["notes"]),
         ("Relatives", _pairs_found(summary)),
         *_search_lines(summary.get("search")),
+        *_against_lines(summary.get("against")),
         ("Families", f"{summary['n_families']:,}{largest}; {summary['n_singletons']:,} singletons"),
     ]
 
@@ -119,6 +164,22 @@ def _recommended_lines(model: Model) -> Lines:
     return titled("Recommended", texts)
 
 
+def recommended_within(group: Mapping[str, Any]) -> str:
+    if "recommended" not in group:
+        return "too small to fit"
+    return (verdict.component_names(group["recommended"]) or "no component") + (
+        "; there may be more" if group["may_go_on"] else ""
+    )
+
+
+def _within_lines(groups: Sequence[Mapping[str, Any]]) -> Lines:
+    sizes = (verdict.plural(group["n_samples"], "sample") for group in groups)
+    return titled(
+        "Within groups",
+        (f"{group['name']} ({size}): {recommended_within(group)}" for group, size in zip(groups, sizes, strict=True)),
+    )
+
+
 def shrinkage(model: Model) -> str:
     factors = model["component_shrinkage"]
     known = factors[~np.isnan(factors)]
@@ -134,7 +195,7 @@ def shrinkage(model: Model) -> str:
 def fit_lines(model: Model) -> Lines:
     summary, roles = model.summary, model["sample_role"]
     passes = f", {summary['passes']} passes" if summary["passes"] else ""
-    lines = [*study_lines(summary), *unrelated_lines(model)]
+    lines = [*study_lines(summary), *unrelated_lines(model), *identity_lines(summary)]
     lines.append(("Method", f"{summary['options']['method']}, {summary['solver']} solver{passes}"))
     if summary["options"]["method"] == "pcair":
         lines.append(
@@ -152,7 +213,7 @@ def fit_lines(model: Model) -> Lines:
         )
     if not model["component_converged"][summary["n_above_noise"] :].all():
         lines.append(("", "those inside the noise were not iterated to convergence"))
-    lines += _recommended_lines(model)
+    lines += _recommended_lines(model) + _within_lines(summary.get("within", []))
     if "variant_loading" not in model:
         lines.append(("Model", "a fit from a saved covariance has no loadings, so it cannot score new samples"))
     return lines

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from bigfam.engine import solvers
 from bigfam.engine.gram import Gram, StoredGram, StreamedGram, centre
 from bigfam.engine.plan import EXACT_SAMPLES, Plan
-from bigfam.errors import BigfamError
+from bigfam.errors import BigfamError, TooSmallError
 from bigfam.methods.base import Structure, Transform
 from bigfam.methods.table import METHODS
 from bigfam.options import Fitting
@@ -77,7 +77,7 @@ def check_solvable(options: Fitting, n_samples: int) -> None:
     if METHODS[options.method].needs_whole_covariance and options.solver == "randomized":
         raise BigfamError(f"{options.method} needs the whole covariance. Use --solver exact, or --method ms.")
     if options.n_components >= n_samples > 1 and not options.auto_components:
-        raise BigfamError(
+        raise TooSmallError(
             f"{options.method} cannot give {options.n_components} components from {n_samples:,} samples. "
             f"Use -k {n_samples - 1}, or less if some are related."
         )
@@ -159,14 +159,16 @@ def _sized(options: Fitting, n_columns: int, n_variants: int) -> Fitting:
     ways = [f"-k {most}"] if most > 0 else []
     if n_columns <= n_variants and what != "samples":
         ways.append("--method fa" if name == "sp" else "--method ms")
-    raise BigfamError(f"{name} cannot give {k} components from {limit}. Use {' or '.join(ways) or 'a larger cohort'}.")
+    raise TooSmallError(
+        f"{name} cannot give {k} components from {limit}. Use {' or '.join(ways) or 'a larger cohort'}."
+    )
 
 
 def _usable(solution: solvers.Solution, options: Fitting) -> int:
     """Return the number of components that are not zero."""
     k, usable = options.n_components, int(np.count_nonzero(solution.values > 1e-6 * solution.values[0]))
     if usable < k and not (options.auto_components and usable):
-        raise BigfamError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")
+        raise TooSmallError(f"The samples differ in only {usable} directions, too few for {k} components. Lower -k.")
     return usable
 
 

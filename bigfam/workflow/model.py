@@ -8,23 +8,19 @@ import numpy as np
 from bigfam import model as roles
 from bigfam.arrays import Arrays, variant_arrays
 from bigfam.engine.scoring import correction_for
-from bigfam.errors import BigfamError
 from bigfam.model import Model
 from bigfam.pairs import Pairs
 from bigfam.qc.spread import STRONG
-from bigfam.relatives.conflicts import find_conflicts
-from bigfam.relatives.pedigree import pedigree_pairs
 from bigfam.version import versions
 from bigfam.workflow.decompose import Fit, decompose
+from bigfam.workflow.identity import Identity
 from bigfam.workflow.judge import judge
-from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.scree import scree_arrays
 from bigfam.workflow.selection import Selection
 from bigfam.workflow.study import UnrelatedPreferences, relatives_arrays
 
 # Up to this many calls, a plain PCA to compare with takes a fraction of a second.
 _CHEAP_CALLS = 2e8
-_CONFLICT_PAIRS = 1_000_000
 # How far below the usual call rate is many missing calls, and how many samples gauge what is usual.
 _MANY_MISSING, _GAUGED = 0.05, 101
 
@@ -81,23 +77,6 @@ def _plain(fit: Fit) -> Arrays:
     return {"sample_plain_score": (("samples", "components"), selection.by_sample(plain, np.nan))}
 
 
-def _conflicts(relatives: Relatives) -> Arrays:
-    found, selection = relatives.measured, relatives.selection
-    if found is None or found.measure is None or selection.samples.father is None:
-        return {}
-    try:
-        expected = pedigree_pairs(selection.samples, selection.origin, 0, _CONFLICT_PAIRS)
-    except BigfamError as error:
-        selection.session.monitor.warn(f"Kinship was not checked against the pedigree. {error}")
-        return {}
-    if not len(expected):
-        return {}
-    numbers = selection.by_sample(np.arange(len(selection.fitted)), -1)
-    arrays = find_conflicts(expected.renumbered(numbers), found.pairs, found.measure)
-    dims, index = arrays["conflict_sample"]
-    return arrays | {"conflict_sample": (dims, selection.fitted[index])}
-
-
 def _warn_of_convergence(fit: Fit, above: np.ndarray) -> None:
     if (late := np.flatnonzero(above & ~(fit.solution.converged | fit.solution.mixed)[: len(above)])).size:
         names = ", ".join(f"PC{at + 1}" for at in late)
@@ -110,9 +89,7 @@ def _arrays(fit: Fit, preferences: UnrelatedPreferences, plain: Arrays) -> Array
     selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
     values = fit.values
     shrinkage = np.where(fit.above_noise, noise.shrinkage(values), np.nan)
-    arrays = (
-        relatives_arrays(fit.relatives, preferences, fit.family) | plain | scree_arrays(fit) | _conflicts(fit.relatives)
-    )
+    arrays = relatives_arrays(fit.relatives, preferences, fit.family) | plain | scree_arrays(fit)
     if fit.unrelated is not None:
         sets = np.array([roles.RELATED, roles.UNRELATED], dtype=object)[fit.unrelated.astype(int)]
         arrays["sample_role"] = (("samples",), selection.by_sample(sets, roles.LOW_CALL_RATE))
@@ -140,7 +117,7 @@ def _arrays(fit: Fit, preferences: UnrelatedPreferences, plain: Arrays) -> Array
     return arrays
 
 
-def build_model(fit: Fit, preferences: UnrelatedPreferences, refit: dict[str, Any]) -> Model:
+def build_model(fit: Fit, preferences: UnrelatedPreferences, refit: dict[str, Any], identity: Identity) -> Model:
     selection, k, noise = fit.selection, fit.options.n_components, fit.solution.noise
     above, monitor = fit.above_noise, selection.session.monitor
     _warn_of_convergence(fit, above)
@@ -161,7 +138,8 @@ def build_model(fit: Fit, preferences: UnrelatedPreferences, refit: dict[str, An
         "near_equal": (np.flatnonzero(above & fit.solution.mixed[:k]) + 1).tolist(),
         "whitening_error": fit.error,
         **verdict,
+        **identity.summary,
         "refit": refit,
         "warnings": list(monitor.warnings),
     }
-    return Model(arrays, summary)
+    return Model(arrays | identity.arrays, summary)

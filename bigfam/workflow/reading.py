@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigfam.cohort import contig_key
+from bigfam.cohort import Samples, contig_key
 from bigfam.engine.reader import Opened, Reading, Request
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
@@ -22,16 +22,16 @@ _SPARED = 0.05
 _CANDIDATES = 10
 
 
-def listed_samples(opened: Opened, filters: Filters, monitor: Monitor) -> np.ndarray:
+def listed_samples(everyone: Samples, origin: str, filters: Filters, monitor: Monitor) -> np.ndarray:
     """Return the samples that --keep and --remove leave."""
-    mask = np.ones(len(opened.everyone), dtype=bool)
+    mask = np.ones(len(everyone), dtype=bool)
     if filters.keep is not None:
-        mask &= sample_lists.read_sample_list(str(filters.keep), opened.everyone, monitor)
+        mask &= sample_lists.read_sample_list(str(filters.keep), everyone, monitor)
     if filters.remove is not None:
-        mask &= ~sample_lists.read_sample_list(str(filters.remove), opened.everyone, monitor)
+        mask &= ~sample_lists.read_sample_list(str(filters.remove), everyone, monitor)
     if not mask.any():
         named = " and ".join(str(path) for path in (filters.keep, filters.remove) if path is not None)
-        raise BigfamError(f"No sample of {opened.origin} is left after {named}. Check --keep and --remove.")
+        raise BigfamError(f"No sample of {origin} is left after {named}. Check --keep and --remove.")
     return np.flatnonzero(mask)
 
 
@@ -43,12 +43,16 @@ def _wanted(filters: Filters, for_fit: bool) -> Wanted:
     extract, exclude = (
         p if p is None else variant_lists.read_variant_list(str(p)) for p in (filters.extract, filters.exclude)
     )
-    return Wanted(contigs, inside, extract, exclude, outside, for_fit, filters.chr_set if for_fit else None)
+    chr_set = filters.chr_set if for_fit else None
+    return Wanted(contigs, inside, extract, exclude, outside, for_fit, chr_set, with_sex=for_fit)
 
 
-def read_listed(session: Session, opened: Opened, kept: np.ndarray, filters: Filters, *, for_fit: bool) -> Reading:
-    """Read what the lists leave, without the variants that the calls plainly rule out."""
-    spared = math.ceil(_SPARED * len(kept)) if for_fit or filters.mind < 1 else 0
+def read_listed(
+    session: Session, opened: Opened, kept: np.ndarray, filters: Filters, *, for_fit: bool, fewest: int | None = None
+) -> Reading:
+    """Read what the lists leave, without the variants that the calls plainly rule out for any `fewest` samples."""
+    fewest = fewest or len(kept)
+    spared = len(kept) - fewest + math.ceil(_SPARED * fewest) if for_fit or filters.mind < 1 else 0
     sieve = Sieve(float(filters.maf), float(filters.geno), spared) if filters.maf > 0 or filters.geno < 1 else None
     candidates = filters.max_variants and _CANDIDATES * int(filters.max_variants)
     with session.monitor.stage("reading"):

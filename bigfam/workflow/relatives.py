@@ -99,6 +99,11 @@ def stated_relatives(source: Source, options: Relatedness) -> Stated:
         return read_stated(source.everyone, source.origin, options, source.session.monitor)
 
 
+def warn_of(adjusted: Adjusted, selection: Selection) -> None:
+    for message in filter(None, [adjusted.verdict.doubt, *warnings_about(adjusted.checks, selection.fitted_samples)]):
+        selection.session.monitor.warn(message)
+
+
 def _searched(selection: Selection, options: Relatedness, supplied: Supplied) -> tuple[Adjusted | None, Kinship | None]:
     """Return adjusted kinship and KING's, as far as asked for. A saved covariance has KING's alone."""
     keywords, monitor = options.relatives.keywords, selection.session.monitor
@@ -111,8 +116,7 @@ def _searched(selection: Selection, options: Relatedness, supplied: Supplied) ->
             "used instead, which admixture, inbreeding and contamination can mislead."
         )
         return None, king
-    for message in filter(None, [adjusted.verdict.doubt, *warnings_about(adjusted.checks, selection.fitted_samples)]):
-        monitor.warn(message)
+    warn_of(adjusted, selection)
     return adjusted, selection.kinship(options) if "king" in keywords else adjusted.king
 
 

@@ -14,12 +14,15 @@ import numpy as np
 from bigfam.cohort import Samples, Variants
 from bigfam.engine.gram import Gram, Products
 from bigfam.engine.plan import Plan
+from bigfam.engine.reader import Reading
 from bigfam.engine.session import Session
 from bigfam.options import Fitting, Relatedness
+from bigfam.pairs import Pairs
 from bigfam.qc.batches import Batch
 from bigfam.qc.forecast import Exclusions
 from bigfam.relatives.adjusted import Adjusted, Supplied
 from bigfam.relatives.king import Kinship
+from bigfam.relatives.sex_evidence import SexEvidence
 
 # Checks the memory that a job's last stage needs, and says whether the Gram matrix is to be stored.
 Budget = Callable[[Plan], bool]
@@ -132,6 +135,21 @@ class Selection(ABC):
 
     def blank_variants(self, scores: np.ndarray, batch: Batch) -> np.ndarray:
         raise NotImplementedError
+
+    def measure_by_king(self, index: np.ndarray) -> Pairs:
+        """Return KING's kinship for (pairs, 2) fitted samples, where there are calls."""
+        return Pairs.of()
+
+    def mendel_errors(self, trios: np.ndarray) -> np.ndarray | None:
+        """As `count_mendel_errors`, for kept samples, at the variants of kinship; None without calls."""
+        return None
+
+    def sex_evidence(self, scores: np.ndarray, new: Reading | None) -> SexEvidence | None:
+        """Return what the kept samples' X and Y show, given the fitted ones' ancestry; None without calls on an X.
+
+        With a reading of the `new` samples, which are the last, it is of those alone.
+        """
+        return None
 
     def scored(self, samples: np.ndarray, loadings: Loadings, correction: np.ndarray) -> np.ndarray:
         """Score kept samples as new ones are; NaN where there are no calls to do it with."""

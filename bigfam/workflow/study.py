@@ -26,7 +26,10 @@ class UnrelatedPreferences:
     priority: np.ndarray
 
 
-def read_preferences(source: Source, options: UnrelatedSet, relatedness: Relatedness) -> UnrelatedPreferences:
+def read_preferences(
+    source: Source, options: UnrelatedSet, relatedness: Relatedness, person: np.ndarray | None = None
+) -> UnrelatedPreferences:
+    """`person` gives each sample the number of the first with its ID, if IDs can repeat."""
     if options.unrelated_kinship is not None and options.unrelated_kinship < relatedness.min_kinship:
         raise BigfamError(
             f"--unrelated-kinship {options.unrelated_kinship:g} is below --min-kinship {relatedness.min_kinship:g}, "
@@ -34,21 +37,31 @@ def read_preferences(source: Source, options: UnrelatedSet, relatedness: Related
         )
     if options.priority is None:
         return UnrelatedPreferences(options, np.zeros(len(source.everyone), dtype=bool))
-    return UnrelatedPreferences(
-        options, read_marked(os.fspath(options.priority), source.everyone, "priority", source.session.monitor)
+    distinct, number = np.unique(np.arange(len(source.everyone)) if person is None else person, return_inverse=True)
+    marked = read_marked(
+        os.fspath(options.priority), source.everyone.take(distinct), "priority", source.session.monitor
     )
+    return UnrelatedPreferences(options, marked[number])
 
 
-def _unrelated(relatives: Relatives, preferences: UnrelatedPreferences) -> np.ndarray:
-    """Among equals, the better sample stays: not suspect, then with more calls, then first by ID."""
+def _unrelated(relatives: Relatives, preferences: UnrelatedPreferences, first_new: int) -> np.ndarray:
+    """Among equals, the better sample stays: not suspect, then with more calls, then first by ID.
+
+    The fitted samples before `first_new` are a cohort that stays whole, so no relative of theirs can join.
+    """
     selection, pairs, cut = relatives.selection, relatives.pairs, preferences.options.unrelated_kinship
     by_id = np.argsort(selection.fitted_samples.sorted_order)
     preferred = np.lexsort((by_id, -selection.call_rate[selection.fitted], relatives.checks.suspect))
     counted = pairs if cut is None else pairs.take(~(pairs.kinship <= cut))
-    return largest_unrelated(counted, preferred, preferences.priority[selection.kept[selection.fitted]])
+    is_free = np.arange(len(preferred)) >= first_new
+    is_free[counted.index[counted.index[:, 1] < first_new, 0]] = False
+    priority = preferences.priority[selection.kept[selection.fitted]]
+    return is_free & largest_unrelated(counted.take(is_free[counted.index].all(axis=1)), preferred, priority)
 
 
-def relatives_arrays(relatives: Relatives, preferences: UnrelatedPreferences, family: np.ndarray) -> Arrays:
+def relatives_arrays(
+    relatives: Relatives, preferences: UnrelatedPreferences, family: np.ndarray, first_new: int = 0
+) -> Arrays:
     """Return the samples, the pairs, the families, the checks and the unrelated set, over the kept samples."""
     selection, checks = relatives.selection, relatives.checks
     by_fitted = {
@@ -58,7 +71,7 @@ def relatives_arrays(relatives: Relatives, preferences: UnrelatedPreferences, fa
         "inbreeding": (checks.inbreeding, np.nan),
         "n_relatives": (relatives.counts, NOT_COMPARED),
         "check": (checks.verdict, "NA"),
-        "unrelated": (_unrelated(relatives, preferences), False),
+        "unrelated": (_unrelated(relatives, preferences, first_new), False),
     }
     arrays = sample_arrays(selection.samples) | pair_arrays(relatives.pairs.renumbered(selection.fitted))
     arrays |= {f"sample_{name}": (("samples",), selection.by_sample(*both)) for name, both in by_fitted.items()}

@@ -16,6 +16,7 @@ from bigfam.options import (
     Relatedness,
     Resources,
     UnrelatedSet,
+    Within,
 )
 
 if TYPE_CHECKING:
@@ -24,13 +25,13 @@ if TYPE_CHECKING:
 
 def fit_and_write(job: "PcaJob", resources: Resources) -> None:
     from bigfam.cli.run import running
-    from bigfam.cli.writing.fit import write_fit
     from bigfam.report import wording
     from bigfam.report.similarity import group_lines
+    from bigfam.workflow.fit_files import write_fit
 
     logged = [job.filters, job.relatedness, job.unrelated, job.fitting, job.grouping]
     with running(job, resources, logged) as run:
-        result = job.run(run.session)
+        result = job.run(run.session, run.outputs)
         write_fit(job, result, run.outputs, run.session.monitor)
         run.summary += wording.fit_lines(result.model) + group_lines(result.groups)
 
@@ -40,6 +41,7 @@ def pca(
     out: str,
     report: bool,
     grm: str | None,
+    within: str | None,
     fitting: Fitting,
     grouping: Grouping,
     filters: Filters,
@@ -63,6 +65,7 @@ def pca(
         relatedness=relatedness,
         unrelated=unrelated,
         grouping=grouping,
+        within=Within(labels=within),
         grm=grm,
         report=report,
     )
@@ -97,6 +100,7 @@ command = Command(
         Flag("--correct-relatives", is_flag=True, help="Undo the shrinkage of relatives under sp and pcair."),
         Flag("--report/--no-report", default=True, help="Write PREFIX.html."),
         Flag("--with-plain", is_flag=True, help="Compare with plain PCA in the report, even where it takes long."),
+        Flag("--within", metavar="FILE", help="Also fit each group of this table alone."),
         flags.seed,
         flags.labels,
         *flags.grouping,

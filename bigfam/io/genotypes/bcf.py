@@ -1,4 +1,4 @@
-"""The records of a BCF. Diploid calls in a GT of one byte an allele are decoded here, and others by htslib."""
+"""The records of a BCF. A GT of two bytes a sample is decoded here, and any other by htslib."""
 
 import struct
 from collections import Counter
@@ -27,8 +27,10 @@ _CHAIN = 3
 _PASS = b"\x11\x00"
 _NUMBERS = {1: "i1", 2: "<i2", 3: "<i4", 5: "<f4"}
 _BYTES, _TEXT = 1, 7
+# What follows the allele of a haploid call, once it has been turned into an allele's number as the others are.
+_END_OF_CALL = (-127 >> 1) - 1
 _WIDTHS = {0: 0, _BYTES: 1, 2: 2, 3: 4, 5: 4, _TEXT: 1}
-_USED_KEYS = ("GT", "DS", "GP", "DP", "GQ", "LEN")
+_USED_KEYS = ("GT", "DS", "GP", "LEN")
 
 
 def _integer_at(data: bytes, at: int) -> tuple[int, int]:
@@ -49,6 +51,16 @@ def _text_at(data: bytes, at: int) -> tuple[str, int]:
     return data[at : at + size].rstrip(b"\0").decode() or ".", at + size
 
 
+def _mend_haploid(pairs: np.ndarray, copies: np.ndarray, plain: np.ndarray, notes: Counter[str]) -> None:
+    """Count again the rows of (variants, samples, 2) alleles that may only have failed for haploid calls, as on X."""
+    rows = np.flatnonzero(~plain)
+    doubled = pairs[rows]
+    is_haploid = doubled[..., 1] == _END_OF_CALL
+    doubled[..., 1] = np.where(is_haploid, doubled[..., 0], doubled[..., 1])
+    copies[rows], plain[rows] = count_alleles(doubled)
+    notes[calling.HAPLOID] += int(np.count_nonzero((is_haploid & (copies[rows] >= 0))[plain[rows]]))
+
+
 @dataclass(frozen=True)
 class BcfDecoder(RecordDecoder):
     """A record's places are its start, the start of its samples, and its end.
@@ -62,7 +74,8 @@ class BcfDecoder(RecordDecoder):
 
     @classmethod
     def of(cls, blocks: Blocks, header: Header, n_samples: int, rules: calling.Rules) -> Self:
-        keys = {name: header.formats[name].number for name in _USED_KEYS if name in header.formats}
+        used = [*_USED_KEYS, *rules.least]
+        keys = {name: header.formats[name].number for name in used if name in header.formats}
         text_keys = frozenset(number for name, number in keys.items() if name != "GT" and not header.is_numeric(name))
         return cls(blocks, header.for_library, n_samples, rules, header.contigs, keys, text_keys)
 
@@ -186,7 +199,10 @@ class BcfDecoder(RecordDecoder):
         values -= 1
         for at in np.flatnonzero(batch.alleles).tolist():
             values[at] = only(values[at], batch.alleles[at])
-        copies, plain = count_alleles(values.reshape(len(places), -1, 2))
+        pairs = values.reshape(len(places), -1, 2)
+        copies, plain = count_alleles(pairs)
+        if not plain.all():
+            _mend_haploid(pairs, copies, plain, notes)
         for own, low, right in zip(copies, lows, plain, strict=True):
             if low is not None and right:
                 calling.drop_low(own, low, notes)

@@ -4,13 +4,14 @@ import sqlite3
 import struct
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import compress
+from dataclasses import replace
+from itertools import chain, compress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from bigfam.cohort import Samples, Variants, text_array
+from bigfam.cohort import Samples, Variants, sex_codes, text_array
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes import inputs
@@ -36,8 +37,11 @@ def _read_sample_file(path: Path) -> Samples:
     if len(rows) < 3 or rows[1][1][first : first + 1] != ["0"]:
         raise BigfamError(f"{path} needs a line of names, a line of types that starts with 0, then the samples.")
     places = [names.index("ID_2"), first] if "ID_2" in names else [first]
-    batches = [columns for _, columns in table.columns(rows[2], places, "sample ID")]
-    return Samples(*(text_array(cell for batch in batches for cell in batch[at]) for at in range(len(places))))
+    sex_place = [names.index("SEX")] if "SEX" in names else []
+    batches = [columns for _, columns in table.columns(rows[2], places, "sample ID", optional=sex_place)]
+    columns = [text_array(chain.from_iterable(parts)) for parts in zip(*batches, strict=True)]
+    sex = sex_codes(columns.pop()) if sex_place else None
+    return replace(Samples(*columns), sex=sex)
 
 
 def _own_ids(file: BinaryIO, decoder: BgenDecoder) -> list[str]:

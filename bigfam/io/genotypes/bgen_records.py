@@ -1,4 +1,4 @@
-"""BGEN's variants. Two diploid alleles in 8 or 16 bits are decoded here, and all others by the bgen package."""
+"""BGEN's variants. Those with two alleles in 8 or 16 bits are decoded here, and all others by the bgen package."""
 
 import io
 import struct
@@ -35,6 +35,25 @@ def _dosage(variant: Any, counted: int, notes: Counter[str]) -> np.ndarray:
         return fields.expected_copies(variant.probabilities, variant.ploidy, is_counted, np.tile(is_counted, 2), notes)
     chances = calling.normalised(variant.probabilities, notes)
     return fields.expected_copies(chances, variant.ploidy, is_counted, fields.genotype_copies(is_counted), notes)
+
+
+def _as_diploid(block: Any, n: int) -> tuple[Any, int]:
+    """Return a variant with haploid samples laid out as if those were homozygous, and how many of them have a call.
+
+    Any other variant is returned as it is.
+    """
+    if block[:7] != struct.pack("<IHB", n, 2, 1) or block[9 + n] not in (8, 16):
+        return block, 0
+    flags, is_phased, width = np.frombuffer(block, np.uint8, n, 8), block[8 + n], block[9 + n] // 8
+    ploidy = flags & 127
+    if not np.isin(ploidy, (1, 2)).all() or len(block) != 10 + n + width * int(ploidy.sum(dtype=np.int64)):
+        return block, 0
+    chances = np.frombuffer(block, f"<u{width}", offset=10 + n)
+    ends = np.cumsum(ploidy, dtype=np.int64)
+    first, last = chances[ends - ploidy], chances[ends - 1]
+    pairs = np.column_stack([first, last if is_phased else last * (ploidy == 2)])
+    parts = [struct.pack("<IHBB", n, 2, 2, 2), (flags & 128 | 2).tobytes(), block[8 + n : 10 + n], pairs.tobytes()]
+    return b"".join(parts), int(np.count_nonzero(flags == 1))
 
 
 def text_at(data: bytes, at: int, length: struct.Struct) -> tuple[str, int]:
@@ -91,7 +110,7 @@ class BgenDecoder:
     def _inflated(self, data: memoryview) -> Any:
         """Return a plain variant's probabilities with their header; None if their size says that it is another kind."""
         size = len(data) if self.compression == _NONE else int.from_bytes(data[:4], "little")
-        if self.layout == 1 or size not in (10 + 3 * self.n_samples, 10 + 5 * self.n_samples):
+        if self.layout == 1 or not 2 * self.n_samples <= size - 10 <= 5 * self.n_samples:
             return None
         if self.compression == _NONE:
             return data
@@ -112,7 +131,8 @@ class BgenDecoder:
 
     def read_plain(self, payloads: list[memoryview], notes: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
         """Return copies, and a mask of the variants for which they are right."""
-        n, blocks = self.n_samples, [self._inflated(data) or b"" for data in payloads]
+        n = self.n_samples
+        blocks, haploid = zip(*(_as_diploid(self._inflated(data) or b"", n) for data in payloads), strict=True)
         copies, plain = np.empty((len(blocks), n), dtype=np.int8), np.zeros(len(blocks), dtype=bool)
         head = struct.pack("<IHBB", n, 2, 2, 2)
         for bits in (8, 16):
@@ -127,6 +147,7 @@ class BgenDecoder:
                 copies[rows], uncertain = read_probabilities(table, n, bits, limit)
                 plain[rows] = uncertain >= 0
                 notes[calling.UNCERTAIN] += int(uncertain.clip(0).sum())
+        notes[calling.HAPLOID] += int(np.array(haploid)[plain].sum())
         return copies, plain
 
     def _records(self, file: BinaryIO, batch: Listing) -> Iterator[tuple[bytes, memoryview]]:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bigfam.arrays import SAMPLE_NAMES, VARIANT_NAMES
-from bigfam.cohort import RealValues, Samples, Variants, text_array
+from bigfam.cohort import RealValues, Samples, Variants, sex_codes, text_array
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes import calling
 from bigfam.io.genotypes.alleles import NO_ALTERNATE
@@ -42,11 +42,11 @@ def _samples(ds: xr.Dataset, origin: str) -> Samples:
         iid = _texts(ds, "samples") if "samples" in ds.coords else text_array(range(ds.sizes["samples"]))
     assert iid is not None
     # sgkit.read_plink leaves absent parents and families as "" or as a missing value.
-    fid, father, mother = (
+    fid, father, mother, sex = (
         None if ids is None else np.where(np.isin(ids, ["", "None", "nan", "<NA>"]), "0", ids)
         for ids in (_texts(ds, name) for name in SAMPLE_NAMES[1:])
     )
-    samples = Samples(iid, fid, father, mother)
+    samples = Samples(iid, fid, father, mother, None if sex is None else sex_codes(sex))
     samples.check_distinct(origin)
     return samples
 

@@ -34,7 +34,9 @@ class Sieve:
     def covers(self, other: "Sieve") -> bool:
         return self.maf <= other.maf and self.geno >= other.geno and self.spared >= other.spared
 
-    def keeps(self, packed: np.ndarray, n: int, judged: np.ndarray, tally: Tally) -> np.ndarray:
+    def keeps(self, batch: Listing, n: int, picker: Picker) -> np.ndarray:
+        """Rare variants of X go too, and count against no sample."""
+        packed, tally, judged = batch.data, picker.tally, picker.wanted.judged(batch.variants)
         block = aligned_zeros((round_up(len(packed), 32), round_up(n, GROUP) // 4), np.uint8)
         block[: len(packed), : packed.shape[1]] = packed
         block[:, packed.shape[1] - 1] &= 0xFF >> (-2 * n % 8)
@@ -52,7 +54,9 @@ class Sieve:
             lost = np.zeros(n, dtype=np.int64)
             count_missing(block, lost)
             tally.missing = tally.missing + lost
-        return ~dropped
+        rare_on_x = rare & picker.wanted.for_sex(batch.variants, "X")
+        tally.dropped[wanted.NOT_AUTOSOMAL] += int(np.count_nonzero(rare_on_x))
+        return ~(dropped | rare_on_x)
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,7 @@ def write_piece(path: Place, batches: Iterable[Listing], n_samples: int, sieve: 
             if not picker.wanted.model_sites:
                 tally.notes[calling.MULTIALLELIC] += sum("," in alt for alt in batch.variants.alt.tolist())
             if sieve:
-                batch = batch.take(sieve.keeps(batch.data, n_samples, picker.wanted.judged(batch.variants), tally))
+                batch = batch.take(sieve.keeps(batch, n_samples, picker))
             file.write(np.ascontiguousarray(batch.data).reshape(-1).data)
             variants.append(batch.variants)
             rows.append(batch.rows)

@@ -1,4 +1,4 @@
-"""The lines of a VCF. Diploid calls in a leading GT are decoded here, and all other lines by htslib."""
+"""The lines of a VCF. Haploid and diploid calls in a leading GT are decoded here, and all other lines by htslib."""
 
 import re
 from collections import Counter
@@ -118,8 +118,9 @@ class TextDecoder(RecordDecoder):
         least = [self.rules.least.get(key, 0) for key in ("DP", "GQ")]
         lines = np.column_stack([batch.data[:, :5], batch.alleles])
         lines[(lines[:, 2] == _LOCAL) & (batch.alleles > 0), 2] = -1
-        copies, low = read_gt(data, lines, self.n_samples, *least)
+        copies, low, haploid = read_gt(data, lines, self.n_samples, *least)
         notes[calling.LOW_QUALITY] += int(low.clip(0).sum())
+        notes[calling.HAPLOID] += int(haploid[low >= 0].sum())
         return copies, low >= 0
 
     def for_library(self, data: bytes, places: list[int], where: str) -> bytes:

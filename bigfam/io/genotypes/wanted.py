@@ -15,7 +15,9 @@ HUMAN_AUTOSOMES = 22
 PROBED_CONTIGS = ("24", "26")
 _NOT_AUTOSOMES = {"X", "Y", "XY", "MT", "Z", "W", "PAR1", "PAR2"}
 # The human X, Y and MT as RefSeq names them, and the unplaced parts of X and Y.
-_NOT_AUTOSOME_STARTS = ("NC_000023.", "NC_000024.", "NC_012920.", "X_", "Y_")
+_REFSEQ = {"X": "NC_000023.", "Y": "NC_000024."}
+_NOT_AUTOSOME_STARTS = (*_REFSEQ.values(), "NC_012920.", "X_", "Y_")
+_GOLDEN = (5**0.5 - 1) / 2
 
 # Why a variant is dropped, in the order of asking.
 REASONS = (
@@ -28,6 +30,7 @@ REASONS = (
     NEGATIVE := "with a negative position",
     NOT_AUTOSOMAL := "not autosomal",
     NOT_IN_MODEL := "not in the model",
+    NOT_IN_NEW := "not matched in the new samples",
     BATCH := "missing in a batch of samples",
     BADLY_CALLED := "with too many missing calls (--geno)",
     CONSTANT := "constant",
@@ -52,6 +55,17 @@ def autosomal(variants: Variants, chr_set: int | None) -> np.ndarray:
     return ~_on(variants, (key in others or key.startswith(_NOT_AUTOSOME_STARTS) for key in keys))
 
 
+def named_as(variants: Variants, letter: str) -> np.ndarray:
+    """Return a mask of the variants whose contig is called X, or Y."""
+    return _on(variants, (key == letter or key.startswith(_REFSEQ[letter]) for key in variants.contig_codes[1]))
+
+
+def numbered_as(variants: Variants, letter: str, chr_set: int | None) -> np.ndarray:
+    """Return a mask of those whose contig has the number that plink gives X, or Y."""
+    number = str((chr_set or HUMAN_AUTOSOMES) + 1 + "XY".index(letter))
+    return _on(variants, (key == number for key in variants.contig_codes[1]))
+
+
 @dataclass
 class Tally:
     """What reading has met, besides the variants that it keeps.
@@ -72,6 +86,11 @@ class Tally:
     missing: np.ndarray | int = 0
     seam: tuple[int | None, int] | None = None
 
+    @property
+    def highest_contig(self) -> int:
+        """The largest number that names a contig, or 0."""
+        return max((int(key) for key in map(contig_key, self.contigs) if key.isdecimal()), default=0)
+
     def add(self, other: "Tally") -> None:
         self.n_variants += other.n_variants
         self.dropped.update(other.dropped)
@@ -87,7 +106,10 @@ class Tally:
 
 @dataclass(frozen=True)
 class Wanted:
-    """`for_fit` leaves out what no fit uses. A model's variants are wanted by `model_ids` or by `model_sites`."""
+    """`for_fit` leaves out what no fit uses. A model's variants are wanted by `model_ids` or by `model_sites`.
+
+    In either case X and Y are read too if `with_sex`, for the check of sex alone.
+    """
 
     contigs: tuple[str, ...] | None = None
     regions: Regions | None = None
@@ -98,6 +120,7 @@ class Wanted:
     chr_set: int | None = None
     model_ids: dict[str, None] | None = None
     model_sites: Regions | None = None
+    with_sex: bool = False
 
     @property
     def has_places(self) -> bool:
@@ -119,9 +142,13 @@ class Wanted:
         """Return a mask of the wanted variants whose calls decide if they stay. The others are only probed."""
         return autosomal(variants, self.chr_set) if self.for_fit else np.ones(len(variants), dtype=bool)
 
+    def for_sex(self, variants: Variants, letter: str) -> np.ndarray:
+        """Return a mask of the variants on X, or on Y, if those are wanted."""
+        return (named_as(variants, letter) | numbered_as(variants, letter, self.chr_set)) & self.with_sex
+
     def passes(self, variants: Variants, tally: Tally) -> dict[str, np.ndarray]:
         """Return a mask of the variants that pass, for each reason."""
-        passes = self.places(variants)
+        passes, for_sex = self.places(variants), self.for_sex(variants, "X") | self.for_sex(variants, "Y")
         for reason, listed in ((NOT_LISTED, self.extract), (EXCLUDED, self.exclude)):
             if listed is not None:
                 numbers = listed.find(variants.id)
@@ -132,10 +159,10 @@ class Wanted:
         if self.for_fit:
             passes[NEGATIVE] = variants.position >= 0  # plink's mark for "exclude"
             probed = (self.chr_set is None and key in PROBED_CONTIGS for key in variants.contig_codes[1])
-            passes[NOT_AUTOSOMAL] = autosomal(variants, self.chr_set) | _on(variants, probed)
+            passes[NOT_AUTOSOMAL] = autosomal(variants, self.chr_set) | _on(variants, probed) | for_sex
         if self.model_ids is not None and self.model_sites:
             named = np.fromiter(map(self.model_ids.__contains__, variants.id.tolist()), bool, len(variants))
-            passes[NOT_IN_MODEL] = named if named.all() else named | self.model_sites.hold(variants)
+            passes[NOT_IN_MODEL] = named if named.all() else named | self.model_sites.hold(variants) | for_sex
         return passes
 
     def report(self, tally: Tally, monitor: Monitor) -> None:
@@ -205,4 +232,9 @@ class Picker:
             keep[ranked] = evenly(own.first + self.rank, len(ranked), own.total, own.most)
             tally.dropped[THINNED] += int(np.count_nonzero(~keep[ranked]))
             self.rank += len(ranked)
+            # X is thinned as much. Its count is not known, so each position decides for itself.
+            spare = keep & self.wanted.for_sex(variants, "X")
+            spare &= variants.position * _GOLDEN % 1 >= own.most / max(own.total, 1)
+            tally.dropped[NOT_AUTOSOMAL] += int(np.count_nonzero(spare))
+            keep &= ~spare
         return np.flatnonzero(keep)

@@ -1,7 +1,7 @@
 """Columns of text and numbers as tab-separated files."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -57,41 +57,34 @@ def _cells(numbers: np.ndarray, form: str | None) -> list[str]:
     return (pattern * len(numbers) % tuple(numbers.ravel().tolist())).replace("nan", "NA").splitlines(keepends=True)
 
 
-def _table_pieces(
-    texts: Sequence[np.ndarray],
-    numbers: np.ndarray,
-    form: str | None,
-    last: np.ndarray | None,
-    appended: np.ndarray | None,
-) -> Iterator[str]:
-    for first in range(0, len(numbers), _BATCH):
-        part = slice(first, first + _BATCH)
-        cells = _cells(numbers[part], form)
-        if last is not None:
-            cells = [f"{row[:-1]}\t{word}\n" for row, word in zip(cells, last[part].tolist(), strict=True)]
-        if appended is not None:
-            cells = [row[:-1] + more for row, more in zip(cells, _cells(appended[part], form), strict=True)]
-        labels = map("\t".join, zip(*(column[part].tolist() for column in texts), strict=True))
-        yield "".join(map(str.__add__, labels, cells))
-
-
 def write_table(
-    path: Path,
-    header: Sequence[str],
-    texts: Sequence[np.ndarray],
-    numbers: np.ndarray,
-    form: str | None,
-    last: np.ndarray | None = None,
-    appended: np.ndarray | None = None,
+    path: Path, header: Sequence[str], texts: Sequence[np.ndarray], numbers: np.ndarray, form: str | None
 ) -> None:
-    """Write columns of text, then of numbers in a printf `form` (None: as scores are), then a `last` one of text.
-
-    `appended` numbers follow that. Cells are separated by tabs, and NaN is NA.
-    """
+    """Write columns of text, then of numbers in a printf `form` (None: as scores are). NaN is NA."""
     with open(path, "w", encoding="utf-8", newline="\n") as file:
         if header:
             file.write("\t".join(header) + "\n")
-        file.writelines(_table_pieces(texts, numbers, form, last, appended))
+        for first in range(0, len(numbers), _BATCH):
+            part = slice(first, first + _BATCH)
+            labels = map("\t".join, zip(*(column[part].tolist() for column in texts), strict=True))
+            file.write("".join(map(str.__add__, labels, _cells(numbers[part], form))))
+
+
+def _column_cells(values: np.ndarray) -> list[str]:
+    if values.dtype.kind == "f":
+        return ("%.6g\n" * len(values) % tuple(values.tolist())).replace("nan", "NA").splitlines()
+    if values.dtype.kind == "i":
+        return ["NA" if count < 0 else str(count) for count in values.tolist()]
+    return values.tolist()
+
+
+def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """Write named columns of text, counts and other numbers. NaN, and a negative count, are NA."""
+    with open(path, "w", encoding="utf-8", newline="\n") as file:
+        file.write("\t".join(columns) + "\n")
+        for first in range(0, len(next(iter(columns.values()))), _BATCH):
+            cells = [_column_cells(values[first : first + _BATCH]) for values in columns.values()]
+            file.write("\n".join(map("\t".join, zip(*cells, strict=True))) + "\n")
 
 
 def write_lines(path: Path, lines: Iterable[str]) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bigfam.arrays import Arrays, sample_arrays
+from bigfam.arrays import SAMPLE_INDEXES, Arrays, sample_arrays
 from bigfam.cohort import Samples, text_array
 from bigfam.errors import BigfamError
 from bigfam.model import EXCLUDED, Model
@@ -14,7 +14,7 @@ from bigfam.pairs import NOT_COMPARED, positions_of
 # The model's variants are a subset of the cohort's, so they get names and dimensions of their own.
 _OWN_DIMENSIONS = ("variants", "contigs", "alleles")
 _PREFIX = "model_"
-_SAMPLE_INDEXES = ("pair_sample", "conflict_sample", "scree_sample")
+_COUNTS = ("sample_n_relatives", "sample_mendel_errors", "sample_x_calls")
 # Attributes: the names of the model's arrays, and after a merge those of the attributes that came with the input.
 MODEL_ARRAYS, FROM_INPUT = "model_arrays", "input_attributes"
 # sgkit divides by sqrt(q(1 − q)), which is the standard deviation over √2.
@@ -27,7 +27,9 @@ def sgkit_projection_scale(model: Model) -> np.ndarray:
 
 
 def _spread(name: str, values: np.ndarray, index: np.ndarray, total: int) -> np.ndarray:
-    blank = NOT_COMPARED if name == "sample_n_relatives" else {"f": np.nan, "O": EXCLUDED}.get(values.dtype.kind, 0)
+    blank = NOT_COMPARED if name in _COUNTS else {"f": np.nan, "O": EXCLUDED}.get(values.dtype.kind, 0)
+    if name == "sample_is_new":  # of a cohort, only kept samples are shown
+        blank = True
     out = np.full((total, *values.shape[1:]), blank, dtype=values.dtype)
     out[index] = values
     return out
@@ -42,7 +44,7 @@ def spread_arrays(arrays: Arrays, everyone: Samples, kept: np.ndarray) -> Arrays
         elif dims[0] == "samples":
             out[name] = (dims, _spread(name, values, kept, len(everyone)))
         else:
-            out[name] = (dims, kept[values] if name in _SAMPLE_INDEXES else values)
+            out[name] = (dims, kept[values] if name in SAMPLE_INDEXES else values)
     return out | sample_arrays(everyone)
 
 
@@ -83,7 +85,7 @@ def model_of(fit: xr.Dataset) -> Model:
         dims, values = (tuple(str(dim).removeprefix(_PREFIX) for dim in variable.dims), np.asarray(variable.values))
         if values.dtype.kind in "SUTO":
             values = text_array(values).reshape(values.shape)
-        if name in _SAMPLE_INDEXES:
+        if name in SAMPLE_INDEXES:
             values = positions_of(kept, fit.sizes["samples"])[values]
         arrays[name] = (dims, values[kept] if dims[0] == "samples" else values)
     return Model(

@@ -6,25 +6,11 @@ import numpy as np
 
 from bigfam.arrays import pairs_from, samples_from
 from bigfam.cohort import Samples
-from bigfam.io.results.columns import write_lines, write_table
+from bigfam.io.results.columns import write_columns, write_lines, write_table
 from bigfam.model import Model
 from bigfam.pairs import Pairs
 
 KIN0 = ".kin0"
-_RELATIVES_HEADER = (
-    "FID1",
-    "IID1",
-    "FID2",
-    "IID2",
-    "kinship",
-    "k0",
-    "k2",
-    "king",
-    "relationship",
-    "ibd1",
-    "ibd2",
-    "kinship_se",
-)
 
 
 def pair_columns(samples: Samples, pairs: Pairs) -> dict[str, np.ndarray]:
@@ -48,13 +34,29 @@ def write_kin0(path: Path, samples: Samples, pairs: Pairs) -> None:
     )
 
 
+def _write_pairs(path: Path, model: Model, index: np.ndarray, columns: dict[str, np.ndarray]) -> None:
+    """Against a cohort, the first sample is new. The second's ID may be in both, so a column says whose it is."""
+    samples = samples_from(model.arrays)
+    ids = {"FID": samples.fid_or_iid, "IID": samples.iid}
+    named = {f"{name}{side + 1}": values[index[:, side]] for side in (0, 1) for name, values in ids.items()}
+    if "sample_is_new" in model:
+        columns = columns | {"source2": np.where(model["sample_is_new"][index[:, 1]], "new", "cohort")}
+    write_columns(path, named | columns)
+
+
 def write_relatives(path: Path, model: Model) -> None:
-    samples, pairs = samples_from(model.arrays), pairs_from(model.arrays)
-    ids = [column[side] for side in pairs.index.T for column in (samples.fid_or_iid, samples.iid)]
-    # KING's estimate is −∞ for a sample without heterozygotes.
-    numbers = np.nan_to_num(np.column_stack([pairs.kinship, pairs.k0, pairs.k2, pairs.king]), nan=np.nan, neginf=np.nan)
-    appended = np.column_stack([pairs.ibd1, pairs.ibd2, pairs.kinship_se])
-    write_table(path, _RELATIVES_HEADER, ids, numbers, "%.6g", last=model.relationships, appended=appended)
+    pairs = pairs_from(model.arrays)
+
+    def numbers(*names: str) -> dict[str, np.ndarray]:  # KING's estimate is −∞ for a sample without heterozygotes
+        return {name: np.nan_to_num(getattr(pairs, name), nan=np.nan, neginf=np.nan) for name in names}
+
+    columns = numbers("kinship", "k0", "k2", "king") | {"relationship": model.relationships}
+    _write_pairs(path, model, pairs.index, columns | numbers("ibd1", "ibd2", "kinship_se"))
+
+
+def write_pedigree(path: Path, model: Model) -> None:
+    columns = {name: model[f"pedigree_{name}"] for name in ("stated", "observed", "kinship", "verdict")}
+    _write_pairs(path, model, model["pedigree_sample"], columns)
 
 
 def write_ids(path: Path, samples: Samples) -> None:

@@ -13,7 +13,7 @@ from bigfam.io.stores import chunks
 from bigfam.io.stores.layout import FORMAT_VERSIONS, VERSION_KEY
 from bigfam.io.stores.location import FORMAT_KEY, group_attributes, reading
 
-_NEVER_FIRST = ("components", "alleles", "pair_members", "packed_samples", "curve_points")
+_NEVER_FIRST = ("components", "within_components", "alleles", "pair_members", "packed_samples", "curve_points")
 # zarr-python leaves out a chunk that is all 0, NaN or False. These arrays can hold such a chunk, and no score
 # depends on them; for the others that can, `Stored._may_be_blank` asks the rest of the store.
 _OFTEN_BLANK = (
@@ -21,6 +21,8 @@ _OFTEN_BLANK = (
     "pair_ibd1", "pair_ibd2", "pair_kinship_se",
     "pair_ibs0", "pair_hethet", "pair_n_variants", "conflict_expected", "conflict_observed",
     "component_p_value", "component_converged", "component_genome_wide", "fitted_divergent",
+    "pedigree_kinship", "sample_mendel_errors", "sample_mendel_rate", "sample_x_heterozygosity", "sample_x_calls",
+    "sample_y_call_rate", "sample_within_score",
 )  # fmt: skip
 
 

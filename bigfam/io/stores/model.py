@@ -10,10 +10,14 @@ from bigfam.model import Model
 SUFFIX = ".model.zarr"
 _NOT_FOR_SCORING = (
     "pair_",
+    "pedigree_",
     "conflict_",
     "scree_",
     "sample_plain",
     "sample_check",
+    "sample_stated",
+    "sample_inferred",
+    "sample_within",
     "sample_paternal",
     "sample_maternal",
 )

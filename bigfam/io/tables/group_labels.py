@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from bigfam.assignment import UNASSIGNED
 from bigfam.cohort import Samples, text_array
 from bigfam.errors import BigfamError
 from bigfam.io.tables import text
 from bigfam.io.tables.sample_lists import read_labels
-from bigfam.options import Grouping
+from bigfam.options import Grouping, Within
 from bigfam.progress import Monitor
 
 # What R, pandas, plink, spreadsheets and bigfam itself write for a sample with no label.
@@ -22,16 +23,16 @@ def _texts(values: Any) -> np.ndarray:
     return text_array("" if item is None or (isinstance(item, float) and np.isnan(item)) else item for item in items)
 
 
-def _by_id(pairs: list[tuple[Any, Any]], samples: Samples, monitor: Monitor) -> np.ndarray:
+def _by_id(pairs: list[tuple[Any, Any]], samples: Samples, origin: str, monitor: Monitor) -> np.ndarray:
     labels, unknown = np.full(len(samples), "", dtype=object), []
     for iid, label in zip(text_array(iid for iid, _ in pairs), _texts([label for _, label in pairs]), strict=True):
-        if (at := samples.find(None, iid, "labels")) < 0:
+        if (at := samples.find(None, iid, origin)) < 0:
             unknown.append(iid)
         elif labels[at] not in ("", label):
-            raise BigfamError(f"labels: sample {iid!r} has both {labels[at]!r} and {label!r}. Keep one.")
+            raise BigfamError(f"{origin}: sample {iid!r} has both {labels[at]!r} and {label!r}. Keep one.")
         else:
             labels[at] = label
-    text.report_unknown("labels", unknown, len(pairs) - len(unknown), "samples", monitor)
+    text.report_unknown(origin, unknown, len(pairs) - len(unknown), "samples", monitor)
     return labels
 
 
@@ -45,14 +46,14 @@ def _as_given(options: Grouping, samples: Samples, monitor: Monitor) -> np.ndarr
     given = options.labels
     if options.files:
         if not Path(given).exists():
-            raise BigfamError(f"--labels {given} does not exist. Check the path.")
+            raise BigfamError(f"--{options.flag} {given} does not exist. Check the path.")
         return read_labels(options.origin, samples, monitor)
     if np.ndim(given) > 1:
-        raise BigfamError("labels has several columns. Pass one, as a Series with the samples' IDs as its index.")
+        raise BigfamError(f"{options.flag} has several columns. Pass one, as a Series with the IDs as its index.")
     if not is_in_order(given):
         if not hasattr(given, "items"):
-            raise BigfamError("Give labels as a path, a mapping or Series by sample ID, or one for each sample.")
-        return _by_id(list(given.items()), samples, monitor)
+            raise BigfamError(f"Give {options.flag} as a path, a mapping or Series by ID, or one for each sample.")
+        return _by_id(list(given.items()), samples, options.origin, monitor)
     labels = _texts(given)
     if len(labels) != len(samples):
         raise BigfamError(f"There are {len(labels):,} labels for {len(samples):,} samples. Give one for each.")
@@ -62,6 +63,8 @@ def _as_given(options: Grouping, samples: Samples, monitor: Monitor) -> np.ndarr
 def group_labels(options: Grouping, samples: Samples, monitor: Monitor) -> np.ndarray:
     """Return each sample's label, "" where it has none."""
     labels = _as_given(options, samples, monitor)
+    if isinstance(options, Within):  # as bigfam itself writes it
+        labels[labels == UNASSIGNED] = ""
     for word in sorted(word for word in set(labels.tolist()) if word.upper() in _NO_LABEL):
         monitor.warn(
             f"{options.origin}: the {np.count_nonzero(labels == word):,} samples marked {word!r} count as having no "

@@ -1,5 +1,6 @@
-"""A .fam or .psam that gives family IDs and parents to an input that has none."""
+"""A .fam or .psam that gives family IDs, parents and sexes to an input that has none."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,4 +29,4 @@ def with_pedigree(samples: Samples, path: Path, origin: str) -> Samples:
         )
     found = listed.take(places)
     found.check_distinct(f"{origin} with --fam {path}")
-    return found
+    return found if found.sex is not None else replace(found, sex=samples.sex)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bigfam.cohort import Samples, Variants
+from bigfam.cohort import Samples, Variants, sex_codes
 from bigfam.errors import BigfamError
 from bigfam.io.tables import text
 
@@ -59,7 +59,7 @@ def read_samples(path: Path) -> Samples:
     """Read a .fam, or a .psam with its header."""
     table = text.Table(path, 1 if _has_header(path, _SAMPLE_HEADER) else _COLUMNS)
     rows, headed = text.skip_title(table.head(), _is_sample_header)
-    places = {"IID": 1, "FID": 0, "PAT": 2, "MAT": 3}
+    places = {"IID": 1, "FID": 0, "PAT": 2, "MAT": 3, "SEX": 4}
     if headed:
         names = text.header_names(next(rows)[1])
         places = {name: names.index(name) for name in places if name in names}
@@ -70,15 +70,16 @@ def read_samples(path: Path) -> Samples:
     columns: dict[str, list[str]] = {name: [] for name in places}
     if (first := next(rows, None)) is None:
         raise BigfamError(f"{path} lists no samples. Check that it is the right file.")
-    for _, batch in table.columns(first, list(places.values()), "sample ID"):
+    sex_place = [places.pop("SEX")] if "SEX" in places else []
+    for _, batch in table.columns(first, list(places.values()), "sample ID", optional=sex_place):
         for column, cells in zip(columns.values(), batch, strict=True):
             column += cells
         text.check_count(path, len(columns["IID"]), text.MAX_SAMPLES, "samples")
-    others = (
+    fid, father, mother = (
         np.array([cell or "0" for cell in columns[n]], dtype=object) if n in columns else None
         for n in ("FID", "PAT", "MAT")
     )
-    samples = Samples(np.array(columns["IID"], dtype=object), *others)
+    samples = Samples(np.array(columns["IID"], dtype=object), fid, father, mother, sex_codes(columns.get("SEX", ())))
     if " " in samples.fid_or_iid[0] and len(set(samples.iid)) < len(samples):
         raise _mixed(path)
     samples.check_distinct(str(path))

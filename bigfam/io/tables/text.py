@@ -211,18 +211,23 @@ class Table:
         """Yield (line number, fields), leaving out blank lines and comments."""
         return self._rows(chain(self._held, self._unread))
 
-    def columns(self, first: Row, places: list[int], named: str) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
+    def columns(
+        self, first: Row, places: list[int], named: str, optional: Sequence[int] = ()
+    ) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
         """Yield line numbers and the columns at `places`, in batches, from the row `first` on.
 
-        The first of those columns holds what is `named`, and may have no empty cell.
+        The first of those columns holds what is `named`, and may have no empty cell. The `optional` ones follow,
+        and are empty where a row ends before them.
         """
-        width, needed = len(first[1]), max(places) + 1
+        width, needed, wanted = len(first[1]), max(places) + 1, [*places, *optional]
         check_width(self.path, first, needed)
         for number, lines in chain(self._held, self._unread):
             if 0 < (above := first[0] - number) <= lines.count("\n"):
                 number, lines = first[0], lines.split("\n", above)[-1]
             if number >= first[0] and (cells := _regular_cells(lines, self._separator, width)):
-                yield range(number, number + len(cells) // (width + 1)), [cells[at :: width + 1] for at in places]
+                count = len(cells) // (width + 1)
+                columns = [cells[at :: width + 1] if at < width else [""] * count for at in wanted]
+                yield range(number, number + count), columns
                 continue
             rows = [row for row in self._rows([(number, lines)]) if row[0] >= first[0]]
             for row in rows:
@@ -231,7 +236,7 @@ class Table:
                     raise BigfamError(
                         f"{self.path}, line {row[0]}: the {named} is empty. Fill it in, or remove the line."
                     )
-            yield [n for n, _ in rows], [[row[at] for _, row in rows] for at in places]
+            yield [n for n, _ in rows], [[row[at] if at < len(row) else "" for _, row in rows] for at in wanted]
 
 
 def read_rows(path: str | Path, columns: int) -> Iterator[Row]:

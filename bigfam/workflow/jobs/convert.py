@@ -68,7 +68,7 @@ def _selected(session: Session, inputs: Input, filters: Filters) -> tuple[Cohort
     filters = replace(filters, **{name: value for name, value in _UNFILTERED.items() if name not in filters.stated})
     with session.monitor.stage("reading"):
         opened = session.reader.open(inputs)
-        kept = listed_samples(opened, filters, session.monitor)
+        kept = listed_samples(opened.everyone, opened.origin, filters, session.monitor)
     reading = read_listed(session, opened, kept, filters, for_fit=False)
     reading.cohort.packed("conversion")
     if filters.stated.isdisjoint(_UNFILTERED) and filters.max_variants is None:

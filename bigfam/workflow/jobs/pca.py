@@ -1,6 +1,6 @@
 """`pca`: from genotypes, or a saved covariance, to a model and everyone's scores."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -10,28 +10,34 @@ from scipy import sparse
 from bigfam.assignment import Assignment
 from bigfam.cohort import Samples
 from bigfam.engine.session import Session
-from bigfam.io.outputs import Output
+from bigfam.errors import BigfamError
+from bigfam.io.outputs import Output, Outputs
 from bigfam.io.results.grm import check_grm_ids
 from bigfam.io.results.groups import group_outputs
 from bigfam.io.results.pairs import KIN0
 from bigfam.io.results.scores import COVAR, EIGENVEC
+from bigfam.io.results.within import WITHIN, WITHIN_SUMMARY, group_outputs_within
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.io.tables.group_labels import group_labels
 from bigfam.io.tables.variant_lists import region_lines
 from bigfam.model import Model
-from bigfam.options import Filters, Fitting, Grouping, Relatedness, UnrelatedSet
+from bigfam.options import Filters, Fitting, Grouping, Relatedness, UnrelatedSet, Within
 from bigfam.pairs import Pairs
 from bigfam.progress import Monitor
 from bigfam.report import verdict
 from bigfam.workflow.covariance import open_source
 from bigfam.workflow.decompose import check_solvable, fit_budget
+from bigfam.workflow.genotypes import OpenCohort
+from bigfam.workflow.identity import check_identity, read_pedigree
 from bigfam.workflow.job import PAGE, CohortJob
 from bigfam.workflow.model import build_model
 from bigfam.workflow.refit import fit_and_refit
-from bigfam.workflow.relatives import find_relatives, stated_relatives
+from bigfam.workflow.relatives import Relatives, find_relatives, stated_relatives
 from bigfam.workflow.relatives_files import relatives_outputs
+from bigfam.workflow.selected import SelectedValues
 from bigfam.workflow.selection import Source
-from bigfam.workflow.study import read_preferences, relationship_matrix
+from bigfam.workflow.study import UnrelatedPreferences, read_preferences, relationship_matrix
+from bigfam.workflow.within import Group, GroupFit, GroupFitter, is_large_enough, read_groups, with_groups
 
 EIGENVAL, REGIONS = ".eigenval", ".regions.bed"
 BedLine = tuple[str, int, int]
@@ -56,6 +62,7 @@ class PcaResult:
     groups: Assignment | None
     regions: list[BedLine]
     run_warnings: list[str]
+    within: list[GroupFit]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +72,7 @@ class PcaJob(CohortJob):
     relatedness: Relatedness = field(default_factory=Relatedness)
     unrelated: UnrelatedSet = field(default_factory=UnrelatedSet)
     grouping: Grouping = field(default_factory=Grouping)
+    within: Within = field(default_factory=Within)
     grm: str | None = None
     report: bool = False
 
@@ -80,6 +88,7 @@ class PcaJob(CohortJob):
             Output(KIN0, wanted=sources.searches_kinship),
             *relatives_outputs(prefix, sources, self.grm),
             *group_outputs(self.grouping),
+            *(Output(suffix, wanted=self.within.labels is not None) for suffix in (WITHIN, WITHIN_SUMMARY)),
             Output(PAGE, wanted=self.report),
         ]
 
@@ -110,7 +119,37 @@ class PcaJob(CohortJob):
         excluded = region_lines(str(self.filters.exclude_regions)) if self.filters.exclude_regions else []
         return excluded + [(contig, max(start - 1, 0), end) for contig, start, end in found]
 
-    def run(self, session: Session) -> PcaResult:
+    def _groups_within(self, source: Source, outputs: Outputs) -> tuple[Source, list[Group]]:
+        """Return the source, set to read what the smallest group needs too, and the groups. Their files are checked."""
+        groups, fitted = [], []
+        if self.within.labels is not None:
+            if not isinstance(source, OpenCohort):
+                raise BigfamError(f"{source.origin} is a saved covariance, and --within needs genotypes. Give those.")
+            groups = read_groups(source, self.within, self.fitting)
+            fitted = [group for group in groups if is_large_enough(group, self.fitting)]
+            source = replace(source, fewest=min(len(group.members) for group in fitted))
+        if self.prefix is not None:
+            outputs.add(group_outputs_within(self.prefix, [group.suffix for group in fitted]))
+        return source, groups
+
+    def _fits_within(
+        self, source: Source, groups: list[Group], relatives: Relatives, preferences: UnrelatedPreferences
+    ) -> list[GroupFit]:
+        selection = relatives.selection
+        assert isinstance(source, OpenCohort) and isinstance(selection, SelectedValues)
+        fitter = GroupFitter(
+            source=source,
+            reading=selection.reading,
+            links=relatives.links.renumbered(selection.fitted),
+            sources=relatives.names if relatives.names == ("none",) else ("the whole cohort",),
+            relatedness=self.relatedness,
+            fitting=self.fitting,
+            preferences=preferences,
+        )
+        with source.session.monitor.stage("within groups"):
+            return list(map(fitter.fit, groups))
+
+    def run(self, session: Session, outputs: Outputs) -> PcaResult:
         # All that can be refused without a pass.
         source = open_source(session, self.genotypes, self.filters)
         solvable = source.solvable(self.fitting)
@@ -120,10 +159,19 @@ class PcaJob(CohortJob):
         labels = self._labels(source)
         stated = stated_relatives(source, self.relatedness)
         preferences = read_preferences(source, self.unrelated, self.relatedness)
+        pedigree = read_pedigree(source)
+        source, own_groups = self._groups_within(source, outputs)
 
         selection = source.select(partial(fit_budget, solvable))
-        fit, refit = fit_and_refit(find_relatives(selection, stated, self.relatedness), self.fitting)
-        model = build_model(fit, preferences, refit)
+        relatives = find_relatives(selection, stated, self.relatedness)
+        identity = check_identity(relatives, pedigree)
+        fit, refit = fit_and_refit(relatives, self.fitting)
+        model = build_model(fit, preferences, refit, identity)
+        within = []
+        if own_groups:
+            n_warnings = len(session.monitor.warnings)
+            within = self._fits_within(source, own_groups, relatives, preferences)
+            model = with_groups(model, within, session.monitor.warnings[n_warnings:])
         groups = self._groups(model, labels, session.monitor)
         run_warnings = list(session.monitor.warnings)
         for message in verdict.warnings_of(model, regions_file=self.prefix and self.prefix + REGIONS):
@@ -140,4 +188,5 @@ class PcaJob(CohortJob):
             groups=groups,
             regions=self._regions(model),
             run_warnings=run_warnings,
+            within=within,
         )

@@ -16,6 +16,7 @@ from bigfam.io.results.grm import check_grm_ids
 from bigfam.model import Model
 from bigfam.options import AUTO_COMPONENTS, GRM_FORMATS, File, Filters, Relatedness, UnrelatedSet, check_choice
 from bigfam.workflow.covariance import open_source
+from bigfam.workflow.identity import check_identity, read_pedigree
 from bigfam.workflow.job import CohortJob
 from bigfam.workflow.relatives import find_relatives, stated_relatives
 from bigfam.workflow.relatives_files import relatives_outputs
@@ -33,7 +34,7 @@ class RelateResult:
     matrix: sparse.coo_array | None
 
 
-def _budget(plan: Plan) -> bool:
+def relate_budget(plan: Plan) -> bool:
     plan.require(plan.randomized(AUTO_COMPONENTS[0]), "Finding the relatives", ", or fewer --threads")
     return False
 
@@ -72,12 +73,14 @@ class RelateJob(CohortJob):
         stated = stated_relatives(source, self.relatedness)
         preferences = read_preferences(source, self.unrelated, self.relatedness)
         supplied = read_supplied(source, self.scores, self.training)
+        pedigree = read_pedigree(source)
 
-        selection = source.select(_budget)
+        selection = source.select(relate_budget)
         relatives = find_relatives(selection, stated, self.relatedness, for_fitted(supplied, selection))
+        identity = check_identity(relatives, pedigree)
         with session.monitor.stage("checks"):
-            arrays = relatives_arrays(relatives, preferences, relatives.families.number)
-            summary = relatives.summary()
+            arrays = relatives_arrays(relatives, preferences, relatives.families.number) | identity.arrays
+            summary = relatives.summary() | identity.summary
         summary |= {"options": summary["options"] | self.unrelated.record(), "warnings": list(session.monitor.warnings)}
         return RelateResult(
             model=Model(arrays, summary),

@@ -1,4 +1,4 @@
-"""The files of `bigfam pca`."""
+"""The files of `pca`."""
 
 from bigfam.arrays import samples_from
 from bigfam.io.outputs import Outputs
@@ -6,12 +6,23 @@ from bigfam.io.results.columns import write_lines
 from bigfam.io.results.groups import write_groups
 from bigfam.io.results.pairs import KIN0, write_kin0
 from bigfam.io.results.scores import COVAR, EIGENVEC, write_scores
+from bigfam.io.results.within import WITHIN, WITHIN_SUMMARY, write_within, write_within_summary
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.io.stores.model import write_model
 from bigfam.progress import Monitor
 from bigfam.workflow.job import PAGE
 from bigfam.workflow.jobs.pca import EIGENVAL, REGIONS, PcaJob, PcaResult
 from bigfam.workflow.relatives_files import write_relatives_files
+
+
+def _write_within(outputs: Outputs, result: PcaResult) -> None:
+    write_within(outputs.aside(WITHIN), result.model)
+    write_within_summary(outputs.aside(WITHIN_SUMMARY), outputs.prefix, result.model.summary["within"])
+    for fit in result.within:
+        if fit.model:
+            eigenvec, covar, store = (outputs.aside(fit.group.suffix + ending) for ending in (EIGENVEC, COVAR, MODEL))
+            write_scores(eigenvec, covar, samples_from(fit.model.arrays), fit.model["sample_score"])
+            write_model(store, fit.model)
 
 
 def write_fit(job: PcaJob, result: PcaResult, outputs: Outputs, monitor: Monitor) -> None:
@@ -27,6 +38,8 @@ def write_fit(job: PcaJob, result: PcaResult, outputs: Outputs, monitor: Monitor
         write_relatives_files(outputs, model, job.grm, result.matrix)
         if result.groups:
             write_groups(outputs.aside, samples, result.groups)
+        if result.within:
+            _write_within(outputs, result)
     if job.report:
         from bigfam.report.page import write_page
 

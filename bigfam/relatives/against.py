@@ -1,0 +1,104 @@
+"""Adjusted kinship for new samples against a cohort, at a cost that is linear in the cohort.
+
+Ancestry is learnt from a fair sample of both, and only that sample and the candidates are measured in full.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bigfam.pairs import Pairs, positions_of
+from bigfam.relatives import king, screen
+from bigfam.relatives.adjusted import Adjusted, Adjuster, Ancestry
+from bigfam.relatives.ancestry import at_hand, fit_ancestry, training_set
+from bigfam.relatives.candidates import Candidates
+from bigfam.relatives.pcrelate import Frequencies
+from bigfam.relatives.suspects import Checks
+from bigfam.relatives.verdict import Verdict
+
+# So many of the cohort, and of the new samples, teach the ancestry: a group of one in five hundred has sixteen.
+_LEARNERS = 8192
+
+
+def _for_everyone(result: Adjusted, some: np.ndarray, n_samples: int, first_new: int) -> Adjusted:
+    """Turn a result for `some` samples into one for all, with only the pairs and the checks of the new."""
+    numbers, verdict = positions_of(some, n_samples), result.verdict
+    has_new = some[verdict.pairs.index[:, 0]] >= first_new
+
+    def spread(values: np.ndarray, otherwise: Any) -> np.ndarray:
+        out = np.full((n_samples, *values.shape[1:]), otherwise, dtype=values.dtype)
+        out[some] = values
+        out[:first_new] = otherwise
+        return out
+
+    def measure(index: np.ndarray) -> Pairs:
+        assert result.kinship.measure
+        return result.kinship.measure(numbers[index]).renumbered(some)
+
+    pairs, checks = verdict.pairs.take(has_new).renumbered(some), result.checks
+    return Adjusted(
+        verdict=Verdict(
+            pairs=pairs,
+            relationships=verdict.relationships[has_new],
+            foreign=spread(verdict.foreign, False),
+            drift=spread(verdict.drift, 0),
+            doubt=verdict.doubt,
+        ),
+        kinship=king.Kinship(pairs, None, measure),
+        king=king.Kinship(result.king.pairs.renumbered(some).involving(first_new), None),
+        checks=Checks(
+            spread(checks.heterozygosity, np.nan), spread(checks.inbreeding, np.nan), spread(checks.verdict, "NA")
+        ),
+        rarity=spread(result.rarity, 0),
+        provisional=spread(result.provisional, 0),
+        search=result.search,
+    )
+
+
+@dataclass(frozen=True)
+class AdjusterAgainst(Adjuster):
+    """The samples before `first_new` are the cohort. Those that a pedigree has `named` can be measured afterwards."""
+
+    named: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+    def _learners(self) -> np.ndarray:
+        """They are drawn by ID, so that the order of the files does not count."""
+        drawn = np.random.default_rng(0).permutation(self.samples.sorted_order)
+        is_new = drawn >= self.first_new
+        return np.sort(np.concatenate([drawn[~is_new][:_LEARNERS], drawn[is_new][:_LEARNERS]]))
+
+    def _ancestry(self, candidates: Candidates) -> Ancestry:
+        """The training set must hold no family, so the cohort's learners are compared with each other, by KING."""
+        runner, plan, learners, n = self.runner, self.plan, self._learners(), len(self.samples)
+        own = at_hand(runner, plan, screen.thinned(self.matrix).samples(learners))
+        of_cohort = own.samples(learners < self.first_new)
+        among_cohort = king.find_kinship(runner, plan, of_cohort, self._related, exhaustive=False).pairs
+        with_new = candidates.by_king.pairs.above(self._related).renumbered(positions_of(learners, n))
+        related = Pairs.join([among_cohort, with_new])
+        training = np.zeros(n, dtype=bool)
+        training[learners] = training_set(
+            runner, plan, own, self.samples.take(learners), self._traits[:, learners], related
+        )
+        training[candidates.hubs] = False
+        del own, of_cohort
+        components = fit_ancestry(runner, plan, self.pruned, self.pruned_variants, training, learners)
+        frequencies = Frequencies.fit(runner, plan, self.matrix, components.ancestry, training)
+        return Ancestry(components, frequencies, among_cohort.renumbered(learners))
+
+    def _weighed(self, ancestry: Ancestry, index: np.ndarray) -> Adjusted:
+        n, components = len(self.samples), ancestry.components
+        index = np.concatenate([index, ancestry.known.index])
+        some = np.unique(np.concatenate([self._learners(), index.ravel(), self.named, np.arange(self.first_new, n)]))
+        narrowed = Ancestry(
+            replace(components, real=components.real[some], ancestry=components.ancestry[some]),
+            ancestry.frequencies.samples(some),
+        )
+        return _for_everyone(super()._weighed(narrowed, positions_of(some, n)[index]), some, n, self.first_new)
+
+    def run(self) -> Adjusted:
+        if not king.is_small(self.matrix):
+            return super().run()
+        # Every pair is counted within a second, and then none differs from a run on the merged data.
+        whole = Adjuster(**{name: value for name, value in vars(self).items() if name not in ("first_new", "named")})
+        return _for_everyone(whole.run(), np.arange(len(self.samples)), len(self.samples), self.first_new)

@@ -1,0 +1,144 @@
+"""The stage that fits each labelled group alone, with the calls and the relatives of the whole."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bigfam.cohort import encode
+from bigfam.engine.reader import Reading
+from bigfam.errors import BigfamError, TooSmallError
+from bigfam.io.results.within import group_suffixes
+from bigfam.io.tables.group_labels import group_labels
+from bigfam.model import Model
+from bigfam.options import Fitting, Relatedness, Within
+from bigfam.pairs import Pairs, positions_of
+from bigfam.report import verdict
+from bigfam.workflow.decompose import fit_budget
+from bigfam.workflow.genotypes import OpenCohort
+from bigfam.workflow.identity import Identity
+from bigfam.workflow.model import build_model
+from bigfam.workflow.refit import fit_and_refit
+from bigfam.workflow.relatives import Relatives
+from bigfam.workflow.study import UnrelatedPreferences
+
+_NO_GROUP = "NA"
+_NAMED = 10
+
+
+@dataclass(frozen=True)
+class Group:
+    """`members` are places among the kept samples, and `suffix` is what the group's files add to the prefix."""
+
+    name: str
+    members: np.ndarray
+    suffix: str
+
+
+@dataclass(frozen=True)
+class GroupFit:
+    """Without a `model`, the group was passed over."""
+
+    group: Group
+    model: Model | None
+
+    @property
+    def record(self) -> dict[str, Any]:
+        record = {"name": self.group.name, "n_samples": len(self.group.members)}
+        if self.model is None:
+            return record
+        return record | {
+            "suffix": self.group.suffix,
+            "n_variants": self.model.summary["n_variants"],
+            "n_families": self.model.summary["n_families"],
+            "n_components": len(self.model["component_eigenvalue"]),
+            "recommended": self.model.recommended,
+            "may_go_on": verdict.may_go_on(self.model),
+        }
+
+
+def is_large_enough(group: Group, fitting: Fitting) -> bool:
+    return len(group.members) > fitting.n_components
+
+
+def read_groups(source: OpenCohort, options: Within, fitting: Fitting) -> list[Group]:
+    """Return the groups by name, and name those that have too few samples for the components."""
+    monitor = source.session.monitor
+    numbers, names = encode(group_labels(options, source.everyone, monitor)[source.kept])
+    if any(set(name) & set("\t\r\n") for name in names):
+        raise BigfamError(f"{options.origin} has a group whose name holds a tab or a line break. Rename it.")
+    by_number = np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
+    members = dict(zip(names, by_number, strict=True))
+    names = sorted(filter(None, names))
+    groups = [Group(name, members[name], suffix) for name, suffix in zip(names, group_suffixes(names), strict=True)]
+    small = [f"{group.name!r} ({len(group.members)})" for group in groups if not is_large_enough(group, fitting)]
+    if len(small) == len(groups):
+        raise BigfamError(
+            f"{options.origin}: no group has more than {fitting.n_components} of the samples, as that many components "
+            "need. Lower -k, or check that the column holds groups."
+        )
+    if small:
+        more = f" and {len(small) - _NAMED:,} more" if len(small) > _NAMED else ""
+        monitor.warn(
+            f"Groups too small for {fitting.n_components} components were passed over: {', '.join(small[:_NAMED])}"
+            f"{more}. Lower -k, or join them to others."
+        )
+    return groups
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupFitter:
+    """`links` are the pairs that make families, among the kept samples, and `sources` says where they came from."""
+
+    source: OpenCohort
+    reading: Reading
+    links: Pairs
+    sources: tuple[str, ...]
+    relatedness: Relatedness
+    fitting: Fitting
+    preferences: UnrelatedPreferences
+
+    def _model(self, group: Group) -> Model:
+        session = self.source.session.for_part(f"Within {group.name!r}: ")
+        source = replace(self.source, session=session, kept=self.source.kept[group.members])
+        selection = source.select_from(self.reading.of_samples(group.members), partial(fit_budget, self.fitting))
+        relatives = Relatives(
+            selection=selection,
+            options=self.relatedness,
+            names=self.sources,
+            pairs=self.links.renumbered(positions_of(group.members[selection.fitted], len(self.source.kept))),
+            divergent=None,
+            king=None,
+            adjusted=None,
+        )
+        fit, refit = fit_and_refit(relatives, replace(self.fitting, with_plain=False))
+        model = build_model(fit, self.preferences, refit, Identity())
+        for message in verdict.warnings_of(model):
+            session.monitor.warn(message)
+        return model
+
+    def fit(self, group: Group) -> GroupFit:
+        if not is_large_enough(group, self.fitting):
+            return GroupFit(group, None)
+        try:
+            return GroupFit(group, self._model(group))
+        except TooSmallError as error:  # as when its samples are few families
+            self.source.session.monitor.warn(f"The group {group.name!r} was passed over. {error}")
+            return GroupFit(group, None)
+
+
+def with_groups(model: Model, fits: list[GroupFit], warnings: list[str]) -> Model:
+    """Add each sample's group, and its scores in that, to the model of the whole."""
+    n, records = model.summary["n_samples"], [fit.record for fit in fits]
+    names = np.full(n, _NO_GROUP, dtype=object)
+    scores = np.full((n, max(record.get("n_components", 1) for record in records)), np.nan)
+    for fit in fits:
+        names[fit.group.members] = fit.group.name
+        if fit.model:
+            scores[fit.group.members, : fit.record["n_components"]] = fit.model["sample_score"]
+    arrays = model.arrays | {
+        "sample_within_group": (("samples",), names),
+        "sample_within_score": (("samples", "within_components"), scores),
+    }
+    return Model(arrays, model.summary | {"within": records, "warnings": model.summary["warnings"] + warnings})
