@@ -159,3 +159,14 @@ def explained(values, predictors):
     """R² of a regression with an intercept."""
     design = np.column_stack([np.ones(len(values)), predictors])
     return 1 - (values - design @ np.linalg.lstsq(design, values, rcond=None)[0]).var(axis=0) / values.var(axis=0)
+
+
+def mendel_errors(child, father, mother):
+    """Return the variants at which no alleles of the parents give the child's, and those compared. NaN can give any."""
+
+    def gives(parent, allele):
+        return np.isnan(parent) | (parent != 2 - 2 * allele)
+
+    ways = [(child == a + b) & gives(father, a) & gives(mother, b) for a in (0, 1) for b in (0, 1)]
+    compared = ~np.isnan(child) & ~(np.isnan(father) & np.isnan(mother))
+    return int((compared & ~np.any(ways, axis=0)).sum()), int(compared.sum())

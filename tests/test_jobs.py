@@ -162,6 +162,9 @@ def no_pass(here, monkeypatch):
         ("pca --relatives absent", "", "not a file"),
         ("pca --relatives pedigree", "", "has no parents"),
         ("pca --priority absent", "", "absent"),
+        ("pca --within absent", "", "--within absent does not exist"),
+        ("pca --within file", "s1\ta\ns2\tb\n", "no group has more than 10"),
+        ("relate --against absent.bed", "", "absent.bed does not exist"),
         ("pca --unrelated-kinship 0.01", "", "is below --min-kinship"),
         ("pca -k 80", "", "Use -k 79"),
         ("pca -k 3 --keep file", "s1\ns2\ns3\n", "Use -k 2"),
@@ -185,7 +188,7 @@ def test_refusals_come_before_the_first_pass(no_pass, words, content, cause):
 @pytest.mark.parametrize(
     "command",
     [
-        "pca c --grm gcta --labels labels --mixture --no-prune",
+        "pca c --grm gcta --labels labels --mixture --no-prune --within labels -k 3",
         "relate c --grm saige",
         "kinship c",
         "compare c -k 1 --relatives fid",

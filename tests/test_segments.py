@@ -41,7 +41,7 @@ def test_the_kernel_counts_as_the_definition_does(seed, n, needed, depth):
         rng.integers(0, 900, shape), rng.random(shape) < 0.5, rng.integers(0, 64, shape), needed, depth
     )
     passed, calls = passes_by_hand(g, windows), Calls.of(InMemory(g), np.arange(900), np.arange(n))
-    tasks = segments._strips(n, 512, 1)
+    tasks = segments._strips(n, 0, 512, 1)
     with mock.patch.object(segments, "_HUB_PASSES", n):
         found = {
             tuple(pair)

@@ -91,4 +91,10 @@ def find_exchanges(
             ):
                 resolved = frozenset((max(a, b), min(a, b)) for a in both for b in wrong.get(a, ()))
                 by_resolved[resolved].add((min(both), max(both)))
-    return [Exchange(sorted(choices), len(resolved)) for resolved, choices in by_resolved.items()]
+    exchanges, explained = [], set[Pair]()
+    # Two children who were exchanged explain more than their two fathers would.
+    for resolved in sorted(by_resolved, key=len, reverse=True):
+        if explained.isdisjoint(resolved):
+            exchanges.append(Exchange(sorted(by_resolved[resolved]), len(resolved)))
+            explained |= resolved
+    return exchanges

@@ -106,7 +106,7 @@ class OpenPair(Source):
             reading = self.session.reader.read(self.new, Request(kept, wanted))
         with self.session.monitor.stage("matching"):
             gauged = Calls.of(cohort.packed("--against"), rows, few_runs(len(cohort.samples), _GAUGED_SAMPLES))
-            mean = variant_sums(count_calls(self.session.runner, gauged)[1])[1]
+            mean = variant_sums(count_calls(replace(self.session.runner, checkpoints=None), gauged)[1])[1]
             prefix = f"With {cohort.origin} as the model: "
             try:
                 runner = self.session.for_part(prefix).runner
