@@ -126,7 +126,7 @@ def accuracy(prefix: str, table: str, columns: tuple[str, str] = ("IID1", "IID2"
 def stages(prefix: str) -> dict[str, float]:
     """Read the time of each stage from a run's log."""
     lines = Path(f"{prefix}.log").read_text().split("\nSeconds\n")[1].splitlines()
-    return {name: float(seconds) for name, seconds in map(str.split, lines)}
+    return {name: float(seconds) for name, seconds in (line.rsplit(maxsplit=1) for line in lines)}
 
 
 def row(*cells: object) -> None:

@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from pathlib import Path
 
 from harness import BIGFAM, SAME_WORK, THREADS, arguments, bigfam, cohort, compile_kernels, enter, header, row, timed
 
@@ -17,6 +18,8 @@ def as_vcf(prefix: str) -> str:
 def jobs(many: int) -> dict[str, list[object]]:
     large, middling, small = cohort(many, 100_000), cohort(20_000, 100_000, "diverse"), cohort(3444, 21_205, "diverse")
     vcf = as_vcf(small)
+    Path("wave.txt").write_text("".join(Path(f"{large}.fam").read_text().splitlines(keepends=True)[::75]))
+    timed(["plink2", "--bfile", large, "--keep", "wave.txt", "--make-bed", "--out", "wave"])
     bigfam("pca", cohort(20_000, 100_000), "--out", "panel", "--relatives", "none", *SAME_WORK)
     return {
         f"pca, {many:,} samples": ["pca", large],
@@ -24,6 +27,8 @@ def jobs(many: int) -> dict[str, list[object]]:
         "pca, 3,444, exact": ["pca", small, "--solver", "exact"],
         "pca, 3,444, from a VCF": ["pca", vcf],
         "relate --grm, 20,000": ["relate", middling, "--grm", "gcta"],
+        "pca --within, 20,000": ["pca", middling, "--within", f"{middling}.truth.tsv"],
+        f"relate --against, {many:,}": ["relate", "wave", "--against", large],
         "kinship, 20,000": ["kinship", cohort(20_000, 100_000)],
         f"project, {many:,}": ["project", "panel", large],
         "whiten, 3,444, cpw": ["whiten", small],

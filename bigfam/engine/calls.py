@@ -9,7 +9,7 @@ import numpy as np
 
 from bigfam.cohort import Source
 from bigfam.engine.checkpoints import Result
-from bigfam.engine.runner import Runner
+from bigfam.engine.runner import Runner, strips
 from bigfam.io.genotypes.views import View, read_selected
 from bigfam.kernels import planes
 from bigfam.kernels.counts import count_codes
@@ -17,7 +17,7 @@ from bigfam.kernels.layout import BLOCK, LANES, empty_block, row_bytes
 from bigfam.kernels.missing import count_missing
 from bigfam.kernels.select import Selector, ascends, runs_of
 
-_FEW_RUNS = 4
+_FEW_RUNS, _HELD_BLOCKS = 4, 4
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,35 @@ class Calls:
             block[len(rows) :] = 0
             yield slice(first, first + len(rows)), block
 
-    def in_memory(self) -> Self:
+    def packed(self) -> np.ndarray:
+        """Return the calls as unpadded rows."""
         packed = np.empty((self.n_variants, row_bytes(self.n_samples)), dtype=np.uint8)
         for place, block in self.blocks():
             packed[place] = block[: place.stop - place.start, : packed.shape[1]]
-        return type(self)(_Held(packed, self.n_samples), np.arange(len(packed)), np.array([[0, self.n_samples]]))
+        return packed
+
+    @classmethod
+    def holding(cls, packed: np.ndarray, n_samples: int) -> Self:
+        return cls(_Held(packed, n_samples), np.arange(len(packed)), np.array([[0, n_samples]]))
+
+    def in_memory(self) -> Self:
+        return self.holding(self.packed(), self.n_samples)
+
+
+def _packed_span(span: slice, calls: Calls) -> Result:
+    return (calls.variants(span).packed(),)
+
+
+def read_once(runner: Runner, calls: Calls) -> Calls:
+    """As `Calls.in_memory`, on every thread. A few samples from all over a file cost as much to read as all."""
+    packed = np.empty((calls.n_variants, row_bytes(calls.n_samples)), dtype=np.uint8)
+
+    def take(span: slice, result: Result) -> None:
+        packed[span] = result[0]
+
+    spans = strips(0, calls.n_variants, _HELD_BLOCKS * BLOCK)
+    replace(runner, checkpoints=None).each("reading a group", _packed_span, spans, (calls,), take, "parts")
+    return Calls.holding(packed, calls.n_samples)
 
 
 def few_runs(n_samples: int, count: int) -> np.ndarray:

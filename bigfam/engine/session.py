@@ -33,9 +33,10 @@ class Session:
     def monitor(self) -> Monitor:
         return self.runner.monitor
 
-    def for_part(self, prefix: str) -> "Session":
+    def for_part(self, prefix: str, with_checkpoints: bool = True) -> "Session":
         """Return the session for a part of the run, whose warnings start with a `prefix`."""
-        runner = replace(self.runner, monitor=PartMonitor(self.monitor, prefix))
+        checkpoints = self.runner.checkpoints if with_checkpoints else None
+        runner = replace(self.runner, monitor=PartMonitor(self.monitor, prefix), checkpoints=checkpoints)
         return Session(runner, replace(self.reader, runner=runner))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from bigfam.cohort import Samples, Variants
 from bigfam.engine import solvers
+from bigfam.engine.calls import read_once
 from bigfam.engine.gram import Gram, StreamedGram
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
@@ -132,9 +133,11 @@ def _block_of(gram: StreamedGram, learners: np.ndarray | slice) -> Gram:
 
 
 def at_hand(runner: Runner, plan: Plan, matrix: PackedMatrix) -> PackedMatrix:
-    """A few samples from all over a file cost as much to read as all, so they are read once if there is room."""
+    """Return the matrix with its calls in memory, if there is room. Workers keep their own."""
     size = matrix.n_samples * matrix.n_variants / 4
-    return matrix.in_memory() if not runner.client and plan.fits(plan.randomized(AUTO_COMPONENTS[0]) + size) else matrix
+    if runner.client or not plan.fits(plan.randomized(AUTO_COMPONENTS[0]) + size):
+        return matrix
+    return replace(matrix, calls=read_once(runner, matrix.calls))
 
 
 def fit_ancestry(

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bigfam.cohort import encode
+from bigfam.cohort import RealValues, encode
+from bigfam.engine.calls import Calls, read_once
+from bigfam.engine.plan import Plan
 from bigfam.engine.reader import Reading
 from bigfam.errors import BigfamError, TooSmallError
 from bigfam.io.results.within import group_suffixes
@@ -99,10 +101,25 @@ class GroupFitter:
     fitting: Fitting
     preferences: UnrelatedPreferences
 
+    def _held(self, reading: Reading) -> Reading | None:
+        """Return a group's reading with its calls in memory, if there is ample room. In a file they lie among all."""
+        runner, cohort = self.source.session.runner, reading.cohort
+        n, p = len(cohort.samples), len(cohort.variants)
+        if runner.client or isinstance(cohort.source, RealValues):
+            return None
+        plan = Plan(runner, n, p)
+        if not plan.fits(2 * (n * p / 4 + plan.randomized(self.fitting.n_components))):
+            return None
+        calls = read_once(runner, Calls.of(cohort.source, np.arange(p), np.arange(n)))
+        return replace(reading, cohort=replace(cohort, source=calls.source))
+
     def _model(self, group: Group) -> Model:
-        session = self.source.session.for_part(f"Within {group.name!r}: ")
+        reading = self.reading.of_samples(group.members)
+        held = self._held(reading)
+        # A checkpoint's key would be a hash of all the calls that are held.
+        session = self.source.session.for_part(f"Within {group.name!r}: ", with_checkpoints=held is None)
         source = replace(self.source, session=session, kept=self.source.kept[group.members])
-        selection = source.select_from(self.reading.of_samples(group.members), partial(fit_budget, self.fitting))
+        selection = source.select_from(held or reading, partial(fit_budget, self.fitting))
         relatives = Relatives(
             selection=selection,
             options=self.relatedness,
