@@ -73,8 +73,12 @@ class Samples:
 
     def name(self, index: int) -> str:
         """Return a sample's ID, after its family's if that says anything more."""
-        iid = self.iid[index]
-        return iid if self.fid is None or self.fid[index] in ("0", iid) else f"{self.fid[index]} {iid}"
+        return self.take(np.array([index])).names()[0]
+
+    def names(self) -> list[str]:
+        """Return every sample's `name`."""
+        both = zip(self.fid_or_iid.tolist(), self.iid.tolist(), strict=True)
+        return [iid if fid in ("0", iid) else f"{fid} {iid}" for fid, iid in both]
 
     def some_names(self, index: np.ndarray) -> str:
         """Name the first few, for a message."""

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bigfam.io.stores.model import read_model
 from bigfam.report.export import SETTINGS, draw
-from bigfam.report.figures import figures_of
+from bigfam.report.page import figures_of
 
 labels = pd.read_csv("demo.cohort.truth.tsv", sep="\t")["population"].to_numpy(dtype=object)
 figures = figures_of(read_model("demo"), labels)

@@ -17,8 +17,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import bigfam
+from bigfam.report.clouds import COLOURS
 from bigfam.report.export import SETTINGS, draw
-from bigfam.report.figures import COLOURS, scree_curves
+from bigfam.report.figures import scree_curves
 
 METHODS = ["naive", "sp", "pcair", "fw", "ms", "cpw", "fa"]
 # The simulations are already thinned, and their families are known.

@@ -1,10 +1,9 @@
 import base64
 import html
 import json
-import os
 import re
-import shutil
-import subprocess
+import zlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,116 +11,130 @@ import pytest
 from helpers import ok, write_bed, written_scores
 
 import bigfam
+from bigfam.cohort import text_array
+from bigfam.io.stores.model import read_model
+from bigfam.report.clouds import by_label
+from bigfam.report.page import write_page
+from bigfam.words import plural
 
 pytestmark = pytest.mark.slow
 
-BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
-needs_browser = pytest.mark.skipif(not BROWSER, reason="Chromium is not on PATH")
 HOSTILE = "</script><img/src=x/onerror=alert(1)>{{7*7}}$\\x$&amp;"
-# Appended to a copy of the page: sweeps the pointer over the scores, changes an axis, and reports.
-PROBE = """<script>
-const canvas = document.querySelector("#scores canvas"), box = canvas.getBoundingClientRect(), seen = new Set();
-const inked = (c) =>
-  c.getContext("2d").getImageData(0, 0, c.width, c.height).data.filter((v, at) => at % 4 == 3 && v).length;
-for (let x = 0; x < box.width; x += 6) for (let y = 0; y < box.height; y += 6) {
-  canvas.dispatchEvent(new MouseEvent("mousemove", {clientX: box.left + x, clientY: box.top + y}));
-  if (!document.getElementById("tip").hidden) seen.add(document.getElementById("tip").textContent);
-}
-const before = canvas.toDataURL(), choice = document.querySelectorAll("#axes select")[1];
-choice.selectedIndex = 2;
-choice.dispatchEvent(new Event("change"));
-document.title = JSON.stringify({seen: [...seen], redrawn: before != canvas.toDataURL(), images: document.images.length,
-  ink: [...document.querySelectorAll("canvas")].map(inked), elements: document.querySelectorAll("*").length,
-  legend: document.querySelector("#scores .legend").textContent});
-</script>"""
 
 
-def rendered(path):
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={Path('profile').resolve()}"]
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        flags.append("--no-sandbox")
-    command = [BROWSER, *flags, "--dump-dom", Path(path).resolve().as_uri()]
-    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
-
-
-def probed(path):
-    page = re.sub(r'<meta http-equiv="Content-Security-Policy"[^>]*>', "", Path(path).read_text())
-    Path("probe.html").write_text(page.replace("</body>", PROBE + "</body>"))
-    return json.loads(html.unescape(re.search("<title>(.*?)</title>", rendered("probe.html"))[1]))
-
-
-@pytest.fixture
-def hostile(cohort, here):
-    """IDs and labels that would be markup, a duplicate, and a wrong father."""
+def hostile_run(cohort, folder):
+    """IDs and labels that would be markup, a duplicate, a wrong father, and an X that one stated sex does not fit."""
     iid, g = [f"{HOSTILE}{at}" for at in range(301)], cohort.g.copy()
     a, b, c, d = np.flatnonzero(cohort.family == 0)[:4]
+    g[-400:, ::2] = 2 * (g[-400:, ::2] > 0)
     g[:, b] = g[:, a]
-    write_bed("c.bed", g, iid=iid, fid=["0"] * 301, father=[iid[d] if at == c else "0" for at in range(301)])
-    Path("labels.tsv").write_text(
+    sex = 1 + (g[-400:] == 1).any(axis=0)
+    sex[c] = 3 - sex[c]
+    about = {"father": [iid[d] if at == c else "0" for at in range(301)], "sex": sex}
+    about["chromosome"] = [str(1 + at // 400) for at in range(7600)] + ["X"] * 400
+    bed, labels = write_bed(folder / "c.bed", g, iid=iid, fid=["0"] * 301, **about), folder / "labels.tsv"
+    labels.write_text(
         "".join(f"{name}\t{HOSTILE}{label}\n" for name, label in zip(iid, cohort.truth["population"], strict=True))
     )
-    ok("pca", "c.bed", "--out", "run", "--labels", "labels.tsv")
+    ok("pca", bed, "--out", folder / "run", "--labels", labels, "--within", labels)
     return iid, (a, b), (c, d)
 
 
+@pytest.fixture(scope="module")
+def hostile(cohort, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("hostile")
+    return folder, *hostile_run(cohort, folder)
+
+
+def text_of(path):
+    """Return what a page says, without its markup and scripts."""
+    body = Path(path).read_text().partition("<body>")[2].partition("<noscript>")[0]
+    return " ".join(html.unescape(re.sub("<[^>]*>", "", body)).split())
+
+
 def test_the_page_answers_its_questions(hostile):
-    _, twins, wrong = hostile
-    page = Path("run.html").read_text()
+    folder, iid, twins, wrong = hostile
+    page, said = (folder / "run.html").read_text(), text_of(folder / "run.html")
     for part in (
         "Use PC1 to PC3 as covariates",
-        "Tracy–Widom",
-        "identical twins:</b> 1.",
-        "for 301 samples",
+        "identical twins: 1 pair.",
+        "1 duplicate, ",
+        "by kinship adjusted for ancestry",
+        "These scores are by family-average projection",
+        "1 contradicted",
+        "1 not as stated",
+        f"not that of the chromosomes: {iid[wrong[0]]}. ",
+        "4 groups, each fitted alone",
         "Biometrics 74",
     ):
-        assert part in page
+        assert part in said
+    assert not re.search(r"\b1 (pair|sample|variant|group|warning)s|\b1 families", said)
     assert not re.search(r"(src|href)=.?(http|//)|<img|@import", page)
-    model = bigfam.open_model("run")
+    assert re.findall(r'id="(\w+)" open', page) == ["components", "within", "groups", "related", "pedigree", "sexes"]
+    model = bigfam.open_model(folder / "run")
     conflicts = dict(
         zip(map(frozenset, model["conflict_sample"].values), model["conflict_expected"].values, strict=True)
     )
     assert (conflicts[frozenset(twins)], conflicts[frozenset(wrong)]) == (0, 0.25)
-    cloud = json.loads(re.search('id="figures">(.*?)</script>', page)[1])["scores"]["cloud"]
-    steps = np.frombuffer(base64.b64decode(cloud["values"]), "<u2").reshape(10, -1).T / 65535
-    np.testing.assert_allclose(
-        cloud["low"] + steps * np.subtract(cloud["high"], cloud["low"]), written_scores("run"), atol=1e-4
-    )
+    cloud = json.loads(re.search('id="figures">(.*?)</script>', page)[1])["figures"]["scores"]["cloud"]
+    steps = [np.frombuffer(zlib.decompress(base64.b64decode(own["data"])), "<u2") for own in cloud["values"]]
+    drawn = [np.interp(own, [0, 65535], edges) for own, edges in zip(steps, cloud["edges"], strict=True)]
+    np.testing.assert_allclose(np.transpose(drawn), written_scores(folder / "run"), atol=1e-4)
 
 
-@needs_browser
-def test_in_a_browser(hostile):
-    assert rendered("run.html").count("<canvas") == 7  # under the page's own security policy
-    found = probed("run.html")
-    assert min(found["ink"]) > 15_000
-    assert found["redrawn"]
-    assert found["images"] == 0
-    assert HOSTILE + "pop4" in found["legend"]
-    assert len(found["seen"]) > 50
-    assert set(found["seen"]) <= {f"0 {name}" for name in hostile[0]}
+def test_up_to_56_groups_have_a_style_each_and_none_is_grey():
+    colouring = by_label("group", text_array(["", *range(56)]), "no label")
+    assert [label for _, label in colouring.legend] == [*map(str, range(56)), "no label"]
+    assert len({colouring.style(code) for code in colouring.codes}) == 57
 
 
-@needs_browser
-def test_a_large_cohort_is_drawn_as_densities(here):
-    ds = bigfam.simulate(30_000, 1000, n_populations=4, fst=0.05, model="fast")
-    bigfam.write_report(bigfam.pca(ds, n_components=3, relatives="none"), "big", figures="png")
-    found = probed("big.html")
-    assert "densities" in found["legend"]
-    assert found["elements"] < 500
-    assert found["seen"]
-    assert Path("big.html").stat().st_size < 300_000
+def test_plurals():
+    assert [plural(1, "family"), plural(1200, "family"), plural(0, "pair")] == ["1 family", "1,200 families", "0 pairs"]
+
+
+@pytest.mark.parametrize("id_bytes", [4, 16])
+def test_half_a_million_samples_take_under_10_mb(hostile, here, id_bytes):
+    """Every array is as hard to compress as it can be, and there are more components than fit."""
+    model, n, rng = read_model(str(hostile[0] / "run")), 500_000, np.random.default_rng(0)
+    source, pairs = rng.integers(0, 301, n), rng.integers(0, len(model["pair_sample"]), 100_000)
+    index = {"samples": source, "pairs": pairs}
+    arrays = {name: (dims, values[index.get(dims[0], slice(None))]) for name, (dims, values) in model.arrays.items()}
+    changed = {name: rng.normal(size=arrays[name][1].shape) for name in arrays if name.endswith("_score")}
+    changed |= {
+        "sample_id": text_array(re.findall("." * 2 * id_bytes, rng.bytes(id_bytes * n).hex())),
+        "sample_family": np.where(rng.random(n) < 0.3, rng.integers(1, 60_000, n), 0),
+        "sample_call_rate": rng.uniform(0.9, 1, n),
+        "pair_sample": rng.integers(0, n, (len(pairs), 2)),
+    }
+    arrays |= {name: (arrays[name][0], values) for name, values in changed.items()}
+    labels = text_array(range(30))[rng.integers(0, 30, n)]
+    write_page(here / "big.html", "run", replace(model, arrays=arrays), labels, None, [])
+    assert Path("big.html").stat().st_size < 10e6
 
 
 @pytest.mark.parametrize(("kind", "mark"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")])
-def test_the_report_is_made_again_with_figures(hostile, kind, mark):
-    first = Path("run.html").read_text()
-    ok("report", "run.model.zarr", "--labels", "labels.tsv", "--figures", kind)
-    assert Path("run.html").read_text() == first
-    assert [path.read_bytes().startswith(mark) for path in Path().glob(f"run.*.{kind}")] == [True] * 7
+def test_the_report_is_made_again_with_figures(hostile, here, kind, mark):
+    folder = hostile[0]
+    if kind == "png":
+        ok("report", folder / "run", "--labels", folder / "labels.tsv", "--out", "again", "--figures", kind)
+        assert Path("again.html").read_text() == (folder / "run.html").read_text()
+    else:
+        small = bigfam.pca(folder / "c.bed", n_components=2, relatives="none", solver="randomized", chr="1-2")
+        bigfam.write_report(small, "again", figures=kind)
+    marked = [path.read_bytes().startswith(mark) for path in Path().glob(f"again.*.{kind}")]
+    assert marked == [True] * (13 if kind == "png" else 3)
+
+
+def test_relate_has_a_page_and_spares_that_of_a_fit(cohort, here):
+    ok("relate", cohort.bed, "--out", "run")
+    assert "78 pairs of relatives." in text_of("run.html")
+    ok("pca", cohort.bed, "--out", "run", "--relatives", "none")
+    assert "run.relatives.html" in ok("relate", cohort.bed, "--out", "run", "--relatives", "fid").out
+    assert "Ancestry scores" in text_of("run.html")
 
 
 def test_warnings_appear_in_the_terminal_and_on_the_page(here):
     bigfam.simulate(300, 6000, n_populations=1, families={"sibs12": 1}, model="fast", out="c.bed")
     warned = ok("pca", "c.bed", "--out", "run", "--method", "naive").err.splitlines()[0].removeprefix("Warning: ")
     assert warned.startswith("PC1: family 1 (12 members")
-    assert warned in html.unescape(Path("run.html").read_text())
+    assert warned in text_of("run.html")

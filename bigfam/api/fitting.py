@@ -92,7 +92,7 @@ def pca(
         Groups, given as `labels` are, to fit each alone as well: as `sample_within_group` and `sample_within_score`.
         The attribute `within` lists each group's `name` and `recommended` components.
     out
-        A prefix under which to write the files of `bigfam pca --no-report`. A group's model is then at `out` with
+        A prefix under which to write the files of `bigfam pca`. A group's model is then at `out` with
         that group's `suffix`.
     merge
         Return the input Dataset with the new variables, as sgkit does, and not those alone.
@@ -147,6 +147,7 @@ def pca(
         unrelated=UnrelatedSet(unrelated_kinship=unrelated_kinship, priority=priority),
         grouping=Grouping(labels=labels, min_probability=min_probability, mixture=mixture),
         within=Within(labels=within),
+        report=True,
     )
     with quietly(job, options, CohortOptions) as (session, outputs):
         result = job.run(session, outputs)

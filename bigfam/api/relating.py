@@ -15,7 +15,6 @@ from bigfam.io.results.pairs import pair_columns
 from bigfam.options import DEFAULT_RELATIVES, CohortOptions, File, Filters, UnrelatedSet
 from bigfam.workflow.jobs.against import relate_job
 from bigfam.workflow.jobs.kinship import KinshipJob
-from bigfam.workflow.relatives_files import write_relatives_files
 
 
 def kinship(genotypes: Genotypes, **options: Unpack[CohortOptions]) -> pd.DataFrame:
@@ -133,11 +132,12 @@ def relate(
         scores=scores,
         training=training,
         grm=grm,
+        report=True,
     )
     with quietly(job, options, CohortOptions) as (session, outputs):
         result = job.run(session)
         if out:
-            write_relatives_files(outputs, result.model, grm, result.matrix)
+            job.write(result, outputs, session.monitor)
     arrays = spread_arrays(result.model.arrays, result.everyone, result.kept)
     found = xr.Dataset(arrays, attrs=result.model.summary)
     return for_input(found, genotypes, merge) if against is None else found

@@ -17,10 +17,10 @@ from bigfam.io.outputs import Output, Outputs
 from bigfam.io.results.columns import write_lines
 from bigfam.kernels import jit
 from bigfam.options import Options, Resources
-from bigfam.report.verdict import plural
 from bigfam.report.wording import Lines, titled
 from bigfam.urls import masked
 from bigfam.version import versions
+from bigfam.words import plural
 from bigfam.workflow.job import CohortJob, Job, started
 
 LOG = Output(".log")

@@ -9,10 +9,10 @@ import matplotlib.figure
 import numpy as np
 from matplotlib.colors import to_rgb
 
-from bigfam.report.figures import MOST_POINTS, Cloud, Figure
+from bigfam.report.clouds import MOST_POINTS, Cloud
+from bigfam.report.figures import Figure
 
-_MARKERS = "os^"
-_BINS = 256
+_BINS, _LEGEND_ROWS = 256, 20
 _STYLES: dict[str, dict[str, Any]] = {
     "solid": {"linewidth": 0.9},
     "dashed": {"linewidth": 0.9, "linestyle": "--"},
@@ -25,7 +25,9 @@ SETTINGS: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": Fa
 def _density(axes: Any, cloud: Cloud) -> None:
     x, y = cloud.values[:, :2].T
     counts, x_edges, y_edges = np.histogram2d(x, y, _BINS)
-    colours = np.array([to_rgb(colour) for _, colour in cloud.legend])[cloud.group]
+    colouring = cloud.first_colouring
+    by_code = [to_rgb(colouring.style(code)[0]) for code in range(colouring.codes.max() + 1)]
+    colours = np.array(by_code)[colouring.codes[cloud.rows]]
     mean = [
         np.histogram2d(x, y, (x_edges, y_edges), weights=channel)[0] / np.maximum(counts, 1) for channel in colours.T
     ]
@@ -36,26 +38,19 @@ def _density(axes: Any, cloud: Cloud) -> None:
 
 
 def _cloud(axes: Any, cloud: Cloud) -> list[tuple[Any, str]]:
-    many, entries = len(cloud.values) > MOST_POINTS, []
-    if many:
+    colouring, is_dense, entries = cloud.first_colouring, len(cloud.values) > MOST_POINTS, []
+    codes = colouring.codes[cloud.rows]
+    hollow = np.zeros(len(codes), dtype=bool) if cloud.hollow is None else cloud.hollow
+    if is_dense:
         _density(axes, cloud)
-    for group, (label, colour) in enumerate(cloud.legend):
-        marker = _MARKERS[group % len(_MARKERS)]
-        for hollow in (False, True):
-            x, y = cloud.values[(cloud.group == group) & (cloud.hollow == hollow) & (not many), :2].T
-            axes.scatter(
-                x,
-                y,
-                11,
-                marker=marker,
-                edgecolors=colour,
-                facecolors="none" if hollow else colour,
-                linewidths=0.6,
-                alpha=0.75,
-            )
+    for code, label in (entry for entry in colouring.legend if entry[0] in codes):
+        colour, marker = colouring.style(code)
+        style = {"marker": marker, "edgecolors": colour, "linewidths": 0.6, "alpha": 0.75, "zorder": 1 + bool(code)}
+        for chosen, fill in [] if is_dense else [(~hollow, colour), (hollow, "none")]:
+            axes.scatter(*cloud.values[(codes == code) & chosen, :2].T, 11, facecolors=fill, **style)
         entries.append((axes.scatter([], [], 20, color=colour, marker=marker), label))
-    if cloud.hollow.any() and not many:
-        entries.append((axes.scatter([], [], 20, edgecolors="black", facecolors="none"), "hollow: relative"))
+    if hollow.any():
+        entries.append((axes.scatter([], [], 20, edgecolors="black", facecolors="none"), "hollow: in a family"))
     return entries
 
 
@@ -76,7 +71,8 @@ def draw(axes: Any, figure: Figure, legend: bool = True) -> None:
             axis.set_ticks([at for at, _ in ticks], [text for _, text in ticks])
     if entries and legend:
         handles, labels = zip(*entries, strict=True)
-        axes.legend(handles, [label[:40] for label in labels], frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": -(-len(labels) // _LEGEND_ROWS)}
+        axes.legend(handles, [label[:40] for label in labels], frameon=False, **place)
 
 
 def save_figure(figure: Figure, path: Path, kind: str) -> None:

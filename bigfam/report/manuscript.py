@@ -6,6 +6,7 @@ from bigfam.model import Model
 from bigfam.qc.batches import BLANK
 from bigfam.qc.spread import LEAST_SHARED
 from bigfam.report import verdict
+from bigfam.words import listed, plural
 
 REFERENCES = {
     "Zhou et al. 2018": "Zhou Y-H, Marron JS, Wright FA (2018). Computation of ancestry scores with mixed families "
@@ -41,20 +42,20 @@ def _relatives(model: Model) -> str:
         return "Samples were treated as unrelated."
     sources = " and ".join(dict.fromkeys(ways.get(name, "a supplied table") for name in summary["relatives"]))
     return (
-        f"Relatives were identified by {sources}; {sum(summary['pairs'].values()):,} pairs formed "
-        f"{summary['n_families']:,} families, leaving {summary['n_singletons']:,} singletons."
+        f"Relatives were identified by {sources}; {plural(sum(summary['pairs'].values()), 'pair')} formed "
+        f"{plural(summary['n_families'], 'family')}, leaving {plural(summary['n_singletons'], 'singleton')}."
     )
 
 
 def _refit(model: Model) -> str:
     steps = []
     if regions := ["{}:{}-{}".format(*region) for region in verdict.dropped_regions(model)]:
-        steps.append(f"dropped the long-range LD of {verdict.listed(regions)}")
+        steps.append(f"dropped the long-range LD of {listed(regions)}")
     if count := model.summary["dropped"].get(BLANK):
         steps.append(f"dropped {count:,} variants at which one batch of samples had a single allele")
     if count := verdict.local_sources(model):
         steps.append(
-            f"regressed local ancestry out, as the loadings of {verdict.plural(count, 'leading component')} "
+            f"regressed local ancestry out, as the loadings of {plural(count, 'leading component')} "
             f"in windows of {WINDOW} variants"
         )
     return f"Guided by the loadings of earlier fits, we {' and '.join(steps)}. " if steps else ""

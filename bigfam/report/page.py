@@ -1,4 +1,4 @@
-"""The report of a fit."""
+"""The reports of a fit, and of relatives."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from bigfam.arrays import samples_from
 from bigfam.assignment import Assignment
+from bigfam.methods.table import METHODS
 from bigfam.model import Model
-from bigfam.pairs import NOT_COMPARED
 from bigfam.qc.spread import LEAST_SHARED
-from bigfam.relationships import DUPLICATE
-from bigfam.relatives.suspects import FINE, INBRED
 from bigfam.report import verdict, wording
-from bigfam.report.figures import Figure, figures_of
+from bigfam.report.clouds import Points
+from bigfam.report.figures import Figure, individual_figure, loadings_figure, scree_figure, sizes_figure
 from bigfam.report.html import write_html
 from bigfam.report.manuscript import methods_paragraph
+from bigfam.report.people import Table, people_of
+from bigfam.report.sample_figures import WITHIN, pair_figures, sample_points, scores_figure, sex_figure, within_figures
 from bigfam.report.similarity import group_table
+from bigfam.words import plural
 
-_MOST_ROWS = 100
+FIGURE_NAMES = ("scree", "scores", "plain", "loadings", "individual", "segments", "kinship", "families", "sex", *WITHIN)
 CAUSES = {
     "family": "One family",
     "relatives": "Being a relative",
@@ -51,33 +52,6 @@ def _components(model: Model) -> list[dict[str, Any]]:
     ]
 
 
-def _pair_table(model: Model, index: np.ndarray, *columns: np.ndarray) -> dict[str, Any]:
-    samples = samples_from(model.arrays)
-    rows = [
-        [*map(samples.name, pair), *(f"{column[at]:.3f}" for column in columns)]
-        for at, pair in enumerate(index[:_MOST_ROWS])
-    ]
-    return {"count": len(index), "rows": rows}
-
-
-def _checked(model: Model) -> dict[str, Any] | None:
-    """Return the samples that stand out, suspects first; None if there was no check."""
-    if "sample_check" not in model or (model["sample_check"] == "NA").all():
-        return None
-    samples, verdict = samples_from(model.arrays), model["sample_check"]
-    found = np.flatnonzero((verdict != FINE) & (verdict != "NA"))
-    rows = [
-        [
-            samples.name(at),
-            verdict[at].replace("_", " "),
-            *(f"{model[name][at]:.2f}" for name in ("sample_heterozygosity", "sample_inbreeding")),
-            "NA" if model["sample_n_relatives"][at] == NOT_COMPARED else model["sample_n_relatives"][at],
-        ]
-        for at in found[np.argsort(verdict[found] == INBRED, kind="stable")][:_MOST_ROWS]
-    ]
-    return {"count": len(found), "rows": rows}
-
-
 def _changed(model: Model) -> list[float]:
     """Return, for each component of plain PCA, the share of it that the method's components explain."""
     if "sample_plain_score" not in model:
@@ -87,13 +61,69 @@ def _changed(model: Model) -> list[float]:
     return (((basis.T @ plain) ** 2).sum(axis=0) / (plain**2).sum(axis=0)).tolist()
 
 
+def _change(model: Model) -> str:
+    """Say in a sentence how the scores differ from plain PCA's."""
+    if model.summary["options"]["method"] == "naive":
+        return "Nothing: this is plain PCA."
+    if not model.summary["n_families"]:
+        return "Nothing, as there are no families."
+    if "sample_plain_score" not in model:
+        return "Pass --with-plain to compare with plain PCA. That takes about as long again."
+    if lost := _lost(model):
+        return f"It does without {verdict.component_names(lost)} of plain PCA."
+    return "Little: the ancestry is much as in plain PCA."
+
+
+def _lost(model: Model) -> list[int]:
+    """Return plain PCA's components that are mostly gone, of as many as stand above the noise here."""
+    kept = _changed(model)[: max(model.summary["n_above_noise"], 1)]
+    return [number for number, share in enumerate(kept, 1) if share < 0.5]
+
+
+def _within(model: Model, prefix: str) -> Table | None:
+    groups = model.summary.get("within")
+    if not groups:
+        return None
+    rows = [
+        [
+            group["name"],
+            wording.recommended_within(group),
+            f"{prefix}{group['suffix']}.covar" if "suffix" in group else "",
+            f"{group['n_samples']:,}",
+        ]
+        for group in groups
+    ]
+    return Table(["Group", "Recommended", "Covariates", "Samples"], rows, len(rows), n_text=3)
+
+
+def _people_figures(model: Model, points: Points) -> dict[str, Figure | None]:
+    return {**pair_figures(model), "families": sizes_figure(model), "sex": sex_figure(model, points)}
+
+
+def figures_of(model: Model, labels: np.ndarray | None) -> dict[str, Figure]:
+    """Return the figures that this model has the data for, by name."""
+    points, plain = sample_points(model, labels), "sample_plain_score"
+    found = {
+        "scree": scree_figure(model),
+        "scores": scores_figure(model, points, "sample_score", "The samples"),
+        "plain": scores_figure(model, points, plain, "The samples by plain PCA") if plain in model else None,
+        "loadings": loadings_figure(model),
+        "individual": individual_figure(model),
+        **_people_figures(model, points),
+        **within_figures(model, points),
+    }
+    return {name: figure for name, figure in found.items() if figure}
+
+
 def write_page(
     path: Path, prefix: str, model: Model, labels: np.ndarray | None, groups: Assignment | None, warnings: Sequence[str]
 ) -> dict[str, Figure]:
     """Write the page, and return its figures. `prefix` is the fit's, and `warnings` add to the model's."""
-    figures, summary = figures_of(model, labels), model.summary
-    flags, twins = verdict.warnings_of(model), model.relationships == DUPLICATE
-    conflicts = [model[f"conflict_{name}"] for name in ("sample", "expected", "observed") if "conflict_sample" in model]
+    figures, summary, doubt = figures_of(model, labels), model.summary, verdict.doubt(model)
+    concerns = [*verdict.warnings_of(model), *summary["warnings"], *warnings]
+    if doubt and model.recommended:
+        concerns.append(f"The data cannot tell whether the recommended components are spread over the genome: {doubt}.")
+    driven = sorted({finding["component"] for finding in summary["findings"] if finding["flagged"]})
     paragraph, references = methods_paragraph(model)
     write_html(
         path,
@@ -105,21 +135,41 @@ def write_page(
         covariates=verdict.component_names(model.recommended),
         may_go_on=verdict.may_go_on(model),
         ruled_out=verdict.ruled_out(model),
-        doubt=verdict.doubt(model),
         refitted=verdict.refitted(model),
         tools=verdict.covariate_flags(model, prefix),
         least_shared=f"{LEAST_SHARED:.0%}",
-        flags=flags,
-        warnings=list(dict.fromkeys([*summary["warnings"], *warnings])),
+        warnings=list(dict.fromkeys(concerns)),
         groups=groups and group_table(groups),
         causes=CAUSES.values(),
         components=_components(model),
+        driven=verdict.component_names(driven),
+        within=_within(model, prefix),
+        people=people_of(model),
+        top="scores",
+        method=METHODS[summary["options"]["method"]].title,
+        change=_change(model),
         changed=_changed(model),
-        duplicates=_pair_table(model, model["pair_sample"][twins], model["pair_kinship"][twins]),
-        conflicts=_pair_table(model, *conflicts) if conflicts else None,
-        checked=_checked(model),
+        lost=_lost(model),
         lines=wording.fit_lines(model),
         paragraph=paragraph,
         references=references,
     )
     return figures
+
+
+def write_relatives_page(path: Path, model: Model) -> None:
+    found = _people_figures(model, sample_points(model, None))
+    figures, summary = {name: figure for name, figure in found.items() if figure}, model.summary
+    n_pairs = len(model["pair_sample"])
+    write_html(
+        path,
+        "relatives.html",
+        figures,
+        origin=summary["input"],
+        summary=summary,
+        headline=f"{plural(n_pairs, 'pair')} of relatives." if n_pairs else "No relatives.",
+        top=next((name for name in ("segments", "kinship") if name in figures), None),
+        warnings=summary["warnings"],
+        people=people_of(model),
+        lines=wording.relatives_lines(model),
+    )

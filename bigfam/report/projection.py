@@ -1,6 +1,6 @@
 """The report of new samples on a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +10,13 @@ from bigfam.assignment import UNASSIGNED, Assignment
 from bigfam.cohort import Samples
 from bigfam.model import Model
 from bigfam.report import verdict, wording
-from bigfam.report.figures import COLOURS, Cloud, Figure, Line, coloured, with_axes
-from bigfam.report.html import extremes, write_html
+from bigfam.report.clouds import COLOURS, Cloud, Points, by_call_rate, by_label, with_axes
+from bigfam.report.figures import Figure, Line
+from bigfam.report.html import write_html
 from bigfam.report.similarity import group_table
 
-# With the extremes, both together stay few enough to be drawn as points.
-_MOST_NEW, _MOST_REFERENCE = 12_000, 5000
+_MOST_REFERENCE = 5000
 FIGURE_NAMES = ("scores", "reference", "calls")
-_PALE, _DARK = "#CCCCCC", "#222222"
 
 
 @dataclass(frozen=True)
@@ -36,34 +35,33 @@ class Placed:
     warnings: list[str]
 
 
-def _shown(scores: np.ndarray, most: int) -> np.ndarray:
-    scored = np.flatnonzero(~np.isnan(scores[:, 0]))
-    if len(scored) <= most:
-        return scored
-    return np.union1d(scored[:: -(-len(scored) // most)], scored[extremes(scores[scored])])
-
-
 def _clouds(model: Model, labels: np.ndarray | None, placed: Placed) -> dict[str, Figure]:
-    fitted, new = _shown(model["sample_score"], _MOST_REFERENCE), _shown(placed.scores, _MOST_NEW)
+    """The points are the reference, of which a large one is thinned, and then the new samples."""
+    fitted = np.flatnonzero(~np.isnan(model["sample_score"][:, 0]))
+    fitted, new = fitted[:: -(-len(fitted) // _MOST_REFERENCE)], np.flatnonzero(~np.isnan(placed.scores[:, 0]))
     values, axes = with_axes(np.vstack([model["sample_score"][fitted], placed.scores[new]]), np.r_[fitted, new])
-    names = [*map(samples_from(model.arrays).name, fitted), *map(placed.samples.name, new)]
-    group, legend = np.zeros(len(new), dtype=np.int64), [("new", COLOURS[0])]
-    figures, solid = {}, np.zeros(len(values), dtype=bool)
+    names = samples_from(model.arrays).take(fitted).names() + placed.samples.take(new).names()
+    order = [] if labels is None else [name for _, name in by_label("", labels, "").legend[:-1]]
+    given = np.full(len(new), "new", dtype=object) if placed.groups is None else placed.groups.group[new]
+    # Each group has the same colour and shape in both figures.
+    colourings = [
+        by_label(
+            "group",
+            np.r_[np.full(len(fitted), ""), given],
+            "reference",
+            [*order, UNASSIGNED if placed.groups else "new"],
+        ),
+        by_call_rate(np.r_[np.ones(len(fitted)), placed.call_rate[new]]),
+    ]
+    cloud = Cloud(
+        points=Points(names, colourings), rows=np.arange(len(names)), values=values, axes=axes, follows_axes=True
+    )
+    figures = {"scores": Figure("The new samples, over the reference", cloud=cloud)}
     if labels is not None:
-        theirs, legend = coloured(labels)
-        cloud = Cloud(values[: len(fitted)], axes, theirs[fitted], legend, solid[: len(fitted)], names.__getitem__)
-        figures["reference"] = Figure("The reference, by label", cloud=cloud)
-        # Each group keeps its colour and shape.
-        given = np.full(len(new), "") if placed.groups is None else placed.groups.group[new]
-        numbers, legend = (
-            {name: at for at, (name, _) in enumerate(legend)},
-            [*legend, (UNASSIGNED if placed.groups else "new", _DARK)],
-        )
-        numbers |= dict.fromkeys([UNASSIGNED, ""], len(legend) - 1)
-        group = np.array([numbers.get(name, len(legend) - 2) for name in given.tolist()], dtype=np.int64)
-    group, legend = np.r_[np.full(len(fitted), len(legend)), group], [*legend, ("reference", _PALE)]
-    cloud = Cloud(values, axes, group, legend, solid, names.__getitem__)
-    return {"scores": Figure("The new samples, over the reference", cloud=cloud)} | figures
+        points = Points(names[: len(fitted)], [by_label("group", labels[fitted], "no label", order)])
+        own = replace(cloud, points=points, rows=np.arange(len(fitted)), values=values[: len(fitted)])
+        figures["reference"] = Figure("The reference, by label", cloud=own)
+    return figures
 
 
 def _call_rates(call_rate: np.ndarray) -> Figure:
@@ -89,7 +87,7 @@ def write_projection_page(path: Path, model: Model, labels: np.ndarray | None, p
         counts=placed.counts,
         covariates=verdict.component_names(model.recommended),
         shrinkage=wording.shrinkage(model) if placed.corrected else "not corrected",
-        thinned=len(placed.scores) > _MOST_NEW or len(model["sample_score"]) > _MOST_REFERENCE,
+        thinned=len(model["sample_score"]) > _MOST_REFERENCE,
         groups=placed.groups and group_table(placed.groups),
         warnings=placed.warnings,
     )

@@ -10,6 +10,7 @@ import numpy as np
 from bigfam.engine.noise import LEVEL
 from bigfam.model import Model
 from bigfam.qc.diagnostics import OUTLIERS
+from bigfam.words import listed, plural
 
 RECOMMENDED, NOISE = "recommended", "noise"
 _REASONS = {
@@ -20,14 +21,6 @@ _REASONS = {
     "batch": "a batch",
 }
 _UNSHARED, _OFFSET = "not genome-wide", "family sizes"
-
-
-def listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
-def plural(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def component_names(numbers: Sequence[int]) -> str:

@@ -7,11 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from bigfam.methods.table import METHODS
 from bigfam.model import RELATED, UNRELATED, Model
 from bigfam.report import verdict
+from bigfam.words import listed, plural, verb
 
 Lines = list[tuple[str, str]]
 _MOST_CHOICES = 4
+_SOURCES = {
+    "adjusted": "by kinship adjusted for ancestry",
+    "king": "by KING-robust kinship",
+    "correlation": "by the correlation of genotypes",
+    "pedigree": "from the pedigree",
+    "fid": "from the family IDs",
+}
 
 
 def counted(counts: Mapping[str, int]) -> str:
@@ -37,8 +46,8 @@ def error_lines(error: float | None) -> Lines:
 def _search_lines(search: Mapping[str, Any] | None) -> Lines:
     if not search:
         return []
-    components = verdict.plural(search["components"], "component")
-    lines = [f"adjusted for {components}, learnt from {search['training_samples']:,} samples"]
+    components = plural(search["components"], "component")
+    lines = [f"adjusted for {components}, learnt from {plural(search['training_samples'], 'sample')}"]
     if search["by"] == "segments":
         lines.append(
             f"found by shared segments: {search['audit_found']:,} of the {search['audit_pairs']:,} pairs "
@@ -56,8 +65,8 @@ def unrelated_lines(model: Model) -> Lines:
         return []
     kept, checks = int(model["sample_unrelated"].sum()), Counter(model["sample_check"].tolist())
     flagged = counted({name.replace("_", " "): count for name, count in checks.items() if name not in ("ok", "NA")})
-    which = "new samples can join the cohort" if "against" in model.summary else "samples"
-    lines = [("Unrelated", f"{kept:,} {which}, leaving out {model.is_new.sum() - kept:,}")]
+    joining = " can join the cohort" if "against" in model.summary else ""
+    lines = [("Unrelated", f"{plural(kept, 'sample')}{joining}, leaving out {model.is_new.sum() - kept:,}")]
     if "ok" in checks:
         lines.append(("Checks", flagged or "no sample stands out"))
     return lines
@@ -66,7 +75,7 @@ def unrelated_lines(model: Model) -> Lines:
 def exchange_text(exchange: Mapping[str, Any]) -> str:
     choices = ", or ".join(" and ".join(pair) for pair in exchange["choices"][:_MOST_CHOICES])
     comma = "," if len(exchange["choices"]) > 1 else ""
-    return f"Exchanging {choices}{comma} would resolve {verdict.plural(exchange['n_resolved'], 'contradiction')}."
+    return f"Exchanging {choices}{comma} would resolve {plural(exchange['n_resolved'], 'contradiction')}."
 
 
 def _sex_text(sex: Mapping[str, Any]) -> str:
@@ -82,7 +91,7 @@ def identity_lines(summary: Mapping[str, Any]) -> Lines:
     """Sum up the checks of the pedigree and of sex, where they were made."""
     lines = []
     if pedigree := summary.get("pedigree"):
-        pairs = verdict.plural(sum(pedigree["verdicts"].values()), "pair")
+        pairs = plural(sum(pedigree["verdicts"].values()), "pair")
         lines.append(("Pedigree", f"{pairs} to the second degree: {counted(pedigree['verdicts']) or 'none to check'}"))
     if sex := summary.get("sex"):
         lines.append(("Sex", _sex_text(sex)))
@@ -98,23 +107,27 @@ def _samples_used(summary: Mapping[str, Any]) -> str:
     return f"{used}; {left_out}" if left_out else used
 
 
-def _pairs_found(summary: Mapping[str, Any]) -> str:
-    degrees = ("first", "second", "third")
-    by_degree = {f"{name} degree" if name in degrees else name: count for name, count in summary["pairs"].items()}
-    found = f"{sum(by_degree.values()):,} pairs (from {', '.join(summary['relatives'])})"
-    return f"{found}: {counted(by_degree)}" if any(by_degree.values()) else found
+def pairs_found(summary: Mapping[str, Any]) -> str:
+    if summary["relatives"] == ["none"]:
+        return "None were sought"
+    counts = summary["pairs"]
+    labels = {name: f"{name} degree" for name in ("first", "second", "third")}
+    labels["duplicate"] = verb(counts["duplicate"], "duplicate", "duplicates")
+    sources = listed([_SOURCES.get(name, f"from {name}") for name in summary["relatives"]])
+    found = f"{plural(sum(counts.values()), 'pair')}, {sources}"
+    by_degree = counted({labels.get(name, name): count for name, count in counts.items()})
+    return f"{found}: {by_degree}" if by_degree else found
 
 
 def _against_lines(against: Mapping[str, Any] | None) -> Lines:
     if not against:
         return []
-    pairs = (
-        f"{against['n_pairs']:,} of the pairs have one of them; {against['n_already_in']:,} of the new are duplicates"
-    )
+    n_pairs, n_again = against["n_pairs"], against["n_already_in"]
+    pairs = f"{plural(n_pairs, 'pair')} with one of them; {plural(n_again, 'new sample')} already among them"
     return titled(
         "Cohort",
         [
-            f"{against['n_fitted']:,} samples of {against['input']}",
+            f"{plural(against['n_fitted'], 'sample')} of {against['input']}",
             pairs,
             f"its variants, matched by {against['matched_by']}: {counted(against['matches'])}",
         ],
@@ -129,10 +142,10 @@ def study_lines(summary: Mapping[str, Any]) -> Lines:
         ("Variants", f"{summary['n_variants']:,} of {summary['n_input_variants']:,} used"),
         *dropped_lines(summary["dropped"]),
         *note_lines(summary["notes"]),
-        ("Relatives", _pairs_found(summary)),
+        ("Relatives", pairs_found(summary)),
         *_search_lines(summary.get("search")),
         *_against_lines(summary.get("against")),
-        ("Families", f"{summary['n_families']:,}{largest}; {summary['n_singletons']:,} singletons"),
+        ("Families", f"{summary['n_families']:,}{largest}; {plural(summary['n_singletons'], 'sample')} in none"),
     ]
 
 
@@ -173,7 +186,7 @@ def recommended_within(group: Mapping[str, Any]) -> str:
 
 
 def _within_lines(groups: Sequence[Mapping[str, Any]]) -> Lines:
-    sizes = (verdict.plural(group["n_samples"], "sample") for group in groups)
+    sizes = (plural(group["n_samples"], "sample") for group in groups)
     return titled(
         "Within groups",
         (f"{group['name']} ({size}): {recommended_within(group)}" for group, size in zip(groups, sizes, strict=True)),
@@ -192,12 +205,16 @@ def shrinkage(model: Model) -> str:
     return f"corrected for {component_range(len(known))} ({reach}){rest}"
 
 
+def relatives_lines(model: Model) -> Lines:
+    return [*study_lines(model.summary), *unrelated_lines(model), *identity_lines(model.summary)]
+
+
 def fit_lines(model: Model) -> Lines:
     summary, roles = model.summary, model["sample_role"]
-    passes = f", {summary['passes']} passes" if summary["passes"] else ""
-    lines = [*study_lines(summary), *unrelated_lines(model), *identity_lines(summary)]
-    lines.append(("Method", f"{summary['options']['method']}, {summary['solver']} solver{passes}"))
-    if summary["options"]["method"] == "pcair":
+    method, passes = summary["options"]["method"], f", {plural(summary['passes'], 'pass')}" if summary["passes"] else ""
+    lines = relatives_lines(model)
+    lines.append(("Method", f"{METHODS[method].title} (--method {method}), {summary['solver']} solver{passes}"))
+    if method == "pcair":
         lines.append(
             ("", f"{np.count_nonzero(roles == UNRELATED):,} unrelated, {np.count_nonzero(roles == RELATED):,} related")
         )

@@ -17,7 +17,7 @@ from bigfam.groups.space import Points, Space
 from bigfam.model import Model
 from bigfam.options import Grouping
 from bigfam.progress import Monitor
-from bigfam.report.verdict import listed
+from bigfam.words import listed
 
 _MOST_GROUPS, _FEW_LABELLED, _LISTED = 200, 10, 8
 _VAGUE_SHARE = 0.1

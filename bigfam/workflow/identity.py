@@ -16,8 +16,8 @@ from bigfam.relatives.conflicts import CONTRADICTED, UNRECORDED, VERDICTS, Compa
 from bigfam.relatives.exchanges import Exchange, find_exchanges
 from bigfam.relatives.pedigree import Parentage, pedigree_pairs, states_parents
 from bigfam.relatives.sex_evidence import SexEvidence
-from bigfam.report.verdict import plural
 from bigfam.report.wording import exchange_text
+from bigfam.words import plural
 from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.selection import Selection, Source
 

@@ -13,6 +13,7 @@ def relate(
     scores: str | None,
     training: str | None,
     grm: str | None,
+    report: bool,
     filters: Filters,
     relatedness: Relatedness,
     unrelated: UnrelatedSet,
@@ -25,7 +26,6 @@ def relate(
     from bigfam.cli.run import running
     from bigfam.report import wording
     from bigfam.workflow.jobs.against import relate_job
-    from bigfam.workflow.relatives_files import write_relatives_files
 
     job = relate_job(
         against or None,
@@ -38,13 +38,12 @@ def relate(
         scores=scores,
         training=training,
         grm=grm,
+        report=report,
     )
     with running(job, resources, logged=[filters, relatedness, unrelated]) as run:
         result = job.run(run.session)
-        with run.session.monitor.stage("writing"):
-            write_relatives_files(run.outputs, result.model, grm, result.matrix)
-        run.summary += wording.study_lines(result.model.summary) + wording.unrelated_lines(result.model)
-        run.summary += wording.identity_lines(result.model.summary)
+        job.write(result, run.outputs, run.session.monitor)
+        run.summary += wording.relatives_lines(result.model)
 
 
 command = Command(
@@ -58,6 +57,7 @@ command = Command(
         Flag("--absent-is-reference", is_flag=True, help="With --against: what INPUT leaves out is the reference."),
         Flag("--scores", metavar="FILE", help="Adjust for these components (IID PC1 PC2 ...), as GENESIS does."),
         Flag("--training", metavar="FILE", help="Learn allele frequencies from these unrelated samples."),
+        Flag("--report/--no-report", default=True, help="Write PREFIX.html, or PREFIX.relatives.html beside a fit."),
         *flags.relatives,
         *flags.relatives_files,
         *flags.filters,

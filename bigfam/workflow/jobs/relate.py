@@ -11,15 +11,17 @@ from bigfam.cohort import Samples
 from bigfam.engine.plan import Plan
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
-from bigfam.io.outputs import Output
+from bigfam.io.outputs import Output, Outputs
 from bigfam.io.results.grm import check_grm_ids
+from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.model import Model
 from bigfam.options import AUTO_COMPONENTS, GRM_FORMATS, File, Filters, Relatedness, UnrelatedSet, check_choice
+from bigfam.progress import Monitor
 from bigfam.workflow.covariance import open_source
 from bigfam.workflow.identity import check_identity, read_pedigree
-from bigfam.workflow.job import CohortJob
+from bigfam.workflow.job import PAGE, CohortJob
 from bigfam.workflow.relatives import find_relatives, stated_relatives
-from bigfam.workflow.relatives_files import relatives_outputs
+from bigfam.workflow.relatives_files import relatives_outputs, write_relatives_files
 from bigfam.workflow.study import read_preferences, relationship_matrix, relatives_arrays
 from bigfam.workflow.supplied import for_fitted, read_supplied
 
@@ -32,6 +34,11 @@ class RelateResult:
     everyone: Samples
     kept: np.ndarray
     matrix: sparse.coo_array | None
+
+
+def _page_suffix(prefix: str) -> str:
+    """A fit under the same prefix keeps its own page."""
+    return f".relatives{PAGE}" if os.path.exists(prefix + MODEL) else PAGE
 
 
 def relate_budget(plan: Plan) -> bool:
@@ -49,6 +56,7 @@ class RelateJob(CohortJob):
     scores: Any = None
     training: Any = None
     grm: str | None = None
+    report: bool = False
 
     def __post_init__(self) -> None:
         is_supplied = self.scores is not None or self.training is not None
@@ -60,7 +68,18 @@ class RelateJob(CohortJob):
                 raise BigfamError("grm is written to files. Give out, their prefix, as well.")
 
     def outputs(self, prefix: str) -> list[Output]:
-        return relatives_outputs(prefix, self.relatedness.relatives, self.grm)
+        page = Output(_page_suffix(prefix), wanted=self.report)
+        return [*relatives_outputs(prefix, self.relatedness.relatives, self.grm), page]
+
+    def write(self, result: RelateResult, outputs: Outputs, monitor: Monitor) -> None:
+        with monitor.stage("writing"):
+            write_relatives_files(outputs, result.model, self.grm, result.matrix)
+        if self.report:
+            from bigfam.report.page import write_relatives_page
+
+            with monitor.stage("report"):
+                suffix = next(name for name in outputs.wanted if name.endswith(PAGE))
+                write_relatives_page(outputs.aside(suffix), result.model)
 
     def inputs(self) -> list[File]:
         files = [given for given in (self.scores, self.training) if isinstance(given, str | os.PathLike)]

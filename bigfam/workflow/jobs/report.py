@@ -9,8 +9,7 @@ from bigfam.io.tables.group_labels import group_labels
 from bigfam.model import Model
 from bigfam.options import FIGURE_FORMATS, File, Grouping, check_choice
 from bigfam.progress import Monitor
-from bigfam.report import figures, projection
-from bigfam.report.page import write_page
+from bigfam.report import page, projection
 from bigfam.workflow.groups import groups_of_fit
 from bigfam.workflow.job import PAGE, Job
 
@@ -43,7 +42,7 @@ class ReportJob(Job):
     def outputs(self, prefix: str) -> list[Output]:
         if self.figure_format is None:
             return [Output(PAGE)]
-        names = projection.FIGURE_NAMES if self.placed else figures.FIGURE_NAMES
+        names = projection.FIGURE_NAMES if self.placed else page.FIGURE_NAMES
         return [Output(PAGE), *(Output(self._suffix(name)) for name in names)]
 
     def inputs(self) -> list[File]:
@@ -57,7 +56,7 @@ class ReportJob(Job):
         else:
             groups = None if labels is None else groups_of_fit(model, labels, grouping, monitor)
             covariates_prefix = prefix_of(self.store) if self.store else outputs.prefix
-            drawn = write_page(outputs.aside(PAGE), covariates_prefix, model, labels, groups, monitor.warnings)
+            drawn = page.write_page(outputs.aside(PAGE), covariates_prefix, model, labels, groups, monitor.warnings)
         if self.figure_format is not None:
             from bigfam.report.export import save_figure  # matplotlib is slow to import
 
