@@ -2,11 +2,12 @@ import os
 from types import SimpleNamespace
 
 import pytest
-from helpers import read_bed, table
+from helpers import DOCUMENTED_WARNINGS, read_bed, table
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import bigfam
+from bigfam.progress import Monitor
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -15,6 +16,19 @@ threadpool_limits(1)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # So each run takes one thread unless a test asks for more, here and in the processes that tests start.
 os.environ["SLURM_CPUS_PER_TASK"] = "1"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def documented_warnings_only():
+    warn = Monitor.warn
+
+    def checked(monitor, message):
+        assert any(words in message for words in DOCUMENTED_WARNINGS), f"not in docs/warnings.md: {message}"
+        warn(monitor, message)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Monitor, "warn", checked)
+        yield
 
 
 @pytest.fixture(scope="session")

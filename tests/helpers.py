@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +19,8 @@ import xarray as xr
 from bigfam.cli.main import main
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+_WARNINGS_PAGE = Path(__file__).resolve().parents[1] / "docs" / "warnings.md"
+DOCUMENTED_WARNINGS = re.findall(r"^\| `(.+?)` \| .+ \| .+ \|$", _WARNINGS_PAGE.read_text(encoding="utf-8"), re.M)
 EVERYTHING = {"maf": 0, "geno": 1, "mind": 1, "prune": False}
 EVERYTHING_FLAGS = ["--maf", "0", "--geno", "1", "--mind", "1", "--no-prune"]
 COMMAND = [sys.executable, "-m", "bigfam"]

@@ -1,4 +1,18 @@
-"""Hand a graph to a Dask cluster, and wait for it."""
+"""Hand a graph to a Dask cluster, and wait for it.
+
+What many tasks need crosses the scheduler once, and the workers then get it from each other. The bytes that travel,
+for up to 12 components:
+
+    step               to each worker                                    from each task
+    a solver pass      16 a sample of its tile, or 64 in 16 bits         128 a sample, summed as a tree on the workers
+    any other pass     24 a variant                                      up to 40 a sample, summed likewise
+    segment search     8 a variant, and 300 kB                           16 a candidate
+    adjusted kinship   4 a component for each sample and variant         24 a sample, and 88 a candidate
+    shared haplotypes  24 for each of 32,768 variants, and 16 a pair     24 a pair
+    the screens        8 a variant and 20 a sample                       16 a surviving pair
+    covariance         24 a variant                                      its tile, to the client
+    projection         the loadings                                      the scores
+"""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError

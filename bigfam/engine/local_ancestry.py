@@ -1,5 +1,7 @@
 """Local ancestry, as a part of X that can be measured and taken out.
 
+It is everywhere, so dropping one stretch only brings up the next, and pruning further helps only in part.
+
 Where an admixed genome has more of one source than elsewhere, its calls move along that stretch of the loadings that
 separate the sources. So in each window of variants, the directions of those loadings are local ancestry. With P the
 projector on all of them, and L the whole loadings at unit length, (I − P + LLᵀ)X keeps the global ancestry alone.

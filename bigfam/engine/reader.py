@@ -29,6 +29,7 @@ from bigfam.io.stores.real_values import ARRAY_NAMES, open_values
 from bigfam.io.tables.pedigree_file import with_pedigree
 from bigfam.options import File
 from bigfam.urls import masked
+from bigfam.words import verb
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -238,9 +239,8 @@ class Reader:
         if len(empty) == len(reads):
             raise BigfamError(f"{opened.origin} has no variants. Check that it is the right file.")
         if empty:
-            self.runner.monitor.warn(
-                f"{len(empty):,} of the {len(reads):,} files hold no variants, such as {empty[0]}."
-            )
+            counted = f"{len(empty):,} of the {len(reads):,} files {verb(len(empty), 'holds', 'hold')}"
+            self.runner.monitor.warn(f"{counted} no variants, such as {empty[0]}.")
 
     def read(self, opened: Opened, request: Request) -> Reading:
         kept = None if len(request.kept) == len(opened.everyone) else request.kept

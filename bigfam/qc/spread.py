@@ -1,6 +1,6 @@
 """Is a component spread over the genome? Ancestry is on every chromosome; LD and local ancestry are not.
 
-So two halves of the genome agree on a sample's ancestry, and on nothing else. See docs/components.md.
+So two halves of the genome agree on a sample's ancestry, and on nothing else.
 """
 
 import numpy as np
@@ -49,7 +49,7 @@ def doubt_about(variants: Variants) -> str | None:
 def shared_by_halves(
     values: np.ndarray, vectors: np.ndarray, contrast: np.ndarray, variances: np.ndarray, noise: Noise
 ) -> np.ndarray:
-    """Return the share of each eigenvector's variance that is common to two halves of the genome.
+    """Return the share of each eigenvector's variance that is common to two halves of the genome: its R² on ancestry.
 
     `contrast` is (H₁ − wH)·vectors / √(w(1 − w)), where H₁ is the part of the matrix H from a share w of the variants:
     what is common cancels in it, and the rest keeps its size. It is compared with the scores that the samples would

@@ -56,6 +56,7 @@ class Candidates:
         }
 
 
+# So few pairs catch a search that does not work, and no small loss. benchmarks/recall.py measures that.
 def loss_bound(lost: int, total: int) -> float:
     """Return the largest share of lost pairs that an audit leaves possible, with 95% confidence (Clopper–Pearson)."""
     if lost == 0:  # the usual case, without the import

@@ -1,6 +1,7 @@
 """The shares of the genome over which a pair has one and two haplotypes in common. It needs no ancestry.
 
 Drift raises allele sharing a little everywhere; a recent ancestor gives long stretches with no opposite homozygote.
+The ends of segments are lost, so the shares are a little low, and more so with few variants.
 """
 
 import math

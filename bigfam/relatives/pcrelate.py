@@ -138,7 +138,8 @@ def measure_sums(
 class Correction:
     """What estimating μ from a finite training set takes from a pair's kinship.
 
-    To first order that is basisᵢ·`loss`ⱼ + basisⱼ·`loss`ᵢ, and a share of half the leverage of each v.
+    GENESIS's correction does about as well, and needs every pair. To first order this is
+    basisᵢ·`loss`ⱼ + basisⱼ·`loss`ᵢ, and a share of half the leverage of each v.
     """
 
     basis: np.ndarray

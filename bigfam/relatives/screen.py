@@ -22,6 +22,7 @@ from bigfam.kernels import screen as kernel
 from bigfam.kernels.layout import BLOCK, CODES, COPIES, LANES
 from bigfam.kernels.screen import LOOK
 
+# A pair exactly at the threshold is then lost about once in 100,000.
 MARGIN = 4.5
 # Enough variants are taken that an unrelated pair lies this many standard errors below the cut.
 _CLEARANCE = 4.5

@@ -103,8 +103,8 @@ def _doubt(names: np.ndarray, foreign: np.ndarray, chance: float | None, backgro
         )
     if foreign.any():
         causes.append(
-            f"{foreign.sum():,} samples without heterozygotes are too unlike the others to be compared, as outgroups "
-            "are, and have NA for n_relatives. Run them apart, or --remove them."
+            f"Samples without heterozygotes ({foreign.sum():,}) are too unlike the others to be compared, as "
+            "outgroups are, and have NA for n_relatives. Run them apart, or --remove them."
         )
     return " ".join(causes) or None
 

@@ -142,8 +142,8 @@ def build_transform(
         transform = method.build(structure_of(gram, family, unrelated))
     if transform.error and transform.error > CPW_WARNING:
         selection.session.monitor.warn(
-            f"cpw misses its target covariance by up to {transform.error:.2g}, because {n:,} samples are many "
-            f"for {p:,} variants or families are large. Use --method ms, or keep more variants."
+            f"--method cpw misses its target covariance by up to {transform.error:.2g}, because {n:,} samples are "
+            f"many for {p:,} variants or families are large. Use --method ms, or keep more variants."
         )
     return transform
 

@@ -1,4 +1,9 @@
-"""One method's eigenproblem on one selection: solve it, test its components, and turn them into scores."""
+"""One method's eigenproblem on one selection: solve it, test its components, and turn them into scores.
+
+For fa, sp, pcair and naive, the loadings XAV/d² give the fitted scores exactly. The other methods score by eigenvectors
+V of a changed covariance, which has no exact loadings. There they are X̄TV / ((p − 1)λ), with T the method's transform:
+a new sample's covariances with the fitted ones, times V/λ. That is exact for the singletons.
+"""
 
 from dataclasses import dataclass
 from functools import partial, reduce

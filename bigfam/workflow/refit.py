@@ -85,7 +85,10 @@ def _more_components(fit: Fit, asked: int) -> Fitting | None:
 
 
 def _foreseen(relatives: Relatives, seed: int) -> Exclusions | None:
-    """The sample is drawn by ID, so that the order of the file does not count, and has at most one of a family."""
+    """The sample is drawn by ID, so that the order of the file does not count, and has at most one of a family.
+
+    What it misses, such as the LD of a rare ancestry, the fit shows.
+    """
     selection, family = relatives.selection, relatives.families.number
     if selection.exact or not effort_for(len(family) * selection.n_variants).thrifty:
         return None

@@ -14,6 +14,7 @@ from bigfam.options import Relatedness, UnrelatedSet
 from bigfam.pairs import NOT_COMPARED, Pairs
 from bigfam.relatives.grm import sparse_grm
 from bigfam.relatives.unrelated import largest_unrelated
+from bigfam.words import plural
 from bigfam.workflow.relatives import Relatives
 from bigfam.workflow.selection import Source
 
@@ -94,8 +95,8 @@ def relationship_matrix(relatives: Relatives) -> sparse.coo_array:
         )
     if (unfitted := np.flatnonzero(numbers < 0)).size:
         selection.session.monitor.warn(
-            f"{len(unfitted):,} samples over --mind, such as {selection.samples.name(unfitted[0])!r}, have no measured "
-            "kinship, and stand alone in the sparse matrix. Leave them out of the study, or raise --mind."
+            f"With no measured kinship, {plural(len(unfitted), 'sample')} over --mind will stand alone in the sparse "
+            f"matrix: {selection.samples.some_names(unfitted)}. Leave them out of the study, or raise --mind."
         )
     with selection.session.monitor.stage("matrix"):
         pairs, inbreeding = (

@@ -8,6 +8,7 @@ from bigfam.io.results.scores import COVAR, EIGENVEC, SAMPLES, write_call_rates,
 from bigfam.progress import Monitor
 from bigfam.report import wording
 from bigfam.report.similarity import group_lines
+from bigfam.words import verb
 from bigfam.workflow.job import PAGE
 from bigfam.workflow.jobs.project import ProjectJob, ProjectResult
 
@@ -46,9 +47,10 @@ def projection_lines(job: ProjectJob, result: ProjectResult) -> wording.Lines:
     samples = f"{len(scored.scores) - n_unscored:,} scored"
     if n_unscored:
         samples += f", {n_unscored:,} with too few calls (NA)"
+    n_namesakes = len(result.placement.shared_ids.places) - n_fitted
     with_fitted_id = {
-        "were in the fit, and are not corrected": n_fitted,
-        "only share an ID with one that was": len(result.placement.shared_ids.places) - n_fitted,
+        verb(n_fitted, "was in the fit, and is", "were in the fit, and are") + " not corrected": n_fitted,
+        verb(n_namesakes, "only shares", "only share") + " an ID with one that was": n_namesakes,
     }
     return [
         ("Samples", samples),

@@ -25,6 +25,7 @@ from bigfam.io.genotypes.views import view_of
 from bigfam.io.genotypes.wanted import Records
 from bigfam.io.tables.sources import note
 from bigfam.kernels.select import ascends
+from bigfam.words import plural
 
 CALL_NAMES = ("call_genotype", "call_dosage", "call_DS", "call_GP", "call_whitened", "call_value")
 # What else of a VCF bears on its calls.
@@ -128,9 +129,8 @@ def _content(array: Any) -> object:
 def read_dataset(ds: xr.Dataset, origin: str, rules: calling.Rules) -> InPlace | Encoded:
     present = present_samples(ds)
     if not isinstance(present, slice):
-        note(
-            f"{origin}: {ds.sizes['samples'] - len(present):,} samples have no ID, as if withdrawn, and were left out."
-        )
+        withdrawn = plural(ds.sizes["samples"] - len(present), "sample")
+        note(f"{origin}: left out {withdrawn} with no ID, as if withdrawn.")
         ds = ds.isel(samples=present)
     if ds.sizes.get("variants") == 0 and ds.sizes.get("samples"):
         return without_variants(origin, _samples(ds, origin))

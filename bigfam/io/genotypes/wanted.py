@@ -9,6 +9,7 @@ import numpy as np
 from bigfam.cohort import Variants, contig_key
 from bigfam.io.tables.variant_lists import IdList, Regions
 from bigfam.progress import Monitor
+from bigfam.words import plural
 
 HUMAN_AUTOSOMES = 22
 # If these are plink's Y and MT, they are haploid. They are read to find out, unless the species is stated.
@@ -177,7 +178,7 @@ class Wanted:
                 f"{regions.origin} names none of the cohort's contigs (it has {first!r}), so it excludes nothing."
             )
         if absent := [key for key in self.contigs or () if key not in keys]:
-            monitor.warn(f"--chr names {len(absent):,} contigs that the cohort lacks, such as {absent[0]!r}.")
+            monitor.warn(f"--chr names {plural(len(absent), 'contig')} that the cohort lacks, such as {absent[0]!r}.")
 
 
 def evenly(first: int, count: int, total: int, most: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from bigfam.io.tables import text
 from bigfam.io.tables.sample_lists import read_labels
 from bigfam.options import Grouping, Within
 from bigfam.progress import Monitor
+from bigfam.words import plural, verb
 
 # What R, pandas, plink, spreadsheets and bigfam itself write for a sample with no label.
 _NO_LABEL = ("NA", "N/A", "#N/A", "NAN", "<NA>", "NONE", "NULL", ".", "-", "?", "-9", "UNKNOWN", "UNASSIGNED")
@@ -66,9 +67,10 @@ def group_labels(options: Grouping, samples: Samples, monitor: Monitor) -> np.nd
     if isinstance(options, Within):  # as bigfam itself writes it
         labels[labels == UNASSIGNED] = ""
     for word in sorted(word for word in set(labels.tolist()) if word.upper() in _NO_LABEL):
+        count = int(np.count_nonzero(labels == word))
         monitor.warn(
-            f"{options.origin}: the {np.count_nonzero(labels == word):,} samples marked {word!r} count as having no "
-            "label. If that is a group, rename it."
+            f"{options.origin}: the {plural(count, 'sample')} marked {word!r} {verb(count, 'counts', 'count')} as "
+            "having no label. If that is a group, rename it."
         )
         labels[labels == word] = ""
     return labels

@@ -13,6 +13,7 @@ from pathlib import Path
 from bigfam.errors import BigfamError
 from bigfam.io.tables import sources
 from bigfam.progress import Monitor
+from bigfam.words import verb
 
 MAX_LINE = 16 * 2**20
 MAX_VARIANT_LINE = 2**31  # an allele may spell out a chromosome
@@ -292,7 +293,8 @@ def report_unknown(origin: str, unknown: list[str], n_found: int, what: str, mon
             "Check that the two use the same IDs."
         )
     if unknown:
-        monitor.warn(f"{origin}: {len(unknown):,} of its {what} are not in the cohort, such as {unknown[0][:60]!r}.")
+        counted = f"{len(unknown):,} of its {what} {verb(len(unknown), 'is', 'are')}"
+        monitor.warn(f"{origin}: {counted} not in the cohort, such as {unknown[0][:60]!r}.")
 
 
 def _plain_number(cell: str) -> str:
