@@ -99,7 +99,7 @@ def test_doubled_and_incomplete_input(here):
     assert "not cut short" in ok("convert", "c.vcf", "--out", "cut.zarr").out
     dataset(G)[["call_genotype"]].chunk({"variants": 100}).to_zarr("v.zarr", zarr_format=2, consolidated=False)
     Path("v.zarr/call_genotype/2.0.0").unlink()
-    assert "lacks 1 chunks" in ok("convert", "v.zarr", "--out", "holed.zarr").err
+    assert "lacks 1 chunk of" in ok("convert", "v.zarr", "--out", "holed.zarr").err
 
 
 def test_a_file_replaced_under_an_open_dataset(here):

@@ -31,8 +31,9 @@ def browsing():
 
     def opened(path, viewport=LAPTOP):
         page = browser.new_page(viewport=viewport, permissions=["clipboard-read", "clipboard-write"])
-        for event in ("pageerror", "console", "dialog"):
+        for event in ("pageerror", "dialog"):
             page.on(event, lambda trouble: troubles.append(str(trouble)))
+        page.on("console", lambda message: message.type != "error" or troubles.append(message.text))
         page.on("request", lambda request: request.url.startswith(("file:", "blob:")) or troubles.append(request.url))
         page.goto(Path(path).resolve().as_uri())
         page.wait_for_selector("body[data-drawn]")

@@ -39,6 +39,7 @@ def test_the_files_and_the_summary(cohort, here):
     names = {path.name.removeprefix("run.v1.") for path in Path("deep").iterdir()}
     assert names == {"eigenvec", "eigenval", "covar", "kin0", "samples.tsv", "model.zarr", "html", "log"} | {
         "relatives.tsv",
+        "pedigree.tsv",
         "unrelated.id",
         "related.id",
     }
@@ -57,6 +58,8 @@ def test_the_files_and_the_summary(cohort, here):
         "inbreeding",
         "n_relatives",
         "check",
+        "mendel_errors",
+        "mendel_rate",
     ]
     same = bigfam.pca(cohort.bed, n_components=4)
     np.testing.assert_allclose(written_scores("deep/run.v1"), same["sample_score"], rtol=1e-6)
@@ -67,7 +70,7 @@ def test_the_files_and_the_summary(cohort, here):
     for part in (
         "301 of 301",
         "78 pairs",
-        "32, the largest of 5; 213 singletons",
+        "32, the largest of 5; 213 samples in none",
         "3 of 4 stand above",
         "deep/run.v1.html",
     ):

@@ -229,7 +229,7 @@ def test_the_terminal_the_page_and_the_files_agree(admixed, here):
     for text in (run.out, page, re.search('id="methods">(.*?)</p>', page)[1]):
         assert "PC1 and PC2 as covariates" in text and "local ancestry" in text
         assert f"6:{region['start']}-{region['end']}" in text
-    flags = dict(re.findall(r"<b>([\w-]+)</b></td><td class=\"text\"><code>(.*?)</code>", page))
+    flags = dict(re.findall(r"<b>([\w-]+)</b><code>(.*?)</code>", re.sub("</?span>", "", page)))
     assert shlex.split(flags["regenie"]) == ["--covarFile", "my run.covar", "--covarColList", "PC1,PC2"]
     assert flags["BOLT-LMM"].endswith("--qCovarCol PC1 --qCovarCol PC2") and flags["SAIGE"].endswith("PC1,PC2")
     if shutil.which("plink2"):

@@ -73,7 +73,7 @@ def test_every_filter_on_every_format(name, here, small_parts):
     plain = bigfam.pca(dataset(g[used][:, fitted]), **FIT, **EVERYTHING)
     np.testing.assert_allclose(fit["sample_score"].values[samples[fitted]], plain["sample_score"], atol=1e-9)
     assert sum(fit.attrs["dropped"].values()) + used.sum() == fit.sizes["variants"] == P
-    assert written() <= (used.sum() + 0.3 * (~used).sum()) * 15
+    assert written() <= (used.sum() + 0.3 * (~used).sum() + (rows >= 1400).sum()) * 15  # X is for the check of sex
 
 
 def test_rare_variants_are_read_again_when_many_samples_leave(here):

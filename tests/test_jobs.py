@@ -1,6 +1,7 @@
 """The command line and Python run one job: they give the same results and warnings, and refuse the same, early."""
 
 import errno
+import re
 import threading
 import warnings
 from pathlib import Path
@@ -90,7 +91,7 @@ def test_relate(study):
     both("relate c --out run --remove gone --grm gcta", bigfam.relate, "c", out="python", remove="gone", grm="gcta")
     written = {path.name.removeprefix("run"): path.read_bytes() for path in Path().glob("run.*")}
     del written[".log"]
-    assert len(written) == 6
+    assert len(written) == 7
     assert {path.name.removeprefix("python"): path.read_bytes() for path in Path().glob("python.*")} == written
 
 
@@ -203,6 +204,9 @@ def test_no_file_that_a_command_writes_may_be_its_input(study, command, monkeypa
     assert sorted(map(Path, said.partition("Wrote")[2].split())) == written
     monkeypatch.setattr(Runner, "run", lambda *_: pytest.fail("a pass was made"))
     for path in written:
+        if re.search(r"within\.[ab]\.", path.name):  # a group is known only once the lists have been read
+            assert "is an input of this run" in refused(*command.split(), "--out", "out/run", "--exclude", path)
+            continue
         used = path if path.is_file() else path / ".zattrs"
         assert "is an input of this run" in refused(*command.split(), "--out", "out/run", "--keep", used)
 

@@ -45,7 +45,7 @@ def test_every_list_may_be_a_pipe(here):
     }
     words = [word for flag, content in lists.items() for word in (flag, pipe(content, flag[2:]))]
     said = ok("pca", write_bed("c.bed", G), *QUICK, *words).out
-    assert "22 of 24 used" in said and "1 pairs" in said and "1 in --exclude" in said
+    assert "22 of 24 used" in said and "1 pair," in said and "1 in --exclude" in said
     assert table("run.related.id").iloc[:, -1].tolist() == ["s4"]
 
 

@@ -212,7 +212,7 @@ def test_samples_that_were_withdrawn_from_a_store(here):
     present = ~np.isin(np.arange(30), [0, 7, 8])
     ds = dataset(np.where(present, g, NAN), iid=np.where(present, [f"s{at}" for at in range(30)], ""))
     ds.to_zarr("c.vcz", zarr_format=2)
-    with pytest.warns(bigfam.BigfamWarning, match="3 samples have no ID"):
+    with pytest.warns(bigfam.BigfamWarning, match="3 samples with no ID"):
         np.testing.assert_array_equal(calls("c.vcz"), g[:, present])
     options = {"n_components": 2, "relatives": "none", "merge": True}
     xr.testing.assert_equal(bigfam.pca(ds, **options), bigfam.pca(ds.isel(samples=present), **options))

@@ -173,7 +173,7 @@ def test_lists_of_pairs_and_of_families(here):
     assert len(read("").pairs) == len(read("FID\tID1\tID2\tKinship\n").pairs) == 0
     for content in ("007 p\n7 p\nNA q\n", "a 007 p\na 7 p\nb NA q\n", "family,sample\np,007\np,7\nq,NA\n"):
         assert read(content).tolist() == ["p", "p", "q", "", "", ""]
-    with pytest.warns(bigfam.BigfamWarning, match="1 of its samples are not in the cohort"):
+    with pytest.warns(bigfam.BigfamWarning, match="1 of its samples is not in the cohort"):
         read("ID1 ID2\n007 7\n007 stranger\n")
     for content, cause in {
         "ID1 ID2\np q\n": "none of its samples",
