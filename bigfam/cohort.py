@@ -72,18 +72,19 @@ class Samples:
         return self.iid if self.fid is None else self.fid
 
     def name(self, index: int) -> str:
-        """Return a sample's ID, after its family's if that says anything more."""
-        return self.take(np.array([index])).names()[0]
+        """Return a sample's ID for an error, after its family's if that says anything more."""
+        iid = self.iid[index]
+        return iid if self.fid is None or self.fid[index] in ("0", iid) else f"{self.fid[index]} {iid}"
 
-    def names(self) -> list[str]:
-        """Return every sample's `name`."""
-        both = zip(self.fid_or_iid.tolist(), self.iid.tolist(), strict=True)
-        return [iid if fid in ("0", iid) else f"{fid} {iid}" for fid, iid in both]
+    @cached_property
+    def names(self) -> np.ndarray:
+        """How results and warnings call each sample: by its own ID, if those tell everyone apart."""
+        return self.iid if len(set(self.iid)) == len(self) else text_array(map(self.name, range(len(self))))
 
     def some_names(self, index: np.ndarray) -> str:
         """Name the first few, for a message."""
         more = f" and {len(index) - _NAMED:,} more" if len(index) > _NAMED else ""
-        return ", ".join(map(self.name, index[:_NAMED])) + more
+        return ", ".join(self.names[index[:_NAMED]]) + more
 
     @cached_property
     def sorted_order(self) -> np.ndarray:

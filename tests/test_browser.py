@@ -112,7 +112,7 @@ def test_the_legend_the_search_the_zoom_and_the_colours(run):
         page.mouse.move(box["x"] + (box["width"] + 58 - 16) / 2, box["y"] + (box["height"] + 8 - 40) / 2)
         assert page.locator("#tip").text_content().startswith(f"{iid[child]} · ")
         page.get_by_label("Find").fill("nobody")
-        assert page.locator(".found").text_content() == "No such ID."
+        assert page.locator(".found").text_content() == "Nothing here has this ID."
 
         page.get_by_label("Up PC1").select_option("PC3")
         assert picture(page) != before

@@ -146,5 +146,5 @@ def test_exchanges_in_real_trios_are_found(here):
     order = np.arange(ds.sizes["samples"])
     order[children] = children.reshape(-1, 2)[:, ::-1].ravel()
     found = bigfam.relate(ds.assign(call_genotype=ds["call_genotype"][:, order])).attrs["pedigree"]["exchanges"]
-    named = [{name.split()[-1] for name in exchange["choices"][0]} for exchange in found]
+    named = [set(exchange["choices"][0]) for exchange in found]
     assert named == [set(pair) for pair in ds["sample_id"].values[children].reshape(-1, 2)]

@@ -43,7 +43,7 @@ def test_a_mismatch_is_named_and_changes_nothing_else(here):
     stated = np.where(IS_MALE, 1, 2)
     stated[[4, 7]] = 2, 0
     said = ok("pca", write_bed("c.bed", g, sex=stated, **about), "--out", "run", "-k", 2)
-    assert "The stated sex is not that of the chromosomes: f4 s4. " in said.err
+    assert "The stated sex is not that of the chromosomes: s4. " in said.err
     assert "60 male, 60 female; 1 not as stated" in said.out
     samples = table("run.samples.tsv")
     assert list(samples)[8:] == ["check", "stated_sex", "inferred_sex", "x_heterozygosity", "x_calls", "y_call_rate"]

@@ -81,12 +81,12 @@ def diagnose(scores: np.ndarray, samples: Samples, family: np.ndarray, call_rate
     n, sizes, found = len(scores), np.bincount(family), []
     for component, (share, number) in enumerate(zip(*family_shares(scores, family), strict=True)):
         if number:
-            detail = f"family {number} ({sizes[number]} members, with {samples.name(int(np.argmax(family == number)))})"
+            detail = f"family {number} ({sizes[number]} members, with {samples.names[np.argmax(family == number)]})"
             found.append(_finding(component, "family", share, sizes[number] / n, detail=detail))
     for cause, values in (("relatives", (family > 0).astype(float)), ("call_rate", call_rate)):
         found += [_finding(at, cause, share, 1 / n) for at, share in enumerate(_r_squared(scores, values))]
     for component, shares in enumerate(_variance_shares(scores).T):
         extreme = np.argpartition(-shares, min(OUTLIERS, n - 1))[:OUTLIERS]
-        detail = ", ".join(samples.name(at) for at in sorted(extreme, key=lambda at: -shares[at]))
+        detail = ", ".join(samples.names[at] for at in sorted(extreme, key=lambda at: -shares[at]))
         found.append(_finding(component, "outliers", shares[extreme].sum(), OUTLIERS / n, detail=detail))
     return found

@@ -1,5 +1,6 @@
 """Points, the ways to colour them, and clouds of them in several dimensions."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,7 +72,7 @@ def by_label(title: str, labels: np.ndarray, blank: str, order: list[str] | None
     """Colour by text, in the `order` that is given or else sorted. "" is the background, and is called `blank`."""
     numbers, names = encode(labels)
     if order is None:
-        order = sorted(filter(None, names), key=lambda name: (len(name) if name[-1].isdigit() else 0, name))
+        order = sorted(filter(None, names), key=lambda name: re.sub(r"[0-9]+", lambda run: run[0].zfill(20), name))
     code_of = {name: code for code, name in enumerate(order, 1)}
     codes = np.array([code_of.get(name, 0) for name in names], dtype=np.int64)[numbers]
     return Colouring(title, codes, [*enumerate(order, 1), (0, blank)])

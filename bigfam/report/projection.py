@@ -40,7 +40,7 @@ def _clouds(model: Model, labels: np.ndarray | None, placed: Placed) -> dict[str
     fitted = np.flatnonzero(~np.isnan(model["sample_score"][:, 0]))
     fitted, new = fitted[:: -(-len(fitted) // _MOST_REFERENCE)], np.flatnonzero(~np.isnan(placed.scores[:, 0]))
     values, axes = with_axes(np.vstack([model["sample_score"][fitted], placed.scores[new]]), np.r_[fitted, new])
-    names = samples_from(model.arrays).take(fitted).names() + placed.samples.take(new).names()
+    names = [*samples_from(model.arrays).names[fitted], *placed.samples.names[new]]
     order = [] if labels is None else [name for _, name in by_label("", labels, "").legend[:-1]]
     given = np.full(len(new), "new", dtype=object) if placed.groups is None else placed.groups.group[new]
     # Each group has the same colour and shape in both figures.

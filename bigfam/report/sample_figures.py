@@ -51,7 +51,7 @@ def sample_points(model: Model, labels: np.ndarray | None) -> Points:
     ]
     if "sample_stated_sex" in model:
         colourings.append(by_label(_SEX, model["sample_stated_sex"], "not stated", ["male", "female"]))
-    return Points(samples_from(model.arrays).names(), colourings, notable=finding != "")
+    return Points(samples_from(model.arrays).names.tolist(), colourings, notable=finding != "")
 
 
 def scores_figure(model: Model, points: Points, array: str, title: str) -> Figure:
@@ -111,7 +111,7 @@ def pair_figures(model: Model) -> dict[str, Figure]:
     pairs, samples = pairs_from(model.arrays).take(shown), samples_from(model.arrays)
     labels = {name: f"{name} degree" if name in _PAIR_TYPES[3:] else name for name in _PAIR_TYPES}
     types = np.array([labels.get(name, "") for name in model.relationships[shown]], dtype=object)
-    names = map(" and ".join, zip(*(samples.take(side).names() for side in pairs.index.T), strict=True))
+    names = map(" and ".join, samples.names[pairs.index].tolist())
     points = Points(list(names), [by_label("type", types, "more distant", list(labels.values()))])
 
     def cloud(columns: dict[str, np.ndarray]) -> Cloud | None:

@@ -131,7 +131,7 @@ def _warn_of_pedigree(selection: Selection, compared: ComparedPairs, exchanges: 
 
 
 def _described(exchange: Exchange, samples: Samples) -> dict[str, Any]:
-    return {"choices": [list(map(samples.name, pair)) for pair in exchange.choices], "n_resolved": exchange.n_resolved}
+    return {"choices": samples.names[np.array(exchange.choices)].tolist(), "n_resolved": exchange.n_resolved}
 
 
 def _check_pedigree(relatives: Relatives, pedigree: Pedigree, inferred_sex: np.ndarray, first: int) -> Identity:

@@ -48,10 +48,10 @@ function describe(points, row) {
   return [points.names[row] || "(ID not in the page)", ...facts].join(" · ");
 }
 
-// An ID that is given whole is found alone, with or without its family's. Anything else is sought inside the IDs.
+// An ID that is given whole is found alone, also after its family's or in a pair. Anything else is sought inside the IDs.
 function search(points, text) {
   const rows = (accepts) => points.names.reduce((found, name, row) => (accepts(name) && found.push(row), found), []);
-  const whole = rows((name) => name === text || name.endsWith(" " + text)), lower = text.toLowerCase();
+  const whole = rows((name) => ` ${name} `.includes(` ${text} `)), lower = text.toLowerCase();
   return whole.length ? whole : rows((name) => name.toLowerCase().includes(lower));
 }
 
@@ -69,8 +69,8 @@ function addSearch(parent, points, view, redrawAll) {
   box.addEventListener("input", () => {
     const text = box.value.trim(), rows = text ? search(points, text) : [];
     view.found = new Map(DATA.points.map((each) => [each, text && rows.length <= MOST_FOUND ? search(each, text).slice(0, MOST_FOUND) : []]));
-    const none = points.is_named_in_part ? "Not found. These IDs are so long that the page holds only those that stand out." : "No such ID.";
-    answer.textContent = !text ? "" : rows.length === 1 ? describe(points, rows[0]) : rows.length ? `${rows.length.toLocaleString("en")} IDs match.` : none;
+    const none = points.is_named_in_part ? "Not found. These IDs are so long that the page holds only those that stand out." : "Nothing here has this ID.";
+    answer.textContent = !text ? "" : rows.length === 1 ? describe(points, rows[0]) : rows.length ? `${rows.length.toLocaleString("en")} match.` : none;
     const family = points.colourings.find((each) => each.title === "family");
     if (family) view.picked.family = (rows.length === 1 && family.codes[rows[0]]) || undefined;
     redrawAll();
