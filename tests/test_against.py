@@ -119,6 +119,39 @@ def test_parents_in_the_cohort_and_an_x_in_the_new_samples_alone(here):
     assert int(samples["mendel_errors"][29]) == 0 and int(samples["mendel_errors"][28]) > 50
 
 
+@pytest.mark.parametrize("sample", [0, 1])
+def test_one_new_sample_takes_the_frequencies_on_x_from_the_cohort(sample):
+    g, about = genomes()
+    ds = dataset(g, **about)
+    new, cohort = ds.isel(samples=[sample]), ds.isel(samples=slice(2, None))
+    assert bigfam.relate(new, against=cohort)["sample_inferred_sex"].values.tolist() == [TRUTH[sample]]
+    with pytest.warns(bigfam.BigfamWarning, match="one sample alone"):
+        bigfam.relate(new, against=cohort.isel(variants=slice(2200)))
+
+
+@pytest.mark.parametrize(
+    ("lists", "checked"), [({"chr": "1-22,X"}, True), ({"chr": "1-22"}, False), ({"exclude": "x"}, False)]
+)
+def test_the_lists_apply_to_the_new_samples_x(here, lists, checked):
+    g, about = genomes()
+    Path("x").write_text("".join(f"v{at}\n" for at in [0, *range(2200, 2600)]))
+    ds = dataset(g, **about)
+    found = bigfam.relate(
+        ds.isel(samples=slice(60)), against=ds.isel(samples=slice(60, None)), relatives="king", **lists
+    )
+    assert ("sample_inferred_sex" in found) == checked
+
+
+def test_namesakes_that_cannot_be_compared_or_told_apart(here):
+    g = random_calls(0, 3000, 44)
+    g[::2, 0] = np.nan
+    write_bed("old.bed", g[:, :40], iid=["poor", "1", "1", *(f"s{at}" for at in range(37))])
+    write_vcf("new.vcf", g[:, 40:], iid=["poor", "1", "a", "b"])
+    said = ok("relate", "new.vcf", "--against", "old.bed", "--out", "run")
+    assert "too few calls to be compared: poor" in said.err and "39 of 40 samples compared" in said.out
+    assert table("run.related.id")["IID"].tolist() == ["poor"]
+
+
 @pytest.mark.slow
 def test_a_large_cohort_is_not_searched_against_itself(monkeypatch):
     families = {"twins": 3, "sibs2": 40, "avuncular": 80, "cousins": 320}

@@ -131,7 +131,7 @@ class Adjuster:
         return found
 
     def _weighed(self, ancestry: Ancestry, index: np.ndarray) -> Adjusted:
-        """Measure and judge (pairs, 2) samples, of those that the `ancestry` is of."""
+        """Measure and judge (pairs, 2) samples, of those that the `ancestry` has frequencies for."""
         runner, as_given, threshold = self.runner, self.supplied.scores is not None, self.options.min_kinship
         components, frequencies = ancestry.components, ancestry.frequencies
         sums = pcrelate.measure_sums(runner, frequencies, index)

@@ -3,7 +3,7 @@
 Ancestry is learnt from a fair sample of both, and only that sample and the candidates are measured in full.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,10 @@ _LEARNERS = 8192
 
 
 def _for_everyone(result: Adjusted, some: np.ndarray, n_samples: int, first_new: int) -> Adjusted:
-    """Turn a result for `some` samples into one for all, with only the pairs and the checks of the new."""
+    """Turn a result for `some` samples into one for all, with only the pairs and the checks of the new.
+
+    Its provisional scores are everyone's already.
+    """
     numbers, verdict = positions_of(some, n_samples), result.verdict
     has_new = some[verdict.pairs.index[:, 0]] >= first_new
 
@@ -51,7 +54,7 @@ def _for_everyone(result: Adjusted, some: np.ndarray, n_samples: int, first_new:
             spread(checks.heterozygosity, np.nan), spread(checks.inbreeding, np.nan), spread(checks.verdict, "NA")
         ),
         rarity=spread(result.rarity, 0),
-        provisional=spread(result.provisional, 0),
+        provisional=result.provisional,
         search=result.search,
     )
 
@@ -87,13 +90,10 @@ class AdjusterAgainst(Adjuster):
         return Ancestry(components, frequencies, among_cohort.renumbered(learners))
 
     def _weighed(self, ancestry: Ancestry, index: np.ndarray) -> Adjusted:
-        n, components = len(self.samples), ancestry.components
+        n = len(self.samples)
         index = np.concatenate([index, ancestry.known.index])
         some = np.unique(np.concatenate([self._learners(), index.ravel(), self.named, np.arange(self.first_new, n)]))
-        narrowed = Ancestry(
-            replace(components, real=components.real[some], ancestry=components.ancestry[some]),
-            ancestry.frequencies.samples(some),
-        )
+        narrowed = Ancestry(ancestry.components, ancestry.frequencies.samples(some))
         return _for_everyone(super()._weighed(narrowed, positions_of(some, n)[index]), some, n, self.first_new)
 
     def run(self) -> Adjusted:

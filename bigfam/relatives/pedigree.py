@@ -35,9 +35,11 @@ class Parentage:
         fids, n = samples.fid_or_iid.tolist() if has_families else ["0"] * len(samples), len(samples)
         person = np.arange(n) if person is None else person
         people = dict(zip(zip(fids, samples.iid, strict=True), person.tolist(), strict=True))
-        # One who is alone in a family named after them, as a VCF's samples are, can be a parent in any family.
+        # One with no family, or alone in one named after them, as a VCF's samples are, can be a parent in any family.
         sizes = Counter(fids)
-        without_family = {iid: at for (fid, iid), at in people.items() if fid == iid and sizes[fid] == 1}
+        without_family = {
+            iid: at for (fid, iid), at in people.items() if fid == "0" or (fid == iid and sizes[fid] == 1)
+        }
         parents, n_people = np.full((n, 2), -1), n
         for side, column in enumerate((samples.father, samples.mother)):
             for child, name in enumerate(() if column is None else column):

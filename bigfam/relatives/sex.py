@@ -59,10 +59,12 @@ def _against_y(codes: np.ndarray, evidence: SexEvidence) -> np.ndarray:
 
 def _doubt(codes: np.ndarray, evidence: SexEvidence, stated: np.ndarray) -> str | None:
     name, is_male = f"chromosome {evidence.contig}", codes == MALE
+    if len(codes) == 1:
+        return f"one sample alone gives no allele frequencies on {name}"
     if not (evidence.autosomal >= BLIND).any():
         return "the samples have too few heterozygotes on their autosomes, as inbred lines do"
     if (codes == UNSTATED).all():
-        return f"{name} has only {evidence.n_x_variants:,} common variants outside the pseudo-autosomal regions"
+        return f"{name} has too few common variants ({evidence.n_x_variants:,}) outside the pseudo-autosomal regions"
     if not evidence.is_surely_x and is_male.mean() < _PROVES_X:
         return f"{name} is not known to be X. If it is, name it X, or pass --chr-set with the number of autosomes"
     if (stated == MALE).sum() >= _FEW_COMPARED and not is_male.any():

@@ -127,7 +127,7 @@ def _against_lines(against: Mapping[str, Any] | None) -> Lines:
     return titled(
         "Cohort",
         [
-            f"{plural(against['n_fitted'], 'sample')} of {against['input']}",
+            f"{against['input']}, with {against['n_fitted']:,} of {plural(against['n_samples'], 'sample')} compared",
             pairs,
             f"its variants, matched by {against['matched_by']}: {counted(against['matches'])}",
         ],

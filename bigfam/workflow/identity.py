@@ -1,7 +1,7 @@
 """The stage that checks each sample's stated parents and sex. It changes no score, and drops nobody."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -59,22 +59,22 @@ def read_pedigree(source: Source, person: np.ndarray | None = None) -> Pedigree 
 
 
 def _check_sex(selection: Selection, evidence: SexEvidence | None, first: int) -> tuple[Identity, np.ndarray]:
-    """Return the check, and each sample's inferred code. The `evidence` is of the samples from `first` on."""
+    """Return the check of the samples from `first` on, and everyone's code. The `evidence` ends with those samples."""
     n = len(selection.kept)
     if evidence is None:
         return Identity(), np.full(n, UNSTATED)
-    samples = selection.samples.take(np.arange(first, n))
-    stated = sex.stated_sex(samples)
-    inferred = sex.infer_sex(evidence, stated)
+    samples, all_stated = selection.samples.take(np.arange(first, n)), sex.stated_sex(selection.samples)
+    inferred, stated = sex.infer_sex(evidence, all_stated[-len(evidence.x_calls) :]), all_stated[first:]
+    inferred = replace(inferred, codes=inferred.codes[first - n :])
     if message := sex.warning_about(samples, inferred):
         selection.session.monitor.warn(message)
 
     def for_all(values: np.ndarray, otherwise: Any) -> np.ndarray:
-        return np.concatenate([np.full(first, otherwise, dtype=values.dtype), values])
+        return np.concatenate([np.full(first, otherwise, dtype=values.dtype), values[first - n :]])
 
     codes = for_all(inferred.codes, UNSTATED)
     columns = {
-        "stated_sex": sex.sex_names(sex.stated_sex(selection.samples)),
+        "stated_sex": sex.sex_names(all_stated),
         "inferred_sex": sex.sex_names(codes),
         "x_heterozygosity": for_all(evidence.ratio, np.nan),
         "x_calls": for_all(evidence.x_calls, NOT_COMPARED),
@@ -161,10 +161,11 @@ def _check_pedigree(relatives: Relatives, pedigree: Pedigree, inferred_sex: np.n
     return Identity(arrays, {"pedigree": summary})
 
 
-def check_identity(relatives: Relatives, pedigree: Pedigree | None, new: Reading | None = None) -> Identity:
-    """Check the kept samples; or only the last of them, if those are `new`, with a reading of their own."""
+def check_identity(
+    relatives: Relatives, pedigree: Pedigree | None, first_new: int = 0, new: Reading | None = None
+) -> Identity:
+    """Check the kept samples from `first_new` on. Those may have their X in a reading of their own, `new`."""
     selection = relatives.selection
-    first_new = len(selection.kept) - len(new.cohort.samples) if new else 0
     with selection.session.monitor.stage("identity"):
         scores = relatives.adjusted.provisional if relatives.adjusted else np.zeros((len(selection.fitted), 0))
         by_sex, inferred = _check_sex(selection, selection.sex_evidence(scores, new), first_new)

@@ -12,6 +12,7 @@ from bigfam.engine.reader import Input, Opened, Reading, Request
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.side_by_side import SideBySide
+from bigfam.io.genotypes.views import view_of
 from bigfam.io.genotypes.wanted import NOT_AUTOSOMAL, NOT_IN_NEW, Tally, Wanted
 from bigfam.io.results.columns import check_ids
 from bigfam.options import Filters
@@ -25,6 +26,24 @@ from bigfam.workflow.selection import Budget, Source
 
 # The cohort's frequencies only serve to check the new samples' alleles.
 _GAUGED_SAMPLES = 2048
+# Fewer new samples than this take the frequencies on X from the cohort, if that has one.
+_SMALL_BATCH = 50
+
+
+def _namesake(cohort: Samples, fid: str | None, iid: str) -> int:
+    """An ID that several of the cohort's families have names none of them."""
+    try:
+        return cohort.find(fid, iid, "")
+    except BigfamError:
+        return -1
+
+
+def _listed_part(reading: Reading, wanted: Wanted) -> Reading:
+    """Return a reading without the variants that the lists rule out."""
+    cohort = reading.cohort
+    rows = np.flatnonzero(np.logical_and.reduce(list(wanted.passes(cohort.variants, Tally()).values())))
+    source = view_of(cohort.packed("--against"), rows, np.arange(len(cohort.samples)))
+    return replace(reading, cohort=replace(cohort, variants=cohort.variants.take(rows), source=source))
 
 
 def _stacked(first: Samples, second: Samples) -> Samples:
@@ -46,10 +65,10 @@ def _stacked(first: Samples, second: Samples) -> Samples:
 
 @dataclass(frozen=True)
 class SelectedPair:
-    """The `selection` of both, and the `new` samples' own reading, which has their X."""
+    """The `selection` of both. The `new` samples' own reading has their X; it is None if that of both serves better."""
 
     selection: SelectedCalls
-    new: Reading
+    new: Reading | None
     match: Match
 
 
@@ -76,7 +95,7 @@ class OpenPair(Source):
         """For each of everyone, the first sample with its ID: its own number, unless it is new and in the cohort."""
         new, cohort = self.new.everyone, self.cohort.everyone
         fids = [None] * len(new) if new.fid is None else new.fid
-        found = np.array([cohort.find(fid, iid, self.new.origin) for fid, iid in zip(fids, new.iid, strict=True)])
+        found = np.array([_namesake(cohort, fid, iid) for fid, iid in zip(fids, new.iid, strict=True)])
         own = np.arange(len(self.everyone))
         return np.concatenate([own[: len(cohort)], np.where(found < 0, own[len(cohort) :], found)])
 
@@ -99,8 +118,7 @@ class OpenPair(Source):
     def _matched(self, cohort: Cohort, rows: np.ndarray) -> tuple[Reading, Cohort, Match]:
         """Read the new samples, and find the cohort's `rows` in them as `project` finds a model's variants."""
         filters, variants = self.filters, cohort.variants.take(rows)
-        is_narrowed = bool(filters.chr or filters.regions or filters.extract)
-        wanted = replace(wanted_like(variants), chr_set=filters.chr_set, with_sex=not is_narrowed)
+        wanted = replace(wanted_like(variants), chr_set=filters.chr_set, with_sex=True)
         with self.session.monitor.stage("reading"):
             kept = self.kept[self.first_new :] - len(self.cohort.everyone)
             reading = self.session.reader.read(self.new, Request(kept, wanted))
@@ -118,25 +136,28 @@ class OpenPair(Source):
         source = OpenCohort(self.session, self.cohort, self.kept[: self.first_new], self.filters)
         reading = source.read(budget)
         cohort, tally = reading.cohort, reading.tally
-        rows = np.flatnonzero(reading.request.wanted.judged(cohort.variants))
+        wanted, is_small = reading.request.wanted, len(self.kept) - self.first_new < _SMALL_BATCH
+        is_autosomal = wanted.judged(cohort.variants)
+        rows = np.flatnonzero(is_autosomal | is_small)
         dropped = tally.dropped + Counter({NOT_AUTOSOMAL: len(cohort.variants) - len(rows)})
-        check_left(len(rows), dropped, cohort, least=2)
+        check_left(int(is_autosomal.sum()), dropped, cohort, least=2)
         new_reading, new, match = self._matched(cohort, rows)
         dropped[NOT_IN_NEW] = len(rows) - len(match.own)
         match = match.take(np.argsort(match.own))
         rows = rows[match.own]
+        shares_x = wanted.for_sex(cohort.variants, "X")[rows].any()
         calls = SideBySide(cohort.packed("--against"), rows, new.packed("--against"), match.rows, match.swapped)
         notes = dict(Counter(cohort.notes) + Counter(new.notes))
         both = Reading(
             opened=Opened(self.origin, self.everyone, files=[], orders=[]),
-            request=Request(self.kept, reading.request.wanted),
+            request=Request(self.kept, wanted),
             cohort=Cohort(self.origin, self.everyone.take(self.kept), cohort.variants.take(rows), calls, notes),
             rows=reading.rows[rows],
             tally=Tally(n_variants=tally.n_variants, dropped=dropped, contigs=tally.contigs),
         )
         selection = replace(source, opened=both.opened, kept=self.kept).select_from(both, budget)
         assert isinstance(selection, SelectedCalls)
-        return SelectedPair(selection, new_reading, match)
+        return SelectedPair(selection, None if shares_x else _listed_part(new_reading, wanted), match)
 
     def select(self, budget: Budget) -> SelectedCalls:
         return self.select_pair(budget).selection

@@ -45,6 +45,19 @@ def _warn_of_namesakes(source: OpenPair, relatives: Relatives) -> None:
         )
 
 
+def _unchecked_namesakes(source: OpenPair, selection: SelectedCalls) -> np.ndarray:
+    """Return the new samples, among the kept, whose ID is that of a sample of the cohort that is over --mind."""
+    unfitted = np.setdiff1d(source.kept[: source.first_new], source.kept[selection.fitted])
+    found = source.first_new + np.flatnonzero(np.isin(source.namesakes[source.kept[source.first_new :]], unfitted))
+    if len(found):
+        names = selection.samples.some_names(found)
+        selection.session.monitor.warn(
+            f"New samples have the ID of one that has too few calls to be compared: {names}. "
+            "They are not in the unrelated set. Raise --mind to compare them."
+        )
+    return found
+
+
 def _summary(source: OpenPair, relatives: Relatives, arrays: Arrays) -> dict[str, Any]:
     """The counts of samples are of the new ones."""
     selection, first = relatives.selection, source.first_new
@@ -115,10 +128,11 @@ class AgainstJob(RelateJob):
         stated = pedigree.expected.involving(first_new).index if pedigree else np.zeros(0)
         relatives = self._relatives(both.selection, first_fitted, stated)
         _warn_of_namesakes(source, relatives)
-        identity = check_identity(relatives, pedigree, both.new)
+        identity = check_identity(relatives, pedigree, first_new, both.new)
         with session.monitor.stage("checks"):
             arrays = relatives_arrays(relatives, preferences, relatives.families.number, first_fitted) | identity.arrays
             summary = _summary(source, relatives, arrays) | identity.summary
+        arrays["sample_unrelated"][1][_unchecked_namesakes(source, both.selection)] = False
         summary |= {"options": summary["options"] | self.unrelated.record(), "warnings": list(session.monitor.warnings)}
         summary["against"] |= {"matched_by": both.match.by, "matches": both.match.counts}
         is_new = np.arange(len(source.kept)) >= first_new
