@@ -97,8 +97,13 @@ def test_bgen_is_read_as_its_library_reads_it(tmp_path_factory, seed, compressio
         for at in range(20):
             phased, bits = bool(rng.integers(2)), int(rng.choice([8, 8, 16, 16, 3, 12]))
             chances = rng.dirichlet([0.1] * 2, (n, 2)).reshape(n, 4) if phased else rng.dirichlet([0.1] * 3, n)
+            ploidy = np.where(rng.random(n) < rng.choice([0, 0, 0.5, 1]), 1, 2).astype(np.uint8)
+            chances[ploidy == 1, :2] = rng.dirichlet([0.1] * 2, n)[ploidy == 1]
+            chances[ploidy == 1, 2:] = np.nan
             chances[rng.random(n) < 0.1] = np.nan
-            writer.add_variant(f"v{at}", "", "1", at + 1, ["A", "C"], chances, phased=phased, bit_depth=bits)
+            chances = chances[:, :2] if ploidy.max() == 1 else chances
+            coding = {"ploidy": ploidy, "phased": phased, "bit_depth": bits}
+            writer.add_variant(f"v{at}", "", "1", at + 1, ["A", "C"], chances, **coding)
     with mock.patch.object(bgen_records.BgenDecoder, "_inflated", lambda *_: None):
         expected, notes = read(path, threshold)
     found = read(path, threshold)

@@ -99,6 +99,13 @@ def test_no_name_becomes_an_unsafe_path_or_another_groups():
     assert group_suffixes(names) == [f".within.{word}" for word in words]
 
 
+def test_the_memory_that_the_whole_took_does_not_count_twice(groups, monkeypatch):
+    sizes = iter([100e6])
+    monkeypatch.setattr("bigfam.engine.plan.resident_memory", lambda: next(sizes, 400e6))
+    fit = bigfam.pca(write_bed("c.bed", G), n_components=2, relatives="none", within=groups, memory="500MB")
+    assert np.isfinite(fit["sample_within_score"][:140]).all()
+
+
 def test_a_saved_covariance_is_refused(groups):
     bigfam.covariance(write_bed("c.bed", G), "m.zarr", kinship=False)
     assert "needs genotypes" in refused("pca", "m.zarr", "--within", groups, "--out", "run")

@@ -55,6 +55,7 @@ class Plan:
     """Made once the cohort's labels are in memory, before any pass.
 
     One that is made `before_packing` knows only the least that is needed, so its refusals ask for more than that.
+    One for a later part of a run is given the `base` of the first, which has allowed for what is in memory by then.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Plan:
         dense: bool = False,
         window: int = 0,
         before_packing: bool = False,
+        base: float | None = None,
     ) -> None:
         self.allowance = _AFTER_PACKING if before_packing else 0
         self.limit, self.slots = runner.memory, runner.slots
@@ -73,7 +75,7 @@ class Plan:
         self.row = 4 * 8 * BLOCK if dense else _ROW
         self.partial_sums = math.log2(len(runner.spans(n_variants, n_samples, self.slots))) + 2
         held = _PER_SAMPLE * n_samples + _PER_VARIANT * n_variants + _PER_THREAD * self.tasks
-        self.base = resident_memory() + _FIXED + held
+        self.base = base or resident_memory() + _FIXED + held
 
     @property
     def spare(self) -> float:

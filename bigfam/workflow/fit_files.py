@@ -15,16 +15,6 @@ from bigfam.workflow.jobs.pca import EIGENVAL, REGIONS, PcaJob, PcaResult
 from bigfam.workflow.relatives_files import write_relatives_files
 
 
-def _write_within(outputs: Outputs, result: PcaResult) -> None:
-    write_within(outputs.aside(WITHIN), result.model)
-    write_within_summary(outputs.aside(WITHIN_SUMMARY), outputs.prefix, result.model.summary["within"])
-    for fit in result.within:
-        if fit.model:
-            eigenvec, covar, store = (outputs.aside(fit.group.suffix + ending) for ending in (EIGENVEC, COVAR, MODEL))
-            write_scores(eigenvec, covar, samples_from(fit.model.arrays), fit.model["sample_score"])
-            write_model(store, fit.model)
-
-
 def write_fit(job: PcaJob, result: PcaResult, outputs: Outputs, monitor: Monitor) -> None:
     model, samples = result.model, samples_from(result.model.arrays)
     with monitor.stage("writing"):
@@ -38,8 +28,9 @@ def write_fit(job: PcaJob, result: PcaResult, outputs: Outputs, monitor: Monitor
         write_relatives_files(outputs, model, job.grm, result.matrix)
         if result.groups:
             write_groups(outputs.aside, samples, result.groups)
-        if result.within:
-            _write_within(outputs, result)
+        if "within" in model.summary:
+            write_within(outputs.aside(WITHIN), model)
+            write_within_summary(outputs.aside(WITHIN_SUMMARY), outputs.prefix, model.summary["within"])
     if job.report:
         from bigfam.report.page import write_page
 

@@ -82,7 +82,7 @@ class OpenCohort(Source):
     def select(self, budget: Budget) -> SelectedValues:
         return self.select_from(self.read(budget), budget)
 
-    def select_from(self, reading: Reading, budget: Budget) -> SelectedValues:
+    def select_from(self, reading: Reading, budget: Budget, base_memory: float | None = None) -> SelectedValues:
         dense = isinstance(reading.cohort.source, RealValues)
         filters = replace(self.filters, prune=self.filters.prune and not dense)
         plan = Plan(
@@ -91,6 +91,7 @@ class OpenCohort(Source):
             n_variants=max(len(reading.cohort.variants), 1),
             dense=dense,
             window=0 if dense else self._window,
+            base=base_memory,
         )
         exact = budget(plan)
         reading, unpruned = filter_calls(self.session, reading, filters)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from bigfam.engine.calls import Calls, read_once
 from bigfam.engine.plan import Plan
 from bigfam.engine.reader import Reading
 from bigfam.errors import BigfamError, TooSmallError
-from bigfam.io.results.within import group_suffixes
+from bigfam.io.outputs import Outputs
+from bigfam.io.results.within import group_suffixes, write_group
 from bigfam.io.tables.group_labels import group_labels
 from bigfam.model import Model
 from bigfam.options import Fitting, Relatedness, Within
@@ -40,24 +41,27 @@ class Group:
 
 @dataclass(frozen=True)
 class GroupFit:
-    """Without a `model`, the group was passed over."""
+    """The `record` is for the summary. Without `scores`, the group was passed over."""
 
     group: Group
-    model: Model | None
+    record: dict[str, Any]
+    scores: np.ndarray | None = None
 
-    @property
-    def record(self) -> dict[str, Any]:
-        record = {"name": self.group.name, "n_samples": len(self.group.members)}
-        if self.model is None:
-            return record
-        return record | {
-            "suffix": self.group.suffix,
-            "n_variants": self.model.summary["n_variants"],
-            "n_families": self.model.summary["n_families"],
-            "n_components": len(self.model["component_eigenvalue"]),
-            "recommended": self.model.recommended,
-            "may_go_on": verdict.may_go_on(self.model),
+    @classmethod
+    def passed_over(cls, group: Group) -> Self:
+        return cls(group, {"name": group.name, "n_samples": len(group.members)})
+
+    @classmethod
+    def of(cls, group: Group, model: Model) -> Self:
+        record = cls.passed_over(group).record | {
+            "suffix": group.suffix,
+            "n_variants": model.summary["n_variants"],
+            "n_families": model.summary["n_families"],
+            "n_components": len(model["component_eigenvalue"]),
+            "recommended": model.recommended,
+            "may_go_on": verdict.may_go_on(model),
         }
+        return cls(group, record, model["sample_score"])
 
 
 def is_large_enough(group: Group, fitting: Fitting) -> bool:
@@ -91,10 +95,15 @@ def read_groups(source: OpenCohort, options: Within, fitting: Fitting) -> list[G
 
 @dataclass(frozen=True, kw_only=True)
 class GroupFitter:
-    """`links` are the pairs that make families, among the kept samples, and `sources` says where they came from."""
+    """`links` are the pairs that make families, among the kept samples, and `sources` says where they came from.
+
+    `plan` is that of the whole. With `outputs`, each group's files are written at once, so that no model is held.
+    """
 
     source: OpenCohort
     reading: Reading
+    plan: Plan
+    outputs: Outputs | None
     links: Pairs
     sources: tuple[str, ...]
     relatedness: Relatedness
@@ -107,7 +116,7 @@ class GroupFitter:
         n, p = len(cohort.samples), len(cohort.variants)
         if runner.client or isinstance(cohort.source, RealValues):
             return None
-        plan = Plan(runner, n, p)
+        plan = Plan(runner, n, p, base=self.plan.base)
         if not plan.fits(2 * (n * p / 4 + plan.randomized(self.fitting.n_components))):
             return None
         calls = read_once(runner, Calls.of(cohort.source, np.arange(p), np.arange(n)))
@@ -119,7 +128,8 @@ class GroupFitter:
         # A checkpoint's key would be a hash of all the calls that are held.
         session = self.source.session.for_part(f"Within {group.name!r}: ", with_checkpoints=held is None)
         source = replace(self.source, session=session, kept=self.source.kept[group.members])
-        selection = source.select_from(held or reading, partial(fit_budget, self.fitting))
+        held_bytes = len(reading.cohort.variants) * len(group.members) / 4 if held else 0
+        selection = source.select_from(held or reading, partial(fit_budget, self.fitting), self.plan.base + held_bytes)
         relatives = Relatives(
             selection=selection,
             options=self.relatedness,
@@ -137,12 +147,15 @@ class GroupFitter:
 
     def fit(self, group: Group) -> GroupFit:
         if not is_large_enough(group, self.fitting):
-            return GroupFit(group, None)
+            return GroupFit.passed_over(group)
         try:
-            return GroupFit(group, self._model(group))
+            model = self._model(group)
         except TooSmallError as error:  # as when its samples are few families
             self.source.session.monitor.warn(f"The group {group.name!r} was passed over. {error}")
-            return GroupFit(group, None)
+            return GroupFit.passed_over(group)
+        if self.outputs:
+            write_group(self.outputs, group.suffix, model)
+        return GroupFit.of(group, model)
 
 
 def with_groups(model: Model, fits: list[GroupFit], warnings: list[str]) -> Model:
@@ -152,8 +165,8 @@ def with_groups(model: Model, fits: list[GroupFit], warnings: list[str]) -> Mode
     scores = np.full((n, max(record.get("n_components", 1) for record in records)), np.nan)
     for fit in fits:
         names[fit.group.members] = fit.group.name
-        if fit.model:
-            scores[fit.group.members, : fit.record["n_components"]] = fit.model["sample_score"]
+        if fit.scores is not None:
+            scores[fit.group.members, : fit.scores.shape[1]] = fit.scores
     arrays = model.arrays | {
         "sample_within_group": (("samples",), names),
         "sample_within_score": (("samples", "within_components"), scores),

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from bigfam.arrays import samples_from
-from bigfam.io.outputs import Output
+from bigfam.io.outputs import Output, Outputs
 from bigfam.io.results.columns import write_columns, write_table
-from bigfam.io.results.scores import COVAR, EIGENVEC, component_columns
+from bigfam.io.results.scores import COVAR, EIGENVEC, component_columns, write_scores
 from bigfam.io.stores.model import SUFFIX as MODEL
+from bigfam.io.stores.model import write_model
 from bigfam.model import Model
 
 WITHIN, WITHIN_SUMMARY = ".within.tsv", ".within.summary.tsv"
@@ -43,6 +44,12 @@ def group_outputs_within(prefix: str, suffixes: Sequence[str]) -> list[Output]:
     earlier = (path for ending in _KINDS for path in start.parent.glob(f"{escape(start.name)}{_STEM}*{ending}"))
     others = sorted({path.name.removeprefix(start.name) for path in earlier} - named)
     return rows + [Output(suffix, wanted=False) for suffix in others]
+
+
+def write_group(outputs: Outputs, suffix: str, model: Model) -> None:
+    eigenvec, covar, store = (outputs.aside(suffix + ending) for ending in _KINDS)
+    write_scores(eigenvec, covar, samples_from(model.arrays), model["sample_score"])
+    write_model(store, model)
 
 
 def write_within(path: Path, model: Model) -> None:

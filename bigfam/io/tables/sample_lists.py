@@ -36,8 +36,8 @@ def _headed_entries(
     path = table.path
     names = text.header_names(next(rows)[1])
     iid, fid, value = _column(names, IID_NAMES) or 0, _column(names, ("FID",)), _column(names, wanted)
-    if wanted is _LABEL_NAMES and names[: len(COLUMNS)] == text.header_names(list(COLUMNS)):
-        value = names.index("GROUP")  # bigfam's own table goes on with a column for each group, whatever its name
+    if wanted is _LABEL_NAMES and set(names).issuperset(text.header_names(list(COLUMNS))):
+        value = names.index("GROUP")  # bigfam's own table also has a column for each group, whatever its name
     others = [at for at in range(len(names)) if at not in (iid, fid)]
     if wanted is _LABEL_NAMES and value is None and len(others) == 1:
         value = others[0]

@@ -62,7 +62,6 @@ class PcaResult:
     groups: Assignment | None
     regions: list[BedLine]
     run_warnings: list[str]
-    within: list[GroupFit]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,13 +132,20 @@ class PcaJob(CohortJob):
         return source, groups
 
     def _fits_within(
-        self, source: Source, groups: list[Group], relatives: Relatives, preferences: UnrelatedPreferences
+        self,
+        source: Source,
+        groups: list[Group],
+        relatives: Relatives,
+        preferences: UnrelatedPreferences,
+        outputs: Outputs,
     ) -> list[GroupFit]:
         selection = relatives.selection
         assert isinstance(source, OpenCohort) and isinstance(selection, SelectedValues)
         fitter = GroupFitter(
             source=source,
             reading=selection.reading,
+            plan=selection.plan,
+            outputs=None if self.prefix is None else outputs,
             links=relatives.links.renumbered(selection.fitted),
             sources=relatives.names if relatives.names == ("none",) else ("the whole cohort",),
             relatedness=self.relatedness,
@@ -167,10 +173,9 @@ class PcaJob(CohortJob):
         identity = check_identity(relatives, pedigree)
         fit, refit = fit_and_refit(relatives, self.fitting)
         model = build_model(fit, preferences, refit, identity)
-        within = []
         if own_groups:
             n_warnings = len(session.monitor.warnings)
-            within = self._fits_within(source, own_groups, relatives, preferences)
+            within = self._fits_within(source, own_groups, relatives, preferences, outputs)
             model = with_groups(model, within, session.monitor.warnings[n_warnings:])
         groups = self._groups(model, labels, session.monitor)
         run_warnings = list(session.monitor.warnings)
@@ -188,5 +193,4 @@ class PcaJob(CohortJob):
             groups=groups,
             regions=self._regions(model),
             run_warnings=run_warnings,
-            within=within,
         )
