@@ -27,13 +27,19 @@ def pairs_of(prefix: str, new: set[str]) -> dict[frozenset[str], float]:
     return {frozenset(ids): kinship for *ids, kinship in listed if not new.isdisjoint(ids)}
 
 
+def cached(prefix: str) -> str:
+    """Read a bed file once, so that neither run waits for the disk."""
+    timed(["cksum", f"{prefix}.bed"])
+    return prefix
+
+
 def against(prefix: str, n_new: int) -> None:
     people = pd.read_csv(f"{prefix}.fam", sep=r"\s+", header=None, dtype=str).sample(n_new, random_state=0)
     people[[0, 1]].to_csv("new.txt", sep="\t", header=False, index=False)
-    whole = bigfam("relate", prefix, "--out", "whole", "--memory", "4GB")
+    whole = bigfam("relate", cached(prefix), "--out", "whole", "--memory", "4GB")
     for flag, name in (("--keep", "new"), ("--remove", "old")):
         timed(["plink2", "--bfile", prefix, flag, "new.txt", "--make-bed", "--out", name])
-    own = bigfam("relate", "new", "--against", "old", "--out", "against", "--memory", "4GB")
+    own = bigfam("relate", "new", "--against", cached("old"), "--out", "against", "--memory", "4GB")
     Path("old.bed").unlink()
     merged, found = (pairs_of(name, set(people[1])) for name in ("whole", "against"))
     odd = [(merged | found)[pair] for pair in merged.keys() ^ found.keys()]

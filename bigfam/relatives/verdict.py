@@ -40,8 +40,8 @@ class Verdict:
 def _by_segments(pairs: Pairs, segments: Segments, background: Background) -> np.ndarray:
     """Return the kinship that segments show, or 0. They show in parts of an ordered genome, or throughout it.
 
-    The second needs no order of the variants. But a contaminated sample has as few opposite homozygotes with anyone,
-    and no kinship, and so can siblings whose segments are scattered, with a k2.
+    The second needs no order of the variants. But siblings whose segments are scattered can have as few opposite
+    homozygotes, with a k2. So has a contaminated sample with anyone, in parts or throughout, and no kinship.
     """
     if background.whole and background.worth < _LEAST_WORTH:
         return np.zeros(len(pairs))
@@ -50,7 +50,8 @@ def _by_segments(pairs: Pairs, segments: Segments, background: Background) -> np
     scattered = (pairs.k2 > segments.ibd2 * inbred**2 + 0.1) & (not segments.in_order)
     throughout = (segments.ibd1 + segments.ibd2 > THROUGHOUT) & ~mixed & ~scattered
     expected = segments.in_order & (segments.kinship < pairs.kinship + background.margin)
-    shown = throughout | (((segments.clustering > CLUSTERED) | expected) & (segments.ibd1 <= THROUGHOUT))
+    clustered = (segments.clustering > CLUSTERED) & ~mixed
+    shown = throughout | ((clustered | expected) & (segments.ibd1 <= THROUGHOUT))
     # Homozygous samples are inbred or have lost alleles. Only the second hides the segments of close relatives.
     close = homozygous & (background.by_king(pairs) > DEGREE_BOUNDS[1])
     hidden = close & (2 * segments.kinship * inbred < pairs.kinship)
