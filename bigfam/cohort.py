@@ -13,6 +13,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from bigfam.errors import BigfamError
+from bigfam.words import first_few
 
 _AMBIGUOUS = -2
 _NAMED = 5
@@ -83,8 +84,7 @@ class Samples:
 
     def some_names(self, index: np.ndarray) -> str:
         """Name the first few, for a message."""
-        more = f" and {len(index) - _NAMED:,} more" if len(index) > _NAMED else ""
-        return ", ".join(self.names[index[:_NAMED]]) + more
+        return first_few(self.names[index].tolist(), _NAMED)
 
     @cached_property
     def sorted_order(self) -> np.ndarray:

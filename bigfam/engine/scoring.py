@@ -11,7 +11,7 @@ import numpy as np
 from bigfam.engine.checkpoints import Result
 from bigfam.engine.matrix import PackedMatrix
 from bigfam.engine.plan import Plan
-from bigfam.engine.runner import Runner
+from bigfam.engine.runner import Runner, strips
 from bigfam.kernels import missing, products
 from bigfam.kernels.layout import GROUP, LANES, aligned_zeros, round_up
 
@@ -57,7 +57,7 @@ class Scorer:
     def tiles(self, plan: Plan) -> list[slice]:
         n, each = self.n_samples, plan.scoring_per_sample(len(self.scale))
         size = int(np.clip(0.7 * plan.spare / each // GROUP * GROUP, GROUP, _TILE))
-        return [slice(first, min(first + size, n)) for first in range(0, n, size)]
+        return strips(0, n, size)
 
 
 def _sums(span: slice, scorer: Scorer) -> Result:

@@ -4,6 +4,7 @@ Ancestry is learnt from a fair sample of both, and only that sample and the cand
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,7 @@ class AdjusterAgainst(Adjuster):
 
     named: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
+    @cached_property
     def _learners(self) -> np.ndarray:
         """They are drawn by ID, so that the order of the files does not count."""
         drawn = np.random.default_rng(0).permutation(self.samples.sorted_order)
@@ -73,7 +75,7 @@ class AdjusterAgainst(Adjuster):
 
     def _ancestry(self, candidates: Candidates) -> Ancestry:
         """The training set must hold no family, so the cohort's learners are compared with each other, by KING."""
-        runner, plan, learners, n = self.runner, self.plan, self._learners(), len(self.samples)
+        runner, plan, learners, n = self.runner, self.plan, self._learners, len(self.samples)
         own = at_hand(runner, plan, screen.thinned(self.matrix).samples(learners))
         of_cohort = own.samples(learners < self.first_new)
         among_cohort = king.find_kinship(runner, plan, of_cohort, self._related, exhaustive=False).pairs
@@ -92,7 +94,7 @@ class AdjusterAgainst(Adjuster):
     def _weighed(self, ancestry: Ancestry, index: np.ndarray) -> Adjusted:
         n = len(self.samples)
         index = np.concatenate([index, ancestry.known.index])
-        some = np.unique(np.concatenate([self._learners(), index.ravel(), self.named, np.arange(self.first_new, n)]))
+        some = np.unique(np.concatenate([self._learners, index.ravel(), self.named, np.arange(self.first_new, n)]))
         narrowed = Ancestry(ancestry.components, ancestry.frequencies.samples(some))
         return _for_everyone(super()._weighed(narrowed, positions_of(some, n)[index]), some, n, self.first_new)
 

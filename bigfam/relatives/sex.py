@@ -84,8 +84,12 @@ def infer_sex(evidence: SexEvidence, stated: np.ndarray) -> InferredSex:
     return InferredSex(codes)
 
 
+def both_known(stated: np.ndarray, inferred: np.ndarray) -> np.ndarray:
+    return (stated != UNSTATED) & (inferred != UNSTATED)
+
+
 def differs(stated: np.ndarray, inferred: np.ndarray) -> np.ndarray:
-    return (stated != inferred) & (stated != UNSTATED) & (inferred != UNSTATED)
+    return both_known(stated, inferred) & (stated != inferred)
 
 
 def sex_names(codes: np.ndarray) -> np.ndarray:
@@ -99,7 +103,7 @@ def warning_about(samples: Samples, inferred: InferredSex) -> str | None:
     found = np.flatnonzero(differs(stated, inferred.codes))
     if not len(found):
         return None
-    n_compared = np.count_nonzero((stated != UNSTATED) & (inferred.codes != UNSTATED))
+    n_compared = np.count_nonzero(both_known(stated, inferred.codes))
     cause = (
         "So many suggest that the codes are reversed (1 is male, 2 is female), or that the chromosome is a Z."
         if len(found) > max(n_compared / 2, _FEW_COMPARED)

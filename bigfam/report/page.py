@@ -61,7 +61,7 @@ def _changed(model: Model) -> list[float]:
     return (((basis.T @ plain) ** 2).sum(axis=0) / (plain**2).sum(axis=0)).tolist()
 
 
-def _change(model: Model) -> str:
+def _change(model: Model, lost: list[int]) -> str:
     """Say in a sentence how the scores differ from plain PCA's."""
     if model.summary["options"]["method"] == "naive":
         return "Nothing: this is plain PCA."
@@ -69,14 +69,14 @@ def _change(model: Model) -> str:
         return "Nothing, as there are no families."
     if "sample_plain_score" not in model:
         return "Pass --with-plain to compare with plain PCA. That takes about as long again."
-    if lost := _lost(model):
+    if lost:
         return f"It does without {verdict.component_names(lost)} of plain PCA."
     return "Little: the ancestry is much as in plain PCA."
 
 
-def _lost(model: Model) -> list[int]:
+def _lost(model: Model, changed: list[float]) -> list[int]:
     """Return plain PCA's components that are mostly gone, of as many as stand above the noise here."""
-    kept = _changed(model)[: max(model.summary["n_above_noise"], 1)]
+    kept = changed[: max(model.summary["n_above_noise"], 1)]
     return [number for number, share in enumerate(kept, 1) if share < 0.5]
 
 
@@ -125,6 +125,8 @@ def write_page(
         concerns.append(f"The data cannot tell whether the recommended components are spread over the genome: {doubt}.")
     driven = sorted({finding["component"] for finding in summary["findings"] if finding["flagged"]})
     paragraph, references = methods_paragraph(model)
+    changed = _changed(model)
+    lost = _lost(model, changed)
     write_html(
         path,
         "page.html",
@@ -147,9 +149,9 @@ def write_page(
         people=people_of(model),
         top="scores",
         method=METHODS[summary["options"]["method"]].title,
-        change=_change(model),
-        changed=_changed(model),
-        lost=_lost(model),
+        change=_change(model, lost),
+        changed=changed,
+        lost=lost,
         lines=wording.fit_lines(model),
         paragraph=paragraph,
         references=references,

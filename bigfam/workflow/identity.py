@@ -82,7 +82,7 @@ def _check_sex(selection: Selection, evidence: SexEvidence | None, first: int) -
     }
     summary = {
         "inferred": {name: int(np.count_nonzero(inferred.codes == code)) for code, name in sex.SEX_NAMES.items()},
-        "n_compared": int(np.count_nonzero((stated != UNSTATED) & (inferred.codes != UNSTATED))),
+        "n_compared": int(sex.both_known(stated, inferred.codes).sum()),
         "n_differing": int(sex.differs(stated, inferred.codes).sum()),
         "n_x_variants": evidence.n_x_variants,
         "n_y_variants": evidence.n_y_variants,

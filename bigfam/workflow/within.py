@@ -18,6 +18,7 @@ from bigfam.model import Model
 from bigfam.options import Fitting, Relatedness, Within
 from bigfam.pairs import Pairs, positions_of
 from bigfam.report import verdict
+from bigfam.words import first_few
 from bigfam.workflow.decompose import fit_budget
 from bigfam.workflow.genotypes import OpenCohort
 from bigfam.workflow.identity import Identity
@@ -85,10 +86,9 @@ def read_groups(source: OpenCohort, options: Within, fitting: Fitting) -> list[G
             "need. Lower -k, or check that the column holds groups."
         )
     if small:
-        more = f" and {len(small) - _NAMED:,} more" if len(small) > _NAMED else ""
         monitor.warn(
-            f"Groups too small for {fitting.n_components} components were passed over: {', '.join(small[:_NAMED])}"
-            f"{more}. Lower -k, or join them to others."
+            f"Groups too small for {fitting.n_components} components were passed over: {first_few(small, _NAMED)}. "
+            "Lower -k, or join them to others."
         )
     return groups
 
