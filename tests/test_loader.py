@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import ok, process, written_scores
 
-from bigfam.kernels import compiler, jit
+from bigfam.kernels import jit
 from bigfam.kernels.counts import _count_codes
 
 
@@ -45,12 +45,12 @@ def _other_answer(table, out, scale, shift):
     return 7
 
 
-@pytest.mark.parametrize("cause", ["wrong answer", "now called as"])
-def test_a_changed_convention_is_noticed_before_any_kernel_runs(cold, monkeypatch, cause):
+@pytest.mark.parametrize("cause", ["wrong answer", "AttributeError"])
+def test_a_changed_numba_is_noticed_before_any_kernel_runs(cold, monkeypatch, cause):
     if cause == "wrong answer":
         monkeypatch.setattr(jit, "_known_answer", _other_answer)
     else:
-        monkeypatch.setattr(compiler, "_CONVENTION", compiler.re.compile("void"))
+        monkeypatch.delattr("numba.core.codegen.CPUCodeLibrary.get_function")
     assert counted() == [[0, 1, 1, 1]]
     assert cause in jit.notes()[0]
     assert not cold.exists()

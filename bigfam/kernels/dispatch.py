@@ -1,6 +1,6 @@
 """Kernels as Numba's own dispatchers, through its public interface and its documented extension API.
 
-`compiler.py` takes machine code from these. If that stops working, they are called as they are.
+`compiler.py` makes machine code of the same functions. If that stops working, they are called as they are.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,15 +29,19 @@ def jit_enabled() -> Iterator[None]:
         config.DISABLE_JIT = disabled
 
 
-@cache
-def jitted(function: Any, jit: Callable[..., Any]) -> Any:
-    """Apply `jit` to a function, with Numba's counterparts of the kernels and vector code that it names."""
+def with_counterparts(function: Any, jit: Callable[..., Any]) -> Any:
+    """Return a copy of a function that calls Numba's counterparts of the kernels and vector code that it names."""
     names = dict(function.__globals__)
     for name in function.__code__.co_names:
         if kind := getattr(names.get(name), "compiled_as", None):
             inner = names[name].function
-            names[name] = jitted(inner, jit) if kind == "kernel" else _inlined(inner)
-    return jit(FunctionType(function.__code__, names, function.__name__))
+            names[name] = _jitted(inner, jit) if kind == "kernel" else _inlined(inner)
+    return FunctionType(function.__code__, names, function.__name__)
+
+
+@cache
+def _jitted(function: Any, jit: Callable[..., Any]) -> Any:
+    return jit(with_counterparts(function, jit))
 
 
 @cache
@@ -64,6 +68,6 @@ def _inlined(emit: Callable[..., Value | None]) -> Any:
 def public_dispatcher(function: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
     """Return a kernel compiled for arguments like these, to be called from Python."""
     with jit_enabled():
-        dispatcher = jitted(function, _PUBLIC)
+        dispatcher = _jitted(function, _PUBLIC)
         dispatcher.compile(tuple(map(numba.typeof, arguments)))
     return dispatcher

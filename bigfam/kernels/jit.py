@@ -4,7 +4,7 @@ Numba's own cache would do, but importing Numba and loading from it takes 0.8 s 
 every process, a third of a typical run. Machine code loads through llvmlite alone, and a call
 through ctypes releases the GIL.
 
-That rests on Numba's private calling convention. So a process that compiles first checks it against
+That rests on Numba's private compiler. So a process that compiles first checks it against
 a known answer, and if the check fails, calls Numba's public dispatchers instead and caches nothing.
 """
 
@@ -32,8 +32,8 @@ from bigfam.kernels.layout import address_of
 Signature = tuple[tuple[str, int], ...]
 
 ENTRY = "bigfam_entry"
-# Numba's convention: a status, then where to put the result and an exception, then the arguments.
-_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
+# A status, from where to put the result and the address of the arguments.
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.POINTER(ctypes.c_int64), ctypes.c_char_p)
 _DIGEST = 32
 _LOCK = threading.Lock()
 _NOTES: list[str] = []
@@ -81,10 +81,10 @@ class _MachineCode:
         self.entry = _PROTOTYPE(address)
 
     def __call__(self, arguments: tuple[Any, ...], words: bytes) -> int:
-        out = (ctypes.c_int64 * 2)()
-        if self.entry(out, ctypes.byref(out, 8), words):
+        result = ctypes.c_int64()
+        if self.entry(result, words):
             raise RuntimeError("a kernel failed")
-        return out[0]
+        return result.value
 
 
 def _known_answer(table: np.ndarray, out: np.ndarray, scale: float, shift: int) -> int:
