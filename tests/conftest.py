@@ -1,4 +1,6 @@
+import gc
 import os
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -16,6 +18,21 @@ threadpool_limits(1)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # So each run takes one thread unless a test asks for more, here and in the processes that tests start.
 os.environ["SLURM_CPUS_PER_TASK"] = "1"
+# Each of those would otherwise compile the package's source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
+# glibc's malloc keeps freed arrays for the next test, so that their pages need no faults.
+os.environ |= {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**30)}
+# The libraries under test are a million objects, which the collector need not visit again and again.
+gc.set_threshold(100_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+def pytest_sessionfinish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import reduce
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -80,11 +81,17 @@ def written_scores(prefix):
 def copies(ds):
     """Return a Dataset's alternate-allele counts, (variants, samples), with NaN for missing."""
     calls = ds["call_genotype"].values
-    return np.where((calls < 0).any(axis=2), np.nan, calls.sum(axis=2))
+    by_haplotype = np.moveaxis(calls, 2, 0)  # NumPy reduces a short last axis slowly
+    return np.where(reduce(np.minimum, by_haplotype) < 0, np.nan, reduce(np.add, by_haplotype))
+
+
+def _codes(g):
+    """Return the counts as indexes, with 3 for missing."""
+    return np.fmin(g, 3).astype(np.int8)
 
 
 def read_bed(path):
-    return bed_reader.open_bed(path).read(dtype="float64").T
+    return bed_reader.open_bed(path, num_threads=1).read(dtype="float64").T
 
 
 def describe(g, **given):
@@ -103,7 +110,7 @@ def describe(g, **given):
 
 
 def write_bed(path, g, **given):
-    bed_reader.to_bed(path, np.ascontiguousarray(g, dtype=float).T, describe(g, **given))
+    bed_reader.to_bed(path, np.ascontiguousarray(g, dtype=float).T, describe(g, **given), num_threads=1)
     return Path(path)
 
 
@@ -113,7 +120,7 @@ def write_vcf(path, g, **given):
     lines = ["##fileformat=VCFv4.2", *(f"##contig=<ID={name}>" for name in dict.fromkeys(about["chromosome"]))]
     lines += ['##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">']
     lines += ["\t".join(["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *about["iid"]])]
-    calls = np.array(["0/0", "0/1", "1/1", "./."])[np.nan_to_num(g, nan=3).astype(int)]
+    calls = np.array(["0/0", "0/1", "1/1", "./."], dtype=object)[_codes(g)].tolist()
     sites = zip(*(about[key] for key in ("chromosome", "bp_position", "sid", "allele_2", "allele_1")), strict=True)
     lines += ["\t".join([*map(str, site), ".", ".", ".", "GT", *row]) for site, row in zip(sites, calls, strict=True)]
     Path(path).write_text("\n".join(lines) + "\n")
@@ -124,7 +131,7 @@ def dataset(g, **given):
     """Return a Dataset as sgkit lays one out, in memory."""
     about = describe(g, **given)
     names, contig = np.unique(about["chromosome"], return_inverse=True)
-    calls = np.array([[0, 0], [1, 0], [1, 1], [-1, -1]], dtype=np.int8)[np.nan_to_num(g, nan=3).astype(int)]
+    calls = np.array([[0, 0], [1, 0], [1, 1], [-1, -1]], dtype=np.int8).take(_codes(g), axis=0)
     return xr.Dataset(
         {
             "call_genotype": (("variants", "samples", "ploidy"), calls),

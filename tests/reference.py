@@ -12,25 +12,36 @@ def standardise(g):
 def king(g):
     """Return the (samples, samples) kinship, and the number of variants called in both."""
     called = (~np.isnan(g)).astype(float)
-    one = [(g == copies).astype(float) for copies in range(3)]
-    distance = sum((a - b) ** 2 * one[a].T @ one[b] for a in range(3) for b in range(3) if a != b)
-    hets = one[1].T @ called
+    filled = np.nan_to_num(g)
+    squares, hets = (filled**2).T @ called, (g == 1).T @ called
+    distance = squares + squares.T - 2 * (filled.T @ filled)  # Σ (gᵢ − gⱼ)² over those
     with np.errstate(divide="ignore", invalid="ignore"):
         return 0.5 - distance / (4 * np.minimum(hets, hets.T)), called.T @ called
 
 
-def pcrelate(g, components, training):
-    """Return (samples, samples) kinship, k0 and k2, and each sample's f."""
+def own_frequencies(g, components, training):
+    """Return each call's μ, and a function that sums products over the calls that count in both samples."""
     design = np.column_stack([np.ones(len(components)), components])
     filled = np.where(np.isnan(g), np.nanmean(g, axis=1, keepdims=True), g)
-    mu = (design @ np.linalg.lstsq(design[training], filled[:, training].T, rcond=None)[0]).T / 2
+    mu = filled[:, training] @ np.linalg.pinv(design[training]).T @ design.T / 2
     counts = ~np.isnan(g) & (mu >= 0.01) & (mu <= 0.99)
 
     def total(a, b=None):
-        return np.where(counts, a, 0).T @ np.where(counts, a if b is None else b, 0)
+        counted = np.where(counts, a, 0)
+        return counted.T @ (counted if b is None else np.where(counts, b, 0))
 
-    v = np.abs(mu * (1 - mu))
-    kinship = total(g - 2 * mu) / (4 * total(np.sqrt(v)))
+    return mu, total
+
+
+def pcrelate_kinship(g, components, training):
+    mu, total = own_frequencies(g, components, training)
+    return total(g - 2 * mu) / (4 * total(np.sqrt(np.abs(mu * (1 - mu)))))
+
+
+def pcrelate(g, components, training):
+    """Return (samples, samples) kinship, k0 and k2, and each sample's f."""
+    mu, total = own_frequencies(g, components, training)
+    v, kinship = np.abs(mu * (1 - mu)), pcrelate_kinship(g, components, training)
     f = 2 * kinship.diagonal() - 1
     k2 = total(np.select([g == 0, g == 2], [mu, 1 - mu]) - v) / total(v) - np.outer(f, f)
     opposite, expected = total(1.0 * (g == 0), 1.0 * (g == 2)), total(mu**2, (1 - mu) ** 2)

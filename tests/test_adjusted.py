@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 from breeding import Breeder, P, calls, within
-from helpers import EVERYTHING, dataset, random_calls, related
+from helpers import EVERYTHING, copies, dataset, random_calls, related
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -39,10 +39,11 @@ def test_the_screen_leaves_every_pair_that_the_definition_accepts(missing):
     ds = bigfam.simulate(
         450, 30_000, n_populations=3, fst=0.15, admixed=0.6, families={"cousins": 120}, missing=missing, model="fast"
     )
-    options = {"scores": bigfam.pca(ds, n_components=2, relatives="fid")["sample_score"], "mind": 1, "geno": 1}
-    options["training"] = ds["sample_true_family"] == 0
-    every, screened = (bigfam.relate(ds, min_kinship=cut, **options) for cut in (0, 0.0442))
-    assert related(screened) == related(every.isel(pairs=every["pair_kinship"].values >= 0.0442))
+    scores = bigfam.pca(ds, n_components=2, relatives="fid", **EVERYTHING)["sample_score"].values
+    training = ds["sample_true_family"].values == 0
+    screened = bigfam.relate(ds, scores=scores, training=training, **EVERYTHING)
+    accepted = np.tril(reference.pcrelate_kinship(copies(ds), scores, training) >= 0.0442, -1)
+    assert related(screened) == set(map(tuple, np.argwhere(accepted).tolist()))
     assert (screened["pair_kinship"] < 0.055).sum() > 10
     assert screened.attrs["search"]["measured_pairs"] < 5000
 

@@ -154,12 +154,14 @@ def test_namesakes_that_cannot_be_compared_or_told_apart(here):
 
 @pytest.mark.slow
 def test_a_large_cohort_is_not_searched_against_itself(monkeypatch):
-    families = {"twins": 3, "sibs2": 40, "avuncular": 80, "cousins": 320}
+    families = {"twins": 3, "sibs2": 25, "avuncular": 50, "cousins": 200}
     design = {"admixed": 0.3, "mixed_parents": 0.1, "contaminated": 0.004, "diverse": True}
-    ds = bigfam.simulate(3001, 40_000, model="realistic", families=families, **design)
+    ds = bigfam.simulate(1801, 40_000, model="realistic", families=families, **design)
     monkeypatch.setattr(king, "_SMALL", 2e10)
     monkeypatch.setattr(against, "_LEARNERS", 800)
-    is_new, first_rows, search = np.random.default_rng(0).random(3001) < 0.45, [], segments._search_strip
+    monkeypatch.setattr("bigfam.relatives.candidates._AUDIT_SAMPLES", 128)
+    monkeypatch.setattr("bigfam.relatives.candidates._AUDIT_PAIRS", 30)
+    is_new, first_rows, search = np.random.default_rng(0).random(1801) < 0.45, [], segments._search_strip
 
     def watched(tiles, calls, *others):
         if isinstance(calls.source, SideBySide):

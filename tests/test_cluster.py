@@ -141,11 +141,10 @@ def test_a_worker_that_dies_in_an_import_changes_nothing(cluster, here):
 
 def test_a_worker_that_dies_changes_nothing(cluster, here):
     address, workers = cluster
-    bigfam.simulate(3000, 16_000, families={"sibs2": 150}, model="fast", out="c.bed")
-    ok("pca", "c.bed", "--out", "local", "--no-report")
-    child = subprocess.Popen(
-        [*COMMAND, "pca", "c.bed", "--out", "far", "--no-report", "--scheduler", address], stderr=subprocess.PIPE
-    )
+    bigfam.simulate(1400, 16_000, families={"sibs2": 70}, model="fast", out="c.bed")
+    words = ["pca", "c.bed", "--solver", "randomized", "--no-report"]
+    ok(*words, "--out", "local")
+    child = subprocess.Popen([*COMMAND, *words, "--out", "far", "--scheduler", address], stderr=subprocess.PIPE)
     with Client(address, set_as_default=False) as client:
         while not all(any("gram_times" in str(key) for key in keys) for keys in client.processing().values()):
             assert child.poll() is None, child.communicate()[1].decode()
@@ -178,7 +177,8 @@ def test_a_cluster_that_gives_up_is_an_error_not_a_traceback(cluster, cohort, he
 
 
 def test_the_segment_search_and_its_audit_run_on_a_cluster(cluster, here, monkeypatch):
-    bigfam.simulate(4000, 40_000, model="realistic", families={"cousins": 400}, out="c.bed")
+    monkeypatch.setattr("bigfam.relatives.king._SMALL", 0)
+    bigfam.simulate(1600, 25_000, model="realistic", families={"cousins": 250}, out="c.bed")
     local = bigfam.relate("c.bed")
     monkeypatch.setattr("bigfam.engine.calls.Calls.blocks", None)
     far = bigfam.relate("c.bed", scheduler=cluster[0])

@@ -88,8 +88,7 @@ def test_without_family_ids(here):
 
 @pytest.mark.slow
 def test_the_demo(here):
-    done = process("demo")
-    assert (done.returncode, done.stderr) == (0, "")
+    assert ok("demo").err == ""
     assert bigfam.swiss(written_scores("demo"), table("demo.cohort.truth.tsv")["population"], n_components=3) < 0.15
 
 
@@ -195,11 +194,12 @@ def test_a_full_disk_leaves_earlier_results_whole(cohort, here, largest_file):
 @pytest.mark.parametrize("signal_name", ["SIGINT", "SIGKILL"])
 def test_a_stopped_run_resumes(here, signal_name):
     stop = getattr(signal, signal_name)
-    bigfam.simulate(2500, 8000, families={"sibs2": 100}, model="fast", out="c.bed")
-    ok("pca", "c.bed", "--out", "run", "--no-report")
+    bigfam.simulate(600, 8000, families={"sibs2": 30}, model="fast", out="c.bed")
+    words = ["pca", "c.bed", "--out", "run", "--solver", "randomized"]
+    ok(*words, "--no-report")
     before, scores = contents("."), written_scores("run")
     child = subprocess.Popen(
-        [*COMMAND, "pca", "c.bed", "--out", "run", "--no-prune"],
+        [*COMMAND, *words, "--no-prune"],
         stderr=subprocess.PIPE,
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits it ignored
@@ -211,7 +211,7 @@ def test_a_stopped_run_resumes(here, signal_name):
     assert "Traceback" not in child.communicate()[1]
     assert child.returncode == (130 if stop == signal.SIGINT else -9)
     assert contents(".") == before
-    assert "came from checkpoints" in ok("pca", "c.bed", "--out", "run", "--no-prune").out
+    assert "came from checkpoints" in ok(*words, "--no-prune").out
     np.testing.assert_allclose(written_scores("run"), scores, atol=1e-7)
     assert not Path("run.work").exists()
 

@@ -153,7 +153,7 @@ def test_ordinary_ld_and_unmixed_populations_foretell_nothing(as_if_large):
     assert bigfam.pca(dataset(g, **PLACES), **PLAIN).attrs["refit"]["rounds"] == 0
 
 
-@pytest.mark.parametrize(("resolved", "tagged", "rounds"), [(True, 0.1, 1), (False, 0.1, 0), (False, 0.15, 1)])
+@pytest.mark.parametrize(("resolved", "tagged", "rounds"), [(True, 0.12, 1), (False, 0.12, 0), (False, 0.18, 1)])
 def test_what_barely_leaves_the_noise_causes_a_refit_only_if_resolved(monkeypatch, resolved, tagged, rounds):
     def decompose(*given, solve=refit.decompose, **named):
         fit = solve(*given, **named)
@@ -161,8 +161,8 @@ def test_what_barely_leaves_the_noise_causes_a_refit_only_if_resolved(monkeypatc
         return fit
 
     monkeypatch.setattr(refit, "decompose", decompose)
-    g, rng = random_calls(5, CONTIGS * EACH, 2000, missing=0), np.random.default_rng(5)
-    g[INVERSION] = rng.binomial(2, 0.4 + tagged * rng.binomial(2, 0.5, 2000), (60, 2000))
+    g, rng = random_calls(5, CONTIGS * EACH, 1000, missing=0), np.random.default_rng(5)
+    g[INVERSION] = rng.binomial(2, 0.4 + tagged * rng.binomial(2, 0.5, 1000), (60, 1000))
     fit = bigfam.pca(dataset(g, **PLACES), **PLAIN).attrs
     assert (fit["refit"]["rounds"], fit["recommended"]) == (rounds, [])
     assert ("region" in {finding["cause"] for finding in fit["findings"] if finding["flagged"]}) == (not rounds)

@@ -5,6 +5,8 @@ import doctest
 import inspect
 import os
 import re
+import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -34,18 +36,31 @@ LAYERS = [
 ]
 
 
+def run_line(line):
+    """A line of plain words for bigfam runs in this process, which spares its start. Any other goes to the shell."""
+    if re.fullmatch(r"bigfam [\w .,=-]+", line):
+        ok(*line.split()[1:])
+        return
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(["bash", "-e", "-o", "pipefail", "-c", line], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, line + done.stderr
+
+
 @pytest.mark.slow
 @needs_posix
 @pytest.mark.parametrize("page", sorted(p.name for p in DOCS.glob("*.md") if BLOCK.search(p.read_text())))
 def test_examples(page, here):
     if page == "sgkit.md":
         pytest.importorskip("sgkit", reason="sgkit pins older libraries, and has its own environment")
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, code in BLOCK.findall((DOCS / page).read_text()):
-        Path("example").write_text(code)
-        command = ["bash", "-e", "example"] if language == "sh" else [sys.executable, "example"]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, code + done.stderr
+        Path("example.py").write_text(code)
+        if language == "sh":
+            for line in code.replace("\\\n", "").splitlines():
+                run_line(line)
+        elif "__main__" in code:  # its processes import it again
+            run_line(f"{shlex.quote(sys.executable)} example.py")
+        else:
+            runpy.run_path("example.py")
 
 
 def command_line_page():

@@ -1,11 +1,12 @@
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
+import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import reference
-from helpers import EVERYTHING, copies, ok, table
+from helpers import EVERYTHING, copies, dataset, ok, random_calls, table
 
 import bigfam
 from bigfam.evaluate.scree import loess_weights
@@ -80,9 +81,24 @@ def test_compare_prints_a_table_and_advice(cohort, here):
     assert everyone.attrs["advice"].startswith("Use")
 
 
-def test_the_script_that_reproduces_the_paper(tmp_path):
+def test_compare_takes_labels_by_id_and_leaves_out_those_that_mean_none(here):
+    ids, labels = np.arange(1, 61).astype(str), np.array(["a", "b"] * 25 + ["NA"] * 10)
+    ds = dataset(random_calls(0, 500, 60, populations=2), iid=ids)
+    scores = bigfam.pca(ds, n_components=1, relatives="none")["sample_score"].values
+    expected = 1 - reference.explained(scores[:50, 0], labels[:50] == "a")
+    by_id = pd.Series(labels, ids).sample(frac=1, random_state=0)
+    by_id.to_csv("labels.tsv", sep="\t", header=False)
+    in_order = pd.Series(np.where(labels == "NA", None, labels), np.arange(60) * 2)
+    for given in ("labels.tsv", by_id, by_id.rename(int), dict(by_id), in_order, labels.tolist()):
+        found = bigfam.compare(ds, labels=given, n_components=1, relatives="none")
+        assert found["swiss"]["naive"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_script_that_reproduces_the_paper(tmp_path, monkeypatch):
     script = Path(__file__).parents[1] / "scripts" / "reproduce_paper.py"
-    subprocess.run([sys.executable, script, "--small", "--out", tmp_path], check=True)
+    monkeypatch.setattr("sys.argv", [str(script), "--small", "--out", str(tmp_path)])
+    with matplotlib.rc_context():
+        runpy.run_path(script, run_name="__main__")
     assert {path.stem for path in tmp_path.glob("*.png")} == {
         "gaussian",
         "balanced",

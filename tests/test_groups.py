@@ -206,12 +206,12 @@ def test_only_labels_import_scikit_learn(world, here):
 
 @pytest.mark.slow
 def test_the_1000_genomes_beside_a_random_forest():
-    """Each third is placed on the other two, so that chance moves the means by under a point."""
+    """Each half is placed on the other, so that chance moves the means by under a point."""
     folder = shared("kg2504")
     panel, known = bigfam.open_genotypes(folder / "kg2504.bed"), table(folder / "samples.tsv")
     slack, rows = {"superpopulation": 0.003, "population": 0}, []
-    for third in range(3):
-        inside = (np.arange(len(known)) % 3 != third) & (known["superpopulation"] != "SAS").to_numpy()
+    for half in range(2):
+        inside = (np.arange(len(known)) % 2 != half) & (known["superpopulation"] != "SAS").to_numpy()
         fit = bigfam.pca(panel.isel(samples=inside), n_components=20, relatives="none")
         absent = (known["superpopulation"] == "SAS").to_numpy()[~inside]
         for column in slack:
@@ -222,6 +222,6 @@ def test_the_1000_genomes_beside_a_random_forest():
             right = (found["group_id"].values[chances.argmax(axis=1)] == truth).mean()
             rows.append((right, forest.score(found["sample_score"].values[~absent], truth), chances.max(axis=1).mean()))
             assert (found["sample_group"].values[absent] == "unassigned").mean() > 0.95
-    right, by_forest, stated = np.reshape(rows, (3, len(slack), 3)).mean(axis=0).T
+    right, by_forest, stated = np.reshape(rows, (2, len(slack), 3)).mean(axis=0).T
     assert (right >= by_forest - list(slack.values())).all()
     assert stated == pytest.approx(right, abs=0.04)

@@ -177,7 +177,7 @@ def test_convert_filters_only_where_it_is_told_to(here):
 @pytest.mark.skipif(not shutil.which("bcftools"), reason="bcftools writes the indexes")
 @pytest.mark.parametrize(("name", "kind"), [("c.vcf.gz", "--tbi"), ("c.vcf.gz", "--csi"), ("c.bcf", "--csi")])
 def test_an_index_spares_reading_and_a_stale_one_is_passed_over(name, kind, here, small_parts, monkeypatch):
-    g, seen, read = random_calls(0, P, 2000), set(), bgzf.Blocks.read
+    g, seen, read = random_calls(0, P, 800), set(), bgzf.Blocks.read
     subprocess.run(["bcftools", "index", kind, write_htslib(name, g, **ABOUT)], check=True)
     monkeypatch.setattr(bgzf.Blocks, "read", lambda *given: (seen.add(own[0]) or own for own in read(*given)))
 

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 
 from bigfam.engine.calls import Calls
 from bigfam.engine.matrix import PackedMatrix
-from bigfam.kernels import layout, target
+from bigfam.kernels import instructions, layout, target
 from bigfam.kernels.counts import count_codes
 from bigfam.kernels.missing import count_missing
 
@@ -89,6 +90,7 @@ def test_extreme_values_do_not_overflow():
 
 AVX2 = "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt"
 AVX512 = AVX2 + ",+evex512" * ("evex512" in target.FEATURES) + ",+avx512f,+avx512vl"
+DECISIVE = set(re.findall(r'"(\w+)" (?:not )?in FEATURES', Path(instructions.__file__).read_text()))
 TARGETS = {
     "portable": ("generic", ""),
     "avx2": ("haswell", AVX2),
@@ -106,8 +108,11 @@ def kernel_outputs(path, **environment):
 @pytest.mark.slow
 @pytest.mark.parametrize(("cpu", "flags"), TARGETS.values(), ids=TARGETS)
 def test_every_instruction_set_gives_the_same_bits(tmp_path, cpu, flags):
-    if not {flag[1:] for flag in flags.split(",") if flag} <= target.FEATURES:
+    features = {flag[1:] for flag in flags.split(",") if flag}
+    if not features <= target.FEATURES:
         pytest.skip("this processor lacks the instructions")
+    if DECISIVE and features & DECISIVE == target.FEATURES & DECISIVE:
+        pytest.skip("these are the instructions that this processor takes anyway")
     own = kernel_outputs(tmp_path / "own.npz")
     twin = kernel_outputs(tmp_path / "twin.npz", NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=flags)
     assert str(twin.pop("features")) == flags

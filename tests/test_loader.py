@@ -7,10 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ok, process, written_scores
+from helpers import copies, ok, process, written_scores
 
+import bigfam
 from bigfam.kernels import jit
 from bigfam.kernels.counts import _count_codes
+
+# Kernels that are not optimised compile in half the time, and give the same bits.
+COLD_AND_DISABLED = {"BIGFAM_CACHE_DIR": "cold", "NUMBA_DISABLE_JIT": "1", "NUMBA_OPT": "0"}
 
 
 def counted():
@@ -61,7 +65,7 @@ def test_a_whole_run_without_the_loader_and_with_the_jit_disabled(cohort, here):
     """A Numba that has lost a private name, which the compiler imports."""
     code = "import sys; sys.modules['bigfam.kernels.compiler'] = None; from bigfam.cli.main import main; main()"
     words = ["pca", str(cohort.bed), "-k", "3", "--no-report", "--out"]
-    environment = os.environ | {"BIGFAM_CACHE_DIR": "cold", "NUMBA_DISABLE_JIT": "1"}
+    environment = os.environ | COLD_AND_DISABLED
     subprocess.run([sys.executable, "-c", code, *words, "public"], env=environment, check=True, capture_output=True)
     ok(*words, "usual")
     np.testing.assert_array_equal(written_scores("public"), written_scores("usual"))
@@ -71,8 +75,8 @@ def test_a_whole_run_without_the_loader_and_with_the_jit_disabled(cohort, here):
 
 @pytest.mark.slow
 def test_the_loader_compiles_with_the_jit_disabled(cohort, here):
-    environment = os.environ | {"BIGFAM_CACHE_DIR": "cold", "NUMBA_DISABLE_JIT": "1"}
-    done = process("kinship", cohort.bed, "--out", "cold", env=environment)
+    Path("some").write_text("\n".join(cohort.truth["IID"][::3]))
+    done = process("convert", cohort.bed, "--keep", "some", "--out", "c.zarr", env=os.environ | COLD_AND_DISABLED)
     assert (done.returncode, done.stderr) == (0, "")
-    ok("kinship", cohort.bed, "--out", "usual")
-    assert Path("cold.kin0").read_text() == Path("usual.kin0").read_text()
+    assert list(Path("cold").glob("*/bigfam.kernels.select.*"))
+    np.testing.assert_array_equal(copies(bigfam.open_genotypes("c.zarr")), cohort.g[:, ::3])

@@ -2,13 +2,15 @@
 
 import shutil
 import subprocess
+from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import reference
 from breeding import with_errors
-from helpers import EVERYTHING, EVERYTHING_FLAGS, copies, ok, related, shared, table, written_scores
+from helpers import EVERYTHING, EVERYTHING_FLAGS, copies, dataset, ok, related, shared, table, written_scores
 
 import bigfam
 
@@ -63,10 +65,23 @@ def test_close_to_pcfam(method, theirs):
     assert reference.correlations(fit["sample_score"].values[:, :5], table(path).iloc[:, 3:8].to_numpy()).min() > 0.995
 
 
+@pytest.fixture(scope="module")
+def default_run(tmp_path_factory):
+    """A function from a cohort's name to what the default command warns of and writes. Each runs once."""
+
+    @cache
+    def run(name):
+        prefix = tmp_path_factory.mktemp("default") / "run"
+        err = ok("pca", shared(f"{name}.bed"), "--out", prefix).err
+        return SimpleNamespace(err=err, scores=written_scores(prefix), model=bigfam.open_model(prefix))
+
+    return run
+
+
 @pytest.mark.parametrize("name", [*HUMANS, "salmon1481/salmon", "sheep100/sheep"])
-def test_the_default_command_runs_on_every_cohort(name, here):
-    result = ok("pca", shared(f"{name}.bed"), "--out", "run")
-    scores = written_scores("run")
+def test_the_default_command_runs_on_every_cohort(name, default_run):
+    result = default_run(name)
+    scores = result.scores
     assert scores.shape == (len(shared(f"{name}.fam").read_text().splitlines()), 10)
     assert np.isfinite(scores).all()
     assert ("--chr-set" in result.err) == ("sheep" in name)
@@ -91,13 +106,15 @@ def test_adjusted_kinship_equals_genesis(name, here):
     np.testing.assert_allclose(samples["inbreeding"], f[samples["IID"]], atol=2e-4)
 
 
+def relate_with_errors(name, rate):
+    ds = bigfam.open_genotypes(shared(f"{name}.bed"))
+    return bigfam.relate(ds.assign(call_genotype=dataset(with_errors(copies(ds), rate))["call_genotype"]))
+
+
 @pytest.mark.parametrize("errors", [0, 0.01])
 @pytest.mark.parametrize("name", HUMANS)
-def test_every_parent_and_child_is_found_and_typed(name, errors):
-    ds = bigfam.open_genotypes(shared(f"{name}.bed"))
-    g = with_errors(copies(ds), errors)[..., None]
-    alleles = np.where(np.isnan(g), -1, g > [1, 0]).astype(np.int8)
-    found = bigfam.relate(ds.assign(call_genotype=(ds["call_genotype"].dims, alleles)))
+def test_every_parent_and_child_is_found_and_typed(name, errors, default_run):
+    found = relate_with_errors(name, errors) if errors else default_run(name).model
     place = {iid: at for at, iid in enumerate(found["sample_id"].values)}
     stated = {
         (max(child, place[parent]), min(child, place[parent]))
@@ -116,8 +133,8 @@ def test_a_heterozygous_sample_loses_its_false_relatives():
     assert found["sample_n_relatives"].values[found["sample_id"].values == "NA20299"].tolist() == [0]
 
 
-def test_salmon_have_no_segments_in_scattered_variants_and_are_typed_without():
-    found = bigfam.relate(shared("salmon1481/salmon.bed"))
+def test_salmon_have_no_segments_in_scattered_variants_and_are_typed_without(default_run):
+    found = default_run("salmon1481/salmon").model
     assert np.isnan(found["pair_ibd1"]).all()
     parents = np.stack(
         [found[f"sample_{side}_id"].values[found["pair_sample"].values] for side in ("paternal", "maternal")]
@@ -165,14 +182,14 @@ def test_sheep_keep_chromosome_24_when_told():
     assert "not autosomal" not in bigfam.pca(shared("sheep100/sheep.bed"), chr_set=26).attrs["dropped"]
 
 
-def test_the_vcf_of_a_real_cohort_gives_its_scores():
-    bed, vcf = (bigfam.pca(shared(f"kg433_trios/kg433.{ending}")) for ending in ("bed", "vcf.gz"))
-    np.testing.assert_allclose(vcf["sample_score"], bed["sample_score"], atol=1e-5)
+def test_the_vcf_of_a_real_cohort_gives_its_scores(default_run):
+    vcf = bigfam.pca(shared("kg433_trios/kg433.vcf.gz"))
+    np.testing.assert_allclose(vcf["sample_score"], default_run("kg433_trios/kg433").scores, atol=1e-5)
 
 
-def test_held_out_families_land_on_their_populations():
+def test_held_out_families_land_on_their_populations(default_run):
     ds, people = (bigfam.open_genotypes(shared("kg433_trios/kg433.bed")), table(shared("kg433_trios/samples.tsv")))
-    family = bigfam.pca(ds)["sample_family"].values
+    family = default_run("kg433_trios/kg433").model["sample_family"].values
     out = (family > 0) & (family % 4 == 0)
     fit = bigfam.pca(ds.isel(samples=~out))
     k = fit.attrs["n_above_noise"]

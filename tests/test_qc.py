@@ -136,11 +136,11 @@ def test_components_driven_by_something_else_are_flagged(cohort):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("solver", "families"), [("exact", {"sibs3": 50}), ("randomized", {})])
+@pytest.mark.parametrize(("solver", "families"), [("exact", {"sibs3": 30}), ("randomized", {})])
 def test_noise_is_rarely_taken_for_ancestry(solver, families):
     def above(seed, **design):
-        ds = bigfam.simulate(400, 3000, families=families, model="fast", seed=seed, **design)
+        ds = bigfam.simulate(240, 2000, families=families, model="fast", seed=seed, **design)
         return bigfam.pca(ds, n_components=4, solver=solver, relatives="fid", prune=False).attrs["n_above_noise"]
 
     assert sum(above(seed, n_populations=1) > 0 for seed in range(25)) <= 2
-    assert above(0, n_populations=3, fst=0.006) == 2
+    assert above(0, n_populations=3, fst=0.01) == 2

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import reference
 from helpers import copies, ok, read_bed, refused, table
-from threadpoolctl import threadpool_limits
 
 import bigfam
 from bigfam.simulation.realistic import cohort as streaming
@@ -23,13 +22,6 @@ EXPECTED = {
     "third": 1 / 16,
     "fourth": 1 / 32,
 }
-
-
-@pytest.fixture(scope="module", autouse=True)
-def one_blas_thread():
-    """On busy cores, BLAS threads wait for each other far longer than they work."""
-    with threadpool_limits(1):
-        yield
 
 
 def simulated(*sizes, **options):

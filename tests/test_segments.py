@@ -1,6 +1,7 @@
 """The segment search, its audit, and the way round it."""
 
 import re
+from functools import cache
 from unittest import mock
 
 import numpy as np
@@ -73,10 +74,14 @@ def true_pairs(ds, above):
     return set(map(tuple, np.sort(pairs, axis=1)[:, ::-1].tolist()))
 
 
+@pytest.fixture(scope="module")
+def relate_biobank(biobank):
+    return cache(lambda cut: bigfam.relate(biobank[0], min_kinship=cut))
+
+
 @pytest.mark.parametrize("cut", [0.0442, 0.0221])
-def test_segments_find_the_relatives_of_a_diverse_cohort(biobank, cut):
-    path, ds = biobank
-    found = bigfam.relate(path, min_kinship=cut)
+def test_segments_find_the_relatives_of_a_diverse_cohort(biobank, relate_biobank, cut):
+    ds, found = biobank[1], relate_biobank(cut)
     assert found.attrs["search"]["by"] == "segments"
     assert found.attrs["search"]["audit_found"] == found.attrs["search"]["audit_pairs"] > 50
     assert (1 - found.attrs["search"]["audit_loss_bound"]) ** found.attrs["search"]["audit_pairs"] == pytest.approx(
@@ -90,7 +95,7 @@ def test_segments_find_the_relatives_of_a_diverse_cohort(biobank, cut):
 
 
 def test_the_log_has_the_audit_and_kin0_has_kings_values(biobank, here):
-    said = ok("pca", biobank[0], "--out", "run", "--no-report").out
+    said = ok("pca", biobank[0], "--out", "run", "--no-report", "--solver", "randomized").out
     assert "found by shared segments" in said
     assert re.search(r"in an audit of .* rules out a loss of over \d%", (here / "run.log").read_text())
     ok("kinship", biobank[0], "--out", "king")
@@ -140,9 +145,8 @@ def test_threads_change_no_hub_and_no_kinship(tmp_path):
         np.testing.assert_allclose(one[name], more[name], atol=2e-6)
 
 
-def test_the_standard_error_is_that_of_the_true_kinship(biobank):
-    path, ds = biobank
-    found = bigfam.relate(path)
+def test_the_standard_error_is_that_of_the_true_kinship(biobank, relate_biobank):
+    ds, found = biobank[1], relate_biobank(0.0442)
     true = dict(
         zip(map(frozenset, ds["pair_true_samples"].values.tolist()), ds["pair_true_kinship"].values, strict=True)
     )

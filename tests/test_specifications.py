@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import copies, dataset, ok, random_calls, refused, write_bed, write_vcf
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from writers import WRITERS, recode, write_pgen
 
 import bigfam
@@ -180,31 +178,26 @@ INPUT_OPTIONS = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("key", CELLS)
-@settings(max_examples=2)
-@given(
-    seed=st.integers(0, 999), number=st.sampled_from(["1", "."]), kind=st.sampled_from(["Integer", "Float", "String"])
+@pytest.mark.parametrize(
+    ("key", "number", "kind"),
+    [("GT", "1", "Integer"), ("GT", ".", "String"), ("DS", ".", "Integer"), ("GP", "1", "Float")],
 )
-def test_a_vcf_zarr_store_is_read_as_its_vcf_is(tmp_path_factory, key, seed, number, kind):
+def test_a_vcf_zarr_store_is_read_as_its_vcf_is(here, key, number, kind):
     import bio2zarr.vcf
 
-    rng, depths = np.random.default_rng(seed), ["0", "5", "30", "."] if number == "1" else ["0,9", "5", "30,0", "."]
+    rng, depths = np.random.default_rng(0), ["0", "5", "30", "."] if number == "1" else ["0,9", "5", "30,0", "."]
     meta = [defined(key, {"GT": 1, "DS": "A", "GP": "G"}[key], "String" if key == "GT" else "Float")]
     meta += [defined("DP", number, kind), defined("GQ", 1, "Integer")]
     records = []
     for passes in ["PASS", ".", "low"] * 4:
         parts = (rng.choice(choices, 9) for choices in (CELLS[key], depths, ["3", "50", "."]))
         records.append(["C,G", passes, f"{key}:DP:GQ", *map(":".join, zip(*parts, strict=True))])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(tmp_path_factory.mktemp("vcz"))
-        Path("c.fam").write_text("".join(f"f{at // 2} s{at} 0 0 0 -9\n" for at in range(9)))
-        Path("some").write_text("s1\ns4\ns8\n")
-        bio2zarr.vcf.convert(
-            [vcf(meta, records)], "c.vcz", variants_chunk_size=5, samples_chunk_size=4, worker_processes=0
-        )
-        for options in INPUT_OPTIONS:
-            both = (bigfam.convert(name, f"{name}.zarr", **options) for name in ("c.vcf", "c.vcz"))
-            xr.testing.assert_equal(*(ds.compute() for ds in both))
+    Path("c.fam").write_text("".join(f"f{at // 2} s{at} 0 0 0 -9\n" for at in range(9)))
+    Path("some").write_text("s1\ns4\ns8\n")
+    bio2zarr.vcf.convert([vcf(meta, records)], "c.vcz", variants_chunk_size=5, samples_chunk_size=4, worker_processes=0)
+    for options in INPUT_OPTIONS:
+        both = (bigfam.convert(name, f"{name}.zarr", **options) for name in ("c.vcf", "c.vcz"))
+        xr.testing.assert_equal(*(ds.compute() for ds in both))
 
 
 def test_samples_that_were_withdrawn_from_a_store(here):

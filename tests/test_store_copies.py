@@ -42,11 +42,16 @@ def stores(tmp_path_factory):
 
 
 def copied(store, how):
-    """Write every array again, in small chunks."""
+    return shutil.copytree(rewritten(store, how), Path("copy.zarr"), dirs_exist_ok=True)
+
+
+@functools.cache
+def rewritten(store, how):
+    """Write every array again, in small chunks, beside the store."""
     newer = how in ("format 3", "sharded")
     if newer and not ZARR_3:
         pytest.skip("zarr-python 2 cannot write format 3")
-    ds, path = xr.open_zarr(store, consolidated=False, mask_and_scale=False).compute(), Path("copy.zarr")
+    ds, path = xr.open_zarr(store, consolidated=False, mask_and_scale=False).compute(), store.with_suffix(f".{how}")
     version = {"zarr_format": 2 + newer} if ZARR_3 else {}
     ds.drop_encoding().to_zarr(path, consolidated=False, mode="w", **version)
     for name, values in ds.variables.items():
@@ -62,6 +67,11 @@ def copied(store, how):
                 array.attrs["_ARRAY_DIMENSIONS"] = list(values.dims)
             array[...] = values.values
     return path
+
+
+@functools.cache
+def original_result(kind, stores):
+    return result(kind, stores / f"{kind}.zarr", stores)
 
 
 def result(kind, store, stores):
@@ -83,7 +93,7 @@ def result(kind, store, stores):
 )
 def test_a_copy_in_another_layout_gives_the_same_scores(stores, here, kind, how):
     store = stores / f"{kind}.zarr"
-    np.testing.assert_array_equal(result(kind, copied(store, how), stores), result(kind, store, stores))
+    np.testing.assert_array_equal(result(kind, copied(store, how), stores), original_result(kind, stores))
 
 
 @pytest.mark.slow
@@ -118,9 +128,9 @@ def test_a_copy_that_lost_a_chunk_or_a_shard_is_refused(stores, here, kind, name
 
 @pytest.mark.slow
 def test_lost_families_and_contigs_are_not_taken_for_zeros(cohort, here):
-    bigfam.save_model(bigfam.pca(cohort.bed, n_components=2), "m.zarr")
+    bigfam.save_model(bigfam.pca(cohort.bed, n_components=2, relatives="fid"), "m.zarr")
     for name in ("sample_family", "variant_contig"):
-        (copied("m.zarr", "compressed") / name / "2").unlink()
+        (copied(here / "m.zarr", "compressed") / name / "2").unlink()
         assert f"it lacks {name}/2" in refused("report", "copy.zarr")
 
 

@@ -1,19 +1,16 @@
 """Compare the methods on a cohort, and look at each sample's scree curve."""
 
-import os
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Unpack
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigfam.api.merging import check_mergeable, for_input
-from bigfam.api.shared import Genotypes, Relatives, quietly, relatedness_from
+from bigfam.api.shared import Genotypes, Labels, Relatives, quietly, relatedness_from
 from bigfam.arrays import Arrays, sample_arrays
 from bigfam.io.results.fit_dataset import spread_arrays
-from bigfam.options import DEFAULT_RELATIVES, JUDGED_COMPONENTS, CohortOptions, File, Filters, Fitting
+from bigfam.options import DEFAULT_RELATIVES, JUDGED_COMPONENTS, CohortOptions, Filters, Fitting, Grouping
 from bigfam.workflow.jobs.compare import CompareJob
 from bigfam.workflow.jobs.scree import ScreeJob
 
@@ -21,7 +18,7 @@ from bigfam.workflow.jobs.scree import ScreeJob
 def compare(
     genotypes: Genotypes,
     *,
-    labels: File | Sequence[str] | np.ndarray | xr.DataArray | None = None,
+    labels: Labels = None,
     n_components: int = JUDGED_COMPONENTS,
     relatives: Relatives = DEFAULT_RELATIVES,
     seed: int = Fitting.seed,
@@ -34,7 +31,7 @@ def compare(
     genotypes
         A Dataset, anything else that `open_genotypes` takes, or the path of a saved covariance.
     labels
-        The path of a table of samples and populations, or one label for each sample of the input.
+        The samples' populations, given as for `pca`. A Series whose index holds no IDs is taken in its order.
     n_components
         The criteria are of this many leading components.
     relatives
@@ -70,7 +67,7 @@ def compare(
         fitting=Fitting(n_components=n_components, seed=seed),
         filters=Filters.of(options),
         relatedness=relatedness_from(options, relatives),
-        labels=labels if labels is None or isinstance(labels, str | os.PathLike) else np.asarray(labels),
+        grouping=Grouping(labels=labels),
     )
     with quietly(job, options, CohortOptions) as (session, _):
         result = job.run(session)

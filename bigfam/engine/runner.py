@@ -75,9 +75,11 @@ class Runner:
                 on_leaf(numbers[key], result)
 
         ends = list(roots) or [graph.add(_discard, key) for key in leaves]
+        callbacks = [(None, None, None, finished, None)]
+        if self.threads == 1:  # in this thread, as handing a small task over costs more than the task
+            return list(dask.local.get_sync(graph.tasks, ends, callbacks=callbacks))
         pool, interrupted = ThreadPoolExecutor(self.threads), False
         try:
-            callbacks = [(None, None, None, finished, None)]
             return list(dask.local.get_async(pool.submit, self.threads, graph.tasks, ends, callbacks=callbacks))
         except KeyboardInterrupt:
             interrupted = True

@@ -7,9 +7,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from bigfam.engine import resources
+from bigfam.engine.blas import blas_threads
 from bigfam.engine.checkpoints import Checkpoints
 from bigfam.engine.reader import Reader
 from bigfam.engine.runner import Runner
@@ -75,7 +74,7 @@ def open_session(options: Resources, monitor: Monitor) -> Iterator[Session]:
     checkpoints = Checkpoints(folder / "checkpoints") if folder else None
     with ExitStack() as stack:
         # Dask owns the threads; idle BLAS threads would spin beside its tasks.
-        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(blas_threads(1))
         stack.enter_context(reading_for(monitor))
         runner = Runner(threads, memory, monitor, checkpoints, _client(options.scheduler, stack, monitor))
         packed = folder and folder / "packed"

@@ -12,14 +12,14 @@ from bigfam.report.packing import packed_figures
 from bigfam.words import plural
 
 _ASSETS = Path(__file__).parent / "assets"
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(_ASSETS), autoescape=True, undefined=jinja2.StrictUndefined
+)
 
 
 def write_html(path: Path, template: str, figures: dict[str, Figure], **values: Any) -> None:
     script = "".join((_ASSETS / name).read_text(encoding="utf-8") for name in ("plot.js", "page.js"))
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_ASSETS), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    page = environment.get_template(template).render(
+    page = _TEMPLATES.get_template(template).render(
         figures=figures,
         data=packed_figures(figures),
         script=script,

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 from math import nan
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from bigfam.engine.blas import blas_threads
 from bigfam.engine.gram import StoredGram
 from bigfam.engine.plan import Plan
 from bigfam.errors import BigfamError
@@ -75,7 +75,7 @@ def rows_of_methods(relatives: Relatives, options: Fitting, labels: np.ndarray |
     if isinstance(gram, StoredGram) and family.any() and np.count_nonzero(family == 0) > k + 1:
         unrelated = relatives.pcair_unrelated
         with monitor.stage("instability"):
-            with threadpool_limits(relatives.selection.session.runner.threads):
+            with blas_threads(relatives.selection.session.runner.threads):
                 singletons = Singletons(gram.values, gram.covariance(), np.flatnonzero(family == 0), k)
             families = [members for group in groups_of(family) for members in group]
             with monitor.bar("instability", len(families), "families") as advance:

@@ -1,18 +1,19 @@
 """The stage that runs one method: its transform, a solver, scores and loadings."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bigfam.engine import solvers
+from bigfam.engine.blas import blas_threads
 from bigfam.engine.gram import Gram, StoredGram, StreamedGram, centre
 from bigfam.engine.plan import EXACT_SAMPLES, Plan
 from bigfam.errors import BigfamError, TooSmallError
 from bigfam.methods.base import Structure, Transform
 from bigfam.methods.table import METHODS
 from bigfam.options import Fitting
+from bigfam.qc.batches import Batch
 from bigfam.qc.spread import LEAST_SHARED
 from bigfam.relatives.families import family_sizes, groups_of
 from bigfam.workflow.problem import Problem
@@ -70,6 +71,11 @@ class Fit:
     def genome_wide(self) -> np.ndarray:
         """A mask of the components above the noise on which the halves of the genome agree, as far as is known."""
         return self.significant & (True if self.shared is None else self.shared >= LEAST_SHARED)
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        """Only genome-wide components are tested: one side of an inversion lacks alleles too."""
+        return self.selection.batches(self.scores, tested=self.genome_wide)
 
 
 def check_solvable(options: Fitting, n_samples: int) -> None:
@@ -138,7 +144,7 @@ def build_transform(
             f"cpw needs more variants than samples, and has {p:,} for {n:,}. Use --method ms, which gives "
             "the same covariance, or keep more variants."
         )
-    with threadpool_limits(selection.session.runner.threads if method.needs_whole_covariance else 1):
+    with blas_threads(selection.session.runner.threads if method.needs_whole_covariance else 1):
         transform = method.build(structure_of(gram, family, unrelated))
     if transform.error and transform.error > CPW_WARNING:
         selection.session.monitor.warn(
@@ -194,7 +200,7 @@ def decompose(
     with selection.session.monitor.stage("solver"):
         problem = Problem(scaled, gram, METHODS[name], build_transform(selection, name, gram, family, unrelated))
         options = _sized(options, problem.size, gram.n_variants)
-        with threadpool_limits(selection.session.runner.threads if selection.exact else 1):
+        with blas_threads(selection.session.runner.threads if selection.exact else 1):
             solution, products = problem.polished(problem.solve(options.n_components, options.seed, complete, guesses))
         usable = _usable(solution, options)
         k = min(options.n_components, usable)

@@ -17,11 +17,6 @@ def local_ancestry_of(fit: Fit, least: float = LOCAL_EXCESS) -> tuple[np.ndarray
     return local_ancestry(fit.values, fit.loadings.values, fit.loadings.variants, fit.shared, fit.solution.noise, least)
 
 
-def batches_of(fit: Fit) -> list[Batch]:
-    """Only genome-wide components are tested: one side of an inversion lacks alleles too."""
-    return fit.selection.batches(fit.scores, tested=fit.genome_wide)
-
-
 def describe_batch(batch: Batch) -> str:
     lacking = " and ".join(f"{size:,}" for size, lacks in zip(batch.sizes, batch.lacking, strict=True) if lacks)
     return (
@@ -39,7 +34,7 @@ def _findings(fit: Fit) -> list[Finding]:
         found = diagnose(*known, selection.used_call_rate(np.arange(len(selection.fitted))))
     if fit.loadings:
         found = diagnose_loadings(fit.loadings.values, fit.loadings.variants, *local_ancestry_of(fit)[:2]) + found
-    found += [Finding(each.component, "batch", each.share, True, describe_batch(each)) for each in batches_of(fit)]
+    found += [Finding(each.component, "batch", each.share, True, describe_batch(each)) for each in fit.batches]
     # A component inside the noise is no covariate, whatever drives it.
     found = [each if fit.above_noise[each.component - 1] else replace(each, flagged=False) for each in found]
     return sorted(found, key=lambda finding: finding.component)

@@ -17,7 +17,7 @@ from bigfam.qc.forecast import SAMPLE_SIZE, Exclusions
 from bigfam.qc.regions import REGION_SHARE, Region, long_range_regions
 from bigfam.qc.spread import LOCAL_EXCESS
 from bigfam.workflow.decompose import Fit, decompose, fit_budget
-from bigfam.workflow.judge import batches_of, describe_batch, local_ancestry_of
+from bigfam.workflow.judge import describe_batch, local_ancestry_of
 from bigfam.workflow.relatives import Relatives
 
 MOST_REFITS = 4
@@ -34,7 +34,7 @@ _MOST_BLANK = 0.9
 def _blank_in_batches(fit: Fit) -> Exclusions | None:
     """Return the variants that make a component tell call sets apart, if enough others are left."""
     selection = fit.selection
-    for batch in batches_of(fit):
+    for batch in fit.batches:
         blank = selection.blank_variants(fit.scores, batch)
         if blank.mean() <= _MOST_BLANK:
             selection.session.monitor.warn(
@@ -118,11 +118,12 @@ def fit_and_refit(relatives: Relatives, options: Fitting) -> tuple[Fit, dict[str
             taken.append(exclusions)
             relatives = replace(relatives, selection=relatives.selection.without(exclusions))
         fit = decompose(relatives, options, guesses=guesses)
-        passes += fit.passes
+        fit = replace(fit, passes=passes + fit.passes)
         may_refit = options.refit and len(taken) < MOST_REFITS
         exclusions = (_exclusions(fit) or _blank_in_batches(fit)) if may_refit else None
         more = None if exclusions else _more_components(fit, options.n_components)
         if not (exclusions or more):
-            return replace(fit, passes=passes), _record(taken)
+            return fit, _record(taken)
         options, guesses = more or options, fit.scores[:, np.flatnonzero(fit.genome_wide)]
+        passes = fit.passes
         del fit  # the next needs its memory

@@ -2,7 +2,7 @@
 
 from bigfam.cli import flags
 from bigfam.cli.command import Command, Flag
-from bigfam.options import JUDGED_COMPONENTS, Filters, Fitting, Relatedness, Resources
+from bigfam.options import JUDGED_COMPONENTS, Filters, Fitting, Grouping, Relatedness, Resources
 
 
 def compare(
@@ -24,7 +24,12 @@ def compare(
     from bigfam.workflow.jobs.compare import TABLE, CompareJob
 
     job = CompareJob(
-        prefix=out, genotypes=inputs, fitting=fitting, filters=filters, relatedness=relatedness, labels=labels
+        prefix=out,
+        genotypes=inputs,
+        fitting=fitting,
+        filters=filters,
+        relatedness=relatedness,
+        grouping=Grouping(labels=labels),
     )
     criteria = ["instability", "family_share"]
     if labels:

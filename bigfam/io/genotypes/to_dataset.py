@@ -34,8 +34,8 @@ class PackedGenotypes:
         start = int(samples.min()) // 4 if samples.size else 0
         stop = row_bytes(int(samples.max(initial=0)) + 1)
         copies = unpack(read_rows(self.source, rows.reshape(-1), start, stop), 4 * (stop - start))
-        chosen = copies[:, samples.reshape(-1) - 4 * start].reshape(rows.shape + samples.shape)
-        return _ALLELES[chosen][..., key[2]]
+        chosen = copies.take(samples.reshape(-1) - 4 * start, axis=1).reshape(rows.shape + samples.shape)
+        return _ALLELES.take(chosen, axis=0)[..., key[2]]
 
 
 # Any change to a Dask array changes its name. An array whose name is listed here is therefore

@@ -1,18 +1,16 @@
 """`compare`: every method on one cohort, and which suits it."""
 
-import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bigfam.cohort import text_array
+from bigfam.cohort import Samples, text_array
 from bigfam.engine.session import Session
-from bigfam.errors import BigfamError
 from bigfam.io.outputs import Output
-from bigfam.io.tables.sample_lists import read_labels
-from bigfam.options import File, Filters, Fitting, Relatedness
+from bigfam.io.tables.group_labels import group_labels
+from bigfam.options import Filters, Fitting, Grouping, Relatedness
 from bigfam.workflow.comparison import Row, advice_from, comparison_budget, rows_of_methods
 from bigfam.workflow.covariance import open_source
 from bigfam.workflow.decompose import check_solvable
@@ -30,31 +28,33 @@ class CompareResult:
     summary: dict[str, Any]
 
 
+def _is_series_without_ids(labels: Any, samples: Samples) -> bool:
+    """Such a Series is taken in its order. Row numbers can equal some numeric IDs by chance."""
+    if not hasattr(labels, "iloc"):
+        return False
+    ids = set(samples.iid)
+    is_id = [name in ids for name in text_array(labels.index)]
+    return not (all(is_id) if labels.index.dtype.kind in "iu" else any(is_id))
+
+
 @dataclass(frozen=True, kw_only=True)
 class CompareJob(CohortJob):
-    """`labels` is a file, or one for each sample of the input."""
-
     fitting: Fitting
     filters: Filters = field(default_factory=Filters)
     relatedness: Relatedness = field(default_factory=Relatedness)
-    labels: File | np.ndarray | None = None
+    grouping: Grouping = field(default_factory=Grouping)
 
     def outputs(self, prefix: str) -> list[Output]:
         return [Output(TABLE)]
 
-    def inputs(self) -> list[File]:
-        return [*super().inputs(), self.labels] if isinstance(self.labels, str | os.PathLike) else super().inputs()
-
     def _populations(self, source: Source) -> np.ndarray | None:
         """Return each sample's population, or ""."""
-        labels, everyone = self.labels, source.everyone
-        if labels is None:
+        grouping, everyone = self.grouping, source.everyone
+        if grouping.labels is None:
             return None
-        if isinstance(labels, str | os.PathLike):
-            return read_labels(os.fspath(labels), everyone, source.session.monitor)
-        if len(labels) != len(everyone):
-            raise BigfamError(f"There are {len(labels):,} labels for {len(everyone):,} samples. Give one for each.")
-        return text_array(labels)
+        if _is_series_without_ids(grouping.labels, everyone):
+            grouping = replace(grouping, labels=grouping.labels.to_numpy())
+        return group_labels(grouping, everyone, source.session.monitor)
 
     def run(self, session: Session) -> CompareResult:
         source = open_source(session, self.genotypes, self.filters)
