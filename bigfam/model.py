@@ -1,11 +1,12 @@
 """A fitted model: named arrays and a summary, the same in memory, on disk and in a Dataset."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bigfam.arrays import Arrays, pairs_from
+from bigfam.arrays import Arrays, pairs_from, samples_from
 from bigfam.relationships import relationships
 
 # A sample's role in a fit. Under pcair the first two are replaced by GENESIS's two sets.
@@ -27,6 +28,10 @@ class Model:
 
     def __contains__(self, name: str) -> bool:
         return name in self.arrays
+
+    @cached_property
+    def sample_names(self) -> np.ndarray:
+        return samples_from(self.arrays).names
 
     @property
     def relationships(self) -> np.ndarray:

@@ -49,4 +49,5 @@ for window in range(10):
     segments.choose(turned, window % 2, alt, rng.integers(0, 64, 256), window, n, choices)
     segments.fill_vectors(block, np.arange(256) + 256 * (window % 2), alt, window, vectors)
 out["segments"] = segments.search(choices, n, vectors, n, 6, True, n * n)
-np.savez(sys.argv[1], features=target.FEATURE_FLAGS, **out)
+if __name__ == "__main__":
+    np.savez(sys.argv[1], features=target.FEATURE_FLAGS, **out)

@@ -1,7 +1,6 @@
 """The pages in Chromium, under their own security policy, at a laptop's width and a phone's."""
 
 import shutil
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -24,12 +23,20 @@ COLOURED = """canvas => {
 }"""
 
 
-@contextmanager
-def browsing():
-    """Yield a function that opens a page. Any error, dialog or request beyond the file fails the test."""
+@pytest.fixture(scope="module")
+def browser():
+    with playwright.sync_playwright() as driver:
+        launched = driver.chromium.launch(executable_path=BROWSER, args=["--disable-quic"])
+        yield launched
+        launched.close()
+
+
+@pytest.fixture
+def opened(browser):
+    """A function that opens a page. Any error, dialog or request beyond the file fails the test."""
     troubles = []
 
-    def opened(path, viewport=LAPTOP):
+    def open_page(path, viewport=LAPTOP):
         page = browser.new_page(viewport=viewport, permissions=["clipboard-read", "clipboard-write"])
         for event in ("pageerror", "dialog"):
             page.on(event, lambda trouble: troubles.append(str(trouble)))
@@ -39,10 +46,9 @@ def browsing():
         page.wait_for_selector("body[data-drawn]")
         return page
 
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=BROWSER, args=["--disable-quic"])
-        yield opened
-        browser.close()
+    yield open_page
+    for context in browser.contexts:
+        context.close()
     assert troubles == []
 
 
@@ -63,73 +69,70 @@ def run(cohort, tmp_path_factory):
     return folder, iid, child
 
 
-def test_each_page_opens_on_its_verdict_and_its_picture(run):
-    with browsing() as opened:
-        for name, first in (("run", "scores"), ("related", "segments"), ("placed", "scores")):
-            for viewport in (LAPTOP, PHONE):
-                page = opened(run[0] / f"{name}.html", viewport)
-                verdict, canvas = (page.locator(css).bounding_box() for css in ("#verdict", f"#{first} .frame"))
-                assert verdict["y"] < canvas["y"] < (300 if viewport is LAPTOP else 450)
-                page.locator("details").evaluate_all("sections => sections.forEach(own => own.open = true)")
-                page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
-                assert page.evaluate("document.documentElement.scrollWidth") == viewport["width"]
-                assert min(page.locator(".frame canvas").evaluate_all(f"all => all.map({COLOURED})")) > 100
-                assert page.locator("img").count() == 0
-                page.close()
+def test_each_page_opens_on_its_verdict_and_its_picture(run, opened):
+    for name, first in (("run", "scores"), ("related", "segments"), ("placed", "scores")):
+        for viewport in (LAPTOP, PHONE):
+            page = opened(run[0] / f"{name}.html", viewport)
+            verdict, canvas = (page.locator(css).bounding_box() for css in ("#verdict", f"#{first} .frame"))
+            assert verdict["y"] < canvas["y"] < (300 if viewport is LAPTOP else 450)
+            page.locator("details").evaluate_all("sections => sections.forEach(own => own.open = true)")
+            page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+            assert page.evaluate("document.documentElement.scrollWidth") == viewport["width"]
+            assert min(page.locator(".frame canvas").evaluate_all(f"all => all.map({COLOURED})")) > 100
+            assert page.locator("img").count() == 0
+            page.close()
 
 
-def test_the_legend_the_search_the_zoom_and_the_colours(run):
+def test_the_legend_the_search_the_zoom_and_the_colours(run, opened):
     folder, iid, child = run
-    with browsing() as opened:
-        page = opened(folder / "run.html")
-        whole, before, entries = ink(page), picture(page), page.locator("#scores-legend button")
-        assert [text.rstrip("0123456789")[:-1] for text in entries.all_text_contents()] == [f"{HOSTILE}po"] * 4
-        entries.first.click()
-        assert 0.1 * whole < ink(page) < 0.45 * whole
-        entries.first.click()
-        assert picture(page) == before
+    page = opened(folder / "run.html")
+    whole, before, entries = ink(page), picture(page), page.locator("#scores-legend button")
+    assert [text.rstrip("0123456789")[:-1] for text in entries.all_text_contents()] == [f"{HOSTILE}po"] * 4
+    entries.first.click()
+    assert 0.1 * whole < ink(page) < 0.45 * whole
+    entries.first.click()
+    assert picture(page) == before
 
-        page.get_by_label("Colour by").select_option("check")
-        assert "sex not as stated" in page.locator("#scores-legend").text_content()
-        for colouring in ("family", "call rate", "group"):
-            shown = picture(page)
-            page.get_by_label("Colour by").select_option(colouring)
-            assert picture(page) != shown
+    page.get_by_label("Colour by").select_option("check")
+    assert "sex not as stated" in page.locator("#scores-legend").text_content()
+    for colouring in ("family", "call rate", "group"):
+        shown = picture(page)
+        page.get_by_label("Colour by").select_option(colouring)
+        assert picture(page) != shown
 
-        box = page.locator("#scores .frame").bounding_box()
-        page.mouse.move(box["x"] + 60, box["y"] + 10)
-        page.mouse.down()
-        page.mouse.move(box["x"] + 400, box["y"] + 200)
-        page.mouse.up()
-        assert ink(page) < 0.7 * whole
-        page.locator("#scores").get_by_label("Show all").click()
-        assert picture(page) == before
+    box = page.locator("#scores .frame").bounding_box()
+    page.mouse.move(box["x"] + 60, box["y"] + 10)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 400, box["y"] + 200)
+    page.mouse.up()
+    assert ink(page) < 0.7 * whole
+    page.locator("#scores").get_by_label("Show all").click()
+    assert picture(page) == before
 
-        page.get_by_label("Find").fill(iid[child])
-        assert page.locator(".found").text_content().startswith(f"{iid[child]} · group: {HOSTILE}pop")
-        for _ in range(6):  # about the sample, until it is alone in the middle
-            page.locator("#scores").get_by_label("Zoom in").click()
-        page.mouse.move(box["x"] + (box["width"] + 58 - 16) / 2, box["y"] + (box["height"] + 8 - 40) / 2)
-        assert page.locator("#tip").text_content().startswith(f"{iid[child]} · ")
-        page.get_by_label("Find").fill("nobody")
-        assert page.locator(".found").text_content() == "Nothing here has this ID."
+    page.get_by_label("Find").fill(iid[child])
+    assert page.locator(".found").text_content().startswith(f"{iid[child]} · group: {HOSTILE}pop")
+    for _ in range(6):  # about the sample, until it is alone in the middle
+        page.locator("#scores").get_by_label("Zoom in").click()
+    page.mouse.move(box["x"] + (box["width"] + 58 - 16) / 2, box["y"] + (box["height"] + 8 - 40) / 2)
+    assert page.locator("#tip").text_content().startswith(f"{iid[child]} · ")
+    page.get_by_label("Find").fill("nobody")
+    assert page.locator(".found").text_content() == "Nothing here has this ID."
 
-        page.get_by_label("Up PC1").select_option("PC3")
-        assert picture(page) != before
-        page.locator("#flags button").nth(1).click()
-        copied = page.evaluate("navigator.clipboard.readText()")
-        assert copied == f"--covarFile {folder}/run.covar --covarColList PC1,PC2,PC3"
+    page.get_by_label("Up PC1").select_option("PC3")
+    assert picture(page) != before
+    page.locator("#flags button").nth(1).click()
+    copied = page.evaluate("navigator.clipboard.readText()")
+    assert copied == f"--covarFile {folder}/run.covar --covarColList PC1,PC2,PC3"
 
 
-def test_a_large_cohort_is_drawn_as_densities_until_the_zoom_is_near(here):
+def test_a_large_cohort_is_drawn_as_densities_until_the_zoom_is_near(here, opened):
     ds = bigfam.simulate(30_000, 600, n_populations=4, fst=0.05, model="fast", out="c.bed")
     ok("pca", "c.bed", "--out", "big", "-k", 3, "--relatives", "none")
     highest = str(ds["sample_id"].values[written_scores("big")[:, 1].argmax()])
-    with browsing() as opened:
-        page = opened("big.html")
-        assert "densities" in page.locator("#scores-legend").text_content() and ink(page) > 5000
-        page.get_by_label("Find").fill(highest)
-        for _ in range(4):
-            page.locator("#scores").get_by_label("Zoom in").click()
-        assert "densities" not in page.locator("#scores-legend").text_content()
-        assert page.locator(".found").text_content().startswith(f"{highest} · ")
+    page = opened("big.html")
+    assert "densities" in page.locator("#scores-legend").text_content() and ink(page) > 5000
+    page.get_by_label("Find").fill(highest)
+    for _ in range(4):
+        page.locator("#scores").get_by_label("Zoom in").click()
+    assert "densities" not in page.locator("#scores-legend").text_content()
+    assert page.locator(".found").text_content().startswith(f"{highest} · ")

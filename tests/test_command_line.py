@@ -195,7 +195,7 @@ def test_a_full_disk_leaves_earlier_results_whole(cohort, here, largest_file):
 def test_a_stopped_run_resumes(here, signal_name):
     stop = getattr(signal, signal_name)
     bigfam.simulate(600, 8000, families={"sibs2": 30}, model="fast", out="c.bed")
-    words = ["pca", "c.bed", "--out", "run", "--solver", "randomized"]
+    words = ["pca", "c.bed", "--out", "run", "--solver", "randomized", "-k", "4"]
     ok(*words, "--no-report")
     before, scores = contents("."), written_scores("run")
     child = subprocess.Popen(

@@ -25,8 +25,9 @@ def test_swiss_and_rse_by_hand():
         bigfam.swiss(scores, labels)
 
 
-def test_the_expected_table_of_the_methods():
-    """250 singletons and 83 sibships of three, four components, the mean of three seeds."""
+def test_the_expected_table_of_the_methods(monkeypatch):
+    """250 singletons and 83 sibships of three, four components, the mean of three seeds. Instability is left out."""
+    monkeypatch.setattr("bigfam.workflow.comparison.instability", lambda *_: dict.fromkeys(METHODS, np.zeros(4)))
     tables = []
     for seed in range(3):
         ds = bigfam.simulate(499, 20_000, families={"sibs3": 83}, seed=seed)

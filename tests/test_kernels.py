@@ -1,5 +1,6 @@
 import os
 import re
+import runpy
 import subprocess
 import sys
 from dataclasses import replace
@@ -99,12 +100,6 @@ TARGETS = {
 }
 
 
-def kernel_outputs(path, **environment):
-    script = Path(__file__).with_name("kernel_outputs.py")
-    subprocess.run([sys.executable, script, path], env=os.environ | environment, check=True)
-    return dict(np.load(path))
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("cpu", "flags"), TARGETS.values(), ids=TARGETS)
 def test_every_instruction_set_gives_the_same_bits(tmp_path, cpu, flags):
@@ -113,8 +108,12 @@ def test_every_instruction_set_gives_the_same_bits(tmp_path, cpu, flags):
         pytest.skip("this processor lacks the instructions")
     if DECISIVE and features & DECISIVE == target.FEATURES & DECISIVE:
         pytest.skip("these are the instructions that this processor takes anyway")
-    own = kernel_outputs(tmp_path / "own.npz")
-    twin = kernel_outputs(tmp_path / "twin.npz", NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=flags)
+    script, environment = (
+        Path(__file__).with_name("kernel_outputs.py"),
+        {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": flags},
+    )
+    subprocess.run([sys.executable, script, tmp_path / "twin.npz"], env=os.environ | environment, check=True)
+    own, twin = runpy.run_path(script)["out"], dict(np.load(tmp_path / "twin.npz"))
     assert str(twin.pop("features")) == flags
     assert 0 < len(twin["survivors"]) < 1000
     for name, values in twin.items():

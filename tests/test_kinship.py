@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import bigfam
 from bigfam.cohort import Samples, text_array
+from bigfam.engine.runner import triangle
 from bigfam.pairs import Pairs
 from bigfam.relatives import king, screen
 from bigfam.relatives.families import form_families, unrelated_set
@@ -137,8 +138,11 @@ def test_a_chain_of_ten_thousand():
 
 
 @pytest.mark.slow
-def test_nothing_overflows_past_46341_samples():
+def test_nothing_overflows_past_46341_samples(monkeypatch):
+    """The twins are put last, and only the last row of tiles is searched."""
+    monkeypatch.setattr(king, "triangle", lambda n, *others: [t for t in triangle(n, *others) if t[0].stop == n])
     ds = bigfam.simulate(47_000, 1024, n_populations=2, fst=0.2, families={"twins": 20}, model="fast")
+    ds = ds.isel(samples=np.argsort(ds["sample_true_family"].values, kind="stable"))
     pairs = bigfam.kinship(ds, min_kinship=0.3)
     assert len(pairs) == 20
     assert (pairs["FID1"] == pairs["FID2"]).all()

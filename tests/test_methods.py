@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import reference
@@ -7,22 +9,40 @@ import bigfam
 from bigfam.options import METHODS
 
 
-def expected(cohort, fit, method, k):
-    unrelated = fit["sample_role"].values == "unrelated"
-    x = reference.genesis_scaled(cohort.g, unrelated) if method == "pcair" else reference.standardise(cohort.g)
-    return reference.scores(x, reference.families_of(cohort.family), method, k, unrelated)
+@pytest.fixture(scope="module")
+def expected(cohort):
+    """A function from a fit to the reference's eigenvalues and scores. Each is worked out once."""
+
+    @cache
+    def solved(method, by_genesis, unrelated):
+        unrelated = np.array(unrelated)
+        x = reference.genesis_scaled(cohort.g, unrelated) if by_genesis else reference.standardise(cohort.g)
+        return reference.scores(x, reference.families_of(cohort.family), method, 10, unrelated)
+
+    def leading(fit, method, k, by_genesis=False):
+        values, scores = solved(method, by_genesis, tuple(fit["sample_role"].values == "unrelated"))
+        return values[:k], scores[:, :k]
+
+    return leading
+
+
+@pytest.fixture(scope="module")
+def covariance(cohort, tmp_path_factory):
+    store = tmp_path_factory.mktemp("covariance") / "m.zarr"
+    bigfam.covariance(cohort.bed, store, **EVERYTHING)
+    return store
 
 
 @pytest.mark.parametrize("solver", ["exact", "randomized"])
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_matches_the_dense_reference(cohort, method, solver):
+def test_every_method_matches_the_dense_reference(cohort, expected, method, solver):
     if (method, solver) == ("cpw", "randomized"):
         with pytest.raises(bigfam.BigfamError, match="needs the whole covariance"):
             bigfam.pca(cohort.bed, method=method, solver=solver)
         return
     fit = bigfam.pca(cohort.bed, method=method, solver=solver, relatives="king", **EVERYTHING)
     k = 10 if solver == "exact" else 3
-    values, scores = expected(cohort, fit, method, k)
+    values, scores = expected(fit, method, k, by_genesis=method == "pcair")
     found = fit["sample_score"].values[:, :k]
     assert fit.attrs["solver"] == solver
     assert reference.overlap(found[:, :3], scores[:, :3]) > 0.999999
@@ -33,15 +53,13 @@ def test_every_method_matches_the_dense_reference(cohort, method, solver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
-def test_a_saved_covariance_gives_the_same_fit(cohort, tmp_path, method):
-    bigfam.covariance(cohort.bed, tmp_path / "m.zarr", **EVERYTHING)
+def test_a_saved_covariance_gives_the_same_fit(covariance, expected, method):
     if method == "pcair":
         with pytest.warns(bigfam.BigfamWarning, match="keeps the scaling"):
-            fit = bigfam.pca(tmp_path / "m.zarr", method=method, n_components=3)
+            fit = bigfam.pca(covariance, method=method, n_components=3)
     else:
-        fit = bigfam.pca(tmp_path / "m.zarr", method=method, n_components=3)
-    x, unrelated = reference.standardise(cohort.g), fit["sample_role"].values == "unrelated"
-    values, scores = reference.scores(x, reference.families_of(cohort.family), method, 3, unrelated)
+        fit = bigfam.pca(covariance, method=method, n_components=3)
+    values, scores = expected(fit, method, 3)
     np.testing.assert_allclose(fit["component_eigenvalue"], values, rtol=1e-4)
     np.testing.assert_allclose(abs(fit["sample_score"]), abs(scores), atol=1e-4)
 

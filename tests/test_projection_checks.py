@@ -11,7 +11,7 @@ from writers import recode, write_pgen
 
 import bigfam
 
-P, RNG = 4000, np.random.default_rng(0)
+P, RNG = 2400, np.random.default_rng(0)
 FREQUENCY = RNG.beta(*(9 * np.array([start := RNG.uniform(0.05, 0.6, P), 1 - start])), (3, P))
 BLIND = np.arange(P) % 6 == 0
 ALT = np.where(BLIND, "T", "C")

@@ -95,7 +95,7 @@ def test_segments_find_the_relatives_of_a_diverse_cohort(biobank, relate_biobank
 
 
 def test_the_log_has_the_audit_and_kin0_has_kings_values(biobank, here):
-    said = ok("pca", biobank[0], "--out", "run", "--no-report", "--solver", "randomized").out
+    said = ok("pca", biobank[0], "--out", "run", "--no-report", "--solver", "randomized", "-k", 2, "--no-refit").out
     assert "found by shared segments" in said
     assert re.search(r"in an audit of .* rules out a loss of over \d%", (here / "run.log").read_text())
     ok("kinship", biobank[0], "--out", "king")

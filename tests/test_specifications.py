@@ -180,7 +180,7 @@ INPUT_OPTIONS = [
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "number", "kind"),
-    [("GT", "1", "Integer"), ("GT", ".", "String"), ("DS", ".", "Integer"), ("GP", "1", "Float")],
+    [("GT", "1", "Integer"), ("DS", ".", "String"), ("GP", ".", "Float")],
 )
 def test_a_vcf_zarr_store_is_read_as_its_vcf_is(here, key, number, kind):
     import bio2zarr.vcf

@@ -42,8 +42,9 @@ def _column(values: np.ndarray) -> tuple[list[float], dict[str, Any]]:
 
 def _extremes(cloud: Cloud) -> np.ndarray:
     """Return the rows at both ends of each axis."""
-    order = np.argsort(cloud.values[:, :_MOST_AXES], axis=0)
-    return cloud.rows[np.unique([order[:_EXTREMES], order[-_EXTREMES:]])]
+    count = min(_EXTREMES, len(cloud.rows))
+    orders = (np.argpartition(axis, [count - 1, -count]) for axis in cloud.values.T[:_MOST_AXES])
+    return cloud.rows[np.unique([[order[:count], order[-count:]] for order in orders])]
 
 
 def _points(points: Points, clouds: list[Cloud]) -> dict[str, Any]:

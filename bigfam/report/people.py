@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bigfam.arrays import samples_from
 from bigfam.model import Model
 from bigfam.relationships import DUPLICATE
 from bigfam.relatives.conflicts import CONFIRMED, VERDICTS
@@ -40,7 +39,7 @@ def _table(places: np.ndarray, texts: Cells, numbers: Cells) -> Table:
 
 
 def _pair_names(model: Model, array: str) -> Cells:
-    names = samples_from(model.arrays).names[model[array]]
+    names = model.sample_names[model[array]]
     return {"Sample": lambda at: names[at, 0], "and sample": lambda at: names[at, 1]}
 
 
@@ -72,7 +71,7 @@ def _mendel(model: Model) -> Table:
     errors, rate = model["sample_mendel_errors"], model["sample_mendel_rate"]
     places = np.argsort(-np.nan_to_num(rate), kind="stable")[: min(_MOST_CHILDREN, int(np.count_nonzero(errors > 0)))]
     numbers = {"Errors": lambda at: f"{errors[at]:,}", "Rate": lambda at: _number(rate[at], ".2%")}
-    return _table(places, {"Child": samples_from(model.arrays).names.__getitem__}, numbers)
+    return _table(places, {"Child": model.sample_names.__getitem__}, numbers)
 
 
 def odd_sex(model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +84,7 @@ def odd_sex(model: Model) -> tuple[np.ndarray, np.ndarray]:
 def _sexes(model: Model) -> Table:
     if "sample_inferred_sex" not in model:
         return Table()
-    texts: Cells = {"Sample": samples_from(model.arrays).names.__getitem__}
+    texts: Cells = {"Sample": model.sample_names.__getitem__}
     texts |= {name.capitalize(): model[f"sample_{name}_sex"].__getitem__ for name in ("stated", "inferred")}
     numbers = {"X": lambda at: _number(model["sample_x_heterozygosity"][at], ".2f")}
     if model.summary["sex"]["n_y_variants"]:
@@ -100,7 +99,7 @@ def _odd_samples(model: Model) -> Table | None:
     check, n_relatives = model["sample_check"], model["sample_n_relatives"]
     found = np.flatnonzero((check != FINE) & (check != "NA"))
     texts: Cells = {
-        "Sample": samples_from(model.arrays).names.__getitem__,
+        "Sample": model.sample_names.__getitem__,
         "Check": lambda at: check[at].replace("_", " "),
     }
     numbers = {

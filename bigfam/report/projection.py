@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from bigfam.arrays import samples_from
 from bigfam.assignment import UNASSIGNED, Assignment
 from bigfam.cohort import Samples
 from bigfam.model import Model
@@ -40,7 +39,7 @@ def _clouds(model: Model, labels: np.ndarray | None, placed: Placed) -> dict[str
     fitted = np.flatnonzero(~np.isnan(model["sample_score"][:, 0]))
     fitted, new = fitted[:: -(-len(fitted) // _MOST_REFERENCE)], np.flatnonzero(~np.isnan(placed.scores[:, 0]))
     values, axes = with_axes(np.vstack([model["sample_score"][fitted], placed.scores[new]]), np.r_[fitted, new])
-    names = [*samples_from(model.arrays).names[fitted], *placed.samples.names[new]]
+    names = [*model.sample_names[fitted], *placed.samples.names[new]]
     order = [] if labels is None else [name for _, name in by_label("", labels, "").legend[:-1]]
     given = np.full(len(new), "new", dtype=object) if placed.groups is None else placed.groups.group[new]
     # Each group has the same colour and shape in both figures.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigfam.arrays import pairs_from, samples_from
+from bigfam.arrays import pairs_from
 from bigfam.model import LOW_CALL_RATE, Model
 from bigfam.pairs import DEGREE_BOUNDS
 from bigfam.relationships import DUPLICATE, FIRST, PARENT, SIBLINGS
@@ -51,7 +51,7 @@ def sample_points(model: Model, labels: np.ndarray | None) -> Points:
     ]
     if "sample_stated_sex" in model:
         colourings.append(by_label(_SEX, model["sample_stated_sex"], "not stated", ["male", "female"]))
-    return Points(samples_from(model.arrays).names.tolist(), colourings, notable=finding != "")
+    return Points(model.sample_names.tolist(), colourings, notable=finding != "")
 
 
 def scores_figure(model: Model, points: Points, array: str, title: str) -> Figure:
@@ -108,10 +108,10 @@ def sex_figure(model: Model, points: Points) -> Figure | None:
 def pair_figures(model: Model) -> dict[str, Figure]:
     """Return the pairs by their shared segments, and by their kinship, as far as those are known."""
     shown = _thinned(model.relationships)
-    pairs, samples = pairs_from(model.arrays).take(shown), samples_from(model.arrays)
+    pairs = pairs_from(model.arrays).take(shown)
     labels = {name: f"{name} degree" if name in _PAIR_TYPES[3:] else name for name in _PAIR_TYPES}
     types = np.array([labels.get(name, "") for name in model.relationships[shown]], dtype=object)
-    names = map(" and ".join, samples.names[pairs.index].tolist())
+    names = map(" and ".join, model.sample_names[pairs.index].tolist())
     points = Points(list(names), [by_label("type", types, "more distant", list(labels.values()))])
 
     def cloud(columns: dict[str, np.ndarray]) -> Cloud | None:
