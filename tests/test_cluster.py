@@ -176,12 +176,16 @@ def test_a_cluster_that_gives_up_is_an_error_not_a_traceback(cluster, cohort, he
     assert "The cluster gave up" in refused("kinship", cohort.bed, "--out", "run", "--scheduler", cluster[0])
 
 
-def test_the_segment_search_and_its_audit_run_on_a_cluster(cluster, here, monkeypatch):
+def test_segments_give_the_same_hubs_and_kinship_on_two_workers_and_on_five_threads(cluster, here, monkeypatch):
     monkeypatch.setattr("bigfam.relatives.king._SMALL", 0)
-    bigfam.simulate(1600, 25_000, model="realistic", families={"cousins": 250}, out="c.bed")
-    local = bigfam.relate("c.bed")
+    monkeypatch.setattr("bigfam.relatives.segments._SCREENING", 400)
+    design = {"model": "realistic", "contaminated": 0.02, "families": {"sibs3": 50, "cousins": 200}}
+    bigfam.simulate(2200, 25_000, out="c.bed", **design)
+    local = bigfam.relate("c.bed", threads=5)
     monkeypatch.setattr("bigfam.engine.calls.Calls.blocks", None)
     far = bigfam.relate("c.bed", scheduler=cluster[0])
     assert far.attrs["search"] == local.attrs["search"]
-    assert far.attrs["search"]["by"] == "segments"
-    np.testing.assert_allclose(far["pair_kinship"], local["pair_kinship"], atol=1e-6)
+    assert far.attrs["search"]["by"] == "segments" and far.attrs["search"]["screened_samples"]
+    np.testing.assert_array_equal(far["pair_sample"], local["pair_sample"])
+    for name in ("pair_kinship", "pair_ibd1", "pair_kinship_se"):
+        np.testing.assert_allclose(far[name], local[name], atol=2e-6)

@@ -191,11 +191,11 @@ def test_a_full_disk_leaves_earlier_results_whole(cohort, here, largest_file):
 
 @pytest.mark.slow
 @needs_posix
-@pytest.mark.parametrize("signal_name", ["SIGINT", "SIGKILL"])
-def test_a_stopped_run_resumes(here, signal_name):
+@pytest.mark.parametrize(("signal_name", "threads"), [("SIGINT", "1"), ("SIGINT", "2"), ("SIGKILL", "2")])
+def test_a_stopped_run_resumes(here, signal_name, threads):
     stop = getattr(signal, signal_name)
-    bigfam.simulate(600, 8000, families={"sibs2": 30}, model="fast", out="c.bed")
-    words = ["pca", "c.bed", "--out", "run", "--solver", "randomized", "-k", "4"]
+    bigfam.simulate(400, 8000, families={"sibs2": 30}, model="fast", out="c.bed")
+    words = ["pca", "c.bed", "--out", "run", "--solver", "randomized", "-k", "4", "--threads", threads]
     ok(*words, "--no-report")
     before, scores = contents("."), written_scores("run")
     child = subprocess.Popen(
@@ -211,7 +211,7 @@ def test_a_stopped_run_resumes(here, signal_name):
     assert "Traceback" not in child.communicate()[1]
     assert child.returncode == (130 if stop == signal.SIGINT else -9)
     assert contents(".") == before
-    assert "came from checkpoints" in ok(*words, "--no-prune").out
+    assert "came from checkpoints" in ok(*words, "--no-prune", "--no-report").out
     np.testing.assert_allclose(written_scores("run"), scores, atol=1e-7)
     assert not Path("run.work").exists()
 

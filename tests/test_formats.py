@@ -1,5 +1,6 @@
 """Every input format, against independent readers."""
 
+import functools
 import gzip
 import shutil
 
@@ -188,6 +189,14 @@ def test_a_missing_extra_names_its_install_command(here, monkeypatch):
     assert "pip install '.[pgen]'" in refused("pca", "c.pgen", "--out", "x")
 
 
+@functools.lru_cache(1000)
+def _cell_by_hand(keys, cell):
+    values = dict(zip(keys.split(":"), cell.split(":"), strict=False))
+    alleles = values.get("GT", ".").replace("|", "/").strip("/").split("/")
+    called = "." not in alleles and len(alleles) < 3 and values.get("DP") != "0"
+    return sum(allele != "0" for allele in alleles) * 2 / len(alleles) if called else np.nan
+
+
 def _vcf_by_hand(path):
     """Apply the documented rules to a VCF's text."""
     text = gzip.open(path, "rt").read() if path.suffix == ".gz" else path.read_text()  # noqa: SIM115
@@ -195,13 +204,8 @@ def _vcf_by_hand(path):
     for fields in (line.split("\t") for line in text.splitlines() if line and not line.startswith("#")):
         if len(fields) < 10:
             continue
-        keys, row = fields[8].split(":"), []
-        for cell in fields[9:]:
-            values = dict(zip(keys, cell.split(":"), strict=False))
-            alleles = values.get("GT", ".").replace("|", "/").strip("/").split("/")
-            called = "." not in alleles and len(alleles) < 3 and values.get("DP") != "0"
-            row.append(sum(allele != "0" for allele in alleles) * 2 / len(alleles) if called else np.nan)
-        rows.append(row if {"GT", "DS", "GP"} & set(keys) else [None] * len(row))
+        row = [_cell_by_hand(fields[8], cell) for cell in fields[9:]]
+        rows.append(row if {"GT", "DS", "GP"} & set(fields[8].split(":")) else [None] * len(row))
     return np.array(rows, dtype=float) if any(cell is not None for row in rows for cell in row) else None
 
 

@@ -139,8 +139,8 @@ def test_a_chain_of_ten_thousand():
 
 @pytest.mark.slow
 def test_nothing_overflows_past_46341_samples(monkeypatch):
-    """The twins are put last, and only the last row of tiles is searched."""
-    monkeypatch.setattr(king, "triangle", lambda n, *others: [t for t in triangle(n, *others) if t[0].stop == n])
+    """The twins are put last, and only the last 100 rows of the triangle are searched."""
+    monkeypatch.setattr(king, "triangle", lambda n, size, _: triangle(n, size, first_new=n - 100))
     ds = bigfam.simulate(47_000, 1024, n_populations=2, fst=0.2, families={"twins": 20}, model="fast")
     ds = ds.isel(samples=np.argsort(ds["sample_true_family"].values, kind="stable"))
     pairs = bigfam.kinship(ds, min_kinship=0.3)

@@ -37,14 +37,14 @@ def test_new_samples_are_not_shrunk(families, method, solver, here):
     fit = bigfam.pca(ds, remove="new.txt", method=method, solver=solver, relatives="fid")
     assert fit.attrs["n_fitted"] == 1000
 
-    def reached(new, **options):
-        scores = bigfam.project(fit, new, **options)["sample_score"].values
-        return reach(fit["sample_score"].values[~out], labels[~out], scores[out], labels[out])
+    def reached(placed):
+        return reach(fit["sample_score"].values[~out], labels[~out], placed["sample_score"].values[out], labels[out])
 
-    assert reached(ds, correction=False).max() < 0.6
-    np.testing.assert_allclose(reached(ds), 1, atol=0.1)
-    np.testing.assert_allclose(reached(ds.isel(variants=slice(None, None, 2))), 1, atol=0.1)
-    assert bigfam.project(fit, ds)["component_corrected"].values.tolist() == [True] * 4 + [False] * 6
+    corrected = bigfam.project(fit, ds)
+    assert reached(bigfam.project(fit, ds, correction=False)).max() < 0.6
+    np.testing.assert_allclose(reached(corrected), 1, atol=0.1)
+    np.testing.assert_allclose(reached(bigfam.project(fit, ds.isel(variants=slice(None, None, 2)))), 1, atol=0.1)
+    assert corrected["component_corrected"].values.tolist() == [True] * 4 + [False] * 6
 
 
 def test_the_correction_is_lee_zou_and_wrights_without_ld():

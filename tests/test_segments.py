@@ -134,17 +134,6 @@ def test_a_sample_that_passes_with_everyone_is_screened_and_keeps_its_relatives(
     assert (kept.tolist(), hubs.tolist()) == (family.tolist(), [99])
 
 
-def test_threads_change_no_hub_and_no_kinship(tmp_path):
-    design = {"model": "realistic", "contaminated": 0.02, "families": {"sibs3": 50, "cousins": 200}}
-    bigfam.simulate(2200, 25_000, out=tmp_path / "c.bed", **design)
-    one, more = (bigfam.relate(tmp_path / "c.bed", threads=threads) for threads in (1, 5))
-    assert one.attrs["search"]["by"] == "segments"
-    assert one.attrs["search"] == more.attrs["search"]
-    np.testing.assert_array_equal(one["pair_sample"], more["pair_sample"])
-    for name in ("pair_kinship", "pair_ibd1", "pair_kinship_se"):
-        np.testing.assert_allclose(one[name], more[name], atol=2e-6)
-
-
 def test_the_standard_error_is_that_of_the_true_kinship(biobank, relate_biobank):
     ds, found = biobank[1], relate_biobank(0.0442)
     true = dict(

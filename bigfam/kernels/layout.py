@@ -66,4 +66,4 @@ def pack(copies: np.ndarray) -> np.ndarray:
 
 def unpack(packed: np.ndarray, n_samples: int) -> np.ndarray:
     """Undo `pack`: return int8 counts of shape (variants, n_samples)."""
-    return _BYTE_COPIES.take(packed, axis=0).reshape(len(packed), 4 * packed.shape[1])[:, :n_samples]
+    return _BYTE_COPIES[packed].reshape(len(packed), 4 * packed.shape[1])[:, :n_samples]

@@ -13,6 +13,8 @@ from bigfam.cohort import Cohort, RealValues, Source, read_rows
 from bigfam.kernels.layout import BLOCK, row_bytes, unpack
 
 _ALLELES = np.array([[0, 0], [0, 1], [1, 1], [-1, -1]], dtype=np.int8)
+# The four calls of each packed byte.
+_BYTE_CALLS = _ALLELES[unpack(np.arange(256, dtype=np.uint8)[:, None], 4)]
 _CHUNK_SAMPLES = 8192
 _CHUNK_CALLS = 2**24
 
@@ -33,9 +35,10 @@ class PackedGenotypes:
         rows, samples = (np.array(range(self.shape[axis])[key[axis]], dtype=np.int64) for axis in (0, 1))
         start = int(samples.min()) // 4 if samples.size else 0
         stop = row_bytes(int(samples.max(initial=0)) + 1)
-        copies = unpack(read_rows(self.source, rows.reshape(-1), start, stop), 4 * (stop - start))
-        chosen = copies.take(samples.reshape(-1) - 4 * start, axis=1).reshape(rows.shape + samples.shape)
-        return _ALLELES.take(chosen, axis=0)[..., key[2]]
+        packed = read_rows(self.source, rows.reshape(-1), start, stop)
+        calls = _BYTE_CALLS.take(packed, axis=0).reshape(rows.size, 4 * (stop - start), 2)
+        chosen = calls.take(samples.reshape(-1) - 4 * start, axis=1)
+        return chosen.reshape(*rows.shape, *samples.shape, 2)[..., key[2]]
 
 
 # Any change to a Dask array changes its name. An array whose name is listed here is therefore
