@@ -93,6 +93,13 @@ def test_a_group_of_too_few_families_is_passed_over(here):
     assert np.isnan(fit["sample_within_score"][:, 0]).values.tolist() == [False] * 60 + [True] * 4
 
 
+def test_k_auto_says_where_its_number_comes_from(here):
+    with pytest.warns(bigfam.BigfamWarning, match="the 12 components that -k auto starts with .*'few' \\(4\\)"):
+        bigfam.pca(
+            write_bed("c.bed", G[:, :64]), n_components="auto", relatives="none", within=["a"] * 60 + ["few"] * 4
+        )
+
+
 def test_no_name_becomes_an_unsafe_path_or_another_groups():
     names = ["..", "/etc/x", "a\\b", "a_b", "A_B_2", "Yorùbá", "漢", "x" * 300, "a.model.zarr", "*"]
     words = ["group", "etc_x", "a_b", "a_b_2", "A_B_2_2", "Yoruba", "group_2", "x" * 40, "a_model_zarr", "group_3"]

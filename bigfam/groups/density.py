@@ -12,6 +12,7 @@ from bigfam.groups.space import Points
 # A group may be several populations, or a cline. No one way to cut it is right, so its density is the mean of three,
 # with up to these numbers of pieces, and one for every so many samples.
 _CUTS, _PIECE = (1, 3, 8), 30
+_CACHED_SAMPLES = 4096
 _TAILS = 20  # the degrees of freedom of Student's t
 _CORE = 4
 _SCATTERED = 4  # times the usual variance
@@ -84,11 +85,18 @@ class Pieces:
 
 def _distances(points: Points, means: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the squared Mahalanobis distances (samples, pieces), and the logarithms of the determinants."""
-    found = np.empty((2, len(points.values), len(means)))
-    for at, (mean, lengths, axes) in enumerate(zip(means, *np.linalg.eigh(covariances), strict=True)):
-        variances = lengths + points.added[:, None]
-        found[:, :, at] = (((points.values - mean) @ axes) ** 2 / variances).sum(axis=1), np.log(variances).sum(axis=1)
-    return found[0], found[1]
+    squared, volumes = np.empty((2, len(means), len(points.values)))
+    lengths, axes = np.linalg.eigh(covariances)
+    for first in range(0, len(points.values), _CACHED_SAMPLES):
+        part = slice(first, first + _CACHED_SAMPLES)
+        values = np.ascontiguousarray(points.values[part].T)
+        # Samples with the same call rate have the same noise.
+        levels, level = np.unique(points.added[part], return_inverse=True)
+        for at, mean in enumerate(means):
+            turned = axes[at].T @ (values - mean[:, None])
+            squared[at, part] = (turned**2 / (lengths[at, :, None] + points.added[part])).sum(axis=0)
+            volumes[at, part] = np.log(lengths[at, :, None] + levels).sum(axis=0)[level]
+    return squared.T, volumes.T
 
 
 @dataclass(frozen=True)

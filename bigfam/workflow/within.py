@@ -80,14 +80,17 @@ def read_groups(source: OpenCohort, options: Within, fitting: Fitting) -> list[G
     names = sorted(filter(None, names))
     groups = [Group(name, members[name], suffix) for name, suffix in zip(names, group_suffixes(names), strict=True)]
     small = [f"{group.name!r} ({len(group.members)})" for group in groups if not is_large_enough(group, fitting)]
+    components = f"{fitting.n_components} components"
+    if fitting.auto_components:
+        components = f"the {components} that -k auto starts with"
     if len(small) == len(groups):
         raise BigfamError(
-            f"{options.origin}: no group has more than {fitting.n_components} of the samples, as that many components "
+            f"{options.origin}: no group has more than {fitting.n_components} of the samples, as {components} "
             "need. Lower -k, or check that the column holds groups."
         )
     if small:
         monitor.warn(
-            f"Groups too small for {fitting.n_components} components were passed over: {first_few(small, _NAMED)}. "
+            f"Groups too small for {components} were passed over: {first_few(small, _NAMED)}. "
             "Lower -k, or join them to others."
         )
     return groups
