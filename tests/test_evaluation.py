@@ -90,9 +90,11 @@ def test_compare_takes_labels_by_id_and_leaves_out_those_that_mean_none(here):
     by_id = pd.Series(labels, ids).sample(frac=1, random_state=0)
     by_id.to_csv("labels.tsv", sep="\t", header=False)
     in_order = pd.Series(np.where(labels == "NA", None, labels), np.arange(60) * 2)
-    for given in ("labels.tsv", by_id, by_id.rename(int), dict(by_id), in_order, labels.tolist()):
+    for given in ("labels.tsv", by_id, by_id.rename(int), by_id.to_frame(), dict(by_id), in_order, labels[:, None]):
         found = bigfam.compare(ds, labels=given, n_components=1, relatives="none")
         assert found["swiss"]["naive"] == pytest.approx(expected, rel=1e-3)
+    with pytest.raises(bigfam.BigfamError, match="none of the samples a label"):
+        bigfam.compare(ds, labels=["NA"] * 60)
 
 
 def test_the_script_that_reproduces_the_paper(tmp_path, monkeypatch):

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigfam.cohort import Samples, text_array
 from bigfam.engine.session import Session
+from bigfam.errors import BigfamError
 from bigfam.io.outputs import Output
 from bigfam.io.tables.group_labels import group_labels
 from bigfam.options import Filters, Fitting, Grouping, Relatedness
@@ -28,13 +29,19 @@ class CompareResult:
     summary: dict[str, Any]
 
 
-def _is_series_without_ids(labels: Any, samples: Samples) -> bool:
-    """Such a Series is taken in its order. Row numbers can equal some numeric IDs by chance."""
-    if not hasattr(labels, "iloc"):
-        return False
+def _is_indexed_by_id(series: Any, samples: Samples) -> bool:
+    """Row numbers can equal some numeric IDs by chance."""
     ids = set(samples.iid)
-    is_id = [name in ids for name in text_array(labels.index)]
-    return not (all(is_id) if labels.index.dtype.kind in "iu" else any(is_id))
+    is_id = [name in ids for name in text_array(series.index)]
+    return all(is_id) if series.index.dtype.kind in "iu" else any(is_id)
+
+
+def _as_pca_takes(labels: Any, samples: Samples) -> Any:
+    """`compare` also takes a table of one column, and a Series without IDs in its order."""
+    is_pandas = hasattr(labels, "iloc")
+    if np.shape(labels)[1:] == (1,):
+        labels = labels.iloc[:, 0] if is_pandas else np.ravel(labels)
+    return labels.to_numpy() if is_pandas and not _is_indexed_by_id(labels, samples) else labels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,12 +56,13 @@ class CompareJob(CohortJob):
 
     def _populations(self, source: Source) -> np.ndarray | None:
         """Return each sample's population, or ""."""
-        grouping, everyone = self.grouping, source.everyone
-        if grouping.labels is None:
+        if self.grouping.labels is None:
             return None
-        if _is_series_without_ids(grouping.labels, everyone):
-            grouping = replace(grouping, labels=grouping.labels.to_numpy())
-        return group_labels(grouping, everyone, source.session.monitor)
+        grouping = replace(self.grouping, labels=_as_pca_takes(self.grouping.labels, source.everyone))
+        populations = group_labels(grouping, source.everyone, source.session.monitor)
+        if not any(populations[source.kept]):
+            raise BigfamError(f"{grouping.origin} gives none of the samples a label. Correct it, or leave it out.")
+        return populations
 
     def run(self, session: Session) -> CompareResult:
         source = open_source(session, self.genotypes, self.filters)
