@@ -13,7 +13,9 @@ from scipy.optimize import minimize
 from sklearn.ensemble import RandomForestClassifier
 
 import bigfam
+from bigfam.groups import density
 from bigfam.groups.mixture import Mixture
+from bigfam.groups.space import Points
 
 P, REFERENCE = 3000, 400
 NAMES = np.array(["east", "east 2", "north", "west"])
@@ -99,6 +101,22 @@ def test_mixtures_follow_the_truth(world):
     assert not found.attrs["warnings"] and mixture.min() >= 0
     np.testing.assert_allclose(mixture.sum(axis=1), 1)
     assert np.sqrt(((mixture - shares[:, [0, 2, 3]]) ** 2).mean()) < 0.05
+
+
+def test_distances_in_stretches_are_those_of_each_sample_alone(monkeypatch):
+    monkeypatch.setattr(density, "_CACHED_SAMPLES", 4)
+    rng = np.random.default_rng(0)
+    points, means, roots = (
+        Points(rng.normal(size=(10, 3)), rng.choice([0, 0.5, 2], 10)),
+        np.eye(3)[:2],
+        rng.random((2, 3, 3)),
+    )
+    squared, volumes = density._distances(points, means, roots @ roots.mT)
+    for sample, piece in np.ndindex(10, 2):
+        covariance = roots[piece] @ roots[piece].T + points.added[sample] * np.eye(3)
+        apart = points.values[sample] - means[piece]
+        assert squared[sample, piece] == pytest.approx(apart @ np.linalg.solve(covariance, apart))
+        assert volumes[sample, piece] == pytest.approx(np.linalg.slogdet(covariance)[1])
 
 
 def test_shares_are_those_of_a_general_optimiser():

@@ -108,11 +108,9 @@ def test_every_instruction_set_gives_the_same_bits(tmp_path, cpu, flags):
         pytest.skip("this processor lacks the instructions")
     if DECISIVE and features & DECISIVE == target.FEATURES & DECISIVE:
         pytest.skip("these are the instructions that this processor takes anyway")
-    script, environment = (
-        Path(__file__).with_name("kernel_outputs.py"),
-        {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": flags},
-    )
-    subprocess.run([sys.executable, script, tmp_path / "twin.npz"], env=os.environ | environment, check=True)
+    script = Path(__file__).with_name("kernel_outputs.py")
+    environment = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": flags}
+    subprocess.run([sys.executable, script, tmp_path / "twin.npz"], env=environment, check=True)
     own, twin = runpy.run_path(script)["out"], dict(np.load(tmp_path / "twin.npz"))
     assert str(twin.pop("features")) == flags
     assert 0 < len(twin["survivors"]) < 1000
