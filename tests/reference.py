@@ -33,15 +33,14 @@ def own_frequencies(g, components, training):
     return mu, total
 
 
-def pcrelate_kinship(g, components, training):
-    mu, total = own_frequencies(g, components, training)
+def pcrelate_kinship(g, mu, total):
     return total(g - 2 * mu) / (4 * total(np.sqrt(np.abs(mu * (1 - mu)))))
 
 
 def pcrelate(g, components, training):
     """Return (samples, samples) kinship, k0 and k2, and each sample's f."""
     mu, total = own_frequencies(g, components, training)
-    v, kinship = np.abs(mu * (1 - mu)), pcrelate_kinship(g, components, training)
+    v, kinship = np.abs(mu * (1 - mu)), pcrelate_kinship(g, mu, total)
     f = 2 * kinship.diagonal() - 1
     k2 = total(np.select([g == 0, g == 2], [mu, 1 - mu]) - v) / total(v) - np.outer(f, f)
     opposite, expected = total(1.0 * (g == 0), 1.0 * (g == 2)), total(mu**2, (1 - mu) ** 2)

@@ -42,7 +42,8 @@ def test_the_screen_leaves_every_pair_that_the_definition_accepts(missing):
     scores = bigfam.pca(ds, n_components=2, relatives="fid", **EVERYTHING)["sample_score"].values
     training = ds["sample_true_family"].values == 0
     screened = bigfam.relate(ds, scores=scores, training=training, **EVERYTHING)
-    accepted = np.tril(reference.pcrelate_kinship(copies(ds), scores, training) >= 0.0442, -1)
+    g = copies(ds)
+    accepted = np.tril(reference.pcrelate_kinship(g, *reference.own_frequencies(g, scores, training)) >= 0.0442, -1)
     assert related(screened) == set(map(tuple, np.argwhere(accepted).tolist()))
     assert (screened["pair_kinship"] < 0.055).sum() > 10
     assert screened.attrs["search"]["measured_pairs"] < 5000

@@ -187,5 +187,6 @@ def test_segments_give_the_same_hubs_and_kinship_on_two_workers_and_on_five_thre
     assert far.attrs["search"] == local.attrs["search"]
     assert far.attrs["search"]["by"] == "segments" and far.attrs["search"]["screened_samples"]
     np.testing.assert_array_equal(far["pair_sample"], local["pair_sample"])
-    for name in ("pair_kinship", "pair_ibd1", "pair_kinship_se"):
+    np.testing.assert_allclose(far["pair_kinship"], local["pair_kinship"], atol=1e-6)
+    for name in ("pair_ibd1", "pair_kinship_se"):
         np.testing.assert_allclose(far[name], local[name], atol=2e-6)

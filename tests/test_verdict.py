@@ -80,6 +80,7 @@ def test_contaminated_samples_are_nobodys_parents():
     assert bigfam.relate(dataset(g)).sizes["pairs"] == 0
 
 
+@pytest.mark.slow
 def test_what_passes_for_segments_between_contaminated_samples_is_no_kinship():
     cohort = bigfam.simulate(300, 40_000, model="realistic", contaminated=0.5, admixed=0.45, diverse=True)
     assert bigfam.relate(cohort).sizes["pairs"] == 0

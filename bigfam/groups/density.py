@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
+from bigfam.engine.runner import strips
 from bigfam.groups.space import Points
 
 # A group may be several populations, or a cline. No one way to cut it is right, so its density is the mean of three,
@@ -87,8 +88,7 @@ def _distances(points: Points, means: np.ndarray, covariances: np.ndarray) -> tu
     """Return the squared Mahalanobis distances (samples, pieces), and the logarithms of the determinants."""
     squared, volumes = np.empty((2, len(means), len(points.values)))
     lengths, axes = np.linalg.eigh(covariances)
-    for first in range(0, len(points.values), _CACHED_SAMPLES):
-        part = slice(first, first + _CACHED_SAMPLES)
+    for part in strips(0, len(points.values), _CACHED_SAMPLES):
         values = np.ascontiguousarray(points.values[part].T)
         # Samples with the same call rate have the same noise.
         levels, level = np.unique(points.added[part], return_inverse=True)
