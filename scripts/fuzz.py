@@ -5,7 +5,7 @@ Usage: fuzz.py CASES [FORMAT...]
 Each damaged file is read by bigfam's own decoder and then by the format's library (htslib or bgen). The outcomes are:
 
 - refused: bigfam gave an error message.
-- equal: both gave the same calls. A pgen has only one decoder, so it is equal whenever it is read.
+- equal: both gave the same calls.
 - lenient: bigfam read a file that the library refuses.
 - DIFFERENT or CRASHED: a fault. The exit status is then 1.
 
@@ -31,7 +31,7 @@ from bigfam.engine.session import Session, open_session
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.decoding.inputs import VariantRows
 from bigfam.io.genotypes.decoding.variant_request import VariantRequest
-from bigfam.io.genotypes.formats import bcf, bgen_records, vcf_text
+from bigfam.io.genotypes.formats import bcf, bgen_records, pgen_index, vcf_text
 from bigfam.io.tables.variant_lists import Regions
 from bigfam.kernels import records
 from bigfam.options import Resources
@@ -39,7 +39,7 @@ from bigfam.utils.progress import Monitor
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from helpers import random_calls, write_vcf
-from writers import recode, write_pgen
+from writers import calls_of_every_pgen_form, recode, write_pgen
 
 N_SAMPLES = 9
 # `project` takes other paths through the decoders: it reads single alleles, and positions inside reference blocks.
@@ -55,7 +55,10 @@ def valid_file(kind: str) -> tuple[bytes, int]:
     """
     allele_counts, rng = random_calls(0, 8, N_SAMPLES, missing=0.1), np.random.default_rng(0)
     if kind == "pgen":
-        return write_pgen("c.pgen", np.where(rng.random(allele_counts.shape) < 0.2, 0.5, allele_counts)).read_bytes(), 3
+        return write_pgen("c.pgen", calls_of_every_pgen_form(300)).read_bytes(), 3
+    if kind == "dosages.pgen":
+        dosages = np.where(rng.random(allele_counts.shape) < 0.2, 0.5, allele_counts)
+        return write_pgen(f"c.{kind}", dosages).read_bytes(), 3
     if kind == "bgen":
         with bgen.BgenWriter(Path("c.bgen"), N_SAMPLES, list(map(str, range(N_SAMPLES))), compression=None) as writer:
             for index, bits in enumerate([8, 16, 8, 5]):
@@ -130,7 +133,8 @@ def run_cases(kind: str, seeds: range) -> None:
                 for decoder in (vcf_text.TextDecoder, bcf.BcfDecoder):
                     stack.enter_context(mock.patch.object(decoder, "read_plain", decode_nothing))
                 stack.enter_context(mock.patch.object(bgen_records.BgenDecoder, "_decompressed_block", lambda *_: None))
-                library_calls = bigfam_calls and (bigfam_calls if kind == "pgen" else read_calls(session, path))
+                stack.enter_context(mock.patch.object(pgen_index.HardCallReader, "read", lambda *_: None))
+                library_calls = bigfam_calls and read_calls(session, path)
             print(outcome_name(bigfam_calls, library_calls))
 
 
@@ -157,6 +161,5 @@ if __name__ == "__main__":
     if sys.argv[1] == "--run":
         run_cases(sys.argv[2], range(int(sys.argv[3]), int(sys.argv[4])))
     else:
-        sys.exit(
-            not all([supervise(kind, int(sys.argv[1])) for kind in sys.argv[2:] or ["vcf", "bcf", "bgen", "pgen"]])
-        )
+        kinds = sys.argv[2:] or ["vcf", "bcf", "bgen", "pgen", "dosages.pgen"]
+        sys.exit(not all([supervise(kind, int(sys.argv[1])) for kind in kinds]))

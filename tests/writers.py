@@ -4,6 +4,7 @@
 the defaults of `helpers.describe`, under the names that bed-reader gives them (`iid`, `sid`, `chromosome`, ...).
 """
 
+from itertools import combinations
 from pathlib import Path
 
 import bgen
@@ -45,6 +46,20 @@ def write_pgen(path, calls, **labels):
     )
     path.with_suffix(".pvar").write_text("\n".join(["##made=here", "#CHROM\tPOS\tID\tREF\tALT", *pvar_lines]))
     return path
+
+
+def calls_of_every_pgen_form(n_samples):
+    """Return calls that pgenlib stores in each form of record: plain, one bit, LD-compressed and sparse."""
+    rng, rows = np.random.default_rng(n_samples), []
+    values = np.array([0, 1, 2, np.nan])
+
+    def with_exceptions(row):
+        return np.where(rng.random(n_samples) < 0.02, rng.choice(values, n_samples), row)
+
+    for usual in [[0], [2], [3], *combinations(range(4), 2), range(4)]:
+        row = with_exceptions(rng.choice(values[list(usual)], n_samples))
+        rows += [row, with_exceptions(row), with_exceptions(2 - row), row]
+    return np.array(rows)
 
 
 def write_bgen(path, calls, index=False, **labels):

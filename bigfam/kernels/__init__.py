@@ -10,6 +10,7 @@ Data layouts
     planes        the transposed layout, with one bit string per sample, for work on pairs of samples
 
 Reading genotypes
+    pgen          calls from the records of a pgen file
     records       calls from the text of VCF lines and from BGEN probabilities
     bgen_walk     the IDs, alleles and file offsets of the variants in a BGEN file
     packing       alleles or dosages to allele counts, and allele counts to packed calls

@@ -10,16 +10,18 @@ from unittest import mock
 
 import bgen
 import numpy as np
+import pgenlib
 import pytest
 from helpers import copies, random_calls, refused, write_vcf
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from writers import WRITERS, recode
+from writers import WRITERS, calls_of_every_pgen_form, recode, write_pgen
 
 import bigfam
 from bigfam.engine.session import open_session
 from bigfam.io.genotypes.decoding import calling
-from bigfam.io.genotypes.formats import bcf, bgen_records, vcf_text
+from bigfam.io.genotypes.formats import bcf, bgen_records, pgen, vcf_text
+from bigfam.io.genotypes.formats.pgen_index import HardCallReader, PgenIndex
 from bigfam.kernels import layout, packing
 from bigfam.kernels.select import Selector
 from bigfam.options import Resources
@@ -174,6 +176,28 @@ def test_blank_lines_in_a_vcf_are_skipped_and_malformed_lines_are_refused(here):
     ):
         Path("c.vcf").write_text(content)
         assert cause in refused("convert", "c.vcf", "--out", "c.zarr")
+
+
+@pytest.mark.parametrize("n_samples", [255, 256, 257, 5002, 65_535, 65_536])
+def test_the_pgen_kernel_decodes_every_form_of_record(n_samples, here):
+    """The bytes of a sample's index in a record change at 256 and 65,536 samples."""
+    calls = calls_of_every_pgen_form(n_samples)
+    path = write_pgen("c.pgen", calls)
+    index = PgenIndex(path, len(calls), path.read_bytes()[11])
+    assert set(index.read_group(0)[:, 0]) == {0, 1, 2, 3, 4, 6, 7}
+    for rows in np.arange(len(calls)), np.arange(2, len(calls), 3), np.array([37, 37, 38]):  # some lack their bases
+        with open(path, "rb") as file:
+            packed = HardCallReader(index, rows, n_samples).read(file.fileno(), rows)
+        np.testing.assert_array_equal(packed, layout.pack(np.nan_to_num(calls[rows], nan=-1).astype(int)))
+
+
+def test_the_pgen_kernel_reads_phased_records_in_two_groups_of_the_index(here):
+    alleles = np.random.default_rng(0).integers(2, size=(2**16 + 50, 5, 2), dtype=np.int32)
+    write_pgen("c.pgen", alleles.sum(axis=2))
+    with pgenlib.PgenWriter(b"c.pgen", 5, len(alleles), nonref_flags=False, hardcall_phase_present=True) as writer:
+        writer.append_alleles_batch(alleles.reshape(-1, 10), all_phased=True)
+    with mock.patch.object(pgen._PgenDecoder, "_decode_with_pgenlib", side_effect=AssertionError):
+        np.testing.assert_array_equal(copies(bigfam.open_genotypes("c.pgen")), alleles.sum(axis=2))
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """The genotype file formats. Each has a function that opens a file as an input (see `decoding.inputs`).
 
 - `detection`: recognises a file by its first bytes, and opens it. A new format is added to its table.
-- `bed`, `pgen`: the formats of PLINK 1 and PLINK 2.
+- `bed`, `pgen`: the formats of PLINK 1 and PLINK 2. `pgen_index` finds a pgen file's records.
 - `bgen`: a BGEN file's header, samples and list of variants. `bgen_records` decodes the probabilities.
 - `vcf`: opens a VCF or BCF, with `vcf_header`, `bgzf` (reading ranges of bytes) and `tabix` (.tbi and .csi indexes).
 - `vcf_records`: the decoding loop for VCF and BCF. `vcf_text` and `bcf` parse the records of each, and `htslib` decodes

@@ -1,7 +1,8 @@
 """Read PLINK 2 files: .pgen with .pvar and .psam.
 
-pgenlib decodes the variant records. This module itself reads the start of the header (PGEN specification, "Header"), to
-check the file and to learn whether it can hold dosages:
+A kernel decodes the records that hold only hard calls (`pgen_index.py`), which lets other threads run meanwhile.
+pgenlib decodes dosages, single alternates of multi-allelic variants and files of fixed-width records, and reports what
+is wrong with an invalid record. This module reads the start of the header (PGEN specification, "Header"):
 
     bytes 0-1    the magic number
     byte 2       the storage mode
@@ -27,6 +28,7 @@ from bigfam.io import byte_matrix
 from bigfam.io.genotypes.decoding import calling, inputs
 from bigfam.io.genotypes.decoding.inputs import EncodedInput, InPlaceInput, Part, VariantRows
 from bigfam.io.genotypes.decoding.variant_request import VariantPicker
+from bigfam.io.genotypes.formats.pgen_index import HEAD_BYTES, HardCallReader, PgenIndex
 from bigfam.io.tables import plink
 from bigfam.io.tables.sources import import_extra
 from bigfam.kernels.layout import row_bytes
@@ -34,7 +36,6 @@ from bigfam.kernels.packing import pack_rows
 from bigfam.kernels.select import Selector, is_increasing
 
 _MAGIC = b"\x6c\x1b"
-_HEAD_BYTES = 12
 _MODE_BYTE = 2
 _N_VARIANTS_BYTES = slice(3, 7)
 _FORMAT_BYTE = 11
@@ -46,8 +47,8 @@ _STANDARD_MODES = (0x10, 0x11)  # records of varying length, with their index in
 _EXTERNAL_INDEX_MODES = (0x20, 0x21)  # the same, with the index in a .pgen.pgi
 _PGI_MODES = (0x30, 0x31)  # the .pgen.pgi itself
 
-# The index lists the variants in groups of this many (specification, "Variant block offsets").
-_INDEX_GROUP_VARIANTS = 2**16
+# A batch of packed calls has this many times the variants of a batch of one-byte values, and so the same size.
+_CALLS_PER_BYTE = 4
 # Bytes that a task needs for each variant of the whole file. Chosen by judgement, to cover the arrays that pgenlib
 # and `_PgenDecoder.open_reader` hold, such as each record's offset, type and number of alleles.
 _TASK_BYTES_PER_VARIANT = 26
@@ -70,6 +71,8 @@ class _PgenDecoder:
         Whether the header rules out dosages, so that the calls can be read directly, which is faster.
     hard_call_threshold
         The largest distance from 0, 1 or 2 at which a dosage is rounded to a call. Any other dosage is missing.
+    index
+        Where the records are, or None if they have a fixed width.
     """
 
     stamp: byte_matrix.Stamp
@@ -79,6 +82,7 @@ class _PgenDecoder:
     n_variants: int
     hard_calls_only: bool
     hard_call_threshold: float
+    index: PgenIndex | None
 
     @contextmanager
     def open_reader(self, address: VariantRows | None = None, samples: np.ndarray | None = None) -> Iterator[Any]:
@@ -111,6 +115,29 @@ class _PgenDecoder:
         `graph_values` is unused; only the decoder of an xarray Dataset needs it.
         """
         byte_matrix.check_unchanged(self.stamp)
+        n_decoded = 0
+        for batch in self._decode_hard_calls(address, samples):
+            n_decoded += len(batch.rows)
+            yield batch
+        if n_decoded < len(address.rows):
+            yield from self._decode_with_pgenlib(address.take(slice(n_decoded, None)), picker, samples)
+
+    def _decode_hard_calls(self, address: VariantRows, samples: np.ndarray | None) -> Iterator[VariantRows]:
+        """Yield the packed calls of the variants in `address`, up to the first batch that needs pgenlib."""
+        if self.index is None:
+            return
+        reader = HardCallReader(self.index, address.rows, self.n_samples)
+        selector = None if samples is None else Selector(samples)
+        with byte_matrix.open_input(self.stamp[0]) as file:
+            for batch in address.batches(_CALLS_PER_BYTE * inputs.variants_per_batch(self.n_samples)):
+                if batch.counted_alleles.any() or (packed := reader.read(file.fileno(), batch.rows)) is None:
+                    return
+                yield batch._replace(data=selector.select(packed) if selector else packed)
+
+    def _decode_with_pgenlib(
+        self, address: VariantRows, picker: VariantPicker, samples: np.ndarray | None
+    ) -> Iterator[VariantRows]:
+        """Yield the packed calls of the variants in `address`, from records of any type."""
         # pgenlib can select samples only in file order. For any other order, all are read and then selected.
         selector = None if samples is None or is_increasing(samples) else Selector(samples)
         sample_subset = None if selector else samples
@@ -137,36 +164,16 @@ class _PgenDecoder:
 def _read_head(path: Path) -> bytes:
     """Return a file's first 12 bytes, padded with zeros if it is shorter."""
     with byte_matrix.open_input(path) as file:
-        return file.read(_HEAD_BYTES).ljust(_HEAD_BYTES, b"\0")
+        return file.read(HEAD_BYTES).ljust(HEAD_BYTES, b"\0")
 
 
-def _end_of_records(index: Path, head: bytes) -> int:
-    """Return the offset in the pgen file at which, according to its .pgen.pgi, the last record ends.
-
-    After its first 12 bytes, `head`, the index has an 8-byte offset for each group of 65,536 variants. Then each group
-    has an array of record types, one of record lengths, and optional ones of allele counts and provisional-reference
-    flags (specification, "Dataset dimensions, header body formatting" and "Main header body"). The result is the last
-    group's offset plus the sum of its record lengths.
-    """
-    n_variants, header_format = int.from_bytes(head[_N_VARIANTS_BYTES], "little"), head[_FORMAT_BYTE]
-    n_earlier_groups = (n_variants - 1) // _INDEX_GROUP_VARIANTS
-    n_in_last_group = n_variants - n_earlier_groups * _INDEX_GROUP_VARIANTS
-    length_bytes = (header_format & 0b11) + 1
-    type_bits = 8 if header_format & 0b100 else 4
-    allele_count_bytes = (header_format >> 4) & 0b11
-    provisional_flag_bits = int(header_format >> 6 == 3)
-    bits_per_variant = type_bits + 8 * length_bytes + 8 * allele_count_bytes + provisional_flag_bits
-
-    first_group_start = _HEAD_BYTES + 8 * (n_earlier_groups + 1)
-    last_group_start = first_group_start + n_earlier_groups * _INDEX_GROUP_VARIANTS * bits_per_variant // 8
-    last_types_size = -(-n_in_last_group * type_bits // 8)  # rounded up
-    with byte_matrix.open_input(index, buffering=-1) as file:
-        file.seek(_HEAD_BYTES + 8 * n_earlier_groups)
-        last_group_offset = int.from_bytes(file.read(8), "little")
-        file.seek(last_group_start + last_types_size)
-        lengths = file.read(n_in_last_group * length_bytes)
-    # Sum the little-endian lengths one byte position at a time, because NumPy has no 3-byte integer.
-    return last_group_offset + sum(sum(lengths[byte::length_bytes]) << 8 * byte for byte in range(length_bytes))
+def _record_index(path: Path, head: bytes) -> PgenIndex | None:
+    """Return the index in the file at `path`, which starts with `head`. None if it has none of a known format."""
+    n_variants = int.from_bytes(head[_N_VARIANTS_BYTES], "little")
+    has_known_format = (head[_FORMAT_BYTE] & 0x0F) < 8  # the specification reserves 8 to 15
+    if head[_MODE_BYTE] in (*_STANDARD_MODES, *_PGI_MODES) and has_known_format and n_variants:
+        return PgenIndex(path.resolve(), n_variants, head[_FORMAT_BYTE])
+    return None
 
 
 def _read_index_head(path: Path, index: Path) -> bytes:
@@ -178,9 +185,8 @@ def _read_index_head(path: Path, index: Path) -> bytes:
         raise BigfamError(f"{path} needs its index {index} beside it, which is not there. Copy the whole set of files.")
     head, pgen_size = _read_head(index), path.stat().st_size
     matches = head[:2] == _MAGIC and head[_MODE_BYTE] in _PGI_MODES
-    has_known_format = (head[_FORMAT_BYTE] & 0x0F) < 8  # the specification reserves 8 to 15
-    if matches and has_known_format and any(head[_N_VARIANTS_BYTES]):
-        end = _end_of_records(index, head)
+    if matches and (record_index := _record_index(index, head)):
+        end = record_index.end_of_records()
         matches = end == pgen_size if head[_MODE_BYTE] == _PGI_MODES[0] else end <= pgen_size  # extensions may follow
     if not matches:
         raise BigfamError(f"{index} is damaged, or is not the index of {path}. Copy the set again.")
@@ -230,6 +236,7 @@ def open_pgen(path: Path, hard_call_threshold: float) -> EncodedInput | InPlaceI
         n_variants=n_variants,
         hard_calls_only=_has_only_hard_calls(head),
         hard_call_threshold=hard_call_threshold,
+        index=_record_index(binary_files[-1], head),
     )
     with decoder.open_reader():  # pgenlib checks the rest of the header
         pass
