@@ -1,6 +1,5 @@
 """The click classes from which each command is built: a function with type annotations, and a list of flags."""
 
-import gc
 import inspect
 from collections.abc import Callable, Sequence
 from importlib import import_module
@@ -8,6 +7,7 @@ from typing import Any
 
 import click
 
+from bigfam.cli.imports import fast_imports
 from bigfam.options import Options
 
 # The sections of a command's help, in order. The first is for the flags that belong to no other.
@@ -50,14 +50,8 @@ class Command(click.Command):
             for name, annotation in inspect.get_annotations(self.function).items()
             if name != "return"
         }
-        # `bigfam.cli.run` imports the numerical libraries. That creates many objects and little garbage, so collecting
-        # would mostly cost time. Freezing then keeps those objects out of later collections.
-        gc.disable()
-        try:
+        with fast_imports():
             import_module("bigfam.cli.run")
-        finally:
-            gc.freeze()
-            gc.enable()
         self.function(**arguments)
 
     def sections(self, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:

@@ -15,7 +15,6 @@ import numpy as np
 
 from bigfam.data.model import RELATED, UNRELATED, Model
 from bigfam.data.summary import AgainstSummary, SearchSummary, SexSummary, Summary, SwapSummary, WithinGroupSummary
-from bigfam.methods.table import METHODS
 from bigfam.report import recommendation
 from bigfam.utils.words import join_with_and, plural, verb
 
@@ -206,6 +205,8 @@ def _method_lines(model: Model) -> Lines:
     """Name the method and the solver. For pcair (PC-AiR), give the sizes of its unrelated and related sets too."""
     fit, method = model.fit, model.summary.options["method"]
     passes = f", {plural(fit.passes, 'pass')}" if fit.passes else ""
+    from bigfam.methods.table import METHODS  # it imports SciPy, which `convert` does not need
+
     texts = [f"{METHODS[method].title} (--method {method}), {fit.solver} solver{passes}"]
     if method == "pcair":
         n_unrelated, n_related = (np.count_nonzero(model["sample_role"] == role) for role in (UNRELATED, RELATED))

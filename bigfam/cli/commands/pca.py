@@ -16,6 +16,7 @@ import click
 
 from bigfam.cli import flags
 from bigfam.cli.command import Command, Flag
+from bigfam.cli.imports import fast_imports
 from bigfam.options import (
     METHODS,
     SOLVERS,
@@ -63,7 +64,8 @@ def pca(
 
     INPUT may also be a saved covariance.
     """
-    from bigfam.workflow.jobs.pca import PcaJob
+    with fast_imports():
+        from bigfam.workflow.jobs.pca import PcaJob
 
     if report and not fitting.with_plain:
         fitting = replace(fitting, with_plain=None)  # None: add plain PCA to the report only in a small cohort
