@@ -47,10 +47,10 @@ def factorize(labels: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, list[Any]
     return np.fromiter(map(code_by_label.__getitem__, items), dtype=np.int64, count=len(items)), list(code_by_label)
 
 
-def sex_codes(values: Iterable[Any]) -> np.ndarray | None:
+def sex_codes(values: Sequence[Any] | np.ndarray) -> np.ndarray | None:
     """Convert 1/2, M/F or male/female to int8 codes, and all else to `UNSTATED`. Return None if no sex is stated."""
-    word_indexes, words = factorize(text_array(values))
-    codes = np.array([_SEX_CODES.get(word.upper(), UNSTATED) for word in words], dtype=np.int8)
+    word_indexes, words = factorize(values.ravel() if isinstance(values, np.ndarray) else values)
+    codes = np.array([_SEX_CODES.get(word.upper(), UNSTATED) for word in text_array(words)], dtype=np.int8)
     return codes[word_indexes] if (codes != UNSTATED).any() else None
 
 
@@ -83,8 +83,14 @@ class Samples:
 
     def take(self, index: np.ndarray) -> Self:
         """Return the samples that an index array or a mask selects."""
+        if index.dtype != bool and np.array_equal(index, np.arange(len(self))):
+            return self  # with its cached properties
         optional_columns = (self.fid, self.father, self.mother, self.sex)
         return type(self)(self.iid[index], *(None if column is None else column[index] for column in optional_columns))
+
+    @cached_property
+    def _has_unique_iids(self) -> bool:
+        return len(set(self.iid.tolist())) == len(self)
 
     @property
     def fid_or_iid(self) -> np.ndarray:
@@ -99,7 +105,7 @@ class Samples:
     @cached_property
     def names(self) -> np.ndarray:
         """The name of each sample in results and warnings: its IID if all IIDs are unique, and otherwise `name`."""
-        return self.iid if len(set(self.iid)) == len(self) else text_array(map(self.name, range(len(self))))
+        return self.iid if self._has_unique_iids else text_array(map(self.name, range(len(self))))
 
     def some_names(self, index: np.ndarray) -> str:
         """Return the names of the first few samples in `index` and a count of the rest, for a message."""
@@ -111,12 +117,15 @@ class Samples:
 
         Algorithms break ties in this order, so that results do not depend on the order of the input.
         """
-        keys = list(zip(self.iid, self.fid_or_iid, strict=True))
-        return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.int64)
+        order = list(range(len(self)))
+        # Two stable sorts by strings are three times as fast as one by pairs of strings.
+        for ids in (self.iid,) if self._has_unique_iids else (self.fid_or_iid, self.iid):
+            order.sort(key=ids.tolist().__getitem__)
+        return np.array(order, dtype=np.int64)
 
     def check_distinct(self, origin: str) -> None:
         """Raise if two samples have both the same FID and the same IID."""
-        if len(set(self.iid)) == len(self):
+        if self._has_unique_iids:
             return
         (fid, iid), count = Counter(zip(self.fid_or_iid, self.iid, strict=True)).most_common(1)[0]
         if count > 1:

@@ -17,8 +17,8 @@ from bigfam.utils.warning_codes import WarningCode
 # Rows that are formatted at once. Chosen by judgement: enough to spread the cost of each NumPy call, while the text
 # stays at a few megabytes.
 _ROWS_PER_WRITE = 20_000
-# An ID that a spreadsheet would evaluate as a formula, in a text with one ID on each line.
-_LOOKS_LIKE_FORMULA = re.compile(r"^[=+@-].*", re.MULTILINE)
+# An ID that a spreadsheet would evaluate as a formula, in a text with a newline before each ID.
+_LOOKS_LIKE_FORMULA = re.compile(r"\n([=+@-].*)")
 
 # The bytes of a cell in scientific notation, "\t-1.234567e-03", by position.
 _CELL_BYTES = 14
@@ -35,14 +35,13 @@ def check_ids(samples: Samples, origin: str, monitor: Monitor) -> None:
 
     `origin` names the input in messages. This is called when an input is opened, so that a run fails before any work.
     """
-    for ids in (samples.iid, samples.fid_or_iid):
-        all_text = "".join(ids)
-        if "\t" in all_text or "\n" in all_text or "\r" in all_text or "" in ids:
-            raise BigfamError(f"{origin} has a sample ID that is empty or holds a tab or a line break. Rename it.")
-    if formula := _LOOKS_LIKE_FORMULA.search("\n".join([*samples.iid, *samples.fid_or_iid])):
+    text = "\n" + "\n".join(samples.iid.tolist() + samples.fid_or_iid.tolist()) + "\n"
+    if "\t" in text or "\r" in text or "\n\n" in text or text.count("\n") > 2 * len(samples) + 1:
+        raise BigfamError(f"{origin} has a sample ID that is empty or holds a tab or a line break. Rename it.")
+    if formula := _LOOKS_LIKE_FORMULA.search(text):
         monitor.warn(
             WarningCode.ID_LIKE_FORMULA,
-            f"{origin} has IDs such as {formula[0][:60]!r}, which a spreadsheet would take for a formula. They are "
+            f"{origin} has IDs such as {formula[1][:60]!r}, which a spreadsheet would take for a formula. They are "
             "written as they are: import the tables' columns as text.",
         )
 

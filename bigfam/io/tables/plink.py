@@ -83,6 +83,11 @@ def _mixed_separators_error(path: Path) -> BigfamError:
     return BigfamError(f"{path} mixes spaces and tabs, so its columns are unclear. Separate them all by tabs.")
 
 
+def _id_column(cells: list[str]) -> np.ndarray:
+    """Return the IDs of families or parents as an array, with "0" for an empty cell."""
+    return np.array(cells if all(cells) else [cell or "0" for cell in cells], dtype=object)
+
+
 def read_samples(path: Path) -> Samples:
     """Read a .fam, or a .psam with its header. An empty cell for the family or a parent is read as "0"."""
     table = Table(path, 1 if _has_header(path, _SAMPLE_HEADER) else _PLINK1_N_COLUMNS)
@@ -105,10 +110,7 @@ def read_samples(path: Path) -> Samples:
             column += cells
         list_checks.check_count(path, len(columns["IID"]), list_checks.MAX_SAMPLES, "samples")
 
-    fid, father, mother = (
-        np.array([cell or "0" for cell in columns[name]], dtype=object) if name in columns else None
-        for name in ("FID", "PAT", "MAT")
-    )
+    fid, father, mother = (_id_column(columns[name]) if name in columns else None for name in ("FID", "PAT", "MAT"))
     samples = Samples(np.array(columns["IID"], dtype=object), fid, father, mother, sex_codes(columns.get("SEX", ())))
     # If only a space separates FID from IID, both land in the first cell, and the father's "0" is read as the IID.
     if " " in samples.fid_or_iid[0] and len(set(samples.iid)) < len(samples):
