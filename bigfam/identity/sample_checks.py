@@ -134,10 +134,13 @@ def _max_hybrid_excess(coordinates: np.ndarray, is_training: np.ndarray) -> np.n
     centre c and radius r, then |δ|² ≤ r² − |μ − c|². The ball used is about the smallest that holds the training
     samples, which is found by moving its centre towards the farthest of them in ever smaller steps.
     """
-    points = coordinates[is_training][:: np.count_nonzero(is_training) // _MAX_BALL_SAMPLES + 1]
-    centre = points.mean(axis=0)
+    points = coordinates[is_training]
+    # Every kth sample by distance from the mean, from the farthest, is a choice that the samples' order cannot affect.
+    squared_distances = np.einsum("ij,ij->i", centred := points - points.mean(axis=0), centred)
+    points = points[np.argsort(-squared_distances)[:: len(points) // _MAX_BALL_SAMPLES + 1]]
+    centre, half_squared_norms = points.mean(axis=0), (points**2).sum(axis=1) / 2
     for step in range(_BALL_STEPS):
-        farthest_point = points[((points - centre) ** 2).sum(axis=1).argmax()]
+        farthest_point = points[(half_squared_norms - points @ centre).argmax()]
         centre += (farthest_point - centre) / (step + 2)
     squared_radius = ((points - centre) ** 2).sum(axis=1).max()
     return (squared_radius - ((coordinates - centre) ** 2).sum(axis=1)).clip(0)
@@ -155,15 +158,19 @@ def _is_too_heterozygous(frequencies: Frequencies, heterozygosity: np.ndarray, i
     3. The ratio exceeds, by the same margin, the median among the samples of nearest ancestry. This exempts a group of
        hybrids whose parents' populations are not in the cohort.
     """
-    coordinates = frequencies.coordinates()
     _, margin = _median_and_outlier_margin(heterozygosity, _MIN_HETEROZYGOSITY_EXCESS)
+    is_flagged = (heterozygosity > 1 + margin) & (inbreeding < -_MIN_HETEROZYGOSITY_EXCESS / 2)
+    if not is_flagged.any():  # the limit of condition 1 is at least 1
+        return is_flagged
+    coordinates = frequencies.coordinates()
     # `mean_variance` is each sample's mean of μ(1 − μ) over the variants.
     max_hybrid_ratio = 1 + _max_hybrid_excess(coordinates, frequencies.training) / frequencies.mean_variance()
-    is_flagged = (heterozygosity > max_hybrid_ratio + margin) & (inbreeding < -_MIN_HETEROZYGOSITY_EXCESS / 2)
+    is_flagged &= heterozygosity > max_hybrid_ratio + margin
     if is_flagged.any():
         from scipy.spatial import KDTree
 
-        _, neighbours = KDTree(coordinates).query(coordinates[is_flagged], min(_N_NEIGHBOURS, len(coordinates)))
+        tree = KDTree(coordinates, balanced_tree=False, compact_nodes=False)  # quicker to build, for few queries
+        _, neighbours = tree.query(coordinates[is_flagged], min(_N_NEIGHBOURS, len(coordinates)))
         is_flagged[is_flagged] = heterozygosity[is_flagged] > np.nanmedian(heterozygosity[neighbours], axis=1) + margin
     return is_flagged
 
