@@ -82,9 +82,9 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     return aligned_empty(shape, dtype, np.zeros)
 
 
-def empty_block(n_samples: int) -> np.ndarray:
+def empty_block(n_samples: int, n_variants: int = BLOCK) -> np.ndarray:
     """Return a block of zero bits that is wide enough for `n_samples`."""
-    return aligned_zeros((BLOCK, round_up(n_samples, GROUP) // 4), np.uint8)
+    return aligned_zeros((n_variants, round_up(n_samples, GROUP) // 4), np.uint8)
 
 
 def pack(copies: np.ndarray) -> np.ndarray:

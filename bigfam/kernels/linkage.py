@@ -16,7 +16,7 @@ Every sum in r² is then the number of set bits in a combination of masks. Funct
 
 import numpy as np
 
-from bigfam.kernels.counts import EVEN_BITS, count_ones
+from bigfam.kernels.counts import EVEN_BITS, count_codes, count_ones
 from bigfam.kernels.jit import kernel
 from bigfam.kernels.layout import GROUP, HOM_ALT, HOM_REF, MISSING, aligned_zeros, pack, round_up
 
@@ -148,12 +148,12 @@ class Pruner:
         self.recent_masks = aligned_zeros((window_variants + 1, 3, n_padded // 64), np.int64)
         self.recent_stats = np.zeros((window_variants + 1, 5))
 
-    def push(self, block: np.ndarray, counts: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def push(self, block: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Prune the next block of the contig, and return a mask of its variants that are kept.
 
-        `counts` is (variants, 4), the number of samples with each code, from `counts.count_codes`. `positions` is
-        (variants,), in base pairs.
+        `positions` is (variants,), in base pairs.
         """
+        counts = count_codes(block, len(positions), self.n_samples)
         sums = counts[:, HOM_REF] - counts[:, HOM_ALT].astype(np.float64)
         means = sums / np.maximum(self.n_samples - counts[:, MISSING], 1)
         squares = counts[:, HOM_REF] + counts[:, HOM_ALT] - sums * means

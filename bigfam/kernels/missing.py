@@ -1,4 +1,4 @@
-"""Find the missing calls of a block, and count them, fill them in, or sum values over them.
+"""Find the missing calls of a block, and fill them in or sum values over them.
 
 The matrix products in `products.py` first treat a missing call as a heterozygote, and then use this module to correct
 for it. Missing calls are usually rare, so they are listed as (variant, sample) pairs and visited one by one.
@@ -191,20 +191,6 @@ class MissingCalls:
             _search_and_add(self.block.view(np.int64), len(out), values, out, _VARIANT, _empty_list())
         else:
             _add_listed_by_variant(self._calls, values, out)
-
-
-@kernel
-def _count_missing(words: np.ndarray, out: np.ndarray, calls: np.ndarray) -> None:
-    """Add 1 to `out[sample]` for each missing call. `calls` is scratch space."""
-    for first_word in range(0, words.shape[1], STRIP_WORDS):
-        for row in range(0, words.shape[0], _ROWS_AT_ONCE):
-            for call in range(_list_strip(words, row, row + _ROWS_AT_ONCE, first_word, calls)):
-                out[calls[call, _SAMPLE]] += 1
-
-
-def count_missing(block: np.ndarray, out: np.ndarray) -> None:
-    """Add each sample's number of missing calls in a block to `out`, (samples,)."""
-    _count_missing(block.view(np.int64), out, _empty_list())
 
 
 @kernel

@@ -22,8 +22,7 @@ from in_memory import InMemory
 from bigfam.engine.matrix.calls import Calls
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.kernels import instructions, layout, target
-from bigfam.kernels.counts import count_codes
-from bigfam.kernels.missing import count_missing
+from bigfam.kernels.counts import count_codes, count_missing
 
 # (random seed, variants, samples). The sizes straddle a block of 512 variants and the padding to 256 samples.
 shapes = st.tuples(st.integers(0, 999), st.integers(1, 1100), st.sampled_from([1, 3, 17, 255, 256, 257, 2100]))
@@ -49,6 +48,12 @@ def test_any_subset_of_samples_is_read_and_counted(shape, share):
         np.testing.assert_array_equal(count_codes(block, len(expected_copies), len(samples)), expected)
         count_missing(block, n_missing)
     np.testing.assert_array_equal(n_missing, np.isnan(g[:, samples]).sum(axis=0))
+
+
+def test_missing_calls_are_counted_beyond_the_range_of_a_byte():
+    n_missing = np.zeros(256, dtype=np.int64)
+    count_missing(layout.pack(np.full((layout.BLOCK, 256), -1)), n_missing)
+    assert (n_missing == layout.BLOCK).all()
 
 
 @given(shapes, st.integers(1, 35), st.sampled_from([0, 0.01, 0.6]))

@@ -12,7 +12,12 @@ import reference
 from helpers import NO_FILTERS, dataset, ok, random_calls, refused, table, write_bed, written_scores
 
 import bigfam
+from bigfam.data.cohort import Variants
+from bigfam.engine.execution.runner import Runner
+from bigfam.engine.matrix.calls import Calls
+from bigfam.kernels import layout
 from bigfam.qc import prune
+from bigfam.utils.progress import Monitor
 
 UNRELATED_UNPRUNED = {"relatives": "none", "prune": False}
 
@@ -128,6 +133,27 @@ def test_pruning_matches_a_plain_greedy_search_on_coalescent_ld(missing):
             expected_variants.append(index)
     assert 50 < len(expected_variants) < len(g) / 5
     assert fitted_variants(bigfam.pca(ds, prune_kb=100, **options)) == expected_variants
+
+
+@pytest.mark.parametrize(("window_kb", "window_variants", "redrawn"), [(12, 500, 0.1), (1000, 4, 0.1), (25, 500, 0)])
+def test_pruning_does_not_depend_on_how_the_genome_is_divided(window_kb, window_variants, redrawn, monkeypatch):
+    """Each variant is the one before it with some calls redrawn. With none, every decision depends on the first."""
+    rng, g = np.random.default_rng(0), random_calls(0, 300, 60, missing=0)
+    for index in range(1, len(g)):
+        g[index] = np.where(rng.random(60) < redrawn, g[index], g[index - 1])
+    position, r2, expected = np.cumsum(rng.integers(1, 2000, len(g))), np.corrcoef(g) ** 2, []
+    for index in range(len(g)):
+        in_window = [other for other in expected if position[index] - position[other] <= 1000 * window_kb]
+        if (r2[index, in_window[-window_variants:]] <= 0.2).all():
+            expected.append(index)
+    variants = Variants.of([("1", bases, ".", "A", "C") for bases in position])
+    calls = Calls.from_packed(layout.pack(g.astype(int)), 60)
+    limits = {"WINDOW_VARIANTS": window_variants, "_MIN_SPAN_VARIANTS": 1, "_MIN_SPAN_WINDOWS": 0}
+    for name, value in (limits | {"_REPEAT_BLOCK_VARIANTS": 4}).items():
+        monkeypatch.setattr(prune, name, value)
+    for threads in 1, 3, 16:
+        keep = prune.prune(Runner(threads, 2**30, Monitor()), calls, variants, 0.2, window_kb)
+        assert np.flatnonzero(keep).tolist() == expected
 
 
 def test_the_pruning_window_ends_at_a_contig_boundary_and_at_its_variant_limit(monkeypatch):

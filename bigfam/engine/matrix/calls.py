@@ -24,9 +24,8 @@ from bigfam.engine.execution.checkpoints import Result
 from bigfam.engine.execution.runner import Runner, strips
 from bigfam.io.genotypes.views.subset import View, read_selected
 from bigfam.kernels import planes
-from bigfam.kernels.counts import count_codes
+from bigfam.kernels.counts import count_codes, count_missing
 from bigfam.kernels.layout import BLOCK, LANES, empty_block, row_bytes
-from bigfam.kernels.missing import count_missing
 from bigfam.kernels.select import Selector, is_increasing, runs_of
 
 # The most runs that are read straight into a block. Chosen by judgement: each run costs a read for each variant, so
@@ -114,17 +113,20 @@ class Calls:
             column += row_bytes(length)
         block[:, column - 1] &= 0xFF >> (-2 * length % 8)  # clear the bits after the last selected sample
 
-    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield each block's slice of the selected variants, and its calls. The next block overwrites that array."""
+    def blocks(self, size: int = BLOCK) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield each block's slice of the selected variants, and its calls. The next block overwrites that array.
+
+        A block has `size` rows. Most kernels need the default.
+        """
         self.source.check_unchanged()
         read = (
             self._read_directly
             if self._can_read_directly()
             else partial(read_selected, self.source, Selector(self._source_samples()))
         )
-        block = empty_block(self.n_samples)
-        for start in range(0, self.n_variants, BLOCK):
-            rows = self.rows[start : start + BLOCK]
+        block = empty_block(self.n_samples, size)
+        for start in range(0, self.n_variants, size):
+            rows = self.rows[start : start + size]
             read(rows, block)
             block[len(rows) :] = 0
             yield slice(start, start + len(rows)), block

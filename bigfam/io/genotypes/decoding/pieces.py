@@ -34,9 +34,8 @@ from bigfam.io.genotypes.decoding.variant_request import (
     VariantPicker,
 )
 from bigfam.io.places import Place
-from bigfam.kernels.counts import count_codes
+from bigfam.kernels.counts import count_codes, count_missing
 from bigfam.kernels.layout import GROUP, HET, HOM_ALT, HOM_REF, MISSING, aligned_zeros, round_up, row_bytes
-from bigfam.kernels.missing import count_missing
 
 # Subtracted from --maf, here and in `bigfam.qc.filters`, so that float64 rounding cannot drop a variant whose frequency
 # equals the threshold.
