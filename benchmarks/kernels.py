@@ -18,7 +18,7 @@ import numpy as np
 from harness import AVX2, header, row
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bigfam.kernels import gram, king, layout, missing, pcrelate, planes, products, screen, segments, target
+from bigfam.kernels import gram, king, layout, missing, pcrelate_int16, planes, products, screen, segments, target
 from bigfam.kernels.jit import kernel
 from bigfam.kernels.layout import BLOCK
 
@@ -135,19 +135,21 @@ def measure_all_pairs(block_planes: np.ndarray, rng: np.random.Generator) -> Rat
 
 
 def measure_pcrelate(block_planes: np.ndarray, rng: np.random.Generator) -> Rates:
-    """Time PC-Relate's sums, with four scores per sample."""
-    slopes, scores = pcrelate.slope_table(rng.random((BLOCK, 4)) / 4), rng.random((N_SAMPLES, 4), dtype=np.float32)
-    pairs = rng.integers(0, N_SAMPLES, (2000, 2))
-    pair_sums, sample_sums = np.zeros((len(pairs), 6)), np.zeros((N_SAMPLES, 3))
+    """Time PC-Relate's sums in 16-bit integers, with four scores per sample."""
+    scores = np.column_stack([np.ones(N_SAMPLES), rng.random((N_SAMPLES, 3))])
+    factors = pcrelate_int16.round_frequencies(scores, rng.random((BLOCK, 4)) / 4)
+    assert factors
+
+    def sums_rate(n_pairs: int) -> float:
+        """Time the sums of that many pairs or, if there are none, those of all samples."""
+        pairs = planes.PairedSamples(rng.integers(0, N_SAMPLES, (n_pairs, 2)))
+        sums = pcrelate_int16.RoundedSums(*factors, pairs, with_samples=not n_pairs)
+        n_terms = BLOCK * (n_pairs or N_SAMPLES)
+        return rate(n_terms, lambda: sums.add(slice(0, BLOCK), block_planes, pairs.bits(block_planes)))
+
     return {
-        "PC-Relate, samples (calls)": (
-            rate(BLOCK * N_SAMPLES, lambda: pcrelate.add_sample_sums(block_planes, slopes, scores, sample_sums)),
-            nan,
-        ),
-        "PC-Relate, pairs (pair-variants)": (
-            rate(BLOCK * len(pairs), lambda: pcrelate.add_pair_sums(block_planes, slopes, scores, pairs, pair_sums)),
-            nan,
-        ),
+        "PC-Relate, samples (calls)": (sums_rate(0), nan),
+        "PC-Relate, pairs (pair-variants)": (sums_rate(2000), nan),
     }
 
 

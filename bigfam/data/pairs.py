@@ -55,6 +55,18 @@ def _sort_keys(index: np.ndarray) -> np.ndarray:
     return index[:, 0] << 32 | index[:, 1]
 
 
+def _larger_first(index: np.ndarray | Sequence[Sequence[int]]) -> np.ndarray:
+    """Return (pairs, 2) int64 sample indexes, with the larger of each pair first."""
+    first, second = np.asarray(index, dtype=np.int64).reshape(-1, 2).T
+    return np.column_stack([np.maximum(first, second), np.minimum(first, second)])
+
+
+def distinct_pairs(index: np.ndarray) -> np.ndarray:
+    """Return (pairs, 2) sample indexes as `Pairs.index` has them: sorted, without repeats, and the larger first."""
+    larger_first = _larger_first(index)
+    return larger_first[np.unique(_sort_keys(larger_first), return_index=True)[1]]
+
+
 @dataclass(frozen=True)
 class Pairs:
     """Distinct pairs of samples, sorted by `index`. Each other field has one value a pair; an unknown number is NaN.
@@ -109,7 +121,7 @@ class Pairs:
         `estimator` is one value for all pairs or one for each. The numeric columns that are not given are NaN. A pair
         whose kinship is NaN gets the estimator `UNKNOWN`.
         """
-        larger_first = np.sort(np.asarray(index, dtype=np.int64).reshape(-1, 2), axis=1)[:, ::-1]
+        larger_first = _larger_first(index)
         _, rows = np.unique(_sort_keys(larger_first), return_index=True)
         numbers = {
             name: columns[name][rows].astype(float) if name in columns else np.full(len(rows), np.nan)

@@ -30,7 +30,7 @@ Relatives (a *candidate pair* is one that a fast search could not rule out)
     segments      the search for candidate pairs by windows with no opposite homozygotes
     screen        the search for candidate pairs by a sequential test on a random subset of the variants
     king          the genotype counts behind KING-robust kinship
-    pcrelate      the sums behind PC-Relate's kinship, k0 and k2
+    pcrelate      the sums behind PC-Relate's kinship, k0 and k2; `pcrelate_int16` is faster and rounds more
     ibd           a hidden Markov model for the shares of the genome in IBD segments
 
 Simulation

@@ -9,17 +9,17 @@ in each window for each pair of samples:
 `fit_pairs` then fits a hidden Markov model (HMM) to each pair's sequence of counts, with the states IBD0, IBD1 and
 IBD2. `bigfam.relatives.kinship.ibd` chooses the variants and the model's settings, and interprets the result.
 
-The calls arrive one *block* of up to 512 variants at a time, as bit planes (see `planes.py`):
-`planes[slot >> 4, word, plane, slot & 15]` holds the low (plane 0) or high (plane 1) bits of the 2-bit codes of one
-sample, identified by its *slot*, in one window. Written as (high, low), 00 and 11 are the homozygotes, 10 is a
-heterozygote and 01 is missing. Functions marked `@kernel` are compiled.
+The calls arrive one *block* of up to 512 variants at a time, as bit planes (see `planes.py`), and those of the pairs'
+samples are copied out. `bits[sample, plane, word]` then holds the low (plane 0) or high (plane 1) bits of the 2-bit
+codes of one sample in one window. Written as (high, low), 00 and 11 are the homozygotes, 10 is a heterozygote and 01 is
+missing. Functions marked `@kernel` are compiled.
 """
 
 import numpy as np
 
 from bigfam.kernels.counts import count_ones
 from bigfam.kernels.jit import kernel
-from bigfam.kernels.planes import swap_samples_and_slots
+from bigfam.kernels.planes import PairedSamples
 
 # Variants in a window: one 32-bit word of the planes.
 WINDOW = 32
@@ -52,13 +52,12 @@ _TINY = 1e-9
 
 
 @kernel
-def _count_windows(planes: np.ndarray, slots: np.ndarray, first_window: int, n_windows: int, out: np.ndarray) -> None:
-    """Write the counts of the pairs in `slots`, (pairs, 2), to `out[:, first_window : first_window + n_windows]`."""
-    for pair in range(slots.shape[0]):
-        a, b = slots[pair, 0], slots[pair, 1]
+def _count_windows(bits: np.ndarray, pairs: np.ndarray, first_window: int, n_windows: int, out: np.ndarray) -> None:
+    """Write the counts of `pairs`, (pairs, 2) rows of `bits`, to `out[:, first_window : first_window + n_windows]`."""
+    for pair in range(pairs.shape[0]):
+        a, b = pairs[pair, 0], pairs[pair, 1]
         for word in range(n_windows):
-            low_a, high_a = planes[a >> 4, word, 0, a & 15], planes[a >> 4, word, 1, a & 15]
-            low_b, high_b = planes[b >> 4, word, 0, b & 15], planes[b >> 4, word, 1, b & 15]
+            low_a, high_a, low_b, high_b = bits[a, 0, word], bits[a, 1, word], bits[b, 0, word], bits[b, 1, word]
             # Numba widens the words to 64 bits. The last term clears the extra 32.
             both_called = (high_a | ~low_a) & (high_b | ~low_b) & 0xFFFFFFFF
             het_a, het_b = high_a & ~low_a, high_b & ~low_b
@@ -72,14 +71,14 @@ def _count_windows(planes: np.ndarray, slots: np.ndarray, first_window: int, n_w
             )
 
 
-def count_windows(planes: np.ndarray, pairs: np.ndarray, variants: slice, out: np.ndarray) -> None:
-    """Count the windows of one block for `pairs`, (pairs, 2) sample indexes, into uint8 `out`, (pairs, windows, 2).
+def count_windows(planes: np.ndarray, pairs: PairedSamples, variants: slice, out: np.ndarray) -> None:
+    """Count the windows of one block for some pairs, into uint8 `out`, (pairs, windows, 2).
 
     `variants` is the range that the block covers among all variants, and says which windows of `out` to fill. Variants
     after the last whole window are ignored.
     """
     n_windows = (variants.stop - variants.start) // WINDOW
-    _count_windows(planes, swap_samples_and_slots(pairs), variants.start // WINDOW, n_windows, out)
+    _count_windows(pairs.bits(planes), pairs.positions, variants.start // WINDOW, n_windows, out)
 
 
 @kernel

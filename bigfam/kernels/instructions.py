@@ -64,8 +64,8 @@ def bits_as_booleans(words: Memory, index: Value, first_bit: int) -> Value:
 
 
 def _per_register(instruction: Callable[..., Value], *vectors: Value) -> Value:
-    """Apply an x86 instruction to whole vectors or, where registers have 256 bits, to each half of them."""
-    if _HAS_AVX512:
+    """Apply an x86 instruction to vectors that fill one register, or to each half of vectors that fill two."""
+    if vectors[0].lanes * vectors[0].element.width == 32 * REGISTER_LANES:
         return instruction(*vectors)
     halves = [
         [vector.take(range(half * vector.lanes // 2, (half + 1) * vector.lanes // 2)) for vector in vectors]
@@ -75,7 +75,7 @@ def _per_register(instruction: Callable[..., Value], *vectors: Value) -> Value:
     return low.take(range(2 * low.lanes), high)
 
 
-def _multiply_pairs(a: Value, b: Value) -> Value:
+def multiply_pairs(a: Value, b: Value) -> Value:
     """Return `a[0::2] * b[0::2] + a[1::2] * b[1::2]`, in half as many lanes of twice the width.
 
     The lanes are either int16 in both vectors, or unsigned bytes in `a` and signed bytes in `b`.
@@ -103,7 +103,7 @@ def _add_dot_products(total: Accumulator, a: Value, b: Value, element: Any) -> N
         total.set(_per_register(lambda sums, x, y: sums.call(name, x, y), total.get(), a, b))
     else:
         lanes = LANES * 32 // element.width
-        total.add(_multiply_pairs(a.view(element, lanes), b.view(element, lanes)))
+        total.add(multiply_pairs(a.view(element, lanes), b.view(element, lanes)))
 
 
 def multiply_rows(
@@ -151,7 +151,7 @@ def multiply_rows(
             if sums_in_int16:
                 for total, run_sum in zip(totals, run_sums, strict=True):
                     # Multiplying by ones just adds the two int16 of each word.
-                    total.add(_multiply_pairs(run_sum.get(), run_sum.get().full_like(1)))
+                    total.add(multiply_pairs(run_sum.get(), run_sum.get().full_like(1)))
         result += [[total.get() for total in totals[n_halves * row :][:n_halves]] for row in range(rows_at_once)]
     return result
 
@@ -164,8 +164,8 @@ def _count_per_byte(mask: Value) -> Value:
 def _sum_bytes(counts: Value) -> Value:
     """Return the sum of the four unsigned bytes of each word."""
     if "avx2" in FEATURES:  # multiplying by ones adds neighbouring lanes
-        pair_sums = _multiply_pairs(counts, counts.full_like(1))
-        return _multiply_pairs(pair_sums, pair_sums.full_like(1))
+        pair_sums = multiply_pairs(counts, counts.full_like(1))
+        return multiply_pairs(pair_sums, pair_sums.full_like(1))
     words = counts.view(I32, LANES)
     pair_sums = (words & 0x00FF00FF) + ((words >> 8) & 0x00FF00FF)  # bytes 0 + 1 and bytes 2 + 3, in 16 bits each
     return (pair_sums & 0xFFFF) + (pair_sums >> 16)

@@ -27,7 +27,7 @@ from bigfam.kernels.counts import count_ones
 from bigfam.kernels.instructions import COUNT_ROWS, count_bits
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import BLOCK, LANES, aligned_empty, aligned_zeros
-from bigfam.kernels.planes import BLOCK_WORDS, WORD_STRIDE, swap_samples_and_slots
+from bigfam.kernels.planes import BLOCK_WORDS, WORD_STRIDE
 from bigfam.kernels.vector import Memory, Value, runtime_loop
 
 # A pair's counts of variants: first sample heterozygous and second homozygous; the reverse; both heterozygous; opposite
@@ -184,17 +184,8 @@ def classify(counts: np.ndarray, threshold: float, out: np.ndarray) -> None:
 
 
 @kernel
-def _add_pair_counts(
-    planes: np.ndarray, slots: np.ndarray, pairs: np.ndarray, n_padding: int, bits: np.ndarray, out: np.ndarray
-) -> None:
-    """Do the work of `add_pair_counts`. `bits` is int64 scratch space, (samples, 2 planes, 8 words)."""
-    # Copy each sample's planes together, joining every two 32-bit words into one of 64 bits.
-    for sample in range(slots.shape[0]):
-        panel, lane = planes[slots[sample] >> 4], slots[sample] & 15
-        for plane in range(2):
-            for word in range(BLOCK_WORDS // 2):
-                low_half = np.int64(np.uint32(panel[2 * word, plane, lane]))  # unsigned, so the high half stays zero
-                bits[sample, plane, word] = low_half | (np.int64(panel[2 * word + 1, plane, lane]) << 32)
+def _add_pair_counts(bits: np.ndarray, pairs: np.ndarray, n_padding: int, out: np.ndarray) -> None:
+    """Do the work of `add_pair_counts`, with `bits` viewed as int64: (samples, 2 planes, 8 words)."""
     for pair in range(pairs.shape[0]):
         a, b = bits[pairs[pair, 0]], bits[pairs[pair, 1]]  # row 0 has the low bits, and row 1 the high bits
         het_hom = hom_het = het_het = opposite = hom_hom = 0
@@ -213,13 +204,9 @@ def _add_pair_counts(
         out[pair, HOM_HOM] += hom_hom - n_padding  # the variants that pad a block have code 00 in every sample
 
 
-def add_pair_counts(
-    planes: np.ndarray, n_variants: int, samples: np.ndarray, pairs: np.ndarray, out: np.ndarray
-) -> None:
-    """Add all five counts of listed pairs to int32 `out`, (pairs, 5), for the planes of `n_variants` ≤ 512 variants.
+def add_pair_counts(bits: np.ndarray, n_variants: int, pairs: np.ndarray, out: np.ndarray) -> None:
+    """Add all five counts of listed pairs to int32 `out`, (pairs, 5), for a block of `n_variants` ≤ 512 variants.
 
-    `samples` lists the indexes (not slots) of the samples that occur in any pair, and `pairs` is (pairs, 2) indexes
-    into `samples`.
+    `bits` is from `planes.PairedSamples`, and `pairs` is (pairs, 2) indexes of its rows.
     """
-    bits = np.empty((len(samples), 2, BLOCK_WORDS // 2), dtype=np.int64)
-    _add_pair_counts(planes, swap_samples_and_slots(samples), pairs, BLOCK - n_variants, bits, out)
+    _add_pair_counts(bits.view(np.int64), pairs, BLOCK - n_variants, out)

@@ -17,7 +17,8 @@ least first-degree kinship. The matrix of all μ is never stored: each value is 
 The calls arrive as bit planes (see `planes.py`): int32, (panels, 16 words, 2, 16 lanes). A *panel* is 16 samples. A
 sample's *slot* s is its index with the last two hexadecimal digits exchanged, and it lies in lane `s & 15` of panel
 `s >> 4`. A word holds the low bits, or the high bits, of its 2-bit codes at 32 variants. Written as (high, low), g = 2
-is 00, g = 1 is 10, g = 0 is 11, and 01 is missing.
+is 00, g = 1 is 10, g = 0 is 11, and 01 is missing. The samples of the pairs arrive as `bits`, the same words in the
+order (samples, 2, 16 words); see `planes.PairedSamples`.
 
 Functions marked `@kernel` are compiled. Those marked `@vector_code`, and their helpers, see arrays as flattened, and
 each `Value` holds several variants at once (see `vector.py`).
@@ -31,7 +32,7 @@ import numpy as np
 from bigfam.kernels.instructions import REGISTER_LANES, bits_as_booleans
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import BLOCK, LANES, aligned_empty, aligned_zeros
-from bigfam.kernels.planes import BLOCK_WORDS, WORD_STRIDE, swap_samples_and_slots
+from bigfam.kernels.planes import BLOCK_WORDS, WORD_STRIDE, PairedSamples
 from bigfam.kernels.vector import F32, F64, Accumulator, Memory, Value, reduce_lanes, runtime_loop
 
 # The limit on μ that GENESIS, the reference implementation of PC-Relate, applies by default.
@@ -41,6 +42,7 @@ MIN_FREQUENCY = 0.01
 SQUARES = 0  # Σ (g − 2μ)²
 VARIANCE = 1  # Σ v
 HETS = 2  # the number of heterozygous calls
+N_SAMPLE_SUMS = 3
 
 # The columns of a pair's sums.
 PRODUCTS = 0  # Σ (gᵢ − 2μᵢ)(gⱼ − 2μⱼ)
@@ -49,6 +51,7 @@ DOMINANCE = 2  # Σ dᵢdⱼ
 VARIANCES = 3  # Σ vᵢvⱼ
 OPPOSITE = 4  # the number of opposite homozygotes
 EXPECTED_OPPOSITE = 5  # its expectation for unrelated samples, the denominator of k0
+N_PAIR_SUMS = 6
 
 # `_Calls.pair_factors` has one factor for each of the first four sums of a pair, and then these two: μ and g − 1.
 _MU, _SIGN = 4, 5
@@ -96,6 +99,7 @@ class _Calls(NamedTuple):
 def _sum_over_block(
     planes: Memory,
     offset: Value,
+    word_stride: int,
     slopes: Memory,
     scores: Memory,
     sample: Value,
@@ -105,8 +109,8 @@ def _sum_over_block(
 ) -> list[Value]:
     """Go through one sample's calls in a block, and return the sum of each of `n_terms` terms.
 
-    The sample's first word is `planes[offset]`. `terms(variant, calls)` returns the terms for the calls at
-    `REGISTER_LANES` consecutive variants, from `variant` on.
+    The sample's first word is `planes[offset]`, and the others follow `word_stride` elements apart.
+    `terms(variant, calls)` returns the terms for the calls at `REGISTER_LANES` consecutive variants, from `variant` on.
 
     Each term has 16 partial sums, one for each variant number modulo 16. A processor whose registers hold only 8 lanes
     goes through the block twice, for 8 of them each time. So every processor adds in the same order and rounds alike.
@@ -123,7 +127,7 @@ def _sum_over_block(
                 for half_word, frequency in enumerate(frequencies):
                     frequency.add(slopes.load(component * BLOCK + first_variant + half_word * LANES, lanes) * score)
             for half_word, mu in enumerate(frequency.get() for frequency in frequencies):
-                word_offset = offset + (step * _WORDS_AT_ONCE + half_word // 2) * WORD_STRIDE
+                word_offset = offset + (step * _WORDS_AT_ONCE + half_word // 2) * word_stride
                 first_bit = half_word % 2 * LANES + first_lane
                 low, high = (bits_as_booleans(planes, word_offset + plane * LANES, first_bit) for plane in (0, 1))
                 is_called = high | ~low
@@ -135,7 +139,7 @@ def _sum_over_block(
     return [reduce_lanes(list(vectors), Value.__add__) for vectors in zip(*partial_sums, strict=True)]
 
 
-def _add_to_row(sums: list[Value], out: Memory, row: Value) -> None:
+def add_to_row(sums: list[Value], out: Memory, row: Value) -> None:
     """Add `sums` to one row of float64 `out`, which has a column for each of them."""
     for column, value in enumerate(sums):
         index = row * len(sums) + column
@@ -152,7 +156,7 @@ def _add_sample(
         residual = calls.residual()
         return [residual * residual, calls.variance(), calls.if_usable(calls.by_genotype(0.0, 1.0, 0.0))]
 
-    _add_to_row(_sum_over_block(planes, offset, slopes, scores, sample, rank, terms, 3), out, sample)
+    add_to_row(_sum_over_block(planes, offset, WORD_STRIDE, slopes, scores, sample, rank, terms, 3), out, sample)
 
 
 @kernel
@@ -167,7 +171,7 @@ def _add_samples(planes: np.ndarray, slopes: np.ndarray, scores: np.ndarray, out
 
 @vector_code
 def _store_factors(
-    planes: Memory, offset: Value, slopes: Memory, scores: Memory, sample: Value, rank: Value, factors: Memory
+    bits: Memory, offset: Value, slopes: Memory, scores: Memory, sample: Value, rank: Value, factors: Memory
 ) -> None:
     """Write one sample's `pair_factors` at every variant of the block to `factors`, (6, BLOCK)."""
 
@@ -176,12 +180,12 @@ def _store_factors(
             factors[variant + row * BLOCK] = factor
         return []
 
-    _sum_over_block(planes, offset, slopes, scores, sample, rank, store, 0)
+    _sum_over_block(bits, offset, 1, slopes, scores, sample, rank, store, 0)
 
 
 @vector_code
 def _add_pair(
-    planes: Memory,
+    bits: Memory,
     offset: Value,
     slopes: Memory,
     scores: Memory,
@@ -207,68 +211,53 @@ def _add_pair(
         squared_difference = (products[VARIANCES] <= zero).where(zero, mu_difference * mu_difference)
         return [*products[:4], minus_opposite, squared_difference]
 
-    sums = _sum_over_block(planes, offset, slopes, scores, sample, rank, terms, 6)
+    sums = _sum_over_block(bits, offset, 1, slopes, scores, sample, rank, terms, 6)
     sums[OPPOSITE] *= -1.0
     # μᵢ²(1 − μⱼ)² + (1 − μᵢ)²μⱼ² = (μᵢ − μⱼ)² + 2vᵢvⱼ, and only the first part has been summed so far.
     sums[EXPECTED_OPPOSITE] += sums[VARIANCES] * 2.0
-    _add_to_row(sums, out, pair)
-
-
-@vector_code
-def _prefetch_panel(planes: Memory, offset: Value) -> None:
-    """Ask the processor to start loading a panel from memory, so that it is ready when needed."""
-    for vector in range(2 * BLOCK_WORDS):
-        planes.prefetch(offset + vector * LANES)
+    add_to_row(sums, out, pair)
 
 
 @kernel
 def _add_pairs(
-    planes: np.ndarray,
+    bits: np.ndarray,
     slopes: np.ndarray,
     scores: np.ndarray,
     pairs: np.ndarray,
-    slots: np.ndarray,
+    rows: np.ndarray,
     first_factors: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Apply `_add_pair` to each of `pairs`. `slots` is the same pairs as slots; `first_factors` is scratch space."""
-    rank, n_pairs = scores.shape[1], pairs.shape[0]
-    for pair in range(n_pairs):
-        first_slot, second_slot = slots[pair, 0], slots[pair, 1]
-        for member in range(2):  # of the next pair
-            _prefetch_panel(planes, (slots[min(pair + 1, n_pairs - 1), member] >> 4) * _PANEL_STRIDE)
-        if pair == 0 or first_slot != slots[pair - 1, 0]:
-            first_offset = (first_slot >> 4) * _PANEL_STRIDE + (first_slot & 15)
-            _store_factors(planes, first_offset, slopes, scores, pairs[pair, 0], rank, first_factors)
-        second_offset = (second_slot >> 4) * _PANEL_STRIDE + (second_slot & 15)
-        _add_pair(planes, second_offset, slopes, scores, pairs[pair, 1], rank, first_factors, out, pair)
+    """Apply `_add_pair` to each of `pairs`. `rows` is the same pairs as rows of `bits`; `first_factors` is scratch."""
+    rank = scores.shape[1]
+    for pair in range(pairs.shape[0]):
+        if pair == 0 or pairs[pair, 0] != pairs[pair - 1, 0]:
+            _store_factors(bits, rows[pair, 0] * WORD_STRIDE, slopes, scores, pairs[pair, 0], rank, first_factors)
+        _add_pair(bits, rows[pair, 1] * WORD_STRIDE, slopes, scores, pairs[pair, 1], rank, first_factors, out, pair)
 
 
-def slope_table(slopes: np.ndarray) -> np.ndarray:
-    """Return one block's (variants, rank) slopes in the kernels' layout: float32, (rank, BLOCK).
+class FloatSums:
+    """Accumulates the sums of samples and of pairs, block by block.
 
-    The variants that pad a short block get slopes of 0. Their μ is then 0, so their calls are not usable.
+    Parameters
+    ----------
+    scores, slopes : float32, (samples, rank) and (variants, rank).
+    pairs : consecutive pairs with the same first sample share the work for it, so sorted pairs are faster.
+    with_samples : whether to compute the sums of the samples too. If not, `by_sample` has no rows.
     """
-    table = aligned_zeros((slopes.shape[1], BLOCK), np.float32)
-    table[:, : len(slopes)] = slopes.T
-    return table
 
+    def __init__(self, scores: np.ndarray, slopes: np.ndarray, pairs: PairedSamples, with_samples: bool) -> None:
+        self._scores, self._slopes, self._pairs = scores, slopes, pairs
+        self.by_sample = np.zeros((len(scores) if with_samples else 0, N_SAMPLE_SUMS))
+        self.by_pair = np.zeros((len(pairs.index), N_PAIR_SUMS))
 
-def add_sample_sums(planes: np.ndarray, table: np.ndarray, scores: np.ndarray, out: np.ndarray) -> None:
-    """Add each sample's sums over one block to float64 `out`, (samples, 3).
-
-    `table` is the block's `slope_table`, and `scores` is float32, (samples, rank).
-    """
-    _add_samples(planes, table, scores, out)
-
-
-def add_pair_sums(
-    planes: np.ndarray, table: np.ndarray, scores: np.ndarray, pairs: np.ndarray, out: np.ndarray
-) -> None:
-    """Add each pair's sums over one block to float64 `out`, (pairs, 6).
-
-    `table` is the block's `slope_table`, `scores` is float32, (samples, rank), and `pairs` is (pairs, 2) sample
-    indexes. Consecutive pairs with the same first sample share the work for it, so sorted pairs are faster.
-    """
-    first_factors = aligned_empty((_N_FACTORS, BLOCK), np.float32)
-    _add_pairs(planes, table, scores, pairs, swap_samples_and_slots(pairs), first_factors, out)
+    def add(self, variants: slice, planes: np.ndarray, bits: np.ndarray) -> None:
+        """Add the block that holds `variants`, given as the planes of all samples and the `bits` of the pairs'."""
+        slopes, pairs = self._slopes[variants], self._pairs
+        # The variants that pad a short block get slopes of 0. Their μ is then 0, so their calls are not usable.
+        table = aligned_zeros((slopes.shape[1], BLOCK), np.float32)
+        table[:, : len(slopes)] = slopes.T
+        if len(self.by_sample):
+            _add_samples(planes, table, self._scores, self.by_sample)
+        first_factors = aligned_empty((_N_FACTORS, BLOCK), np.float32)
+        _add_pairs(bits, table, self._scores, pairs.index, pairs.positions, first_factors, self.by_pair)

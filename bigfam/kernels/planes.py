@@ -31,7 +31,7 @@ The groups of `add_group_grams` are sets of samples such as families, and not th
 import numpy as np
 
 from bigfam.kernels.jit import kernel, vector_code
-from bigfam.kernels.layout import BLOCK, GROUP, LANES, aligned_zeros, round_up
+from bigfam.kernels.layout import BLOCK, GROUP, LANES, aligned_empty, aligned_zeros, round_up
 from bigfam.kernels.vector import F32, I1, I16, Accumulator, Memory, Value, reduce_lanes, runtime_loop
 
 # Words that one sample's plane takes in a block.
@@ -96,6 +96,40 @@ def _transpose(words: np.ndarray, planes: np.ndarray, first_word: int) -> None:
 def transpose(block: np.ndarray, planes: np.ndarray, block_number: int = 0) -> None:
     """Write the calls of a block into `planes`, which may hold several blocks, as block `block_number`."""
     _transpose(block.view(np.int32), planes, block_number * BLOCK_WORDS)
+
+
+@kernel
+def _copy_samples(planes: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
+    """Copy the words of each of `slots` to its row of `out`."""
+    for row in range(slots.shape[0]):
+        panel, lane = planes[slots[row] >> 4], slots[row] & 15
+        for word in range(BLOCK_WORDS):
+            out[row, 0, word], out[row, 1, word] = panel[word, 0, lane], panel[word, 1, lane]
+
+
+class PairedSamples:
+    """The samples of some pairs, whose calls are copied out of a block's planes so that each sample's are adjacent.
+
+    A sample's words are spread over all 2 kB of its panel. Fetching them for each pair would take longer than most work
+    on the pair.
+
+    Attributes
+    ----------
+    index : (pairs, 2) sample indexes.
+    slots : the slots of the samples that are in any pair, in increasing order.
+    positions : (pairs, 2), each pair as indexes into `slots`.
+    """
+
+    def __init__(self, index: np.ndarray) -> None:
+        self.index = np.ascontiguousarray(index)
+        self.slots, positions = np.unique(swap_samples_and_slots(index), return_inverse=True)
+        self.positions = np.ascontiguousarray(positions.reshape(-1, 2))
+
+    def bits(self, planes: np.ndarray) -> np.ndarray:
+        """Return the samples' calls in the planes of a single block: int32, (samples, 2 planes, 16 words)."""
+        bits = aligned_empty((len(self.slots), 2, BLOCK_WORDS), np.int32)
+        _copy_samples(planes, self.slots, bits)
+        return bits
 
 
 def code_table(values: np.ndarray) -> np.ndarray:

@@ -92,6 +92,10 @@ class Value:
         """Compare integers, and return a Boolean for each lane."""
         return Value(self.builder, self.builder.icmp_unsigned("!=", self.ir_value, self.full_like(other).ir_value))
 
+    def is_at_most_unsigned(self, other: Any) -> "Value":
+        """Compare integers, read as unsigned, and return a Boolean for each lane."""
+        return Value(self.builder, self.builder.icmp_unsigned("<=", self.ir_value, self.full_like(other).ir_value))
+
     def is_negative(self) -> "Value":
         """Return, for each integer lane, whether its highest bit (the sign bit) is set."""
         return Value(self.builder, self.builder.icmp_signed("<", self.ir_value, self.full_like(0).ir_value))

@@ -8,7 +8,19 @@ import sys
 
 import numpy as np
 
-from bigfam.kernels import gram, king, layout, missing, pcrelate, planes, products, screen, segments, target
+from bigfam.kernels import (
+    gram,
+    king,
+    layout,
+    missing,
+    pcrelate,
+    pcrelate_int16,
+    planes,
+    products,
+    screen,
+    segments,
+    target,
+)
 
 rng, n_samples = np.random.default_rng(0), 2300
 outputs = {}
@@ -54,11 +66,15 @@ screened_samples = (short_planes, statistics)
 outputs["screen candidates"] = screen.screen(screened_samples, screened_samples, 0.0442, 4.5, 5000)
 
 # PC-Relate's sums.
-slopes = pcrelate.slope_table(rng.random((512, 2)) * [0.5, 0.4])
-scores = rng.random((n_samples, 2), dtype=np.float32)
-outputs["sample sums"], outputs["pair sums"] = np.zeros((n_samples, 3)), np.zeros((50, 6))
-pcrelate.add_sample_sums(block_planes, slopes, scores, outputs["sample sums"])
-pcrelate.add_pair_sums(block_planes, slopes, scores, rng.integers(0, n_samples, (50, 2)), outputs["pair sums"])
+slopes = (rng.random((512, 2)) * [0.5, 0.4]).astype(np.float32)
+scores = np.column_stack([np.ones(n_samples), rng.random(n_samples)]).astype(np.float32)
+pairs = planes.PairedSamples(rng.integers(0, n_samples, (50, 2)))
+for name, sums in (
+    ("float", pcrelate.FloatSums(scores, slopes, pairs, True)),
+    ("int16", pcrelate_int16.RoundedSums(*pcrelate_int16.round_frequencies(scores, slopes), pairs, True)),
+):
+    sums.add(slice(0, 512), block_planes, pairs.bits(block_planes))
+    outputs[f"sample sums, {name}"], outputs[f"pair sums, {name}"] = sums.by_sample, sums.by_pair
 
 # The segment search, over ten windows that alternate between the two halves of the block.
 choices, vectors = segments.empty_choices(n_samples, 10, 16), segments.empty_vectors(n_samples, 10)

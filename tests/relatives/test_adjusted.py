@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bigfam
+from bigfam.relatives.kinship import pcrelate
 
 
 @settings(max_examples=10)
@@ -41,6 +42,27 @@ def test_every_estimate_matches_the_definition(seed, n_variants, n_samples, n_co
     for name, matrix in zip(("kinship", "k0", "k2", "king"), (*matrices, reference.king(genotypes)[0]), strict=True):
         np.testing.assert_allclose(result[f"pair_{name}"], matrix[first, second], atol=2e-5, err_msg=name)
     np.testing.assert_allclose(result["sample_inbreeding"], f, atol=2e-5)
+
+
+@pytest.mark.parametrize("outlier_score", [0, 1e4])
+def test_the_rounded_estimates_of_a_large_cohort_are_close_to_the_definition(outlier_score, monkeypatch):
+    monkeypatch.setattr(pcrelate, "_MAX_SAMPLES_FOR_FULL_PRECISION", 0)
+    genotypes, rng = random_calls(0, 2100, 258, 0.05, populations=2, spread=0.3), np.random.default_rng(0)
+    genotypes[:, 1] = genotypes[:, 3]  # a pair of duplicates
+    genotypes = genotypes[np.nanstd(genotypes, axis=1) > 0]
+    scores, training = rng.normal(size=(258, 3)) + 5 * (np.arange(258) % 2)[:, None], np.arange(258) % 5 > 0
+    scores[0, 0] += outlier_score  # too far out for 16 bits
+    result = bigfam.relate(dataset(genotypes), scores=scores, training=training, min_kinship=-1, **NO_FILTERS)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        *matrices, f = reference.pcrelate(genotypes, scores, training)
+    is_ordinary = result["pair_sample"].values[:, 1] > 0
+    first, second = result["pair_sample"].values[is_ordinary].T
+    assert len(first) == 257 * 256 // 2
+    # The largest errors are from single calls whose μ is rounded across its limit of 0.01.
+    for name, matrix in zip(("kinship", "k0", "k2"), matrices, strict=True):
+        errors = np.abs(result[f"pair_{name}"].values[is_ordinary] - matrix[first, second])
+        assert np.median(errors) < 1e-4 and errors.max() < 0.01, name
+    assert np.median(np.abs(result["sample_inbreeding"] - f)[1:]) < 2e-5
 
 
 @pytest.mark.slow

@@ -26,7 +26,7 @@ def test_windows_are_counted_as_defined(seed, n_variants, n_samples, missing):
     counts, bit_planes = np.empty((20, n_variants // 32, 2), dtype=np.uint8), planes.empty_planes(n_samples)
     for block_variants, block in Calls.of(InMemory(genotypes), np.arange(n_variants), np.arange(n_samples)).blocks():
         planes.transpose(block, bit_planes)
-        ibd.count_windows(bit_planes, pairs, block_variants, counts)
+        ibd.count_windows(bit_planes, planes.PairedSamples(pairs), block_variants, counts)
     differences = np.abs(genotypes[:, pairs[:, 0]] - genotypes[:, pairs[:, 1]]).T.reshape(20, -1, 32)
     expected = np.stack([(differences == 2).sum(axis=2), (differences == 1).sum(axis=2)], axis=2)
     expected[np.isnan(differences).sum(axis=2) > 16] = ibd.TOO_FEW_CALLS

@@ -23,6 +23,7 @@ threads that run tasks, and a task's `Result` is a tuple of arrays.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -31,7 +32,9 @@ from bigfam.data.cohort import Variants
 from bigfam.data.pairs import MIN_SECOND_DEGREE_KINSHIP, Pairs
 from bigfam.data.relationships import MIN_GENOME_WIDE_IBD
 from bigfam.engine.execution.checkpoints import Result
-from bigfam.engine.execution.runner import Runner
+from bigfam.engine.execution.graph import Graph
+from bigfam.engine.execution.runner import Runner, strips
+from bigfam.engine.matrix.calls import Calls
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.kernels import ibd as kernel
 from bigfam.kernels import planes
@@ -78,10 +81,14 @@ _ORDER_TEST_QUANTILE = 0.9
 # With more pairs than this, the order is first tested on a few thousand, as the rest may not be worth computing.
 _MAX_PAIRS_WITHOUT_PILOT = 100_000
 
-# The fewest pairs in a task, as each task reads the calls again.
-_MIN_PAIRS_PER_TASK = 1024
-# The most pairs in a task, whose counts then take up to 8 MB.
-_MAX_PAIRS_PER_TASK = 4096
+# One reading of the calls counts the windows of this many pairs, and of one more for every `_SAMPLES_PER_FURTHER_PAIR`
+# samples. A pair's counts take up to 2 kB. Chosen by judgement, so that counting needs about the memory that the
+# filters did, and reading takes less time than fitting.
+_MIN_PAIRS_PER_READING = 8192
+_SAMPLES_PER_FURTHER_PAIR = 10
+# The fewest and the most pairs that one task fits. Chosen by judgement: they take 10 ms and 0.1 s.
+_MIN_PAIRS_PER_TASK = 128
+_MAX_PAIRS_PER_TASK = 2048
 
 
 @dataclass(frozen=True)
@@ -187,41 +194,64 @@ def _clustering_z(opposite_counts: np.ndarray) -> np.ndarray:
     return lag_products / np.maximum(squares, 1e-9) * np.sqrt(n_called)
 
 
-def _fit_task(rows: slice, matrix: PackedMatrix, index: np.ndarray) -> Result:
-    """Count the windows and fit the HMM for the pairs `index[rows]`. Return (3, pairs): the fields of `Segments`."""
-    samples, pair_positions = np.unique(index[rows], return_inverse=True)
-    pair_positions = pair_positions.reshape(-1, 2)
-    n_windows = matrix.n_variants // kernel.WINDOW
-    counts = np.empty((len(pair_positions), n_windows, 2), dtype=np.uint8)
-    bit_planes = planes.empty_planes(len(samples))  # 512 variants' calls, with each sample's bits adjacent
-    for block_variants, block in matrix.calls.samples(samples).blocks():
+def _count_span(span: slice, calls: Calls, pairs: planes.PairedSamples) -> np.ndarray:
+    """Return the (pairs, windows, 2) counts in one span of consecutive variants."""
+    counts = np.empty((len(pairs.index), (span.stop - span.start) // kernel.WINDOW, 2), dtype=np.uint8)
+    bit_planes = planes.empty_planes(calls.n_samples)  # 512 variants' calls, with each sample's bits adjacent
+    for block_variants, block in calls.variants(span).blocks():
         planes.transpose(block, bit_planes)
-        kernel.count_windows(bit_planes, pair_positions, block_variants, counts)
+        kernel.count_windows(bit_planes, pairs, block_variants, counts)
+    return counts
 
-    start, lower, upper = _emission_means(counts, matrix.mean)
-    draw_probability = -math.expm1(-_STATE_DRAWS_PER_GENOME / n_windows)
+
+def _counts_of(rows: slice, counts_by_span: list[np.ndarray]) -> np.ndarray:
+    """Return the counts of some pairs in all windows."""
+    return np.concatenate([counts[rows] for counts in counts_by_span], axis=1)
+
+
+def _fit_counts(mean_genotype: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Fit the HMM to the (pairs, windows, 2) counts of some pairs. Return (3, pairs): the fields of `Segments`."""
+    start, lower, upper = _emission_means(counts, mean_genotype)
+    draw_probability = -math.expm1(-_STATE_DRAWS_PER_GENOME / counts.shape[1])
     state_shares, fitted_means = kernel.fit_pairs(counts, start, lower, upper, draw_probability)
     # If the fitted error rate has reached its upper bound, the stretches have too many opposite homozygotes to be
     # segments. Without this check, about 300 more pairs would be reported in the maize cohort of docs/validation.md.
     # `OPPOSITE_SHARED` is the column for opposite homozygotes in a segment.
     has_plausible_errors = fitted_means[:, kernel.OPPOSITE_SHARED] < upper[:, kernel.OPPOSITE_SHARED]
     ibd_shares = state_shares[:, 1:].T.round(4) * has_plausible_errors
-    return (np.vstack([ibd_shares, _clustering_z(counts[..., kernel.OPPOSITE])]),)
+    return np.vstack([ibd_shares, _clustering_z(counts[..., kernel.OPPOSITE])])
+
+
+def _count_and_fit(runner: Runner, matrix: PackedMatrix, index: np.ndarray) -> Result:
+    """Return the (3, pairs) fields of `Segments` for (pairs, 2) sample indexes, from one reading of the calls.
+
+    The calls are stored by variant, so each counting task takes all pairs in a span of the variants. Each fitting task
+    then takes some of the pairs in all spans. One worker regroups the counts in between, as sending a part of every
+    span to every fitting task would take too many tasks.
+    """
+    graph, slots = Graph(), runner.slots
+    spans = runner.spans(matrix.n_variants, matrix.n_samples, slots)
+    shared = [graph.add_constant(value) for value in (matrix.calls, planes.PairedSamples(index))]
+    counting = [graph.add(partial(_count_span, span), *shared, slot=slot) for slot, span in enumerate(spans)]
+    counts_by_span = graph.add(list, counting, slot=0)
+
+    n_tasks = slots * math.ceil(len(index) / slots / _MAX_PAIRS_PER_TASK)
+    parts = strips(0, len(index), max(math.ceil(len(index) / n_tasks), _MIN_PAIRS_PER_TASK))
+    mean_genotype, fitting = graph.add_constant(matrix.mean), []
+    for slot, rows in enumerate(parts):
+        counts = graph.add_on_same_slot(partial(_counts_of, rows), counts_by_span)
+        fitting.append(graph.add(_fit_counts, mean_genotype, counts, slot=slot))
+    with runner.monitor.bar("shared haplotypes", len(parts), "parts") as advance:
+        watched = fitting if runner.monitor.shows_progress else []
+        return tuple(runner.run(graph, watched, [graph.add(np.hstack, fitting)], lambda *_: advance(1)))
 
 
 def _fit_in_parallel(runner: Runner, matrix: PackedMatrix, index: np.ndarray) -> np.ndarray:
-    """Run `_fit_task` on all the (pairs, 2) sample indexes, in tasks that are spread evenly over the threads."""
-    n_pairs = len(index)
-    n_tasks = runner.slots * max(math.ceil(n_pairs / runner.slots / _MAX_PAIRS_PER_TASK), 1)
-    pairs_per_task = max(math.ceil(n_pairs / n_tasks), _MIN_PAIRS_PER_TASK)
-    estimates = np.zeros((3, n_pairs))
-
-    def collect(rows: slice, result: Result) -> None:
-        estimates[:, rows] = result[0]
-
-    tasks = [slice(start, start + pairs_per_task) for start in range(0, n_pairs, pairs_per_task)]
-    # The two strings are the label and the unit of the progress bar.
-    runner.for_each("shared haplotypes", _fit_task, tasks, (matrix, index), collect, "parts")
+    """Return the (3, pairs) fields of `Segments`, reading the calls as often as the pairs' counts fill their memory."""
+    estimates = np.zeros((3, len(index)))
+    for rows in strips(0, len(index), _MIN_PAIRS_PER_READING + matrix.n_samples // _SAMPLES_PER_FURTHER_PAIR):
+        compute = partial(_count_and_fit, runner, matrix, index[rows])
+        (estimates[:, rows],) = runner.checkpointed(compute, _count_and_fit, matrix, index[rows])
     return estimates
 
 
@@ -251,7 +281,7 @@ def estimate_segments(runner: Runner, matrix: PackedMatrix, variants: Variants, 
     close_rows = np.flatnonzero(np.fmax(pairs.kinship, pairs.king) >= _MIN_KINSHIP)
     rounds = [close_rows]
     if len(close_rows) > _MAX_PAIRS_WITHOUT_PILOT:
-        pilot_rows = close_rows[evenly_spaced(len(close_rows), _MAX_PAIRS_PER_TASK)]
+        pilot_rows = close_rows[evenly_spaced(len(close_rows), _MIN_PAIRS_PER_READING)]
         rounds = [pilot_rows, close_rows]
     estimates = np.zeros((3, len(pairs)))
     for rows in rounds:

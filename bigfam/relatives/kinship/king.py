@@ -22,7 +22,7 @@ from functools import partial
 
 import numpy as np
 
-from bigfam.data.pairs import Estimator, Pairs
+from bigfam.data.pairs import Estimator, Pairs, distinct_pairs
 from bigfam.engine.execution.checkpoints import Result
 from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.engine.execution.runner import Runner, triangle
@@ -113,23 +113,24 @@ def _screen_tile(tile: Tile, calls: Calls, threshold: float, design: screen.Scre
     return (np.concatenate([_count_tile(small_tile, calls, threshold)[0] for small_tile in small_tiles]),)
 
 
-def _count_pairs(span: slice, calls: Calls, samples: np.ndarray, pair_positions: np.ndarray) -> Result:
-    """Return KING's counts over one span of variants, for pairs that are given as positions in `samples`."""
-    counts = np.zeros((len(pair_positions), N_PAIR_COUNTS), dtype=np.int32)
+def _count_pairs(span: slice, calls: Calls, pairs: planes.PairedSamples) -> Result:
+    """Return KING's counts over one span of variants."""
+    counts = np.zeros((len(pairs.index), N_PAIR_COUNTS), dtype=np.int32)
     bit_planes = planes.empty_planes(calls.n_samples)
     for block_variants, block in calls.variants(span).blocks():
         planes.transpose(block, bit_planes)
-        king.add_pair_counts(bit_planes, block_variants.stop - block_variants.start, samples, pair_positions, counts)
+        king.add_pair_counts(
+            pairs.bits(bit_planes), block_variants.stop - block_variants.start, pairs.positions, counts
+        )
     return (counts,)
 
 
 def measure_pairs(runner: Runner, calls: Calls, index: np.ndarray) -> Pairs:
     """Compute KING-robust kinship from all variants, in one pass, for (pairs, 2) sample indexes."""
-    index = Pairs.of(index).index
+    index = distinct_pairs(index)
     if not len(index):
         return Pairs.of()
-    samples, pair_positions = np.unique(index, return_inverse=True)
-    counts = runner.over_variants("exact kinship", _count_pairs, calls, samples, pair_positions.reshape(-1, 2))[0]
+    counts = runner.over_variants("exact kinship", _count_pairs, calls, planes.PairedSamples(index))[0]
     return pairs_from_counts(index, counts)
 
 

@@ -27,11 +27,12 @@ Elsewhere in bigfam, the result is called *adjusted kinship*.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from bigfam.data.pairs import MIN_FIRST_DEGREE_KINSHIP, Estimator, Pairs, estimator_column
+from bigfam.data.pairs import MIN_FIRST_DEGREE_KINSHIP, Estimator, Pairs, distinct_pairs, estimator_column
 from bigfam.engine.execution.checkpoints import Result
 from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.engine.execution.runner import Runner
@@ -40,12 +41,13 @@ from bigfam.engine.matrix.gram import StreamedGram
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.kernels import king, planes
 from bigfam.kernels import pcrelate as kernel
+from bigfam.kernels.pcrelate_int16 import RoundedSums, round_frequencies
 from bigfam.kernels.products import as_rounded
 from bigfam.relatives.kinship.king import N_PAIR_COUNTS, pairs_from_counts
 
-# In a cohort of up to this many samples, the regression is computed to about 32 significant bits instead of 16, at
-# twice the cost, so that the same calls have a μ within its bounds as in GENESIS. Chosen by judgement: in a larger
-# cohort the cost matters more.
+# In a cohort of up to this many samples, the regression and μ are computed in about 32 bits instead of 16, at twice
+# the cost, so that the same calls have a μ within its bounds as in GENESIS. Chosen by judgement: in a larger cohort the
+# cost matters more.
 _MAX_SAMPLES_FOR_FULL_PRECISION = 10_000
 # Above this leverage, a sample has fewer than about four training samples of its ancestry. Its μ is then largely their
 # genotypes, so PC-Relate is not used for it. Chosen by judgement, not fitted.
@@ -55,9 +57,6 @@ _MIN_EIGENVALUE = 1e-10
 # How often the small-sample correction is recomputed from the corrected kinships. Chosen by judgement. It is not a
 # test of convergence: where most samples are related, as in a cross, the last round still changes the kinships.
 _CORRECTION_ROUNDS = 2
-# The numbers of sums that the kernel keeps for a pair and for a sample; `bigfam.kernels.pcrelate` names them.
-_N_PAIR_SUMS = 6
-_N_SAMPLE_SUMS = 3
 
 
 def _orthonormal_basis(scores: np.ndarray, training: np.ndarray) -> np.ndarray:
@@ -133,7 +132,7 @@ class Frequencies:
             self.calls.samples(index), self.training[index], self.basis[index], self.slopes, self.ancestry_term[index]
         )
 
-    @property
+    @cached_property
     def leverage(self) -> np.ndarray:
         """Each sample's leverage in the regression: about one over the number of training samples of its ancestry."""
         return np.einsum("ik,ik->i", self.basis, self.basis)
@@ -181,26 +180,21 @@ class Sums:
 
 
 def _sum_span(
-    span: slice, calls: Calls, basis: np.ndarray, slopes: np.ndarray, index: np.ndarray, with_sample_sums: bool
+    span: slice, calls: Calls, basis: np.ndarray, slopes: np.ndarray, pairs: planes.PairedSamples, with_samples: bool
 ) -> Result:
     """Return the three arrays of `Sums` over one span of variants, flattened and joined so that spans can be added.
 
-    A span is one task's consecutive variants. It is read in blocks of 512.
+    A span is one task's consecutive variants. It is read in blocks of 512. `basis` and `slopes` are float32 or int16.
     """
-    by_pair = np.zeros((len(index), _N_PAIR_SUMS))
-    king_counts = np.zeros((len(index), N_PAIR_COUNTS), dtype=np.int32)
-    by_sample = np.zeros((len(basis) if with_sample_sums else 0, _N_SAMPLE_SUMS))
+    sums = (RoundedSums if basis.dtype == np.int16 else kernel.FloatSums)(basis, slopes[span], pairs, with_samples)
+    king_counts = np.zeros((len(pairs.index), N_PAIR_COUNTS), dtype=np.int32)
     bit_planes = planes.empty_planes(len(basis))  # one block's calls, with each sample's bits adjacent
-    samples, pair_positions = np.unique(index, return_inverse=True)
     for block_variants, block in calls.variants(span).blocks():
         planes.transpose(block, bit_planes)
-        block_slopes = kernel.slope_table(slopes[span][block_variants])  # in the layout that the kernel reads
-        if with_sample_sums:
-            kernel.add_sample_sums(bit_planes, block_slopes, basis, by_sample)
-        kernel.add_pair_sums(bit_planes, block_slopes, basis, index, by_pair)
-        block_size = block_variants.stop - block_variants.start
-        king.add_pair_counts(bit_planes, block_size, samples, pair_positions.reshape(-1, 2), king_counts)
-    return (np.concatenate([by_pair.ravel(), king_counts.ravel(), by_sample.ravel()]),)
+        bits = pairs.bits(bit_planes)
+        sums.add(block_variants, bit_planes, bits)
+        king.add_pair_counts(bits, block_variants.stop - block_variants.start, pairs.positions, king_counts)
+    return (np.concatenate([sums.by_pair.ravel(), king_counts.ravel(), sums.by_sample.ravel()]),)
 
 
 def measure_sums(
@@ -210,16 +204,18 @@ def measure_sums(
 
     Pass the `by_sample` of an earlier result to avoid computing the samples' sums again.
     """
-    index = np.ascontiguousarray(Pairs.of(index).index)  # with the larger sample number first
-    basis, slopes = np.ascontiguousarray(frequencies.basis, np.float32), frequencies.slopes.astype(np.float32)
+    pairs = planes.PairedSamples(distinct_pairs(index))
+    factors = np.ascontiguousarray(frequencies.basis, np.float32), frequencies.slopes.astype(np.float32)
+    if len(frequencies.basis) > _MAX_SAMPLES_FOR_FULL_PRECISION:
+        factors = round_frequencies(*factors) or factors
     (joined,) = runner.over_variants(
-        "adjusted kinship", _sum_span, frequencies.calls, basis, slopes, index, by_sample is None
+        "adjusted kinship", _sum_span, frequencies.calls, *factors, pairs, by_sample is None
     )
-    ends = [_N_PAIR_SUMS * len(index), (_N_PAIR_SUMS + N_PAIR_COUNTS) * len(index)]
+    ends = len(pairs.index) * np.cumsum([kernel.N_PAIR_SUMS, N_PAIR_COUNTS])
     by_pair, king_counts, sample_sums = np.split(joined, ends)
     if by_sample is None:
-        by_sample = sample_sums.reshape(-1, _N_SAMPLE_SUMS)
-    return Sums(index, by_pair.reshape(-1, _N_PAIR_SUMS), king_counts.reshape(-1, N_PAIR_COUNTS), by_sample)
+        by_sample = sample_sums.reshape(-1, kernel.N_SAMPLE_SUMS)
+    return Sums(pairs.index, by_pair.reshape(-1, kernel.N_PAIR_SUMS), king_counts.reshape(-1, N_PAIR_COUNTS), by_sample)
 
 
 @dataclass(frozen=True)
@@ -269,12 +265,12 @@ class SmallSampleCorrection:
             correction = cls.from_relatives(frequencies, related_pairs, self_kinship)
         return correction
 
-    @property
+    @cached_property
     def variance_ratio(self) -> np.ndarray:
         """For each sample, the expected ratio of the estimated v to the true v."""
         return 1 - np.minimum(self.leverage, 1) / 2
 
-    def apply(self, uncorrected: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def apply(self, uncorrected: np.ndarray, first: np.ndarray | slice, second: np.ndarray | slice) -> np.ndarray:
         """Return the corrected kinship of the pairs of samples (`first`, `second`)."""
         lost_kinship = sum(
             np.einsum("ik,ik->i", self.basis[i], self.loss[j]) for i, j in ((first, second), (second, first))
@@ -290,8 +286,7 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
 def inbreeding(sums: Sums, correction: SmallSampleCorrection) -> np.ndarray:
     """Return each sample's inbreeding coefficient f; NaN if it has too few training samples of its ancestry."""
     uncorrected = _ratio(sums.by_sample[:, kernel.SQUARES], 4 * sums.by_sample[:, kernel.VARIANCE])
-    samples = np.arange(len(uncorrected))
-    self_kinship = correction.apply(uncorrected, samples, samples)
+    self_kinship = correction.apply(uncorrected, slice(None), slice(None))
     return np.where(correction.leverage > _MAX_LEVERAGE, np.nan, 2 * self_kinship - 1)
 
 
