@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigfam.data.cohort import Cohort, Variants
-from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.calls import Calls, count_calls, sums_by_code
 from bigfam.engine.matrix.standardised import PackedMatrix
@@ -142,7 +141,6 @@ class SexCounter:
     """
 
     runner: Runner
-    plan: MemoryPlan
     cohort: Cohort
     autosomes: Calls
     scores: np.ndarray
@@ -173,7 +171,7 @@ class SexCounter:
         scores = self.scores[:, : self.training.sum() // _SAMPLES_PER_COMPONENT]
         if not scores.shape[1]:
             return 1.0
-        frequencies = Frequencies.fit(self.runner, self.plan, matrix, scores, self.training)
+        frequencies = Frequencies.fit(self.runner, matrix, scores, self.training)
         # `mean_variance` is each sample's mean of μ(1 − μ) over the variants, where μ is its own fitted frequency.
         return 2 * frequencies.mean_variance() / expected_heterozygosity(matrix.mean).mean()
 

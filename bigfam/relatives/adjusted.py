@@ -216,10 +216,12 @@ class KinshipSearch:
             )
             training[candidates.hubs] = False  # their relatives are not known yet
         if scores is None:
-            components = fit_ancestry(runner, plan, self.pruned, self.pruned_variants, training)
+            components = fit_ancestry(
+                runner, plan, self.pruned, self.pruned_variants, self.samples, self._sample_moments, training
+            )
         else:
             components = AncestryComponents(scores, scores)
-        return Ancestry(components, Frequencies.fit(runner, plan, self.matrix, components.ancestry_scores, training))
+        return Ancestry(components, Frequencies.fit(runner, self.matrix, components.ancestry_scores, training))
 
     def _screen_adjusted(self, candidates: Candidates, frequencies: Frequencies) -> list[np.ndarray]:
         """Step 3: return further candidate pairs, as arrays of (pairs, 2) sample indexes.

@@ -3,7 +3,7 @@
 This is the second step of finding relatives (`bigfam.relatives.adjusted`). KING-robust has given a first list of
 related pairs. From it, `choose_training_samples` picks samples that are unrelated to each other. `fit_ancestry`
 computes a PCA of those training samples, so that no component represents a family, and projects all other samples onto
-it.
+it. In a large cohort the PCA uses only a subsample of the training samples, in which rare ancestries are favoured.
 
 The fit need not be perfect. An ancestry that is too rare to get a component, or a family that gets one after all, is
 allowed for later, when each pair is classified.
@@ -18,6 +18,7 @@ docs/validation.md in view.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -30,8 +31,9 @@ from bigfam.engine.linalg import solvers
 from bigfam.engine.matrix.calls import load_into_memory
 from bigfam.engine.matrix.gram import Gram, StreamedGram
 from bigfam.engine.matrix.standardised import PackedMatrix
+from bigfam.engine.matrix.tiles import Tiles
 from bigfam.engine.pca import PcaMatrix, genome_wide_share, solve_pca
-from bigfam.kernels.screen import HETEROZYGOSITY
+from bigfam.kernels.screen import HETEROZYGOSITY, MEAN_SQUARE
 from bigfam.options import AUTO_COMPONENTS
 from bigfam.qc.components.spread import MIN_GENOME_WIDE_SHARE, first_half
 from bigfam.relatives.families.grouping import closest_links, population_size_threshold
@@ -69,10 +71,13 @@ _SAMPLES_PER_COMPONENT = 3
 _SUFFICIENT_COMPONENTS = 8
 
 # --- Speed ---
-# Above this many calls (samples × variants) the solver reads the genotypes at most `_LARGE_COHORT_PASSES` times.
-# PC-Relate needs only the space that the strong components span, and in a large cohort that converges quickly.
-_LARGE_COHORT_CALLS = 1e8
-_LARGE_COHORT_PASSES = 4
+# The most training samples in the PCA. With p variants, a group of m samples whose drift is F gets a component if
+# 2mF exceeds about √(samples / p). So a subsample loses far less sensitivity than it saves time, and the time allows
+# more passes.
+_MAX_PCA_SAMPLES = 12_288
+# Where the solver stops early, it reads the genotypes at most this many times. PC-Relate needs only the space that the
+# components well above the noise span, and that converges quickly.
+_MAX_PASSES = 6
 # Blocks of Lanczos vectors held before a restart. More would converge in fewer passes, and take more memory.
 _MAX_LANCZOS_BLOCKS = 12
 # Up to this many samples, forming the Gram matrix costs less than the solver's passes over the genotypes. Storing it
@@ -155,109 +160,99 @@ def choose_training_samples(
     return pcair_unrelated_set(Pairs.join(related_pairs), samples)
 
 
+def _choose_pca_samples(samples: Samples, sample_moments: np.ndarray, is_training: np.ndarray) -> np.ndarray:
+    """Return the indexes of up to `_MAX_PCA_SAMPLES` training samples, in the order of their IDs.
+
+    A sample's chance is in proportion to 1 + d/mean(d), where d is the squared distance of its allele frequencies from
+    the cohort's. So half of the subsample is drawn uniformly, and the other half favours the ancestries that are far
+    from the majority. If the sample's frequency is μ and the cohort's q, then (g − 2q)² has the mean
+    2μ(1 − μ) + 4(μ − q)², so d is its mean square less its heterozygosity.
+    """
+    by_id = samples.sorted_order[is_training[samples.sorted_order]]
+    if len(by_id) <= _MAX_PCA_SAMPLES:
+        return by_id
+    distances = (sample_moments[MEAN_SQUARE, by_id] - sample_moments[HETEROZYGOSITY, by_id]).clip(1e-9)
+    keys = np.random.default_rng(0).random(len(by_id)) / (1 + distances / distances.mean())
+    return by_id[np.sort(np.argpartition(keys, _MAX_PCA_SAMPLES)[:_MAX_PCA_SAMPLES])]
+
+
 @dataclass(frozen=True)
 class _TrainingMatrix(PcaMatrix):
     """The Gram matrix of the training samples, centred on them and with each sample rescaled.
 
     The variants were centred on all samples, so they must be centred again. Each sample is divided by its standard
     deviation, or by the median one if that is larger. Otherwise every sample of a more diverse minority would get a
-    component above the noise.
-
-    Attributes
-    ----------
-    is_training
-        A mask of the training samples among the samples of `gram`.
-    unscaled_variances
-        The diagonal of the Gram matrix for the training samples.
+    component above the noise. `unscaled_variances` is the diagonal of `gram`.
     """
 
-    is_training: np.ndarray
     unscaled_variances: np.ndarray
     progress_label: ClassVar[str] = "ancestry fit"
 
-    @property
+    @cached_property
     def scale(self) -> np.ndarray:
         """The factor of each training sample, (training samples, 1)."""
         median_variance = max(np.median(self.unscaled_variances), 1e-9)
         return 1 / np.sqrt(self.unscaled_variances.clip(median_variance))[:, None]
 
     @property
-    def size(self) -> int:
-        return len(self.unscaled_variances)
-
-    @property
     def variances(self) -> np.ndarray:
         return self.unscaled_variances * self.scale[:, 0] ** 2
 
     def to_samples(self, vectors: np.ndarray) -> np.ndarray:
-        scaled_vectors = self.scale * vectors
-        columns = np.zeros((len(self.is_training), vectors.shape[1]), dtype=vectors.dtype)
-        columns[self.is_training] = scaled_vectors - scaled_vectors.mean(axis=0)
-        return columns
+        scaled_vectors = self.scale.astype(vectors.dtype) * vectors
+        return scaled_vectors - scaled_vectors.mean(axis=0, dtype=np.float64).astype(vectors.dtype)
 
     def from_samples(self, columns: np.ndarray) -> np.ndarray:
-        training_rows = columns[self.is_training]
-        return self.scale * (training_rows - training_rows.mean(axis=0))
+        return self.scale * (columns - columns.mean(axis=0, dtype=np.float64))
 
 
 class _TrainingFit(NamedTuple):
-    """A PCA of the training samples with k components.
+    """The significant components of a PCA of the training samples.
 
     Attributes
     ----------
-    scores
-        The scores of all samples, (samples, k).
-    is_significant
-        A mask of the components above the noise.
+    loadings
+        (variants, components), which turn standardised genotypes into scores.
+    shrinkage
+        The factor by which a sample's score would be smaller if it had been left out of the PCA.
     kinship_effects
-        Each component's kinship effect; 0 unless it is significant and genome-wide.
+        Each component's kinship effect; 0 unless it is genome-wide.
+    is_complete
+        Whether there were enough components for the last one, significant or not, to have only a small kinship effect.
     """
 
-    scores: np.ndarray
-    is_significant: np.ndarray
+    loadings: np.ndarray
+    shrinkage: np.ndarray
     kinship_effects: np.ndarray
+    is_complete: bool
 
 
-def _fit_components(
-    gram: StreamedGram, pool_gram: Gram, pool: np.ndarray | slice, is_training: np.ndarray, k: int
-) -> _TrainingFit:
-    """Fit k components to the training samples, and project all samples.
-
-    The solver multiplies by `pool_gram`, the block of the Gram matrix `gram` for the samples in `pool`, which include
-    the training samples. One more reading of the genotypes of all samples then gives the scores.
+def _fit_components(gram: StreamedGram, solver_gram: Gram, id_order: np.ndarray, k: int) -> _TrainingFit:
+    """Fit k components to the samples of `gram`. The solver multiplies by `solver_gram`, which may be a stored copy.
 
     A component with eigenvalue λ and eigenvector v adds λvᵢvⱼ to the Gram matrix, which is on the scale of twice the
     kinship. Its kinship effect is therefore λvᵢ²/2, at a sample i with an extreme score.
     """
-    matrix = _TrainingMatrix(gram, is_training, gram.variances[is_training])
-    n_calls = len(is_training) * gram.n_variants
-    settings = solvers.settings_for(n_calls)
-    if n_calls > _LARGE_COHORT_CALLS:
-        settings = replace(solvers.EARLY_STOPPING, max_passes=_LARGE_COHORT_PASSES)
-    pool_matrix = replace(matrix, gram=pool_gram, is_training=is_training[pool])
-    solution = solve_pca(pool_matrix, k, settings, min(settings.max_passes, _MAX_LANCZOS_BLOCKS))
-    values, vectors = solution.values, solution.vectors
+    matrix = _TrainingMatrix(solver_gram, solver_gram.variances)
+    settings = solvers.settings_for(matrix.size * gram.n_variants)
+    if settings.early_stopping:
+        settings = replace(settings, max_passes=_MAX_PASSES)
+    solution = solve_pca(matrix, k, settings, min(settings.max_passes, _MAX_LANCZOS_BLOCKS), row_order=id_order)
+    n_significant = np.count_nonzero(solution.values > solution.noise.threshold)  # by the Tracy–Widom test
+    if not n_significant:
+        return _TrainingFit(np.zeros((gram.n_variants, 0)), np.zeros(0), np.zeros(0), is_complete=True)
+    values, vectors = solution.values[:n_significant], solution.vectors[:, :n_significant]
     products = gram.times_by_halves(matrix.to_samples(vectors))
 
-    is_significant = values > solution.noise.threshold  # the critical value of the Tracy–Widom test
-    is_ancestry = is_significant & (genome_wide_share(matrix, solution, products.contrast) >= MIN_GENOME_WIDE_SHARE)
+    is_ancestry = genome_wide_share(matrix, solution, products.contrast) >= MIN_GENOME_WIDE_SHARE
     extreme_squares = np.sort((vectors / matrix.scale) ** 2, axis=0)[-min(_EXTREME_SAMPLE_RANK, len(vectors))]
+    kinship_effects = is_ancestry * values * extreme_squares / 2
     return _TrainingFit(
-        scores=products.product / np.maximum(values, 1e-9),
-        is_significant=is_significant,
-        kinship_effects=is_ancestry * values * extreme_squares / 2,
+        loadings=products.loadings / np.maximum(values, 1e-9),
+        shrinkage=solution.noise.shrinkage(values),
+        kinship_effects=kinship_effects,
+        is_complete=bool(n_significant < k or kinship_effects[-1] < _LARGE_KINSHIP_EFFECT),
     )
-
-
-def _gram_of_pool(gram: StreamedGram, pool: np.ndarray | slice) -> Gram:
-    """Return the block of a Gram matrix for the samples in `pool`, in the form that is quickest to multiply by."""
-    if isinstance(pool, slice):  # all samples
-        is_small = gram.matrix.n_samples <= _MAX_SAMPLES_FOR_STORED_GRAM and gram.plan.fits(
-            gram.plan.stored_gram_bytes(1)  # one copy of the matrix
-        )
-        return gram.store() if is_small else gram
-    assert isinstance(gram.matrix, PackedMatrix)
-    return replace(gram, matrix=in_memory_if_it_fits(gram.runner, gram.plan, gram.matrix.samples(pool)))
 
 
 def in_memory_if_it_fits(runner: Runner, plan: MemoryPlan, matrix: PackedMatrix) -> PackedMatrix:
@@ -271,37 +266,22 @@ def in_memory_if_it_fits(runner: Runner, plan: MemoryPlan, matrix: PackedMatrix)
     return replace(matrix, calls=load_into_memory(runner, matrix.calls))
 
 
-def fit_ancestry(
-    runner: Runner,
-    plan: MemoryPlan,
-    matrix: PackedMatrix,
-    variants: Variants,
-    is_training: np.ndarray,
-    pool: np.ndarray | slice = slice(None),
-) -> AncestryComponents:
-    """Fit as many components to the training samples as kinship needs, on up to 16,384 evenly spaced variants.
+def _fit_enough_components(
+    runner: Runner, plan: MemoryPlan, matrix: PackedMatrix, variants: Variants, id_order: np.ndarray
+) -> _TrainingFit:
+    """Fit as many components to the samples of `matrix` as kinship needs. `id_order` sorts those samples by ID.
 
     The number of components rises through `AUTO_COMPONENTS` (12, 28, 60, 124) for as long as the last one has a large
-    kinship effect, and the training set and the memory allow.
-
-    Parameters
-    ----------
-    is_training
-        A mask of the training samples among all samples of `matrix`.
-    pool
-        The indexes of the samples from which those were chosen; by default all. `relate --against` chooses among a
-        subsample of the cohort.
+    kinship effect, and the samples and the memory allow.
     """
-    variants = variants.take(thinning.evenly_spaced(len(variants)))
-    gram = StreamedGram(
-        runner, plan, thinning.thinned(matrix), first_half=first_half(variants), cache_bytes=runner.cache_bytes
-    )
-    pool_gram = _gram_of_pool(gram, pool)
-    max_components = max(min(int(is_training.sum()), gram.n_variants) // _SAMPLES_PER_COMPONENT, 1)
+    matrix = in_memory_if_it_fits(runner, plan, matrix)
+    gram = StreamedGram(runner, plan, matrix, first_half=first_half(variants), cache_bytes=runner.cache_bytes)
+    is_small = matrix.n_samples <= _MAX_SAMPLES_FOR_STORED_GRAM and plan.fits(plan.stored_gram_bytes(copies=1))
+    solver_gram = gram.store() if is_small else gram
+    max_components = max(min(matrix.n_samples, matrix.n_variants) // _SAMPLES_PER_COMPONENT, 1)
     for k in AUTO_COMPONENTS:
-        fit = _fit_components(gram, pool_gram, pool, is_training, min(k, max_components))
-        last_effect_is_small = fit.kinship_effects[-1] < _LARGE_KINSHIP_EFFECT
-        if last_effect_is_small or k >= max_components:
+        fit = _fit_components(gram, solver_gram, id_order, min(k, max_components))
+        if fit.is_complete or k >= max_components:
             break
         if not plan.fits(plan.randomized_solver_bytes(2 * k + 4)):  # the next of AUTO_COMPONENTS
             runner.monitor.warn(
@@ -309,8 +289,36 @@ def fit_ancestry(
                 f"Memory allows kinship to be adjusted for only {k} components. Raise --memory.",
             )
             break
+    return fit._replace(is_complete=fit.is_complete and max_components >= _SUFFICIENT_COMPONENTS)
+
+
+def fit_ancestry(
+    runner: Runner,
+    plan: MemoryPlan,
+    matrix: PackedMatrix,
+    variants: Variants,
+    samples: Samples,
+    sample_moments: np.ndarray,
+    is_training: np.ndarray,
+) -> AncestryComponents:
+    """Fit components to the training samples, on up to 16,384 evenly spaced variants, and project all samples.
+
+    `sample_moments` is the table of `search.screen.sample_moments`, and `is_training` a mask of the training samples.
+
+    The samples in a PCA get larger scores than others of the same ancestry. If only some of the training samples are in
+    it, their scores are shrunk to match, or the regression of PC-Relate would take them for a more extreme ancestry.
+    """
+    variants, matrix = variants.take(thinning.evenly_spaced(len(variants))), thinning.thinned(matrix)
+    by_id = _choose_pca_samples(samples, sample_moments, is_training)
+    in_pca = np.sort(by_id)
+    fit = _fit_enough_components(runner, plan, matrix.samples(in_pca), variants, np.searchsorted(in_pca, by_id))
+    scores = np.zeros((len(samples), 0))
+    if fit.loadings.size:
+        scores = Tiles(runner, matrix, None, cache_bytes=0).transposed_times("ancestry scores", fit.loadings)
+    if len(in_pca) < np.count_nonzero(is_training):
+        scores[in_pca] *= fit.shrinkage
     return AncestryComponents(
-        significant_scores=fit.scores[:, fit.is_significant],
-        ancestry_scores=fit.scores[:, fit.kinship_effects > _MIN_KINSHIP_EFFECT],
-        covers_common_ancestry=bool(max_components >= _SUFFICIENT_COMPONENTS and last_effect_is_small),
+        significant_scores=np.ascontiguousarray(scores),
+        ancestry_scores=scores[:, fit.kinship_effects > _MIN_KINSHIP_EFFECT],
+        covers_common_ancestry=fit.is_complete,
     )

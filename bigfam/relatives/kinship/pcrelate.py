@@ -34,11 +34,10 @@ import numpy as np
 
 from bigfam.data.pairs import MIN_FIRST_DEGREE_KINSHIP, Estimator, Pairs, distinct_pairs, estimator_column
 from bigfam.engine.execution.checkpoints import Result
-from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.calls import Calls
-from bigfam.engine.matrix.gram import StreamedGram
 from bigfam.engine.matrix.standardised import PackedMatrix
+from bigfam.engine.matrix.tiles import Tiles
 from bigfam.kernels import king, planes
 from bigfam.kernels import pcrelate as kernel
 from bigfam.kernels.pcrelate_int16 import RoundedSums, round_frequencies
@@ -61,13 +60,21 @@ _CORRECTION_ROUNDS = 2
 
 def _orthonormal_basis(scores: np.ndarray, training: np.ndarray) -> np.ndarray:
     """Return a (samples, rank) basis of the intercept and the scores that is orthonormal over the training samples."""
-    normalised = scores - scores[training].mean(axis=0)
-    normalised /= np.maximum(np.linalg.norm(normalised[training], axis=0), 1e-300)
-    eigenvalues, eigenvectors = np.linalg.eigh(normalised[training].T @ normalised[training])
+    centre = training @ scores / np.count_nonzero(training)
+    centred = scores - centre
+    training_scores = centred.compress(training, axis=0)
+    cross_products = training_scores.T @ training_scores
+    norms = np.sqrt(np.maximum(np.diagonal(cross_products), 1e-300))
+    eigenvalues, eigenvectors = np.linalg.eigh(cross_products / np.outer(norms, norms))
     is_independent = eigenvalues > _MIN_EIGENVALUE
-    whitening = eigenvectors[:, is_independent] * eigenvalues[is_independent] ** -0.5
-    intercept = np.full(len(scores), np.count_nonzero(training) ** -0.5)
-    return np.column_stack([intercept, normalised @ whitening])
+    whitening = eigenvectors[:, is_independent] * eigenvalues[is_independent] ** -0.5 / norms[:, None]
+    intercept = np.full(len(scores), len(training_scores) ** -0.5)
+    return np.column_stack([intercept, centred @ whitening])
+
+
+def _regress_span(span: slice, matrix: PackedMatrix, operands: object) -> Result:
+    """Return one span's rows of the product of the genotypes with the regressors, as an array to be concatenated."""
+    return np.zeros(0), matrix.variants(span).times(operands)
 
 
 @dataclass(frozen=True)
@@ -84,30 +91,20 @@ class Frequencies:
         (samples, rank): the regressors. The columns are orthonormal over the training samples; the first is constant.
     slopes
         (variants, rank): half of each variant's regression coefficients.
-    ancestry_term
-        (samples, rank): what turns a product of centred genotypes into a product of residuals. With z = g − the
-        variant's mean, and means taken over the variants,
-        mean((gᵢ − 2μᵢ)(gⱼ − 2μⱼ)) = mean(zᵢzⱼ) − basisᵢ·ancestry_termⱼ − basisⱼ·ancestry_termᵢ.
-        `search/adjusted_screen.py`, a fast approximate test of all pairs, uses this to adjust for ancestry without
-        computing any μ.
     """
 
     calls: Calls
     training: np.ndarray
     basis: np.ndarray
     slopes: np.ndarray
-    ancestry_term: np.ndarray
 
     @classmethod
-    def fit(
-        cls, runner: Runner, plan: MemoryPlan, matrix: PackedMatrix, scores: np.ndarray, training: np.ndarray
-    ) -> Self:
+    def fit(cls, runner: Runner, matrix: PackedMatrix, scores: np.ndarray, training: np.ndarray) -> Self:
         """Regress every variant on the (samples, components) scores, in one pass.
 
         A missing call is replaced by the variant's mean over all samples.
         """
         basis = _orthonormal_basis(scores, training)
-        rank, n_variants = basis.shape[1], matrix.n_variants
         # As the basis is orthonormal, the coefficients are the products of the genotypes with its training rows.
         regressors = basis * training[:, None]
         if len(basis) <= _MAX_SAMPLES_FOR_FULL_PRECISION:
@@ -115,22 +112,31 @@ class Frequencies:
             # added back.
             rounded = as_rounded(regressors)
             regressors = np.hstack([rounded, regressors - rounded])
-        centred_gram = StreamedGram(runner, plan, replace(matrix, weight=np.ones(n_variants)))
-        # With Z the centred genotypes and p variants, this returns ZᵀZ·regressors/p and Z·regressors/p.
-        gram_products, coefficients = (
-            product.reshape(len(product), -1, rank).sum(axis=1)
-            for product in centred_gram.times_with_loadings(regressors, "allele frequencies")
-        )
-        coefficients *= n_variants
-        ancestry_term = gram_products - basis @ (coefficients.T @ coefficients) / (2 * n_variants)
+        centred = replace(matrix, weight=np.ones(matrix.n_variants))
+        _, products = runner.over_variants("allele frequencies", _regress_span, centred, centred.prepare(regressors))
+        coefficients = products.reshape(len(products), -1, basis.shape[1]).sum(axis=1)
         coefficients[:, 0] += matrix.mean * np.count_nonzero(training) ** 0.5  # undo the centring of the genotypes
-        return cls(matrix.calls, training, basis, coefficients / 2, ancestry_term)
+        return cls(matrix.calls, training, basis, coefficients / 2)
+
+    def ancestry_term(self, runner: Runner, matrix: PackedMatrix, variants: np.ndarray) -> np.ndarray:
+        """Return the (samples, rank) array A that turns a product of centred genotypes into a product of residuals.
+
+        With z = g − the variant's mean, and means taken over the `variants` of `matrix`, which are read once,
+
+            mean((gᵢ − 2μᵢ)(gⱼ − 2μⱼ)) = mean(zᵢzⱼ) − basisᵢ·Aⱼ − basisⱼ·Aᵢ.
+
+        `search/adjusted_screen.py`, a fast approximate test of all pairs, uses this to adjust for ancestry without
+        computing any μ.
+        """
+        centred = replace(matrix.variants(variants), weight=np.ones(len(variants)))
+        coefficients = 2 * self.slopes[variants]
+        coefficients[:, 0] -= centred.mean / self.basis[0, 0]
+        products = Tiles(runner, centred, None, cache_bytes=0).transposed_times("ancestry terms", coefficients)
+        return (products - self.basis @ (coefficients.T @ coefficients / 2)) / len(variants)
 
     def samples(self, index: np.ndarray) -> Self:
         """Return the frequencies of some samples, which must include all the training samples."""
-        return type(self)(
-            self.calls.samples(index), self.training[index], self.basis[index], self.slopes, self.ancestry_term[index]
-        )
+        return type(self)(self.calls.samples(index), self.training[index], self.basis[index], self.slopes)
 
     @cached_property
     def leverage(self) -> np.ndarray:

@@ -45,7 +45,7 @@ _MAX_VARIANCE_RATIO = 2
 
 
 def _design_screen(
-    matrix: PackedMatrix, moments: np.ndarray, frequencies: Frequencies, threshold: float
+    runner: Runner, matrix: PackedMatrix, moments: np.ndarray, frequencies: Frequencies, threshold: float
 ) -> ScreenDesign:
     """Build the low-rank bound on the mean of zᵢzⱼ, and draw the variants on which to test it.
 
@@ -56,12 +56,19 @@ def _design_screen(
     The second term lowers the bound because PC-Relate's small-sample correction, which `pcrelate.py` applies later,
     can add about √(hᵢhⱼ) to the kinship. Without this term, 59 of 844 pairs were lost in a cohort of 100 sheep.
     """
+    # Inbred lines and a distant minority have more variable genotypes, so their pairs need more variants. Without this,
+    # half of the candidates in a cohort mostly from one continent were unrelated pairs of its most distant minority.
+    variance_ratio = moments[kernel.MEAN_SQUARE] / expected_heterozygosity(matrix.mean).mean()
+    median_ratio, high_ratio = np.quantile(variance_ratio, [0.5, _HIGH_VARIANCE_QUANTILE])
+    error_inflation = np.sqrt(median_ratio * high_ratio).clip(1, _MAX_VARIANCE_RATIO)
+    drawn = screen.sample_variants(matrix, _MIN_DENOMINATOR_RATIO * threshold / error_inflation)
+
     scale = np.sqrt(4 * frequencies.mean_variance())
     threshold_factor = scale * np.sqrt(_MIN_DENOMINATOR_RATIO * threshold) * moments[kernel.CALL_RATE]
     leverage_factor = scale * np.sqrt(frequencies.leverage)
     # The part of the mean of zᵢzⱼ that ancestry explains is basisᵢ·absorbedⱼ + absorbedᵢ·basisⱼ. `basis` holds the
-    # regressors that give μ, and `absorbed` is defined by that identity: see `Frequencies`.
-    basis, absorbed = frequencies.basis.T, frequencies.ancestry_term.T
+    # regressors that give μ, and `absorbed` is defined by that identity at the drawn variants.
+    basis, absorbed = frequencies.basis.T, frequencies.ancestry_term(runner, matrix, np.sort(drawn)).T
     left_factors = [threshold_factor, leverage_factor, basis, absorbed]
     right_factors = [threshold_factor, -leverage_factor, absorbed, basis]
     bound_factors = np.vstack([*left_factors, *right_factors], dtype=np.float32)
@@ -70,13 +77,7 @@ def _design_screen(
     # rates are applied to the first term only, above, and the kernel is given rates of 1.
     moments = moments.copy()
     moments[kernel.CALL_RATE] = 1
-
-    # Inbred lines and a distant minority have more variable genotypes, so their pairs need more variants. Without this,
-    # half of the candidates in a cohort mostly from one continent were unrelated pairs of its most distant minority.
-    variance_ratio = moments[kernel.MEAN_SQUARE] / expected_heterozygosity(matrix.mean).mean()
-    median_ratio, high_ratio = np.quantile(variance_ratio, [0.5, _HIGH_VARIANCE_QUANTILE])
-    error_inflation = np.sqrt(median_ratio * high_ratio).clip(1, _MAX_VARIANCE_RATIO)
-    return screen.sample_variants(matrix, _MIN_DENOMINATOR_RATIO * threshold / error_inflation, moments, bound_factors)
+    return ScreenDesign(matrix.calls.variants(drawn), matrix.mean[drawn], moments, bound_factors)
 
 
 def _remaining_slots(
@@ -159,7 +160,7 @@ def screen_adjusted(
         plan.check_pairs(n_pairs)
         pairs_by_task.append(result[0])
 
-    design = _design_screen(matrix, moments, frequencies, threshold)
+    design = _design_screen(runner, matrix, moments, frequencies, threshold)
     tile_size = design.tile_size(plan)
     # A resumed run finds a task's saved result by the task's arguments. Rounding up to a power of two keeps small
     # differences in free memory from changing them.

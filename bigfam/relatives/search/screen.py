@@ -151,10 +151,8 @@ def _kinship_sd_per_variant(matrix: PackedMatrix) -> float:
     return _KINSHIP_SD_PER_VARIANT / np.sqrt(variant_efficiency(matrix.mean))
 
 
-def sample_variants(
-    matrix: PackedMatrix, threshold: float, moments: np.ndarray, bound_factors: np.ndarray
-) -> ScreenDesign:
-    """Draw the variants of a screen: enough to tell a kinship of `threshold` from zero, or else as many as possible.
+def sample_variants(matrix: PackedMatrix, threshold: float) -> np.ndarray:
+    """Draw a screen's variants, in reading order: enough to tell a kinship of `threshold` from zero, if possible.
 
     That is the smallest whole number of looks at which `threshold` is `DISCARD_MARGIN + _TARGET_SEPARATION` standard
     errors. The seed is fixed, so every run draws the same variants.
@@ -167,8 +165,7 @@ def sample_variants(
     rng = np.random.default_rng(0)
     stratum_edges = np.arange(n_looks * VARIANTS_PER_LOOK + 1) * n_variants // (n_looks * VARIANTS_PER_LOOK)
     drawn_variants = rng.integers(stratum_edges[:-1], stratum_edges[1:]).reshape(VARIANTS_PER_LOOK, n_looks)
-    reading_order = rng.permuted(drawn_variants, axis=1).T.ravel()
-    return ScreenDesign(matrix.calls.variants(reading_order), matrix.mean[reading_order], moments, bound_factors)
+    return rng.permuted(drawn_variants, axis=1).T.ravel()
 
 
 def design_screen(runner: Runner, matrix: PackedMatrix, threshold: float) -> ScreenDesign | None:
@@ -176,7 +173,8 @@ def design_screen(runner: Runner, matrix: PackedMatrix, threshold: float) -> Scr
     usable_variants = matrix.n_variants // VARIANTS_PER_LOOK * VARIANTS_PER_LOOK
     if threshold * np.sqrt(usable_variants) < (DISCARD_MARGIN + _MIN_SEPARATION) * _kinship_sd_per_variant(matrix):
         return None
-    return sample_variants(matrix, threshold, sample_moments(runner, matrix), np.zeros((0, matrix.n_samples)))
+    drawn = matrix.variants(sample_variants(matrix, threshold))
+    return ScreenDesign(drawn.calls, drawn.mean, sample_moments(runner, matrix), np.zeros((0, matrix.n_samples)))
 
 
 def slots_to_samples(tile: Tile, slots: np.ndarray) -> np.ndarray:

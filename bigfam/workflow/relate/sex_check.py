@@ -4,7 +4,7 @@
 among the *kept* samples, those that --keep and --remove leave. A `Reading` is the genotypes as they were read from an
 input, before the filters on allele frequency and missingness.
 
-A `selection` is the run's genotypes after those filters, with its memory `plan`. It is a `SelectedCalls` unless the
+A `selection` is the run's genotypes after those filters. It is a `SelectedCalls` unless the
 input holds real values in place of calls. Its `fitted` are the positions of the samples that pass --mind, and its
 `unpruned_rows` the variants that pass the filters, before LD pruning. `Relatives` is the result of the search for
 related pairs in a selection. `relate --against` compares new samples with an existing cohort, whose samples come first.
@@ -46,7 +46,6 @@ def _measure(selection: SelectedCalls, scores: np.ndarray, reading: Reading) -> 
     samples = np.arange(len(selection.kept))[-len(reading.cohort.samples) :]
     counter = SexCounter(
         runner=selection.session.runner,
-        plan=selection.plan,
         cohort=reading.cohort,
         autosomes=selection.calls_of_kept(selection.unpruned_rows, samples),
         scores=selection.expand_to_kept(scores, 0)[samples],  # zeros for the samples that fail --mind
