@@ -18,7 +18,19 @@ import numpy as np
 from harness import AVX2, header, row
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bigfam.kernels import gram, king, layout, missing, pcrelate_int16, planes, products, screen, segments, target
+from bigfam.kernels import (
+    gram,
+    king,
+    layout,
+    missing,
+    pcrelate_int16,
+    planes,
+    products,
+    rounding,
+    screen,
+    segments,
+    target,
+)
 from bigfam.kernels.jit import kernel
 from bigfam.kernels.layout import BLOCK
 
@@ -59,7 +71,7 @@ def measure_products(block: np.ndarray, rng: np.random.Generator) -> Rates:
     mean, weight = rng.random(BLOCK), rng.random(BLOCK)
     v, u = rng.normal(size=(N_SAMPLES, 16)), rng.normal(size=(BLOCK, 16))
     missing_calls, sums = missing.MissingCalls(N_SAMPLES), products.empty_sums(N_SAMPLES)
-    operand, int8_operand = products.Operand.of(v), products.Operand.of(v, int8=True)
+    operand, int8_operand = rounding.Operand.of(v), rounding.Operand.of(v, int8=True)
     every_byte = np.arange(256, dtype=np.uint8)[:, None]
     table = layout.unpack(every_byte, 4).astype(np.float32).view(np.complex128).ravel()  # any 16-byte type would do
     v32, u32 = v.astype(np.float32), u.astype(np.float32)

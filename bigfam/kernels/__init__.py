@@ -24,6 +24,7 @@ Quality control
 
 PCA
     products      X·V and Xᵀ·U for the standardised genotypes X (variants × samples) and a few real columns V or U
+    rounding      those columns as integers of one or two bytes
     gram          the Gram matrix XᵀX
 
 Relatives (a *candidate pair* is one that a fast search could not rule out)

@@ -161,11 +161,37 @@ def _add_listed_by_sample(calls: np.ndarray, values: np.ndarray, out: np.ndarray
         _add_vector(out, calls[call, _SAMPLE] * LANES, values, calls[call, _VARIANT] * LANES)
 
 
+@kernel
+def sum_by_sample(words: np.ndarray, calls: np.ndarray, n_calls: int, values: np.ndarray, out: np.ndarray) -> None:
+    """Do `out[sample] += values[variant]` for each missing call. Both arrays have 16 columns.
+
+    The first three arguments are `MissingCalls.arguments`.
+    """
+    if n_calls < 0:
+        _search_and_add(words, values.shape[0], values, out, _SAMPLE, calls)
+    else:
+        _add_listed_by_sample(calls[:n_calls], values, out)
+
+
+@kernel
+def sum_by_variant(words: np.ndarray, calls: np.ndarray, n_calls: int, values: np.ndarray, out: np.ndarray) -> None:
+    """Do `out[variant] += values[sample]` for each missing call, with the arguments of `sum_by_sample`."""
+    if n_calls < 0:
+        _search_and_add(words, out.shape[0], values, out, _VARIANT, calls)
+    else:
+        _add_listed_by_variant(calls[:n_calls], values, out)
+
+
 class MissingCalls:
     """A block and the list of its missing calls, found once and reused for each matrix product with that block.
 
     One object serves for block after block: call `find` for each. If the missing calls are too many for the buffer,
     no list is kept, and each sum searches the block again.
+
+    Attributes
+    ----------
+    block : the current block.
+    arguments : the block as 64-bit words, the buffer of the list, and the list's length, which is -1 without a list.
     """
 
     def __init__(self, n_samples: int) -> None:
@@ -173,24 +199,9 @@ class MissingCalls:
 
     def find(self, block: np.ndarray, n_variants: int) -> Self:
         """Make `block` the current block, list the missing calls of its first `n_variants` rows, and return self."""
-        n_calls = _list_block(block.view(np.int64), n_variants, self._buffer)
-        self.block = block
-        self._calls = self._buffer[:n_calls] if n_calls >= 0 else None
+        words = block.view(np.int64)
+        self.block, self.arguments = block, (words, self._buffer, _list_block(words, n_variants, self._buffer))
         return self
-
-    def add_by_sample(self, values: np.ndarray, out: np.ndarray) -> None:
-        """Do `out[sample] += values[variant]` for each missing call. Both arrays have 16 columns."""
-        if self._calls is None:
-            add_by_sample(self.block, values, out)
-        else:
-            _add_listed_by_sample(self._calls, values, out)
-
-    def add_by_variant(self, values: np.ndarray, out: np.ndarray) -> None:
-        """Do `out[variant] += values[sample]` for each missing call. Both arrays have 16 columns."""
-        if self._calls is None:
-            _search_and_add(self.block.view(np.int64), len(out), values, out, _VARIANT, _empty_list())
-        else:
-            _add_listed_by_variant(self._calls, values, out)
 
 
 @kernel

@@ -10,10 +10,12 @@ belong to the variant. X is 0 where a call is missing. It is never formed; the p
 packed 2-bit codes (see `layout.py`), in three steps:
 
 1. Each column of V, or of weight·U, is rounded to 16-bit integers times a float, the column's *unit*. Each integer is
-   split into two signed bytes, low + 256·high. This rounding is the only approximation.
+   split into two signed bytes, low + 256·high. This rounding (`rounding.py`) is the only approximation.
 2. Each call becomes its number of reference alleles, t = 2 − g, with a missing call read as t = 1. The processor
    multiplies these bytes with the columns' bytes, exactly. Centring follows from g − mean = (2 − mean) − t.
 3. Each missing call has then contributed 1 − mean instead of 0. These calls are few, and are corrected one by one.
+
+Each product is one call of compiled code, so that a thread holds Python's global interpreter lock only briefly.
 
 Two options halve the multiplications. An *int8* product rounds the columns to a single byte, and so loses precision. A
 *folded* product has at most 8 columns and places their high bytes in the unused columns 8 to 15, and so loses nothing.
@@ -28,30 +30,17 @@ of the 16 elements (lanes) from i on (see `vector.py`). A `prefetch` only asks f
 `array.broadcast(i)` copies element i to every lane, and `builder` is llvmlite's object for emitting the compiled code.
 """
 
+import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bigfam.kernels.instructions import PRODUCT_ROWS, STEPS_PER_RUN, multiply_rows
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import BLOCK, GROUP, LANES, aligned_empty, aligned_zeros, round_up
-from bigfam.kernels.missing import MissingCalls
+from bigfam.kernels.missing import MissingCalls, sum_by_sample, sum_by_variant
+from bigfam.kernels.rounding import MAX_FOLDED_COLUMNS, Operand, as_float64, is_folded, maxima_to_units, round_and_split
 from bigfam.kernels.vector import F64, I8, Memory, Value, runtime_loop
-
-# The largest integers that one and two signed bytes can hold.
-_MAX_ONE_BYTE = 127
-_MAX_TWO_BYTES = 127 * 256 + 127
-# The largest expected rounding error that an int8 column of V may have, as a share of the column's norm. U is not
-# checked. Chosen by judgement: a larger value lets more products use int8, but limits the accuracy that the solver can
-# reach with them.
-INT8_RELATIVE_ERROR = 0.03
-# Lower limits that avoid division by zero for a column of zeros.
-_MIN_UNIT = 1e-200
-_MIN_COLUMN_MAXIMUM = 1e-190
-# The most columns of a folded product.
-_MAX_FOLDED_COLUMNS = LANES // 2
 
 _LOW_BIT_OF_EACH_CODE = 0x55555555
 _LOW_TWO_BITS_OF_EACH_BYTE = 0x03030303
@@ -68,125 +57,19 @@ _POSITION_STRIDE = (_VARIANT_STEPS + 1) * LANES
 _PREFETCHED_ROWS = BLOCK * PRODUCT_ROWS // GROUP
 
 
-@kernel
-def _round_and_split(
-    columns: np.ndarray,
-    rows_are_samples: bool,
-    max_integer: int,
-    integers: np.ndarray,
-    units: np.ndarray,
-    split_bytes: np.ndarray,
-) -> None:
-    """Fill the three arrays that `_round_columns` returns. `units` arrives holding its lower limit."""
-    n_columns = columns.shape[1]
-    for row in range(columns.shape[0]):
-        for column in range(n_columns):
-            units[column] = max(units[column], abs(columns[row, column]) * (1 / max_integer))
-    for row in range(columns.shape[0]):
-        step, byte = row >> 2, row & 3
-        if rows_are_samples:
-            # Follow the order of `_unpack_by_variant`: sample 256·group + 16·word + 4·byte + field goes to that byte of
-            # step 64·group + 16·field + word.
-            step, byte = (row >> 8) * 64 + (row & 3) * LANES + ((row >> 4) & 15), (row >> 2) & 3
-        for column in range(n_columns):
-            value = np.int32(np.rint(columns[row, column] / units[column]))
-            integers[row, column] = value
-            # Storing in int8 wraps the value into -128..127. Adding 128 gives the high byte that goes with that.
-            split_bytes[step, 0, column, byte], split_bytes[step, 1, column, byte] = value, (value + 128) >> 8
+class _WorkSpace(threading.local):
+    """The arrays that the products of one block need. Each thread has its own, which serve for all its blocks."""
+
+    def __init__(self) -> None:
+        self.unpacked = aligned_empty((LANES * _POSITION_STRIDE,), np.int32)
+        self.rows = aligned_empty((2, BLOCK, LANES), np.float64)
+        self.integers = aligned_empty((BLOCK, LANES), np.int16)
+        self.split_bytes = aligned_empty((_VARIANT_STEPS, 2, LANES, 4), np.int8)
+        self.byte_words = self.split_bytes.view(np.int32).reshape(-1)
+        self.coefficients = aligned_empty((2, LANES), np.float64)
 
 
-def _round_columns(
-    columns: np.ndarray, n_padded_rows: int, rows_are_samples: bool, int8: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Round columns to integers, scaling each so that its largest absolute value becomes the largest integer.
-
-    That is `_MAX_ONE_BYTE` if `int8` is set, and otherwise `_MAX_TWO_BYTES`. `rows_are_samples` is true for V, whose
-    rows are reordered in `byte_words` to match the unpacked calls, and false for U.
-
-    Returns
-    -------
-    integers : int16, (n_padded_rows, 16), zero in the padding.
-    byte_words : int32, a flattened (n_padded_rows / 4, 2, 16) array: step, low or high byte, column. Each word holds
-        that byte of four rows.
-    units : (16,), such that columns ≈ integers · units.
-    """
-    integers = aligned_zeros((n_padded_rows, LANES), np.int16)
-    split_bytes = aligned_zeros((n_padded_rows // 4, 2, LANES, 4), np.int8)
-    units = np.full(LANES, _MIN_UNIT)
-    max_integer = _MAX_ONE_BYTE if int8 else _MAX_TWO_BYTES
-    columns = np.ascontiguousarray(columns, dtype=np.float64)
-    _round_and_split(columns, rows_are_samples, max_integer, integers, units, split_bytes)
-    return integers, split_bytes.view(np.int32).reshape(-1), units
-
-
-def is_folded(width: int, int8: bool) -> bool:
-    """Return whether a 16-bit product with `width` columns is folded, which makes it as fast as an int8 product."""
-    return not int8 and width <= _MAX_FOLDED_COLUMNS
-
-
-def _fold(byte_words: np.ndarray) -> None:
-    """Copy the high bytes of columns 0 to 7 into the place of the low bytes of columns 8 to 15."""
-    by_step = byte_words.reshape(-1, 2, LANES)
-    by_step[:, 0, _MAX_FOLDED_COLUMNS:] = by_step[:, 1, :_MAX_FOLDED_COLUMNS]
-
-
-@dataclass(frozen=True)
-class Operand:
-    """The factor V of X·V, rounded and laid out once so that it can be multiplied with every block.
-
-    Attributes
-    ----------
-    integers, byte_words, units : the rounded columns, as `_round_columns` returns them.
-    column_sums : (16,) the sum of each column of `integers`.
-    width : the number of columns, at most 16.
-    int8 : whether the columns were rounded to one byte instead of two.
-    """
-
-    integers: np.ndarray
-    byte_words: np.ndarray
-    units: np.ndarray
-    column_sums: np.ndarray
-    width: int
-    int8: bool
-
-    @classmethod
-    def of(cls, columns: np.ndarray, int8: bool = False) -> "Operand":
-        """Round (samples, at most 16) `columns`, to one byte if `int8` is set and that is precise enough.
-
-        A rounding error is uniform over one unit, so its standard deviation is unit / √12. If that exceeds
-        `INT8_RELATIVE_ERROR` times the root mean square of any column, all columns get two bytes. This happens when a
-        few outliers make the unit large.
-        """
-        n_samples, width = columns.shape
-        integers, byte_words, units = _round_columns(columns, round_up(n_samples, GROUP), True, int8)
-        if int8:
-            root_mean_square = np.sqrt(np.einsum("ij,ij->j", columns, columns) / n_samples)
-            if (units[:width] / 12**0.5 > INT8_RELATIVE_ERROR * root_mean_square).any():
-                return cls.of(columns)
-        if is_folded(width, int8):
-            _fold(byte_words)
-        return cls(integers, byte_words, units, integers.sum(axis=0, dtype=np.float64), width, int8)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle an int8 operand as one byte per value, so that a quarter of its size is sent to Dask workers."""
-        if self.int8:
-            return _unpickle_int8, (self.integers.astype(np.int8), self.units, self.column_sums, self.width)
-        return type(self), (self.integers, self.byte_words, self.units, self.column_sums, self.width, False)
-
-
-def _unpickle_int8(values: np.ndarray, units: np.ndarray, column_sums: np.ndarray, width: int) -> Operand:
-    """Rebuild an int8 operand. Each nonzero column of `values` already reaches ±127, so rounding leaves it as is."""
-    integers, byte_words, _ = _round_columns(values, len(values), True, True)
-    return Operand(integers, byte_words, units, column_sums, width, int8=True)
-
-
-def as_rounded(columns: np.ndarray) -> np.ndarray:
-    """Return `columns` rounded as a 16-bit product would round them.
-
-    A caller that needs about 32 bits of precision can multiply both this and the remainder, and add the two products.
-    """
-    units = np.maximum(np.abs(columns).max(axis=0), _MIN_COLUMN_MAXIMUM) / _MAX_TWO_BYTES
-    return np.rint(columns / units) * units
+_WORK_SPACE = _WorkSpace()
 
 
 def _reference_alleles(words: Value) -> Value:
@@ -215,7 +98,7 @@ def _unpack_by_variant(words: Memory, offset: Value, row_stride: Value, n_groups
     """Unpack `n_groups` groups of 8 variants into `scratch`, (8, 4·_STRIP_WORDS) words, with one byte t per call.
 
     A packed byte has four 2-bit *fields*. One shift and one mask extract the same field from every byte of a group.
-    That changes the order of the samples, so `_round_and_split` puts the rows of V in the same order.
+    That changes the order of the samples, so `round_and_split` puts the rows of V in the same order.
     """
     with runtime_loop(words.builder, n_groups) as group:
         for row in range(PRODUCT_ROWS):
@@ -264,6 +147,42 @@ def _times(
             _add_variant_products(scratch, byte_words, byte_words_offset, n_groups, out, variant * LANES, one_byte)
 
 
+@kernel
+def _block_times(
+    words: np.ndarray,
+    long_words: np.ndarray,
+    missing_calls: np.ndarray,
+    n_missing: int,
+    mean: np.ndarray,
+    weight: np.ndarray,
+    integers: np.ndarray,
+    byte_words: np.ndarray,
+    units: np.ndarray,
+    column_sums: np.ndarray,
+    int8: int,
+    folded: int,
+    out: np.ndarray,
+    rows: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Do the work of `times`, and write the product to `out`. `rows` and `scratch` are work space."""
+    n_variants = mean.shape[0]
+    allele_product, missing_sums = rows[0], rows[1, :n_variants]
+    for variant in range(BLOCK):
+        for column in range(LANES):
+            rows[0, variant, column] = rows[1, variant, column] = 0
+    _times(words, n_variants, byte_words, int8 | folded, allele_product, scratch)
+    sum_by_variant(long_words, missing_calls, n_missing, integers, missing_sums)
+    for variant in range(n_variants):
+        for column in range(out.shape[1]):
+            alleles = allele_product[variant, column]
+            if folded:
+                alleles += 256 * allele_product[variant, column + MAX_FOLDED_COLUMNS]
+            centred = (2 - mean[variant]) * column_sums[column] - alleles
+            centred += (mean[variant] - 1) * missing_sums[variant, column]
+            out[variant, column] = centred * weight[variant] * units[column]
+
+
 def times(missing_calls: MissingCalls, mean: np.ndarray, weight: np.ndarray, operand: Operand) -> np.ndarray:
     """Return X·V for one block, (variants, operand.width).
 
@@ -273,19 +192,23 @@ def times(missing_calls: MissingCalls, mean: np.ndarray, weight: np.ndarray, ope
 
     with sums over the samples.
     """
-    n_variants, folded = len(mean), is_folded(operand.width, operand.int8)
-    allele_product = aligned_zeros((BLOCK, LANES), np.float64)
-    missing_sums = aligned_zeros((n_variants, LANES), np.float64)
-    scratch = aligned_empty((PRODUCT_ROWS, 4 * _STRIP_WORDS), np.int32)
-    one_byte = int(operand.int8 or folded)
-    _times(missing_calls.block.view(np.int32), n_variants, operand.byte_words, one_byte, allele_product, scratch)
-    if folded:
-        allele_product[:, :_MAX_FOLDED_COLUMNS] += 256 * allele_product[:, _MAX_FOLDED_COLUMNS:]
-    missing_calls.add_by_variant(operand.integers, missing_sums)
-    centred = (
-        (2 - mean)[:, None] * operand.column_sums - allele_product[:n_variants] + (mean - 1)[:, None] * missing_sums
+    product = np.empty((len(mean), operand.width))
+    _block_times(
+        missing_calls.block.view(np.int32),
+        *missing_calls.arguments,
+        as_float64(mean),
+        as_float64(weight),
+        operand.integers,
+        operand.byte_words,
+        operand.units,
+        operand.column_sums,
+        operand.int8,
+        is_folded(operand.width, operand.int8),
+        product,
+        _WORK_SPACE.rows,
+        _WORK_SPACE.unpacked,
     )
-    return (centred * weight[:, None] * operand.units)[:, : operand.width]
+    return product
 
 
 @vector_code
@@ -366,6 +289,49 @@ def _transposed_times(
                 _add_sample_products(scratch, scratch_offset, byte_words, coefficients, out, sample * LANES, one_byte)
 
 
+@kernel
+def _add_block_transposed_times(
+    words: np.ndarray,
+    long_words: np.ndarray,
+    missing_calls: np.ndarray,
+    n_missing: int,
+    mean: np.ndarray,
+    weight: np.ndarray,
+    columns: np.ndarray,
+    int8: int,
+    folded: int,
+    out: np.ndarray,
+    rows: np.ndarray,
+    integers: np.ndarray,
+    split_bytes: np.ndarray,
+    byte_words: np.ndarray,
+    coefficients: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Do the work of `add_transposed_times`. The arguments after `out` are work space."""
+    n_variants = mean.shape[0]
+    weighted, missing_terms, intercepts, units = rows[0], rows[1, :n_variants], coefficients[0], coefficients[1]
+    for column in range(LANES):
+        intercepts[column] = units[column] = 0
+    for variant in range(BLOCK):
+        for column in range(LANES):
+            is_padding = variant >= n_variants or column >= columns.shape[1]
+            weighted[variant, column] = 0 if is_padding else columns[variant, column] * weight[variant]
+            units[column] = max(units[column], abs(weighted[variant, column]))
+    maxima_to_units(units, int8)
+    round_and_split(weighted, False, units, folded, integers, split_bytes)
+    for variant in range(n_variants):
+        for column in range(LANES):
+            rounded = integers[variant, column] * units[column]
+            intercepts[column] += (2 - mean[variant]) * rounded
+            missing_terms[variant, column] = (mean[variant] - 1) * rounded
+    if folded:
+        for column in range(MAX_FOLDED_COLUMNS):
+            units[column + MAX_FOLDED_COLUMNS] = 256 * units[column]
+    _transposed_times(words, byte_words, int8 | folded, coefficients, out, scratch)
+    sum_by_sample(long_words, missing_calls, n_missing, missing_terms, out)
+
+
 def empty_sums(n_samples: int) -> np.ndarray:
     """Return the zeros that `add_transposed_times` adds to: float64, (samples padded to a multiple of 256, 16)."""
     return aligned_zeros((round_up(n_samples, GROUP), LANES), np.float64)
@@ -390,14 +356,19 @@ def add_transposed_times(
     `int8` rounds W to one byte. `folded` may be set if `is_folded` is true; the product is then
     `out[:, :8] + out[:, 8:]`, which the caller forms after the last block.
     """
-    integers, byte_words, units = _round_columns(columns * weight[:, None], BLOCK, False, int8)
-    rounded = integers[: len(mean)] * units
-    if folded:
-        _fold(byte_words)
-        units[_MAX_FOLDED_COLUMNS:] = 256 * units[:_MAX_FOLDED_COLUMNS]
-    # This avoids `@`, whose order of summation, and therefore its last bits, depend on the processor.
-    intercepts = ((2 - mean)[:, None] * rounded).sum(axis=0)
-    coefficients = np.stack([intercepts, units])
-    scratch = aligned_empty((LANES, _VARIANT_STEPS + 1, LANES), np.int32)
-    _transposed_times(missing_calls.block.view(np.int32), byte_words, int(int8 or folded), coefficients, out, scratch)
-    missing_calls.add_by_sample((mean - 1)[:, None] * rounded, out)
+    _add_block_transposed_times(
+        missing_calls.block.view(np.int32),
+        *missing_calls.arguments,
+        as_float64(mean),
+        as_float64(weight),
+        as_float64(columns),
+        int8,
+        folded,
+        out,
+        _WORK_SPACE.rows,
+        _WORK_SPACE.integers,
+        _WORK_SPACE.split_bytes,
+        _WORK_SPACE.byte_words,
+        _WORK_SPACE.coefficients,
+        _WORK_SPACE.unpacked,
+    )

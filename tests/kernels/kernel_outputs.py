@@ -17,6 +17,7 @@ from bigfam.kernels import (
     pcrelate_int16,
     planes,
     products,
+    rounding,
     screen,
     segments,
     target,
@@ -34,8 +35,8 @@ block[:, : layout.row_bytes(n_samples)] = layout.pack(copies)
 missing_calls = missing.MissingCalls(n_samples).find(block, 512)
 mean, weight = rng.random(512), rng.random(512)
 columns = np.column_stack([np.ones(n_samples), rng.normal(size=(n_samples, 15))])
-outputs["times"] = products.times(missing_calls, mean, weight, products.Operand.of(columns))
-outputs["int8 times"] = products.times(missing_calls, mean, weight, products.Operand.of(columns, int8=True))
+outputs["times"] = products.times(missing_calls, mean, weight, rounding.Operand.of(columns))
+outputs["int8 times"] = products.times(missing_calls, mean, weight, rounding.Operand.of(columns, int8=True))
 for name, int8 in (("transposed", False), ("int8 transposed", True)):
     outputs[name] = products.empty_sums(n_samples)
     products.add_transposed_times(missing_calls, mean, weight, outputs["times"], outputs[name], int8)

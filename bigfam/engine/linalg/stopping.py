@@ -29,7 +29,7 @@ from enum import IntEnum
 import numpy as np
 
 from bigfam.engine.linalg.lanczos import LanczosState
-from bigfam.kernels.products import INT8_RELATIVE_ERROR
+from bigfam.kernels.rounding import INT8_RELATIVE_ERROR
 
 # The constants of this module are chosen by judgement, not fitted. tests/engine/test_solver.py checks the accuracy
 # that they give on known spectra.

@@ -28,6 +28,7 @@ from bigfam.engine.matrix.local_ancestry import remove_local_ancestry
 from bigfam.kernels import gram, planes, products
 from bigfam.kernels.layout import BLOCK, COPIES, LANES, aligned_zeros
 from bigfam.kernels.missing import MissingCalls
+from bigfam.kernels.rounding import ColumnRanges, Operand, is_folded
 
 
 def _variant_masks(first_half: np.ndarray | None, n_variants: int) -> list[np.ndarray]:
@@ -40,18 +41,21 @@ class _TransposedProduct:
 
     def __init__(self, matrix: "PackedMatrix", n_columns: int, first_half: np.ndarray | None, int8: bool) -> None:
         self.matrix, self.n_columns, self.int8 = matrix, n_columns, int8
-        self.masks = _variant_masks(first_half, matrix.n_variants)
+        masks = _variant_masks(first_half, matrix.n_variants)
+        # For each set of variants: the weights, with zeros outside the set, and whether each block has any of the set.
+        self.weights = [matrix.weight * mask for mask in masks]
+        self.uses_block = [np.logical_or.reduceat(mask, range(0, len(mask), BLOCK)).tolist() for mask in masks]
         # With few 16-bit columns, the product is *folded*: the kernel multiplies their high and low bytes side by side,
         # into separate sums.
-        self.has_split_bytes = products.is_folded(n_columns, int8)
-        self.sums = [[products.empty_sums(matrix.n_samples) for _ in range(0, n_columns, LANES)] for _ in self.masks]
+        self.has_split_bytes = is_folded(n_columns, int8)
+        self.sums = [[products.empty_sums(matrix.n_samples) for _ in range(0, n_columns, LANES)] for _ in masks]
 
     def add(self, block: MissingCalls, variants: slice, columns: np.ndarray) -> None:
         """Add the product of one block, which holds `variants`, with its rows of U."""
-        for mask, column_groups in zip(self.masks, self.sums, strict=True):
-            if not mask[variants].any():
+        for weights, uses_block, column_groups in zip(self.weights, self.uses_block, self.sums, strict=True):
+            if not uses_block[variants.start // BLOCK]:
                 continue
-            mean, weight = self.matrix.mean[variants], self.matrix.weight[variants] * mask[variants]
+            mean, weight = self.matrix.mean[variants], weights[variants]
             for index, sums in enumerate(column_groups):
                 group = columns[:, index * LANES : (index + 1) * LANES]
                 products.add_transposed_times(
@@ -97,10 +101,13 @@ class PackedMatrix:
         return replace(self, calls=self.calls.in_memory())
 
     @staticmethod
-    def prepare(columns: np.ndarray, int8: bool = False) -> Any:
-        """Return the operands for V = `columns`. They are made once, and serve every block."""
-        starts = range(0, columns.shape[1], LANES)
-        return [products.Operand.of(columns[:, start : start + LANES], int8) for start in starts]
+    def prepare(columns: np.ndarray, int8: bool = False, ranges: ColumnRanges | None = None) -> Any:
+        """Return the operands for V = `columns`. They are made once, and serve every block.
+
+        If `columns` are only some rows of V, `ranges` are those of all its rows.
+        """
+        groups = [slice(start, start + LANES) for start in range(0, columns.shape[1], LANES)]
+        return [Operand.of(columns[:, group], int8, ranges and ranges.take(group)) for group in groups]
 
     def _indexed_blocks(self) -> Iterator[tuple[slice, MissingCalls]]:
         """Yield each block's slice of the variants, and the block together with a list of its missing calls."""
@@ -111,7 +118,8 @@ class PackedMatrix:
     def _block_times(self, variants: slice, block: MissingCalls, operands: Any) -> np.ndarray:
         """Return one block's rows of XV."""
         mean, weight = self.mean[variants], self.weight[variants]
-        return np.hstack([products.times(block, mean, weight, operand) for operand in operands])
+        pieces = [products.times(block, mean, weight, operand) for operand in operands]
+        return np.hstack(pieces) if len(pieces) > 1 else pieces[0]
 
     def times(self, operands: Any) -> np.ndarray:
         """Return XV."""

@@ -41,7 +41,7 @@ from bigfam.engine.matrix.tiles import Tiles
 from bigfam.kernels import king, planes
 from bigfam.kernels import pcrelate as kernel
 from bigfam.kernels.pcrelate_int16 import RoundedSums, round_frequencies
-from bigfam.kernels.products import as_rounded
+from bigfam.kernels.rounding import as_rounded
 from bigfam.relatives.kinship.king import N_PAIR_COUNTS, pairs_from_counts
 
 # In a cohort of up to this many samples, the regression and μ are computed in about 32 bits instead of 16, at twice
