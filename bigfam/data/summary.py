@@ -187,6 +187,9 @@ class FitSummary(JsonRecord):
     n_above_noise: int
     # The components that the randomized solver left as mixtures of neighbours with nearly equal eigenvalues.
     near_degenerate: list[int] = stored_as("near_equal")
+    # If the randomized solver stopped before every component had converged, the smallest eigenvalue that it could not
+    # have missed.
+    weakest_detectable: float | None = None
     # The largest error that covariance-preserving whitening (--method cpw) left in the covariances of family
     # members. None for other methods.
     whitening_error: float | None

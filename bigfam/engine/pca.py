@@ -13,7 +13,7 @@ Symbols:
     H   the (size, size) matrix that is decomposed, TᵀGT
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import ClassVar
 
@@ -22,6 +22,7 @@ import numpy as np
 from bigfam.engine.linalg import solvers
 from bigfam.engine.linalg.solvers import Solution, SolverSettings
 from bigfam.engine.matrix.gram import Gram, Products, StreamedGram
+from bigfam.engine.matrix.variant_gram import VariantGram
 
 # A component is "strong" beside another component, or beside the noise edge, if its eigenvalue is more than this many
 # times as large. The noise edge is the largest eigenvalue that samples without structure would give. Chosen by
@@ -122,6 +123,38 @@ def refine_pca(matrix: PcaMatrix, solution: Solution) -> tuple[Solution, Product
         for field_by_pass in zip(*products_by_pass, strict=True)
     )
     return solution, Products(*combined_fields)
+
+
+def solve_pca_on_variants(
+    matrix: VariantGram, k: int, settings: SolverSettings, max_blocks: int, seed: int, row_order: np.ndarray
+) -> tuple[Solution, Products]:
+    """Return what `solve_pca` and then `refine_pca` would, by iterating on the variants' matrix H′ = XTTᵀXᵀ/p.
+
+    H must have more rows than H′. A unit eigenvector u of H′ with eigenvalue λ gives everything that is needed of H:
+
+        v = TᵀXᵀu / √(pλ)        XTv/p = u·√(λ/p)        GTv = Xᵀu·√(λ/p)
+
+    `row_order` is the order in which the variants receive their random starting values.
+    """
+    gram, n_variants = matrix.gram, matrix.gram.n_variants
+    start = solvers.StartBlock.of(row_order, k, seed, settings.dtype)
+    start.block[gram.matrix.mean > 1] *= -1  # so that the result does not depend on which allele is counted
+    size = matrix.transform.shape[1]
+    solution = solvers.solve_krylov(partial(matrix.times, int8=True), start, k, max_blocks, settings, size - n_variants)
+    if solvers.scores_need_refinement(solution, size / n_variants):
+        solution = solvers.refine(partial(matrix.times, int8=False), solution)[0]
+    vectors = matrix.without_local_ancestry(solution.vectors)
+    first_half_scores, scores = matrix.scores(vectors)
+
+    # The scores are exact, so they give better eigenvalues, and make the eigenvectors of H exactly orthogonal (a
+    # Rayleigh–Ritz step). A matrix of low rank has eigenvalues of zero, which must not be divided by.
+    sample_vectors = matrix.transform.T @ scores
+    values, rotation = np.linalg.eigh(sample_vectors.T @ sample_vectors / n_variants)
+    values, rotation = np.maximum(values[::-1], np.finfo(np.float32).tiny), rotation[:, ::-1]
+    to_products = rotation * np.sqrt(values / n_variants)
+    products = gram.products_of(scores @ to_products, first_half_scores @ to_products, vectors @ to_products)
+    noise = solution.noise.with_leading_eigenvalues(values)
+    return replace(solution, values=values, vectors=sample_vectors @ (to_products / values), noise=noise), products
 
 
 def genome_wide_share(matrix: PcaMatrix, solution: Solution, contrast: np.ndarray) -> np.ndarray:

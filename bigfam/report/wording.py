@@ -229,6 +229,11 @@ def _component_lines(model: Model) -> Lines:
         texts.append(f"{names}: within 2% of their neighbours, so each is a mixture of those (see --solver exact)")
     if not model["component_converged"][n_above:].all():
         texts.append("those inside the noise were not iterated to convergence")
+    if (weakest := model.fit.weakest_detectable) is not None:
+        excess = max(weakest, model.fit.noise_threshold) / model.fit.noise_edge - 1
+        texts.append(
+            f"a further component would have been found if {math.ceil(100 * excess)}% or more above the noise edge"
+        )
     return lines_with_title("Components", texts)
 
 

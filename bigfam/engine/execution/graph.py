@@ -17,6 +17,8 @@ from bigfam.engine.execution.checkpoints import Result
 
 # A task's name and its number in the graph.
 Key = tuple[str, int]
+# The results that one task of a reduction combines. Chosen by judgement: more make fewer tasks, but wait in memory.
+REDUCTION_WIDTH = 4
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,18 @@ class Constant:
         return self.value
 
 
-def _combine(left: Result, right: Result) -> Result:
-    """Add the first arrays of two results, and concatenate each of their other arrays."""
-    return left[0] + right[0], *(np.concatenate(pair) for pair in zip(left[1:], right[1:], strict=True))
+def _combine(*results: Result) -> Result:
+    """Add the first arrays of two or more results, and concatenate each of their other arrays."""
+    terms, *others = zip(*results, strict=True)
+    total = terms[0] + terms[1]
+    for term in terms[2:]:
+        total += term
+    return total, *map(np.concatenate, others)
+
+
+def _combine_and_finish(finish: Callable[[Result], Result], *results: Result) -> Result:
+    """Return `finish` of the combination of one or more results."""
+    return finish(_combine(*results) if len(results) > 1 else results[0])
 
 
 def _task_name(function: Any) -> str:
@@ -64,18 +75,23 @@ class Graph:
             self.slots[key] = slot
         return key
 
-    def add_on_same_slot(self, function: Callable[..., Any], first_input: Key, *other_inputs: Key) -> Key:
+    def add_on_same_slot(self, function: Callable[..., Any], first_input: Key, *other_inputs: Any) -> Key:
         """Add a task on the slot that computes its first input, so that this input is not sent to another worker."""
         return self.add(function, first_input, *other_inputs, slot=self.slots.get(first_input))
 
-    def add_constant(self, value: Any) -> Key:
+    def add_constant(self, value: Any, slot: int | None = None) -> Key:
         """Add a value. It passes through the scheduler once, and the workers then copy it from each other."""
-        return self.add(Constant(value))
+        return self.add(Constant(value), slot=slot)
 
-    def add_reduction(self, keys: Sequence[Key]) -> Key:
-        """Add a binary tree of tasks that `_combine` neighbouring results, and return the key of its root."""
+    def add_reduction(self, keys: Sequence[Key], finish: Callable[[Result], Result] | None = None) -> Key:
+        """Add a tree of tasks that `_combine` neighbouring results, and return the key of its root.
+
+        The root also applies `finish`, if that is given, to the combined result.
+        """
         level = list(keys)
-        while len(level) > 1:
-            combined = [self.add_on_same_slot(_combine, *level[i : i + 2]) for i in range(0, len(level) - 1, 2)]
-            level = combined + level[2 * len(combined) :]
-        return level[0]
+        while len(level) > REDUCTION_WIDTH:
+            groups = [level[first : first + REDUCTION_WIDTH] for first in range(0, len(level), REDUCTION_WIDTH)]
+            level = [self.add_reduction(group) for group in groups]
+        if finish:
+            return self.add_on_same_slot(partial(_combine_and_finish, finish), *level)
+        return self.add_on_same_slot(_combine, *level) if len(level) > 1 else level[0]

@@ -25,6 +25,7 @@ each command the amount that this module asks for, and fails if the peak is high
 
 import math
 
+from bigfam.engine.execution.graph import REDUCTION_WIDTH
 from bigfam.engine.execution.resources import format_memory, resident_memory
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.linalg.solvers import MAX_REFINEMENT_PASSES, block_width
@@ -153,8 +154,9 @@ class MemoryPlan:
         self._pruning_window = window
         self._packing_allowance = _BYTES_LEFT_BY_PACKING if before_packing else 0
         self._block_bytes_per_sample = _DENSE_BLOCK_BYTES_PER_SAMPLE if dense else _PACKED_BLOCK_BYTES_PER_SAMPLE
-        # The results of a pass's tasks are summed in a binary tree, with about one waiting at each level.
-        self._n_partial_sums = math.log2(len(runner.spans(n_variants, n_samples, self.slots))) + 2
+        # The results of a pass's tasks are summed in a tree, with all but one input of a sum waiting at each level.
+        n_levels = math.log(len(runner.spans(n_variants, n_samples, self.slots)), REDUCTION_WIDTH)
+        self._n_partial_sums = (REDUCTION_WIDTH - 1) * n_levels + 2
         cohort_bytes = _BYTES_PER_SAMPLE * n_samples + _BYTES_PER_VARIANT * n_variants + _BYTES_PER_THREAD * self.tasks
         self.base = base or resident_memory() + _FIXED_BYTES + cohort_bytes
 

@@ -15,6 +15,7 @@ need only `over_variants`, which makes one pass, or `for_each`, which runs indep
     roots    the tasks that combine the leaves' results, if any
 """
 
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -39,6 +40,12 @@ from bigfam.utils.warning_codes import WarningCode
 _TARGET_CALLS_PER_SPAN = 2**30
 # The most spans that one slot gets in a pass.
 _MAX_SPANS_PER_SLOT = 8
+# The genotype calls that a thread multiplies in the time that Dask needs to schedule one part of a pass, with the tasks
+# that combine its result: about 0.3 ms on local threads and 3 ms on a cluster, at 2 billion calls a second.
+_LOCAL_SCHEDULING_CALLS = 6e5
+_CLUSTER_SCHEDULING_CALLS = 6e6
+# A pass may always use this many slots, however small it is. Chosen by judgement: so few tasks cost little.
+_ALWAYS_USEFUL_SLOTS = 8
 
 
 def _call(function: Callable[..., Result], part: Any, shared: tuple[Any, ...], *graph_inputs: Any) -> Result:
@@ -79,6 +86,15 @@ class Runner:
         """The number of tasks that can run at once. On a cluster, each use of this queries the scheduler."""
         return max(len(cluster.slot_addresses(self.client)), 1) if self.client else self.threads
 
+    def useful_slots(self, n_calls: float) -> int:
+        """Return the number of slots among which a pass over `n_calls` genotype calls is quickest.
+
+        Scheduling is serial. With m parts, a pass takes the time of n_calls / m calls, and m times that of scheduling
+        one part. The sum is least when m is the square root of the ratio of those two times.
+        """
+        best = math.sqrt(n_calls / (_CLUSTER_SCHEDULING_CALLS if self.client else _LOCAL_SCHEDULING_CALLS))
+        return min(self.slots, max(round(best), _ALWAYS_USEFUL_SLOTS))
+
     @property
     def cache_bytes(self) -> float:
         """The bytes of calls that a slot may cache between passes. A local run relies on the system's file cache."""
@@ -102,7 +118,9 @@ class Runner:
 
         def compute() -> Result:
             graph, slots = Graph(), self.slots
-            spans = self.spans(matrix.n_variants, matrix.n_samples, slots)
+            spans = self.spans(
+                matrix.n_variants, matrix.n_samples, self.useful_slots(matrix.n_variants * matrix.n_samples)
+            )
             shared_key = graph.add_constant((matrix, *shared))
             leaves = [
                 graph.add(partial(_call, function, span), shared_key, slot=index * slots // len(spans))

@@ -23,10 +23,12 @@ from typing import Any
 import numpy as np
 
 from bigfam.engine.linalg import stopping
+from bigfam.engine.linalg.detection import weakest_detectable
 from bigfam.engine.linalg.lanczos import LanczosState, lanczos
 from bigfam.engine.linalg.noise import NoiseSpectrum, estimate_noise
 from bigfam.engine.linalg.stopping import MIN_PASSES, MIN_RELATIVE_GAP, Case, SolverSettings
 from bigfam.kernels.layout import LANES, round_up
+from bigfam.kernels.rounding import INT8_RELATIVE_ERROR
 
 # The constants of this module are chosen by judgement, not fitted. Each trades accuracy against passes.
 
@@ -79,6 +81,10 @@ class Solution:
     converged : (k,) whether each component reached the solver's tolerance.
     near_degenerate : (k,) whether it did not, but was accepted as a mixture of eigenvectors with nearly equal
         eigenvalues. A component with neither flag is in the noise, or had not converged when the passes ran out.
+    weakest_detectable : if the solver stopped before every component had converged, the smallest eigenvalue that it
+        could not have missed (`detection.py`). Otherwise None.
+    basis_values : (k,) from `solve_krylov`, the mean of qᵀHq over the basis vectors q that make up each eigenvector,
+        weighted by their squared coefficients. The error of int8 products grows with it.
     """
 
     values: np.ndarray
@@ -86,6 +92,8 @@ class Solution:
     noise: NoiseSpectrum
     converged: np.ndarray
     near_degenerate: np.ndarray
+    weakest_detectable: float | None = None
+    basis_values: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -129,30 +137,38 @@ def solve_dense(matrix: np.ndarray) -> Solution:
 
 
 def solve_krylov(
-    apply: MatrixProduct, start: StartBlock, k: int, max_blocks: int, settings: SolverSettings
+    apply: MatrixProduct, start: StartBlock, k: int, max_blocks: int, settings: SolverSettings, n_zeros: int = 0
 ) -> Solution:
     """Find the k largest eigenpairs by block Lanczos, with one call of `apply` for each pass.
 
     `max_blocks` is the number of blocks that the basis holds before a restart, or `MIN_PASSES` if that is more. More
     need more memory and fewer passes.
+
+    If `apply` multiplies by a smaller matrix with the same nonzero eigenvalues as H, `n_zeros` is the difference in
+    their orders. H has that many more eigenvalues of zero, and they belong to its noise spectrum.
     """
     for state in lanczos(apply, start.block, max(max_blocks, MIN_PASSES)):
         if not state.restarted:  # after a restart, the last estimate is kept
-            noise = _noise_by_quadrature(state, start.probes)
-        cases = stopping.classify_ritz_pairs(state, k, start.probes, noise.threshold, settings)
+            noise = _noise_by_quadrature(state, start.probes, n_zeros)
+        cases = stopping.classify_ritz_pairs(state, k, start.probes, noise, settings)
         if stopping.should_stop(state, cases, settings):
             break
     values = state.values[:k]  # the noise spectrum holds earlier estimates of these, which are replaced below
+    unresolved_values, shares = values[cases != Case.CONVERGED], state.coefficients**2
     return Solution(
         values=values,
         vectors=state.vectors(k),
         noise=noise.with_leading_eigenvalues(values),
         converged=cases == Case.CONVERGED,
         near_degenerate=cases == Case.NEAR_DEGENERATE,
+        weakest_detectable=weakest_detectable(state, start.probes, unresolved_values[0])
+        if unresolved_values.size
+        else None,
+        basis_values=shares @ state.values @ shares[:, :k],
     )
 
 
-def _noise_by_quadrature(state: LanczosState, probes: slice) -> NoiseSpectrum:
+def _noise_by_quadrature(state: LanczosState, probes: slice, n_zeros: int) -> NoiseSpectrum:
     """Estimate the noise spectrum by stochastic Lanczos quadrature. Valid only before the first restart.
 
     The Ritz values are the nodes of a Gauss quadrature of the distribution of H's eigenvalues. The weight of a node,
@@ -163,10 +179,13 @@ def _noise_by_quadrature(state: LanczosState, probes: slice) -> NoiseSpectrum:
     Appl. 38, 1075-1099.
     """
     if state.is_complete:  # the Ritz values are all the eigenvalues
-        return estimate_noise(state.values, np.ones(state.dimension))
-    n_probes = probes.stop - probes.start
-    # The columns of `coefficients` are the Ritz vectors in the Lanczos basis, which begins with the start block.
-    weights = (state.coefficients[probes] ** 2).sum(axis=0) * state.dimension / n_probes
+        n_probes, weights = None, np.ones(state.dimension)
+    else:
+        n_probes = probes.stop - probes.start
+        # The columns of `coefficients` are the Ritz vectors in the Lanczos basis, which begins with the start block.
+        weights = (state.coefficients[probes] ** 2).sum(axis=0) * state.dimension / n_probes
+    if n_zeros:
+        return estimate_noise(np.append(state.values, 0), np.append(weights, n_zeros), n_probes)
     return estimate_noise(state.values, weights, n_probes)
 
 
@@ -190,6 +209,27 @@ def refine(apply: MatrixProduct, solution: Solution) -> tuple[Solution, np.ndarr
     values = state.values[:k]
     noise = solution.noise.with_leading_eigenvalues(values)
     return replace(solution, values=values, vectors=state.vectors(k), noise=noise), state.coefficients[:, :k]
+
+
+def scores_need_refinement(solution: Solution, samples_per_variant: float) -> bool:
+    """Return whether the int8 rounding could matter to the scores Xᵀu, for eigenvectors u on the variants' side.
+
+    This predicts the residuals that `refine` would measure, and so saves its first pass if every component that matters
+    is far above the noise. A pass rounds the basis vector q and then its scores, each with an error that is spread over
+    all directions and is taken as `INT8_RELATIVE_ERROR`, about three times the usual. With means over the noise
+    eigenvalues λ of the samples, the two errors leave squared residuals of
+
+        error² · mean(λ²) · samples per variant        and        error² · mean(λ) · qᵀHq
+
+    Multiplying by Xᵀ then reduces the error of u, relative to u, by a factor of at most √(noise edge / eigenvalue).
+    """
+    noise = solution.noise
+    assert solution.basis_values is not None
+    mean_square = noise.bulk_weights @ noise.bulk_nodes**2
+    residuals = INT8_RELATIVE_ERROR * np.sqrt(
+        mean_square * samples_per_variant + noise.mean * abs(solution.basis_values)
+    )
+    return _refinement_passes(residuals * np.sqrt(noise.edge / np.maximum(solution.values, noise.edge)), solution) > 1
 
 
 def _refinement_passes(residuals: np.ndarray, solution: Solution) -> int:

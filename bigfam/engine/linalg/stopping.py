@@ -6,7 +6,7 @@ requested components in the first of these cases that applies:
 
     CONVERGED         its residual is small relative to its distance from the later Ritz values
     NEAR_DEGENERATE   it lies in a cluster of nearly equal eigenvalues, and its vector lies in that cluster's subspace
-    IN_NOISE          its Ritz value is not significant, after enough passes to have found a weak true component
+    IN_NOISE          its Ritz value is not significant, and a weak true component has been ruled out
     UNRESOLVED        none of the above
 
 The second and third cases apply only with early stopping, which is the setting for large cohorts. `should_stop` ends
@@ -28,7 +28,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from bigfam.engine.linalg.detection import passes_to_detect, rules_out
 from bigfam.engine.linalg.lanczos import LanczosState
+from bigfam.engine.linalg.noise import NoiseSpectrum
 from bigfam.kernels.rounding import INT8_RELATIVE_ERROR
 
 # The constants of this module are chosen by judgement, not fitted. tests/engine/test_solver.py checks the accuracy
@@ -37,7 +39,7 @@ from bigfam.kernels.rounding import INT8_RELATIVE_ERROR
 # Passes before the solver may stop. The noise threshold is computed from the first four moments of the noise
 # eigenvalues, which `solvers.py` estimates from these passes.
 MIN_PASSES = 4
-# Passes after which the solver stops whatever the residuals. A large cohort usually takes 10 to 16.
+# Passes after which the solver stops whatever the residuals. A large cohort usually takes 7 to 15.
 MAX_PASSES = 60
 # Neighbouring eigenvalues are separated if they differ by more than this fraction of the larger. A smaller value
 # resolves closer components, at a cost in passes that grows as 1/√gap.
@@ -45,17 +47,14 @@ MIN_RELATIVE_GAP = 0.02
 # The largest residual of a near-degenerate component, as a fraction of its Ritz value. A smaller value leaves less of
 # its vector outside the cluster's subspace, and takes more passes.
 _NEAR_DEGENERATE_RESIDUAL = 0.05
-# A cluster is accepted early once an undiscovered eigenvalue at this multiple of its largest Ritz value is ruled out.
-# So its eigenvalues can be up to 3% too low, or up to 5% (`DETECTION_MARGIN`) if it is accepted only after
-# `passes_to_detect` passes.
+# The weakest component that the solver must be able to find lies this fraction above the noise edge. On a simulated
+# biobank, half of this margin took 12 passes where this takes 8.
+_WEAKEST_MARGIN = 0.1
+# A cluster is accepted once an undiscovered eigenvalue at this multiple of its largest Ritz value is ruled out.
 _UNDISCOVERED_EIGENVALUE_RATIO = 1.03
-# An eigenvector is ruled out if its squared overlap with the probes would be below this fraction of the expected one.
-# The overlap is a scaled χ², so a true eigenvector falls that low with probability 0.001 for 16 probes and 0.04 for 6.
-_IMPLAUSIBLE_OVERLAP_FRACTION = 0.25
-# The weakest component that the solver must be able to find lies this fraction above the noise edge.
+# If that cannot be shown, as after a restart, the solver waits for the passes that find an eigenvalue this fraction
+# above the next in any spectrum.
 DETECTION_MARGIN = 0.05
-# Such a component counts as found when its amplitude in the Ritz vector is this many times that of all the rest.
-_DETECTION_AMPLITUDE = 3
 # The residual that floating-point rounding leaves, in units of machine epsilon times the largest eigenvalue.
 _ROUNDING_EPSILONS = 10
 
@@ -90,17 +89,18 @@ class Case(IntEnum):
 
 
 def classify_ritz_pairs(
-    state: LanczosState, k: int, probes: slice, noise_threshold: float, settings: SolverSettings
+    state: LanczosState, k: int, probes: slice, noise: NoiseSpectrum, settings: SolverSettings
 ) -> np.ndarray:
     """Return the `Case` of each of the first k Ritz pairs.
 
-    `probes` are the random columns of the start block, and `noise_threshold` is the smallest significant eigenvalue.
+    `probes` are the random columns of the start block, and `noise` is the current estimate of the noise spectrum.
     """
     block_width = probes.stop
     conditions = {Case.CONVERGED: _has_converged(state, k, block_width, settings)}
     if settings.early_stopping and state.passes >= MIN_PASSES and not state.is_complete:
-        conditions[Case.NEAR_DEGENERATE] = _is_near_degenerate(state, k, probes)
-        conditions[Case.IN_NOISE] = _is_in_noise(state, k, block_width, noise_threshold)
+        weakest = _weakest_to_find(state, int(conditions[Case.CONVERGED].sum()), noise.edge)
+        conditions[Case.NEAR_DEGENERATE] = _is_near_degenerate(state, k, probes, weakest)
+        conditions[Case.IN_NOISE] = _is_in_noise(state, k, probes, noise.threshold, weakest)
     return np.select(list(conditions.values()), list(conditions), default=Case.UNRESOLVED)
 
 
@@ -136,14 +136,13 @@ def _has_converged(state: LanczosState, k: int, block_width: int, settings: Solv
     return (state.residuals(k) <= settings.tolerance * gap + rounding_error) | state.is_complete
 
 
-def _is_near_degenerate(state: LanczosState, k: int, probes: slice) -> np.ndarray:
+def _is_near_degenerate(state: LanczosState, k: int, probes: slice, weakest: float) -> np.ndarray:
     """Test for NEAR_DEGENERATE, which has three conditions.
 
     1. The component is clustered: from it to Ritz value b − 1, no two neighbouring Ritz values are separated.
        Values are numbered from 1, and the block is at least k + 4 wide. Ritz value b is left out of this test.
     2. Its residual is at most `_NEAR_DEGENERATE_RESIDUAL` · θ, so its vector lies mostly in the cluster's subspace.
-    3. No separated eigenvalue remains undiscovered just above the cluster. Either enough passes have been made to
-       find one, or the Lanczos relation rules one out.
+    3. No separated eigenvalue remains undiscovered just above the cluster, unless it is below `weakest`.
 
     Ordinary LD gives a large cohort many nearly equal eigenvalues just above the noise. Resolving them takes dozens of
     passes and gains nothing, as any rotation of them serves equally well as covariates.
@@ -151,56 +150,40 @@ def _is_near_degenerate(state: LanczosState, k: int, probes: slice) -> np.ndarra
     values, block_width = state.values[:k], probes.stop
     is_clustered = _has_no_gap_below(state.values[: block_width - 1])[:k]
     is_candidate = is_clustered & (state.residuals(k) <= _NEAR_DEGENERATE_RESIDUAL * values)
-    if not is_candidate.any() or state.passes >= passes_to_detect(state.dimension, block_width):
+    if not is_candidate.any() or _has_waited(state, probes):
         return is_candidate
-    top_of_cluster = values[is_candidate][0]
-    return is_candidate & _rules_out_eigenvalue(state, probes, _UNDISCOVERED_EIGENVALUE_RATIO * top_of_cluster)
+    above_cluster = _UNDISCOVERED_EIGENVALUE_RATIO * values[is_candidate][0]
+    return is_candidate & rules_out(state, probes, max(above_cluster, weakest))
 
 
-def _is_in_noise(state: LanczosState, k: int, block_width: int, noise_threshold: float) -> np.ndarray:
-    """Test for IN_NOISE: θ ≤ the noise threshold, after at least `passes_to_detect` passes.
+def _is_in_noise(state: LanczosState, k: int, probes: slice, noise_threshold: float, weakest: float) -> np.ndarray:
+    """Test for IN_NOISE: θ ≤ the noise threshold, and it cannot still rise to the eigenvalue `weakest`.
 
     Eigenvectors of noise have no meaning, so their accuracy does not matter. But Ritz values approach the eigenvalues
     from below, and in the first passes a weak true component is also under the threshold.
     """
-    has_enough_passes = state.passes >= passes_to_detect(state.dimension, block_width)
-    return (state.values[:k] <= noise_threshold) & has_enough_passes
+    is_insignificant = state.values[:k] <= noise_threshold
+    if not is_insignificant.any() or _has_waited(state, probes):
+        return is_insignificant
+    return is_insignificant & (state.values[:k] < weakest) & rules_out(state, probes, weakest)
 
 
-def passes_to_detect(dimension: int, block_width: int) -> float:
-    """Return the passes needed to find an eigenvalue that lies `DETECTION_MARGIN` above those below it.
+def _weakest_to_find(state: LanczosState, n_converged: int, noise_edge: float) -> float:
+    """Return the eigenvalue of the weakest component that the solver must find: `_WEAKEST_MARGIN` above the noise.
 
-    A random block overlaps a given eigenvector by about √(b/n). With a relative gap γ, each Lanczos step multiplies
-    that overlap by about exp(2√γ), the growth rate of Chebyshev polynomials. Its ratio to the rest reaches
-    `_DETECTION_AMPLITUDE` after ln(3·√(n/b)) / (2√γ) steps: 10.4 for 20,000 samples and 14.0 for 500,000, with b = 16.
+    The fitted edge can lie above the largest eigenvalue of noise, so a Ritz value of noise is used if it is lower. That
+    is the second one that has not converged, as the first may be the weak component itself.
     """
-    growth_needed = _DETECTION_AMPLITUDE * np.sqrt(dimension / block_width)
-    return np.log(growth_needed) / (2 * np.sqrt(DETECTION_MARGIN))
+    top_of_noise = state.values[min(n_converged + 1, len(state.values) - 1)]
+    return (1 + _WEAKEST_MARGIN) * min(noise_edge, top_of_noise)
+
+
+def _has_waited(state: LanczosState, probes: slice) -> bool:
+    """Return whether the passes so far find an eigenvalue `DETECTION_MARGIN` above the next, whatever the spectrum."""
+    return state.passes >= passes_to_detect(state.dimension, probes.stop, DETECTION_MARGIN)
 
 
 def _has_no_gap_below(values: np.ndarray) -> np.ndarray:
     """Return, for each of descending values but the last, whether no neighbours from it onwards are separated."""
     is_separated = values[:-1] - values[1:] > MIN_RELATIVE_GAP * np.abs(values[:-1])
     return ~np.logical_or.accumulate(is_separated[::-1])[::-1]
-
-
-def _rules_out_eigenvalue(state: LanczosState, probes: slice, eigenvalue: float) -> bool:
-    """Return whether the passes so far show that H has no undiscovered eigenvalue at λ = `eigenvalue`.
-
-    The Lanczos relation is HQ = QT + REᵀ. Q is the orthonormal basis so far, T = QᵀHQ, E selects the last b columns of
-    Q, and R is the part of H times those columns that lies outside the basis.
-
-    Suppose that Hu = λu for a unit vector u. Then the relation gives
-    uᵀQ = uᵀR·Eᵀ(λ − T)⁻¹. Let W be the columns of Eᵀ(λ − T)⁻¹ that belong to the probes. The squared overlap of u with
-    the probes is then at most the largest eigenvalue of WᵀRᵀRW. The probes are random, so that overlap has the
-    expected value (number of probes) / n. If the bound is far below this, u is very unlikely to exist.
-
-    After a restart the probes are no longer basis vectors, and nothing can be ruled out.
-    """
-    if state.restarted:
-        return False
-    coefficients = state.coefficients  # the eigenvectors of T, as columns
-    resolvent_block = (coefficients[state.newest_block] / (eigenvalue - state.values)) @ coefficients[probes].T  # W
-    overlap_bound = np.linalg.eigvalsh(resolvent_block.T @ state.remainder_gram @ resolvent_block)[-1]
-    expected_overlap = (probes.stop - probes.start) / state.dimension
-    return bool(overlap_bound < _IMPLAUSIBLE_OVERLAP_FRACTION * expected_overlap)

@@ -231,10 +231,13 @@ class StreamedGram:
 
     def times_by_halves(self, columns: np.ndarray) -> Products:
         """Return GV, XV/p and the contrast between the two halves of the genome, in one pass."""
-        assert self.first_half is not None
         by_half, loadings = self._pass("loadings and scores", columns, with_loadings=True, by_halves=True)
         first_half_product, second_half_product = np.hsplit(by_half, 2)
-        product = first_half_product + second_half_product
+        return self.products_of(first_half_product + second_half_product, first_half_product, loadings)
+
+    def products_of(self, product: np.ndarray, first_half_product: np.ndarray, loadings: np.ndarray) -> Products:
+        """Return the `Products` of V, given GV, its term from the first half of the genome, and XV/p."""
+        assert self.first_half is not None
         fraction, fraction_sd = float(self.first_half.mean()), float(self.first_half.std())  # w and √(w(1 − w))
         return Products(product, loadings, (first_half_product - fraction * product) / fraction_sd)
 

@@ -60,3 +60,10 @@ class LocalAncestry:
     def of(cls, loadings: np.ndarray) -> Self:
         """Build it from the loadings of the source components."""
         return cls(np.linalg.qr(loadings)[0], window_basis(loadings))
+
+    def project(self, columns: np.ndarray) -> np.ndarray:
+        """Return (I − P + LLᵀ)·columns in their own precision, for columns with a row for each variant."""
+        loadings, basis = self.loadings.astype(columns.dtype), self.basis.astype(columns.dtype)
+        projected = remove_local_ancestry(basis, columns)
+        projected += loadings @ (loadings.T @ columns)
+        return projected

@@ -36,6 +36,12 @@ from bigfam.engine.matrix.local_ancestry import remove_local_ancestry
 from bigfam.engine.matrix.standardised import Matrix, PackedMatrix
 from bigfam.kernels.layout import GROUP
 
+# The fewest samples of a strip that is read from its file in every pass. Each row of a strip takes a system call. On a
+# Zen 3 that added 3% to a product at 32,768 samples, and 20% at 8,192.
+_MIN_UNCACHED_STRIP_SAMPLES = 2**15
+# The share of the slots that may be left without a tile, so that a better number of strips can be chosen. By judgement.
+_MAX_IDLE_SHARE = 0.05
+
 
 @dataclass(frozen=True)
 class Tile:
@@ -76,15 +82,15 @@ def _transposed_times(
     return tile.matrix.transposed_times(columns, first_half, int8), columns if return_u else columns[:0]
 
 
-def _to_float32(result: Result) -> Result:
+def to_float32(result: Result) -> Result:
     """Convert a result to single precision, which halves the bytes that are sent to the client."""
     return tuple(values.astype(np.float32) for values in result)
 
 
-def count_strips(n_samples: int, n_variants: int, slots: int) -> int:
-    """Return the number of strips, a divisor of `slots`, with which a pass sends the fewest rows between workers.
+def count_strips(n_samples: int, n_variants: int, slots: int, min_strip_samples: int = GROUP) -> int:
+    """Return the number of strips with which a pass sends the fewest rows between tasks, and uses nearly all slots.
 
-    A row is one of V, XV or XᵀXV. There are slots / strips spans, and each costs a row for every sample. Each strip
+    A row is one of V, XV or XᵀXV. There are slots // strips spans, and each costs a row for every sample. Each strip
     after the first costs two for every variant: its term of XV is sent to be summed, and the sum is sent back.
     """
 
@@ -92,8 +98,8 @@ def count_strips(n_samples: int, n_variants: int, slots: int) -> int:
         n_spans = slots // n_strips
         return n_spans * n_samples + 2 * (n_strips - 1) * n_variants
 
-    max_strips = min(slots, -(-n_samples // GROUP))  # the compiled kernels take GROUP (256) samples at a time
-    return min((n_strips for n_strips in range(1, max_strips + 1) if slots % n_strips == 0), key=rows_sent)
+    candidates = range(1, min(slots, max(n_samples // min_strip_samples, 1)) + 1)
+    return min((n_strips for n_strips in candidates if slots % n_strips <= _MAX_IDLE_SHARE * slots), key=rows_sent)
 
 
 @dataclass(frozen=True)
@@ -105,12 +111,15 @@ class Tiles:
     local_basis : the basis of the local ancestry that `gram_times` removes (`local_ancestry.py`), or None.
     cache_bytes : the bytes of calls that each slot may keep in memory, divided among its tiles. A tile that exceeds
         its part is read again in each pass.
+    always_two_rounds : whether every pass has two rounds anyway, as in `variant_gram.py`. Strips then cost no extra
+        read of the genotypes, so local threads use them too.
     """
 
     runner: Runner
     matrix: Matrix
     local_basis: np.ndarray | None
     cache_bytes: float
+    always_two_rounds: bool = False
 
     @cached_property
     def _n_slots(self) -> int:
@@ -118,60 +127,76 @@ class Tiles:
         return self.runner.slots
 
     @cached_property
-    def _strips(self) -> list[slice]:
-        """The ranges of samples. There is only one, unless packed calls are multiplied on a cluster."""
-        n_samples = self.matrix.n_samples
-        may_divide = self.runner.client and isinstance(self.matrix, PackedMatrix)
-        n_strips = count_strips(n_samples, self.matrix.n_variants, self._n_slots) if may_divide else 1
+    def _n_used_slots(self) -> int:
+        return self.runner.useful_slots(self.matrix.n_variants * self.matrix.n_samples)
+
+    @cached_property
+    def strips(self) -> list[slice]:
+        """The ranges of samples. Each starts at a multiple of `GROUP`, the samples that the kernels take at a time."""
+        n_samples, n_variants, n_strips = self.matrix.n_samples, self.matrix.n_variants, 1
+        if isinstance(self.matrix, PackedMatrix) and (self.runner.client or self.always_two_rounds):
+            min_strip_samples = GROUP if self.runner.client else _MIN_UNCACHED_STRIP_SAMPLES
+            n_strips = count_strips(n_samples, n_variants, self._n_used_slots, min_strip_samples)
         edges = np.linspace(0, -(-n_samples // GROUP), n_strips + 1).astype(int) * GROUP
         return [slice(start, min(stop, n_samples)) for start, stop in pairwise(edges.tolist())]
 
     @cached_property
-    def _spans(self) -> list[slice]:
+    def spans(self) -> list[slice]:
         """The ranges of variants."""
-        n_strips = len(self._strips)
-        return self.runner.spans(self.matrix.n_variants, self.matrix.n_samples // n_strips, self._n_slots // n_strips)
+        n_strips = len(self.strips)
+        n_samples, n_slots = self.matrix.n_samples // n_strips, self._n_used_slots // n_strips
+        return self.runner.spans(self.matrix.n_variants, n_samples, n_slots)
 
     @property
     def _n_tiles(self) -> int:
-        return len(self._spans) * len(self._strips)
+        return len(self.spans) * len(self.strips)
 
-    def _slot(self, span_index: int, strip_index: int) -> int:
+    def slot(self, span_index: int, strip_index: int) -> int:
         """Return a tile's slot. A strip's tiles get adjacent slots, as they have the largest results to sum."""
-        return (strip_index * len(self._spans) + span_index) * self._n_slots // self._n_tiles
+        return (strip_index * len(self.spans) + span_index) * self._n_slots // self._n_tiles
 
     @cached_property
     def _tiles(self) -> dict[tuple[int, int], Any]:
         """The tiles on their workers, as inputs for later graphs, by (span index, strip index)."""
         graph, keys = Graph(), {}
         cache_bytes_per_tile = self.cache_bytes * min(self._n_slots / self._n_tiles, 1)
-        for strip_index, strip in enumerate(self._strips):
-            strip_matrix = self.matrix if len(self._strips) == 1 else self.matrix.samples(strip)
-            for span_index, span in enumerate(self._spans):
+        for strip_index, strip in enumerate(self.strips):
+            strip_matrix = self.matrix if len(self.strips) == 1 else self.matrix.samples(strip)
+            for span_index, span in enumerate(self.spans):
                 tile = Tile(strip_matrix.variants(span), None if self.local_basis is None else self.local_basis[span])
-                slot = self._slot(span_index, strip_index)
+                slot = self.slot(span_index, strip_index)
                 keys[span_index, strip_index] = graph.add(partial(_load_tile, tile, cache_bytes_per_tile), slot=slot)
         return dict(zip(keys, self.runner.persist(graph, list(keys.values())), strict=True))
 
     @cached_property
-    def _fingerprint(self) -> str:
+    def fingerprint(self) -> str:
         """The hash of X, computed once, which goes into the name under which a pass is saved for a resumed run."""
         return fingerprint(self.matrix, self.local_basis) if self.runner.checkpoints else ""
 
     def _add_tile_task(self, graph: Graph, span_index: int, strip_index: int, function: Any, columns: Key) -> Key:
         """Add the task `function(tile, columns)` on the tile's slot."""
         tile = self._tiles[span_index, strip_index]
-        return graph.add(function, tile, columns, slot=self._slot(span_index, strip_index))
+        return graph.add(function, tile, columns, slot=self.slot(span_index, strip_index))
 
     def _by_span(self, mask: np.ndarray | None) -> list[np.ndarray | None]:
         """Return each span's part of a mask of the variants."""
-        return [None if mask is None else mask[span] for span in self._spans]
+        return [None if mask is None else mask[span] for span in self.spans]
 
-    def _add_transposed_tasks(
+    def add_times_tasks(self, graph: Graph, operands_by_strip: list[Key]) -> list[list[Key]]:
+        """Add the tasks of XV, and return their keys by span and strip."""
+        return [
+            [
+                self._add_tile_task(graph, span_index, strip_index, _times, operands)
+                for strip_index, operands in enumerate(operands_by_strip)
+            ]
+            for span_index in range(len(self.spans))
+        ]
+
+    def add_transposed_tasks(
         self, graph: Graph, u_by_span: list[Key], first_half: np.ndarray | None, *, return_u: bool, int8: bool
     ) -> list[list[Key]]:
         """Add the tasks of XᵀU, and return their keys by strip and span. Only those of strip 0 can return U."""
-        tasks_by_strip: list[list[Key]] = [[] for _ in self._strips]
+        tasks_by_strip: list[list[Key]] = [[] for _ in self.strips]
         for strip_index, tasks in enumerate(tasks_by_strip):
             for span_index, mask in enumerate(self._by_span(first_half)):
                 function = partial(
@@ -186,10 +211,8 @@ class Tiles:
         The tasks' second arrays are not summed, but concatenated over the spans of the first strip.
         With `float32`, only the complete sums are rounded, so that the result does not depend on the number of workers.
         """
-        roots = [graph.add_reduction(tasks) for tasks in tasks_by_strip]
-        if float32:
-            roots = [graph.add_on_same_slot(_to_float32, root) for root in roots]
-        by_strip = self.runner.run_pass(label, graph, tasks_by_strip[-1], roots, self._spans)
+        roots = [graph.add_reduction(tasks, to_float32 if float32 else None) for tasks in tasks_by_strip]
+        by_strip = self.runner.run_pass(label, graph, tasks_by_strip[-1], roots, self.spans)
         if len(by_strip) == 1:
             return by_strip[0]
         return np.concatenate([result[0] for result in by_strip]), by_strip[0][1]
@@ -204,35 +227,27 @@ class Tiles:
 
         def compute() -> Result:
             graph = Graph()
-            operands = [graph.add(partial(self.matrix.prepare, columns[strip], int8)) for strip in self._strips]
-            if len(self._strips) == 1:
+            operands = [graph.add(partial(self.matrix.prepare, columns[strip], int8)) for strip in self.strips]
+            if len(self.strips) == 1:
                 tasks = []
                 for span_index, mask in enumerate(self._by_span(first_half)):
                     function = partial(_gram_times, return_xv=return_xv, first_half=mask, int8=int8)
                     tasks.append(self._add_tile_task(graph, span_index, 0, function, operands[0]))
                 tasks_by_strip = [tasks]
             else:
-                xv_by_span = []
-                for span_index in range(len(self._spans)):
-                    terms = [
-                        self._add_tile_task(graph, span_index, strip_index, _times, strip_operands)
-                        for strip_index, strip_operands in enumerate(operands)
-                    ]
-                    xv_by_span.append(graph.add_reduction(terms))
-                tasks_by_strip = self._add_transposed_tasks(
-                    graph, xv_by_span, first_half, return_u=return_xv, int8=int8
-                )
+                xv_by_span = [graph.add_reduction(terms) for terms in self.add_times_tasks(graph, operands)]
+                tasks_by_strip = self.add_transposed_tasks(graph, xv_by_span, first_half, return_u=return_xv, int8=int8)
             return self._run_and_sum(label, graph, tasks_by_strip, float32=columns.dtype == np.float32)
 
-        return self.runner.checkpointed(compute, self._fingerprint, _gram_times, columns, return_xv, int8, first_half)
+        return self.runner.checkpointed(compute, self.fingerprint, _gram_times, columns, return_xv, int8, first_half)
 
     def transposed_times(self, label: str, columns: np.ndarray, first_half: np.ndarray | None = None) -> np.ndarray:
         """Return XᵀU for U = `columns`. Local ancestry is not removed from this product."""
 
         def compute() -> Result:
             graph = Graph()
-            u_by_span = [graph.add_constant((columns[span],)) for span in self._spans]
-            tasks_by_strip = self._add_transposed_tasks(graph, u_by_span, first_half, return_u=False, int8=False)
+            u_by_span = [graph.add_constant((columns[span],)) for span in self.spans]
+            tasks_by_strip = self.add_transposed_tasks(graph, u_by_span, first_half, return_u=False, int8=False)
             return self._run_and_sum(label, graph, tasks_by_strip)
 
-        return self.runner.checkpointed(compute, self._fingerprint, _transposed_times, columns, first_half)[0]
+        return self.runner.checkpointed(compute, self.fingerprint, _transposed_times, columns, first_half)[0]

@@ -61,9 +61,8 @@ def decompose(
         options = limit_components(options, problem.size, gram.n_variants)
         # Passes over the genotypes use every thread through Dask, so BLAS gets them only for a stored matrix.
         with blas_threads(selection.session.runner.threads if selection.exact else 1):
-            # In a large cohort, `refine` removes the solver's rounding error with a few passes at full precision.
-            # `products` are the matrix products from those passes, kept for the scores and loadings; otherwise None.
-            solution, products = problem.refine(problem.solve(options.n_components, options.seed, complete, guesses))
+            # `products` are the matrix products of the solver's last passes, kept for the scores and loadings, or None.
+            solution, products = problem.solve(options.n_components, options.seed, complete, guesses)
         n_nonzero = count_nonzero_components(solution.values, options)
         k = min(options.n_components, n_nonzero)
         scores, loadings, genome_wide_share = problem.scores_and_loadings(

@@ -37,10 +37,11 @@ from bigfam.engine.execution.plan import EXACT_SAMPLES
 from bigfam.engine.linalg import solvers
 from bigfam.engine.linalg.solvers import Solution
 from bigfam.engine.matrix.gram import Gram, Products, StoredGram, StreamedGram
-from bigfam.engine.pca import PcaMatrix, genome_wide_share, refine_pca, solve_pca
+from bigfam.engine.matrix.variant_gram import VariantGram
+from bigfam.engine.pca import PcaMatrix, genome_wide_share, refine_pca, solve_pca, solve_pca_on_variants
 from bigfam.methods.base import Transform
 from bigfam.methods.table import Method
-from bigfam.workflow.select.genotypes import SelectedValues
+from bigfam.workflow.select.genotypes import SelectedCalls, SelectedValues
 from bigfam.workflow.select.selection import Loadings, Selection
 
 # A sample counts as a member of a large family if its covariances with its relatives sum to more than this. The unit
@@ -127,32 +128,45 @@ class Eigenproblem:
         sample_keys[self.selection.fitted_samples.sorted_order] = np.random.default_rng(0).random(self._n_samples)
         return np.argsort(self._matrix.from_samples(sample_keys))
 
-    def solve(self, k: int, seed: int, all_components: bool, initial_scores: np.ndarray | None) -> Solution:
-        """Return at least the k leading eigenpairs of H.
+    @property
+    def _iterates_on_variants(self) -> bool:
+        """Whether the solver's vectors have a row for each variant (`engine/matrix/variant_gram.py`).
+
+        They do in a large cohort of genotype calls, if a projection method's H has more rows than there are variants.
+        """
+        is_possible = self.method.is_projection and isinstance(self.selection, SelectedCalls)
+        return is_possible and self.settings.early_stopping and self.size > self.gram.n_variants
+
+    def solve(
+        self, k: int, seed: int, all_components: bool, initial_scores: np.ndarray | None
+    ) -> tuple[Solution, Products | None]:
+        """Return at least the k leading eigenpairs of H, and their `Products` if the solver has computed them.
 
         If G is stored, and is small or `all_components` is set, a dense solver returns every eigenpair. Otherwise block
-        Lanczos is used. It starts from `initial_scores`, such as an earlier fit's, only where passes are so expensive
-        that it stops early.
+        Lanczos is used.
+
+        In a large cohort it stops early and multiplies in 8 bits. A few passes at full precision then remove the
+        rounding error, and give the products. There it starts from `initial_scores`, such as an earlier fit's, unless
+        it iterates on the variants, where converting them would cost as much as they save.
         """
         is_stored, settings = isinstance(self.gram, StoredGram), self.settings
         if is_stored and (all_components or self._n_samples <= EXACT_SAMPLES):
-            return solvers.solve_dense(self._matrix.dense())
-        return solve_pca(
+            return solvers.solve_dense(self._matrix.dense()), None
+        max_blocks = self.selection.plan.krylov_blocks(k, is_stored)
+        if self._iterates_on_variants:
+            assert isinstance(self.gram, StreamedGram) and isinstance(self.selection, SelectedCalls)
+            matrix, order = VariantGram(self.gram, self.transform.matrix), self.selection.variants.genome_order()
+            return solve_pca_on_variants(matrix, k, settings, max_blocks, seed, order)
+        solution = solve_pca(
             self._matrix,
             k,
             settings,
-            self.selection.plan.krylov_blocks(k, is_stored),
+            max_blocks,
             seed=seed,
             row_order=self._row_order(),
             initial_scores=initial_scores if settings.early_stopping else None,
         )
-
-    def refine(self, solution: Solution) -> tuple[Solution, Products | None]:
-        """Remove the rounding error that a large cohort's int8 products leave, with a few passes at full precision.
-
-        Also return those passes' products of G and X with TV. Any other solution is returned unchanged, with None.
-        """
-        return refine_pca(self._matrix, solution) if self.settings.early_stopping else (solution, None)
+        return refine_pca(self._matrix, solution) if settings.early_stopping else (solution, None)
 
     def _family_inflation(self, solution: Solution, k: int) -> np.ndarray:
         """Estimate how much large families add to each of the first k eigenvalues, under ms and cpw.
@@ -212,7 +226,7 @@ class Eigenproblem:
         """Return the scores of `n_scores` components, and the loadings and genome-wide shares of the first k.
 
         `n_scores` exceeds k only after the dense solver.
-        `products` are those from `refine`, if it made any. Each component's sign is chosen so that its score of largest
+        `products` are those from `solve`, if it made any. Each component's sign is chosen so that its score of largest
         magnitude is positive. Its *genome-wide share* is the share of its variance on which two halves of the genome
         agree. The loadings and shares are None without `with_loadings`, and if the input is the output of
         `bigfam covariance`, which has no X.

@@ -206,6 +206,7 @@ def _decomposition_record(fit: Fit) -> dict[str, Any]:
         "noise_threshold": noise.threshold,
         "n_above_noise": int(fit.above_noise.sum()),
         "near_equal": (np.flatnonzero(is_near_degenerate) + 1).tolist(),
+        "weakest_detectable": fit.solution.weakest_detectable,
         "whitening_error": fit.whitening_error,
     }
 
