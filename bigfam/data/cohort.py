@@ -226,6 +226,10 @@ class Variants:
 
     def genome_order(self) -> np.ndarray:
         """Return the indexes that sort the variants by contig (numbered ones first, by number) and then position."""
+        return self._genome_order.copy()
+
+    @cached_property
+    def _genome_order(self) -> np.ndarray:
         codes, keys = self.contig_codes
         sorted_codes = sorted(
             range(len(keys)), key=lambda code: (not keys[code].isdigit(), len(keys[code]), keys[code])

@@ -26,6 +26,7 @@ PCA
     products      X·V and Xᵀ·U for the standardised genotypes X (variants × samples) and a few real columns V or U
     rounding      those columns as integers of one or two bytes
     gram          the Gram matrix XᵀX
+    ld_directions the leading components of one block, for the search for long-range LD
 
 Relatives (a *candidate pair* is one that a fast search could not rule out)
     segments      the search for candidate pairs by windows with no opposite homozygotes
@@ -36,6 +37,9 @@ Relatives (a *candidate pair* is one that a fast search could not rule out)
 
 Simulation
     simulate      the loops of `bigfam.simulation.realistic`, which simulates genomes in pedigrees
+
+Output
+    formatting    numbers and text as the rows of a table
 
 Compilation (needed only to change how kernels are built)
     jit           the `@kernel` and `@vector_code` decorators, and the cache of machine code

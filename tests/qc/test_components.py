@@ -16,8 +16,16 @@ import pandas as pd
 import pytest
 import reference
 from helpers import dataset, ok, random_calls, refused, shared, table, write_bed
+from in_memory import InMemory
 
 import bigfam
+from bigfam.data.cohort import Variants
+from bigfam.engine.execution.plan import MemoryPlan
+from bigfam.engine.execution.runner import Runner
+from bigfam.engine.matrix.calls import Calls
+from bigfam.engine.matrix.standardised import PackedMatrix
+from bigfam.qc.components import pilot
+from bigfam.utils.progress import Monitor
 from bigfam.workflow.fit import refit
 from bigfam.workflow.relate import find as relatives
 
@@ -146,6 +154,23 @@ def test_after_the_pilot_a_large_cohort_is_solved_once_in_any_order_of_samples(a
     np.testing.assert_allclose(shuffled["sample_score"][:, :2], fit["sample_score"][order, :2], atol=1e-3)
     projected = bigfam.project(fit, admixed.ds)["sample_score"].values
     np.testing.assert_allclose(projected[:, :2], fit["sample_score"][:, :2], atol=0.005)
+
+
+def test_the_pilot_finds_the_same_in_any_order_of_samples_and_on_any_number_of_threads(admixed):
+    def exclusions(order, threads):
+        g, runner = admixed.g[:, order], Runner(threads, 2**32, Monitor())
+        calls = Calls.of(InMemory(g), np.arange(len(g)), np.arange(N_SAMPLES))
+        matrix = PackedMatrix(calls, np.nanmean(g, axis=1), 1 / np.nanstd(g, axis=1))
+        variants = Variants.from_columns(
+            POSITIONS["chromosome"].tolist(), POSITIONS["bp_position"], *[["."] * len(g)] * 3
+        )
+        plan, drawn_samples = MemoryPlan(runner, N_SAMPLES, len(g)), np.argsort(order)[:800]
+        return pilot.exclusions_from_subsample(runner, plan, matrix, variants, drawn_samples)
+
+    first, second = exclusions(np.arange(N_SAMPLES), 1), exclusions(np.random.default_rng(0).permutation(N_SAMPLES), 7)
+    assert [region.rows.tolist() for region in first.regions] == [region.rows.tolist() for region in second.regions]
+    assert (len(first.regions), first.source_loadings.shape[1]) == (1, 1)
+    np.testing.assert_allclose(abs(first.source_loadings), abs(second.source_loadings), atol=5e-3)
 
 
 @pytest.mark.parametrize("method", ["fa", "ms", "pcair", "fw"])

@@ -22,8 +22,9 @@ in docs/validation.md in view.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -31,15 +32,16 @@ import numpy as np
 from bigfam.data.cohort import Variants
 from bigfam.engine.execution.checkpoints import Result
 from bigfam.engine.execution.plan import MemoryPlan
-from bigfam.engine.execution.runner import Runner
+from bigfam.engine.execution.runner import Runner, strips
 from bigfam.engine.linalg import solvers
-from bigfam.engine.linalg.lanczos import lanczos
 from bigfam.engine.linalg.stopping import DETECTION_MARGIN
+from bigfam.engine.matrix.calls import load_into_memory
 from bigfam.engine.matrix.gram import StreamedGram
-from bigfam.engine.matrix.local_ancestry import WINDOW, remove_local_ancestry, window_basis
+from bigfam.engine.matrix.local_ancestry import WINDOW, window_basis
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.engine.pca import STRONG_EIGENVALUE_RATIO, PcaMatrix, genome_wide_share, solve_pca
-from bigfam.kernels.layout import BLOCK, LANES
+from bigfam.kernels.layout import BLOCK
+from bigfam.kernels.ld_directions import DecodedBlock
 from bigfam.qc.components.regions import Region, regions_in_contig
 from bigfam.qc.components.spread import MAX_SOURCE_COMPONENTS, SOURCE_GENOME_WIDE_SHARE, first_half
 
@@ -47,16 +49,19 @@ from bigfam.qc.components.spread import MAX_SOURCE_COMPONENTS, SOURCE_GENOME_WID
 PILOT_SAMPLE_SIZE = 3072
 # The source components are fitted on at most this many evenly spaced variants. They are strong, so few suffice.
 _MAX_FIT_VARIANTS = 8192
-# Lanczos steps, both for the source components and for the directions of LD in a block. More would resolve weaker
-# directions, and take longer.
-_LANCZOS_STEPS = 4
+# Lanczos steps for the source components, with 16 vectors each, and for the directions of LD in a block, with one. More
+# would resolve weaker directions, and take longer.
+_SOURCE_LANCZOS_STEPS = 4
+_LD_LANCZOS_STEPS = 12
 # The number of leading directions of LD that are kept for each block, and for each contig.
 _LD_DIRECTIONS_PER_BLOCK = 2
 _LD_DIRECTIONS_PER_CONTIG = 4
 # A contig with fewer variants than this is scanned together with its neighbour.
 _MIN_CONTIG_VARIANTS = 4 * WINDOW  # local ancestry is measured in windows of `WINDOW` = 64 variants
-# A contig with more variants than this is scanned in parts, which limits the memory of a task.
+# A contig with more variants than this is scanned in parts, which limits the size of the PCA that joins its blocks.
 _MAX_CONTIG_VARIANTS = 32 * BLOCK
+# Blocks that a task reads at a time. They take 3 MB, and share the cost of preparing to select the samples.
+_BLOCKS_PER_READ = 8
 
 # Every contig has ordinary LD, which competes for components too. Its variance is taken as the median over contigs of
 # the largest variance of LD. A direction is searched for regions only if it has over this many times that variance.
@@ -97,8 +102,6 @@ class _ContigScan(NamedTuple):
 
     Attributes
     ----------
-    source_loadings
-        The loadings of the source components on this contig, (variants, sources).
     local_ancestry_variances
         The largest variance of local ancestry, for all sources together and then for each; [0] without sources.
     ld_variances
@@ -107,7 +110,6 @@ class _ContigScan(NamedTuple):
         Those directions, (variants, directions).
     """
 
-    source_loadings: np.ndarray
     local_ancestry_variances: np.ndarray
     ld_variances: np.ndarray
     ld_loadings: np.ndarray
@@ -120,73 +122,114 @@ class _SubsampleMatrix(PcaMatrix):
 
 
 def _fit_source_components(
-    runner: Runner, plan: MemoryPlan, subsample: PackedMatrix, variants: Variants
+    runner: Runner, plan: MemoryPlan, subsample: PackedMatrix, variants: Variants, sample_order: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Return the unit-length scores of the strong, genome-wide components, and the variance of the noise."""
+    """Return the unit-length scores of the strong, genome-wide components, and the variance of the noise.
+
+    The samples get their random starting values in `sample_order`.
+    """
     rows = variants.genome_order()[:: math.ceil(len(variants) / _MAX_FIT_VARIANTS)]
-    gram = StreamedGram(
-        runner, plan, subsample.variants(rows), first_half=first_half(variants.take(rows)), cache_bytes=np.inf
-    )
-    matrix, settings = _SubsampleMatrix(gram), replace(solvers.EARLY_STOPPING, max_passes=_LANCZOS_STEPS)
+    thinned = subsample.variants(rows)
+    # These calls take at most 6 MB in any cohort, and a pass over them less time than its checkpoint or a cluster adds.
+    thinned = replace(thinned, calls=load_into_memory(runner, thinned.calls))
+    local_runner = replace(runner, client=None, checkpoints=None)
+    gram = StreamedGram(local_runner, plan, thinned, first_half=first_half(variants.take(rows)))
+    matrix, settings = _SubsampleMatrix(gram), replace(solvers.EARLY_STOPPING, max_passes=_SOURCE_LANCZOS_STEPS)
     # `max_blocks` counts blocks of Lanczos vectors held in memory, not blocks of variants.
-    solution = solve_pca(matrix, MAX_SOURCE_COMPONENTS, settings, max_blocks=_LANCZOS_STEPS)
+    solution = solve_pca(
+        matrix, MAX_SOURCE_COMPONENTS, settings, max_blocks=_SOURCE_LANCZOS_STEPS, row_order=sample_order
+    )
     # `contrast` is the first half's part of the product less its expected share, so genome-wide structure cancels.
     shares = genome_wide_share(matrix, solution, gram.times_by_halves(solution.vectors).contrast)
     is_strong = solution.values > STRONG_EIGENVALUE_RATIO * solution.noise.edge
     return solution.vectors[:, is_strong & (shares > SOURCE_GENOME_WIDE_SHARE)], solution.noise.mean
 
 
-def _ld_directions(block: PackedMatrix, local_ancestry_basis: np.ndarray) -> np.ndarray:
-    """Return the unit loadings with the most variance in a block, among those orthogonal to local ancestry.
+def _decoded_blocks(matrix: PackedMatrix, block_edges: np.ndarray) -> Iterator[DecodedBlock]:
+    """Yield the block of rows between each two consecutive `block_edges`. The next block overwrites it."""
+    decoded, n_blocks = DecodedBlock(matrix.n_samples), len(block_edges) - 1
+    for batch in strips(0, n_blocks, _BLOCKS_PER_READ):
+        edges = block_edges[batch.start : batch.stop + 1]
+        in_memory = matrix.variants(slice(edges[0], edges[-1])).in_memory()
+        for start, stop in pairwise(edges - edges[0]):
+            block = in_memory.variants(slice(start, stop))
+            ((_, packed),) = block.calls.blocks()
+            yield decoded.load(packed, block.mean, block.weight)
 
-    `local_ancestry_basis` is the block's source loadings, orthonormalised within each window. The result is
-    (variants, `_LD_DIRECTIONS_PER_BLOCK`).
+
+def _scan_blocks(span: slice, subsample: PackedMatrix, block_edges: np.ndarray, source_scores: np.ndarray) -> Result:
+    """Measure LD and local ancestry in the blocks that start within `span`, in one task.
+
+    `subsample` has its variants in genome order, and `source_scores` is (sources, samples). A block's directions of LD
+    are the unit loadings with the most variance, among those orthogonal to the source loadings in every window.
+
+    Returns
+    -------
+    A placeholder for the array that the runner sums, and two arrays that it concatenates:
+
+    loadings : (variants, directions of LD and then sources).
+    scores : (blocks, the same directions, samples), along unit vectors and with global ancestry regressed out.
     """
-
-    def covariance_times(loadings: np.ndarray) -> np.ndarray:
-        # `prepare` converts the scores to the form that `times` takes. `int8` rounds them, for speed.
-        scores = block.transposed_times(loadings, int8=True)
-        return remove_local_ancestry(local_ancestry_basis, block.times(block.prepare(scores, int8=True)))
-
-    # `LANES` = 16 random vectors, the number that one vector instruction handles.
-    start = remove_local_ancestry(
-        local_ancestry_basis, np.random.default_rng(0).standard_normal((block.n_variants, LANES))
-    )
-    *_, last_state = islice(lanczos(covariance_times, start, _LANCZOS_STEPS), _LANCZOS_STEPS)
-    return last_state.vectors(_LD_DIRECTIONS_PER_BLOCK)
-
-
-def _pca_of_block_scores(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the variances and eigenvectors, from the largest, of scores of shape (samples, blocks, directions)."""
-    columns = scores.reshape(len(scores), -1)
-    variances, vectors = np.linalg.eigh(columns.T @ columns / len(columns))
-    return variances[::-1], vectors[:, ::-1]
+    first_block, stop_block = np.searchsorted(block_edges[:-1], [span.start, span.stop])
+    edges, n_directions = block_edges[first_block : stop_block + 1], _LD_DIRECTIONS_PER_BLOCK + len(source_scores)
+    loadings = np.empty((edges[-1] - edges[0], n_directions))
+    scores = np.empty((len(edges) - 1, n_directions, subsample.n_samples), np.float32)
+    random_loadings = np.random.default_rng(0).standard_normal(BLOCK)
+    for block, block_loadings, block_scores in zip(
+        _decoded_blocks(subsample, edges), np.split(loadings, edges[1:-1] - edges[0]), scores, strict=False
+    ):
+        source_loadings, start = block.times(source_scores), random_loadings[: len(block_loadings)]
+        ld_loadings, ld_scores = block.leading_components(
+            _LD_DIRECTIONS_PER_BLOCK, start, _LD_LANCZOS_STEPS, window_basis(source_loadings.T).T, WINDOW
+        )
+        source_lengths = np.maximum(np.linalg.norm(source_loadings, axis=1, keepdims=True), 1e-300)
+        block_loadings[:] = np.concatenate([ld_loadings, source_loadings]).T
+        block_scores[:] = np.concatenate([ld_scores, block.transposed_times(source_loadings / source_lengths)])
+        block_scores -= block_scores @ source_scores.T @ source_scores
+    return np.zeros(1), loadings, scores
 
 
-def _scan_contig(rows: np.ndarray, subsample: PackedMatrix, source_scores: np.ndarray) -> Result:
-    """Measure LD and local ancestry at the variants `rows`, in one task. Return the fields of a `_ContigScan`."""
-    contig, n_sources = subsample.variants(rows).in_memory(), source_scores.shape[1]
-    source_loadings = contig.times(contig.prepare(source_scores)) if n_sources else np.zeros((len(rows), 0))
-    directions_by_block, scores_by_block = [], []
-    for block_rows in np.array_split(np.arange(len(rows)), math.ceil(len(rows) / BLOCK)):
-        block, block_sources = contig.variants(block_rows), source_loadings[block_rows]
-        source_directions = block_sources / np.maximum(np.linalg.norm(block_sources, axis=0), 1e-300)
-        ld_directions = _ld_directions(block, window_basis(block_sources))
-        directions_by_block.append(ld_directions)
-        scores_by_block.append(block.transposed_times(np.hstack([ld_directions, source_directions]), int8=True))
-    scores = np.stack(scores_by_block, axis=1)  # (samples, blocks, directions of LD and then sources)
-    scores -= np.tensordot(source_scores, np.tensordot(source_scores.T, scores, 1), 1)  # regress out global ancestry
-    ld_scores, local_ancestry_scores = np.split(scores, [_LD_DIRECTIONS_PER_BLOCK], axis=2)
+def _join_blocks(ld_loadings_by_block: list[np.ndarray], scores: np.ndarray) -> _ContigScan:
+    """Join the blocks of one contig by PCAs of their `scores`, which are as `_scan_blocks` returns them."""
+    n_blocks, n_directions, n_samples = scores.shape
+    rows = scores.reshape(-1, n_samples)
+    covariance = (rows @ rows.T).astype(np.float64) / n_samples
+    direction_of_row = np.tile(np.arange(n_directions), n_blocks)
+    is_ld = direction_of_row < _LD_DIRECTIONS_PER_BLOCK
 
     local_ancestry_variances = [0]
-    if n_sources:
-        score_sets = [local_ancestry_scores, *np.split(local_ancestry_scores, n_sources, axis=2)]
-        local_ancestry_variances = [_pca_of_block_scores(score_set)[0][0] for score_set in score_sets]
+    if not is_ld.all():
+        masks = [~is_ld, *(direction_of_row == source for source in range(_LD_DIRECTIONS_PER_BLOCK, n_directions))]
+        local_ancestry_variances = [np.linalg.eigvalsh(covariance[mask][:, mask])[-1] for mask in masks]
 
-    ld_variances, weights = _pca_of_block_scores(ld_scores)
-    weights_by_block = np.split(weights[:, :_LD_DIRECTIONS_PER_CONTIG], len(directions_by_block))
-    ld_loadings = np.concatenate(list(map(np.matmul, directions_by_block, weights_by_block)))
-    return source_loadings, np.array(local_ancestry_variances), ld_variances[:_LD_DIRECTIONS_PER_CONTIG], ld_loadings
+    ld_variances, weights = np.linalg.eigh(covariance[is_ld][:, is_ld])
+    leading = slice(None, -_LD_DIRECTIONS_PER_CONTIG - 1, -1)
+    ld_loadings = np.concatenate(list(map(np.matmul, ld_loadings_by_block, np.split(weights[:, leading], n_blocks))))
+    return _ContigScan(np.array(local_ancestry_variances), ld_variances[leading], ld_loadings)
+
+
+def _scan_contigs(
+    runner: Runner, subsample: PackedMatrix, contigs: list[np.ndarray], source_scores: np.ndarray
+) -> tuple[list[_ContigScan], np.ndarray]:
+    """Scan the variants of each of `contigs`, in one pass. Also return the source loadings, (variants, sources).
+
+    Each contig is divided into blocks of nearly equal size. The tasks share the blocks evenly, whatever their contigs.
+    """
+    order = np.concatenate(contigs)
+    blocks_by_contig = [np.array_split(rows, math.ceil(len(rows) / BLOCK)) for rows in contigs]
+    block_edges = np.cumsum([0, *(len(block) for blocks in blocks_by_contig for block in blocks)])
+    source_rows = np.ascontiguousarray(source_scores.T, dtype=np.float32)
+    _, loadings, scores = runner.over_variants(
+        "local structure", _scan_blocks, subsample.variants(order), block_edges, source_rows
+    )
+    ld_loadings_by_block = np.split(loadings[:, :_LD_DIRECTIONS_PER_BLOCK], block_edges[1:-1])
+    contig_edges = np.cumsum([0, *map(len, blocks_by_contig)])
+    scans = [
+        _join_blocks(ld_loadings_by_block[start:stop], scores[start:stop]) for start, stop in pairwise(contig_edges)
+    ]
+    source_loadings = np.empty((len(order), len(source_rows)))
+    source_loadings[order] = loadings[:, _LD_DIRECTIONS_PER_BLOCK:]
+    return scans, source_loadings
 
 
 def _expected_eigenvalue(variance: float, variants_per_sample: float) -> float:
@@ -241,24 +284,19 @@ def exclusions_from_subsample(
     """Return the regions and the local ancestry that would produce components in a fit of all samples of `matrix`.
 
     `matrix` is the standardised genotypes, (variants, samples). Only the samples `sample_indices` are read. They should
-    be a random draw of unrelated samples. Return None if nothing is found, or if there are too few samples or variants
-    to tell.
+    be a random draw of unrelated samples, in the order in which they were drawn, so that the order of the file has no
+    effect. Return None if nothing is found, or if there are too few samples or variants to tell.
 
     A contig is searched for regions if its largest variance of LD exceeds what the faintest detectable component would
     show in one block of the subsample. Only its directions that clearly exceed ordinary LD are searched.
     """
     if min(len(sample_indices), len(variants)) < BLOCK:
         return None
-    subsample, contigs = matrix.samples(np.sort(sample_indices)), _rows_by_contig(variants)
-    source_scores, noise_variance = _fit_source_components(runner, plan, subsample, variants)
-
-    scan_by_first_row = {}
-
-    def collect(rows: np.ndarray, result: Result) -> None:
-        scan_by_first_row[rows[0]] = _ContigScan(*result)
-
-    runner.for_each("local structure", _scan_contig, contigs, (subsample, source_scores), collect, "contigs")
-    scans = [scan_by_first_row[rows[0]] for rows in contigs]
+    in_file_order = np.sort(sample_indices)
+    subsample, contigs = matrix.samples(in_file_order), _rows_by_contig(variants)
+    order_of_draw = np.searchsorted(in_file_order, sample_indices)
+    source_scores, noise_variance = _fit_source_components(runner, plan, subsample, variants, order_of_draw)
+    scans, source_loadings = _scan_contigs(runner, subsample, contigs, source_scores)
 
     detectable_variance = _min_detectable_variance(matrix.n_variants / matrix.n_samples)
     min_ld_variance = noise_variance * _expected_eigenvalue(detectable_variance, BLOCK / len(sample_indices))
@@ -272,7 +310,5 @@ def exclusions_from_subsample(
     min_local_variance = max(
         noise_variance * detectable_variance, _MIN_LOCAL_ANCESTRY_TO_LD_RATIO * ordinary_ld_variance
     )
-    source_loadings = np.empty((len(variants), source_scores.shape[1]))
-    source_loadings[np.concatenate(contigs)] = np.concatenate([scan.source_loadings for scan in scans])
     source_loadings = source_loadings[:, _sources_to_remove(scans, min_local_variance, noise_variance)]
     return Exclusions(regions, source_loadings) if regions or source_loadings.size else None
