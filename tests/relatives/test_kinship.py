@@ -144,6 +144,22 @@ def test_families_and_unrelated_sets_are_valid_for_any_graph_and_sample_order(ed
     np.testing.assert_array_equal(reordered_split[:, None] == reordered_split, split[order, None] == split[order])
 
 
+@pytest.mark.parametrize("n_pairs", [0, 60, 150, 600])
+def test_pcairs_unrelated_set_is_that_of_removing_one_sample_at_a_time(n_pairs):
+    rng, n = np.random.default_rng(n_pairs), 200
+    index = rng.integers(0, n, (n_pairs, 2))
+    index = index[index[:, 0] != index[:, 1]]
+    pairs, n_divergent = Pairs.of(index, kinship=rng.choice([0.0625, 0.25], len(index))), rng.integers(0, 3, n)
+    samples, kinship = numbered_samples(n).take(rng.permutation(n)), np.zeros((n, n))
+    kinship[tuple(pairs.index.T)] = kinship[tuple(pairs.index.T[::-1])] = pairs.kinship
+    is_kept, total_kinship = np.ones(n, dtype=bool), kinship.sum(axis=0)
+    while (n_relatives := (kinship[is_kept] > 0).sum(axis=0) * is_kept).any():
+        is_kept[min(range(n), key=lambda i: (-n_relatives[i], n_divergent[i], total_kinship[i], samples.iid[i]))] = (
+            False
+        )
+    np.testing.assert_array_equal(pcair_unrelated_set(pairs, samples, n_divergent), is_kept)
+
+
 def test_a_chain_of_ten_thousand_relatives_is_split_into_bounded_families():
     pairs = Pairs.of(np.column_stack([np.arange(9999), np.arange(1, 10_000)]))
     families = form_families(pairs, numbered_samples(10_000), 100)

@@ -145,6 +145,15 @@ def test_the_unrelated_set_of_a_small_graph_is_the_largest_possible(seed, densit
     )
 
 
+def test_small_families_solved_together_keep_the_same_samples_as_one_by_one(monkeypatch):
+    rng, n = np.random.default_rng(0), 1200
+    index = rng.integers(0, 8, (1300, 2)) + 8 * rng.integers(0, n // 8, (1300, 1))
+    arguments = Pairs.of(index[index[:, 0] != index[:, 1]]), rng.permutation(n), rng.random(n) < 0.1
+    together = largest_unrelated(*arguments)
+    monkeypatch.setattr(unrelated, "_MAX_BATCHED_SAMPLES", 0)
+    np.testing.assert_array_equal(together, largest_unrelated(*arguments))
+
+
 @given(st.integers(0, 999), st.floats(0.01, 0.3))
 def test_the_unrelated_set_of_a_large_graph_is_at_least_as_large_as_plink2s(seed, density):
     pairs, adjacency = random_graph(seed, 160, density)

@@ -4,10 +4,12 @@ Its connected components are called *connected groups* in bigfam, where "compone
 `pairs.index` is (pairs, 2): the indexes of each pair's two samples.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
-from bigfam.data.pairs import Pairs
+from bigfam.data.pairs import Pairs, positions_of
 
 
 def adjacency(pairs: Pairs, n_samples: int) -> sparse.csr_array:
@@ -21,8 +23,29 @@ def relatives_of(graph: sparse.csr_array, sample: int) -> np.ndarray:
     return graph.indices[graph.indptr[sample] : graph.indptr[sample + 1]]
 
 
-def connected_groups(pairs: Pairs, n_samples: int) -> np.ndarray:
-    """Return the number of each sample's connected group, from 0. A sample with no relative is a group of its own."""
-    from scipy.sparse.csgraph import connected_components
+def among_related(pairs: Pairs, n_samples: int) -> tuple[np.ndarray, Pairs]:
+    """Return the ascending indexes of the samples that have a relative, and the pairs as positions among those."""
+    related_samples = np.flatnonzero(np.bincount(pairs.index.ravel(), minlength=n_samples))
+    return related_samples, replace(pairs, index=positions_of(related_samples, n_samples)[pairs.index])
 
-    return connected_components(adjacency(pairs, n_samples), directed=False)[1].astype(np.int64)
+
+def connected_groups(pairs: Pairs, n_samples: int) -> np.ndarray:
+    """Return the number of each sample's connected group, from 0 in order of first appearance.
+
+    A sample with no relative is a group of its own. Each sample points to the lowest sample known to be in its group,
+    its *root*. In each round, every root is attached to the lowest root that a pair links it to, if that is lower.
+    This takes a few rounds, and less time than importing `scipy.sparse.csgraph`.
+    """
+    root, (first, second) = np.arange(n_samples), pairs.index.T
+    attached = np.zeros(0, dtype=np.int64)
+    while len(first):
+        higher = np.maximum(first, second)
+        np.minimum.at(root, higher, np.minimum(first, second))
+        attached = np.flatnonzero(root != np.arange(n_samples))
+        while not np.array_equal(next_root := root[root[attached]], root[attached]):
+            root[attached] = next_root
+        are_apart = root[first] != root[second]
+        first, second = root[first[are_apart]], root[second[are_apart]]
+    is_root = np.ones(n_samples, dtype=bool)
+    is_root[attached] = False
+    return (np.cumsum(is_root) - 1)[root]

@@ -77,13 +77,12 @@ def family_sizes(family_number: np.ndarray) -> np.ndarray:
 
 
 def _family_numbers(group: np.ndarray) -> np.ndarray:
-    """Convert an arbitrary group label for each sample to family numbers. A group of one is a singleton."""
-    _, first_member, group_index, sizes = np.unique(group, return_index=True, return_inverse=True, return_counts=True)
-    order = np.argsort(first_member)
-    is_family = sizes[order] > 1
-    number_of_group = np.zeros(len(sizes), dtype=np.int64)
-    number_of_group[order] = np.cumsum(is_family) * is_family
-    return number_of_group[group_index]
+    """Convert each sample's group, a non-negative integer, to family numbers. A group of one is a singleton."""
+    sizes, samples = np.bincount(group), np.arange(len(group))
+    first_member = np.full(len(sizes), len(group))
+    np.minimum.at(first_member, group, samples)
+    starts_family = (first_member[group] == samples) & (sizes[group] > 1)
+    return (np.cumsum(starts_family) * starts_family)[first_member[group]]
 
 
 def _in_oversize_group(pairs: Pairs, n_samples: int, max_size: int) -> np.ndarray:
@@ -154,6 +153,8 @@ def _groups_within_limit(links: Pairs, samples: Samples, max_size: int) -> np.nd
     """
     group = connected_groups(links, len(samples))
     in_oversize_group = (np.bincount(group) > max_size)[group]
+    if not in_oversize_group.any():
+        return group
     links = links.take(in_oversize_group[links.index[:, 0]])
     id_ranks = np.sort(np.argsort(samples.sorted_order)[links.index], axis=1)
     order = np.lexsort((*id_ranks.T, -np.nan_to_num(links.kinship, nan=1).round(5)))

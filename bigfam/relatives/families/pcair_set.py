@@ -5,13 +5,11 @@ components and allele frequencies are estimated. The set that is written for the
 searches for the largest one.
 """
 
-import heapq
-
 import numpy as np
 
 from bigfam.data.cohort import Samples
-from bigfam.data.pairs import Pairs
-from bigfam.relatives.families.graph import adjacency, relatives_of
+from bigfam.data.pairs import Pairs, positions_of
+from bigfam.relatives.families.graph import adjacency, among_related, relatives_of
 
 
 def pcair_unrelated_set(pairs: Pairs, samples: Samples, n_divergent: np.ndarray | None = None) -> np.ndarray:
@@ -25,23 +23,23 @@ def pcair_unrelated_set(pairs: Pairs, samples: Samples, n_divergent: np.ndarray 
     --min-kinship. Samples that have many are preferred because they represent the less common ancestries. If it is
     None, that criterion is skipped.
     """
-    n_samples = len(samples)
-    graph = adjacency(pairs, n_samples)
-    n_relatives = np.diff(graph.indptr)
+    related, pairs = among_related(pairs, len(samples))
     # Rounded, so that a tie does not depend on the order of the additions.
-    total_kinship = np.bincount(pairs.index.ravel(), np.nan_to_num(pairs.kinship).repeat(2), n_samples).round(9)
-    id_rank = np.argsort(samples.sorted_order)
-    tie_order = np.lexsort((id_rank, total_kinship, np.zeros(n_samples) if n_divergent is None else n_divergent))
+    total_kinship = np.bincount(pairs.index.ravel(), np.nan_to_num(pairs.kinship).repeat(2), len(related)).round(9)
+    id_rank = positions_of(samples.sorted_order, len(samples))[related]
+    tie_order = np.lexsort((id_rank, total_kinship, *([] if n_divergent is None else [n_divergent[related]])))
 
-    is_kept = np.ones(n_samples, dtype=bool)
-    queue = [(-count, rank) for rank, count in enumerate(n_relatives[tie_order].tolist()) if count]
-    heapq.heapify(queue)
-    while queue:
-        negative_count, rank = heapq.heappop(queue)
-        sample = tie_order[rank]
-        if n_relatives[sample] == -negative_count:
-            is_kept[sample] = False
-            n_relatives[relatives_of(graph, sample)] -= 1
-        elif n_relatives[sample]:  # some of its relatives were removed after it was queued
-            heapq.heappush(queue, (-int(n_relatives[sample]), rank))
+    graph, is_removed = adjacency(pairs, len(related)), np.zeros(len(related), dtype=bool)
+    n_relatives = np.diff(graph.indptr)
+    # Counts only fall, so one sweep in the order of ties removes all that are to be removed at the highest count.
+    while (most_relatives := n_relatives.max(initial=0)) > 1:
+        for sample in tie_order[n_relatives[tie_order] == most_relatives].tolist():
+            if n_relatives[sample] == most_relatives:
+                is_removed[sample], n_relatives[sample] = True, 0
+                n_relatives[relatives_of(graph, sample)] -= 1
+    # The pairs that are left, which are most of a biobank's, have no sample in common.
+    separate_pairs = pairs.index[~is_removed[pairs.index].any(axis=1)]
+    is_removed[tie_order[positions_of(tie_order, len(related))[separate_pairs].min(axis=1)]] = True
+    is_kept = np.ones(len(samples), dtype=bool)
+    is_kept[related[is_removed]] = False
     return is_kept

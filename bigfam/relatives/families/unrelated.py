@@ -18,12 +18,15 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from bigfam.data.pairs import Pairs
+from bigfam.data.pairs import Pairs, positions_of
 from bigfam.relatives.families.graph import adjacency, connected_groups, relatives_of
 
 # For each sample index, the indexes of its relatives.
 Graph = dict[int, set[int]]
 
+# Connected groups of up to this many samples take step 2 together, as arrays. Chosen by judgement: a biobank has
+# thousands of such groups and few larger ones. It affects only speed.
+_MAX_BATCHED_SAMPLES = 12
 # The largest connected group, in samples, for which the integer program is tried. Chosen by judgement, to bound time.
 _MAX_INTEGER_PROGRAM_SAMPLES = 150
 # The most branch-and-bound nodes for one group. Chosen by judgement. Unlike a time limit, it gives repeatable results.
@@ -63,6 +66,27 @@ def _keep_fewest_relatives(graph: Graph, rank: dict[int, int]) -> tuple[set[int]
         for other in affected_samples:
             heapq.heappush(queue, (len(graph[other]), rank[other], other))
     return kept_samples, is_maximum
+
+
+def _keep_fewest_relatives_in_batch(are_related: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Apply `_keep_fewest_relatives` to many groups of one size, given their (groups, size, size) adjacency matrices.
+
+    The members of each are in order of rank. Return a (groups, size) mask of those kept, and a mask of the groups in
+    which they are known to be a maximum set.
+    """
+    n_groups, size, _ = are_related.shape
+    is_left, is_kept = np.ones((n_groups, size), dtype=bool), np.zeros((n_groups, size), dtype=bool)
+    is_maximum = np.ones(n_groups, dtype=bool)
+    while len(groups := np.flatnonzero(is_left.any(axis=1))):
+        links = are_related[groups] & is_left[groups, None, :]
+        samples = np.where(is_left[groups], links.sum(axis=2), size).argmin(axis=1)
+        is_relative = links[np.arange(len(groups)), samples]
+        n_relatives = is_relative.sum(axis=1)
+        n_links_among_relatives = (links & is_relative[:, :, None] & is_relative[:, None, :]).sum(axis=(1, 2))
+        is_maximum[groups] &= n_links_among_relatives == n_relatives * (n_relatives - 1)
+        is_left[groups] &= ~is_relative
+        is_kept[groups, samples], is_left[groups, samples] = True, False
+    return is_kept, is_maximum
 
 
 def _plink2_unrelated_set(graph: Graph) -> set[int]:
@@ -144,15 +168,28 @@ def _largest_among(pairs: Pairs, is_eligible: np.ndarray, rank: np.ndarray) -> n
     """Return a mask of the largest unrelated set found among the eligible samples. A lower `rank` is preferred."""
     n_samples = len(is_eligible)
     pairs = pairs.take(is_eligible[pairs.index].all(axis=1))
-    graph, group = adjacency(pairs, n_samples), connected_groups(pairs, n_samples)
-    sizes = np.bincount(group)
-    by_group_and_rank = np.lexsort((rank, group))
+    group = connected_groups(pairs, n_samples)
+    sizes, group_of_pair = np.bincount(group), group[pairs.index[:, 0]]
+    by_group_and_rank = np.argsort(group * (rank.max(initial=0) + 1) + rank)
     starts = np.cumsum(sizes) - sizes
     is_kept = np.zeros(n_samples, dtype=bool)
     # A group in which all are related to all, such as a single sample or a sibship, keeps its member of lowest rank.
-    is_clique = 2 * np.bincount(group[pairs.index[:, 0]], minlength=len(sizes)) == sizes * (sizes - 1)
-    is_kept[by_group_and_rank[starts[is_clique]]] = True
-    for start, size in zip(starts[~is_clique], sizes[~is_clique], strict=True):
+    is_solved = 2 * np.bincount(group_of_pair, minlength=len(sizes)) == sizes * (sizes - 1)
+    is_kept[by_group_and_rank[starts[is_solved]]] = True
+
+    position_in_group = positions_of(by_group_and_rank, n_samples) - starts[group]
+    for size in np.unique(sizes[~is_solved & (sizes <= _MAX_BATCHED_SAMPLES)]):
+        groups = np.flatnonzero(~is_solved & (sizes == size))
+        batch_row = positions_of(groups, len(sizes))[group_of_pair]
+        first, second = position_in_group[pairs.index[batch_row >= 0]].T
+        are_related = np.zeros((len(groups), size, size), dtype=bool)
+        are_related[batch_row[batch_row >= 0], first, second] = True
+        is_member_kept, is_maximum = _keep_fewest_relatives_in_batch(are_related | are_related.mT)
+        is_kept[by_group_and_rank[starts[groups, None] + np.arange(size)][is_member_kept & is_maximum[:, None]]] = True
+        is_solved[groups] = is_maximum
+
+    graph = adjacency(pairs.take(~is_solved[group_of_pair]), n_samples)
+    for start, size in zip(starts[~is_solved], sizes[~is_solved], strict=True):
         members = by_group_and_rank[start : start + size].tolist()
         group_graph = {sample: set(relatives_of(graph, sample).tolist()) for sample in members}
         group_rank = dict(zip(members, rank[members].tolist(), strict=True))
@@ -167,12 +204,12 @@ def largest_unrelated(pairs: Pairs, preference_order: np.ndarray, has_priority: 
     a mask of the samples given with --priority.
     """
     n_samples = len(has_priority)
+    rank = positions_of(preference_order, n_samples)
+    if not has_priority.any():
+        return _largest_among(pairs, ~has_priority, rank)
     graph = adjacency(pairs, n_samples).astype(np.int32)
-    rank = np.argsort(preference_order)
-    is_kept = np.zeros(n_samples, dtype=bool)
-    if has_priority.any():
-        # Of two samples with priority, prefer the one that excludes fewer samples without priority.
-        n_excluded = (graph @ ~has_priority).astype(np.int64)
-        is_kept = _largest_among(pairs, has_priority, rank + n_samples * n_excluded)
+    # Of two samples with priority, prefer the one that excludes fewer samples without priority.
+    n_excluded = (graph @ ~has_priority).astype(np.int64)
+    is_kept = _largest_among(pairs, has_priority, rank + n_samples * n_excluded)
     has_kept_relative = graph @ is_kept > 0
     return is_kept | _largest_among(pairs, ~is_kept & ~has_kept_relative, rank)

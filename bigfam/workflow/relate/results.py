@@ -20,6 +20,7 @@ from bigfam.data.pairs import NOT_COMPARED, Pairs, positions_of
 from bigfam.errors import BigfamError
 from bigfam.io.tables.sample_lists import read_sample_mask
 from bigfam.options import Relatedness, UnrelatedSet
+from bigfam.relatives.families.graph import among_related
 from bigfam.relatives.families.grm import sparse_grm
 from bigfam.relatives.families.unrelated import largest_unrelated
 from bigfam.utils.warning_codes import WarningCode
@@ -72,15 +73,19 @@ def _unrelated_set(relatives: Relatives, preferences: UnrelatedPreferences, firs
     set has only new samples without a relative in the cohort.
     """
     selection, pairs, threshold = relatives.selection, relatives.pairs, preferences.options.unrelated_kinship
-    id_rank = np.argsort(selection.fitted_samples.sorted_order)
-    best_first = np.lexsort((id_rank, -selection.call_rate[selection.fitted], relatives.checks.suspect))
+    n_samples = len(selection.fitted)
     # A pair that the user states without a degree has a kinship of NaN, and counts as related at any threshold.
     related = pairs if threshold is None else pairs.take(~(pairs.kinship <= threshold))
-    is_eligible = np.arange(len(best_first)) >= first_new
+    is_eligible = np.arange(n_samples) >= first_new
     # A pair has the larger index first, so a member of the cohort is second in its pair with a new sample.
     is_eligible[related.index[related.index[:, 1] < first_new, 0]] = False
-    priority = preferences.priority[selection.fitted_in_input]
-    return is_eligible & largest_unrelated(related.take(is_eligible[related.index].all(axis=1)), best_first, priority)
+    # Only samples with a relative need to be ranked. The others are all in the set.
+    contested, related = among_related(related.take(is_eligible[related.index].all(axis=1)), n_samples)
+    id_rank = positions_of(selection.fitted_samples.sorted_order, n_samples)[contested]
+    call_rate, is_suspect = selection.call_rate[selection.fitted[contested]], relatives.checks.suspect[contested]
+    priority = preferences.priority[selection.fitted_in_input[contested]]
+    is_eligible[contested] = largest_unrelated(related, np.lexsort((id_rank, -call_rate, is_suspect)), priority)
+    return is_eligible
 
 
 def relatives_arrays(
