@@ -168,7 +168,7 @@ def pca(
     with start_job(job, options, CohortOptions) as (session, outputs):
         result = job.run(session, outputs)
         if out:
-            write_fit(job, result, outputs, session.monitor)
+            write_fit(job, result, outputs, session.runner)
     return align_with_input(_fit_dataset(result), genotypes, merge)
 
 

@@ -21,12 +21,9 @@ from helpers import (
     write_vcf,
     written_scores,
 )
-from hypothesis import given
-from hypothesis import strategies as st
 
 import bigfam
 from bigfam.engine.execution import resources
-from bigfam.io.results import columns
 from bigfam.workflow.fit import model
 
 
@@ -309,10 +306,3 @@ def test_the_memory_that_an_error_asks_for_is_enough(cohort, here, name):
     arguments = ["pca", (write_bed if name == "c.bed" else write_vcf)(name, cohort.g), "--out", "run", "--no-report"]
     requested_memory = process(*arguments, "--memory", "100MB").stderr.split("Pass --memory ")[1].split(",")[0]
     assert process(*arguments, "--memory", requested_memory).returncode == 0
-
-
-@given(st.lists(st.floats(-1e50, 1e50) | st.sampled_from([np.nan, 9.9999996, 9.9999994, 1e-3, -1e5]), min_size=1))
-def test_scores_are_written_to_seven_digits(values):
-    cells = [row.strip() for row in columns._scientific_rows(np.array(values)[:, None])]
-    assert [cell == "NA" for cell in cells] == np.isnan(values).tolist()
-    np.testing.assert_allclose([float(cell.replace("NA", "nan")) for cell in cells], values, rtol=5.1e-7, atol=1e-90)

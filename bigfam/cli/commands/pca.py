@@ -43,7 +43,7 @@ def fit_and_write(job: "PcaJob", resources: Resources) -> None:
     logged_options = [job.filters, job.relatedness, job.unrelated, job.fitting, job.grouping]
     with run_command(job, resources, logged_options) as run:
         result = job.run(run.session, run.outputs)
-        write_fit(job, result, run.outputs, run.session.monitor)
+        write_fit(job, result, run.outputs, run.session.runner)
         run.summary += wording.fit_lines(result.model) + group_lines(result.groups)
 
 

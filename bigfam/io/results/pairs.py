@@ -12,7 +12,7 @@ from bigfam.data.arrays import pairs_from, samples_from
 from bigfam.data.cohort import Samples
 from bigfam.data.model import Model
 from bigfam.data.pairs import Pairs
-from bigfam.io.results.columns import write_columns, write_lines, write_table
+from bigfam.io.results.columns import write_columns, write_table
 
 KIN0 = ".kin0"
 
@@ -39,7 +39,7 @@ def write_kin0(path: Path, samples: Samples, pairs: Pairs) -> None:
     first_name, *other_names = columns
     *ids, n_variants, hethet, ibs0, kinship = columns.values()
     numbers = np.column_stack([hethet, ibs0, kinship])
-    write_table(path, [f"#{first_name}", *other_names], [*ids, n_variants.astype(str)], numbers, "%.6g")
+    write_table(path, [f"#{first_name}", *other_names], [*ids, n_variants], numbers, "%.6g")
 
 
 def _write_pairs(path: Path, model: Model, index: np.ndarray, columns: dict[str, np.ndarray]) -> None:
@@ -94,7 +94,4 @@ def write_pedigree(path: Path, model: Model) -> None:
 
 def write_ids(path: Path, samples: Samples) -> None:
     """Write the samples' IDs as a list for plink2's --keep."""
-    if samples.fid is None:
-        write_lines(path, ["#IID", *samples.iid])
-    else:
-        write_lines(path, ["#FID\tIID", *map("\t".join, zip(samples.fid, samples.iid, strict=True))])
+    write_columns(path, {"#IID": samples.iid} if samples.fid is None else {"#FID": samples.fid, "IID": samples.iid})

@@ -1,5 +1,6 @@
 """Write the tables with one row for each sample: the scores (.eigenvec and .covar), and .samples.tsv."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from bigfam.data.arrays import samples_from
 from bigfam.data.cohort import Samples
 from bigfam.data.model import Model
-from bigfam.io.results.columns import write_columns, write_table
+from bigfam.io.results.columns import matrix_lines, row_ranges, write_columns, write_table
+from bigfam.kernels.formatting import paste, text_lines
 
 EIGENVEC = ".eigenvec"
 COVAR = ".covar"
@@ -31,20 +33,40 @@ def component_columns(scores: np.ndarray) -> list[str]:
     return [f"PC{number}" for number in range(1, scores.shape[1] + 1)]
 
 
+def format_scores(samples: Samples, scores: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Return some rows of .eigenvec and the same rows of .covar, each as uint8 text."""
+    columns = [text_lines(samples.iid[rows].tolist()), matrix_lines(scores[rows], None)]  # None: the format of scores
+    if samples.fid is None:
+        return paste(columns), paste([columns[0], *columns])
+    text = paste([text_lines(samples.fid[rows].tolist()), *columns])
+    return text, text
+
+
+def write_formatted_scores(
+    eigenvec_path: Path,
+    covar_path: Path,
+    samples: Samples,
+    scores: np.ndarray,
+    parts: Iterable[tuple[np.ndarray, np.ndarray]],
+) -> None:
+    """Do the work of `write_scores`, given the results of `format_scores` for consecutive ranges of rows."""
+    header = "\t".join(["IID", *component_columns(scores)]).encode() + b"\n"
+    with open(eigenvec_path, "wb") as eigenvec_file, open(covar_path, "wb") as covar_file:
+        eigenvec_file.write((b"#" if samples.fid is None else b"#FID\t") + header)
+        covar_file.write(b"FID\t" + header)
+        for eigenvec_text, covar_text in parts:
+            eigenvec_file.write(eigenvec_text.data)
+            covar_file.write(covar_text.data)
+
+
 def write_scores(eigenvec_path: Path, covar_path: Path, samples: Samples, scores: np.ndarray) -> None:
     """Write the same scores in two formats.
 
     .covar always has the columns FID and IID, as regenie requires. .eigenvec is plink2's format: its header starts with
-    "#", and it has FID only if the input had family IDs. It is copied from .covar, to format the numbers only once.
+    "#", and it has FID only if the input had family IDs.
     """
-    header = ["FID", "IID", *component_columns(scores)]
-    write_table(covar_path, header, [samples.fid_or_iid, samples.iid], scores, None)  # None: the default number format
-    with open(covar_path, "rb") as covar_file, open(eigenvec_path, "wb") as eigenvec_file:
-        eigenvec_file.write(b"#")
-        if samples.fid is None:
-            eigenvec_file.writelines(line.partition(b"\t")[2] for line in covar_file)
-        else:
-            eigenvec_file.writelines(covar_file)
+    parts = (format_scores(samples, scores, rows) for rows in row_ranges(len(scores)))
+    write_formatted_scores(eigenvec_path, covar_path, samples, scores, parts)
 
 
 def write_checked_samples(path: Path, model: Model, rows: np.ndarray) -> None:

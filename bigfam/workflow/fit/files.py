@@ -4,12 +4,18 @@ Each imported constant, such as `EIGENVEC`, is what one file's name adds to the 
 Zarr group with the scores, loadings, related pairs and summary, and `PAGE` that of the HTML report.
 """
 
+from contextvars import copy_context
+from dataclasses import replace
+from functools import partial
+
 from bigfam.data.arrays import samples_from
+from bigfam.engine.execution.graph import Graph
+from bigfam.engine.execution.runner import Runner
 from bigfam.io.outputs import Outputs
-from bigfam.io.results.columns import write_lines
+from bigfam.io.results.columns import row_ranges, write_lines
 from bigfam.io.results.groups import write_groups
 from bigfam.io.results.pairs import KIN0, write_kin0
-from bigfam.io.results.scores import COVAR, EIGENVEC, write_scores
+from bigfam.io.results.scores import COVAR, EIGENVEC, format_scores, write_formatted_scores
 from bigfam.io.results.within import WITHIN, WITHIN_SUMMARY, write_within, write_within_summary
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.io.stores.model import write_model
@@ -19,35 +25,57 @@ from bigfam.workflow.jobs.pca import EIGENVAL, REGIONS, PcaJob, PcaResult
 from bigfam.workflow.relate.files import write_relatives_files
 
 
-def write_fit(job: PcaJob, result: PcaResult, outputs: Outputs, monitor: Monitor) -> None:
+def _write_other_tables(result: PcaResult, outputs: Outputs) -> None:
+    """Write the eigenvalues, the regions of long-range LD, KING's pairs, and the tables of --labels and --within.
+
+    In `result`, `king_pairs` are the related pairs by KING-robust, as positions among the `fitted_samples` (those that
+    pass --mind). `groups` has each sample's similarity to the labelled groups. `model.fit` is the part of the summary
+    that describes the PCA.
+    """
+    model = result.model
+    write_lines(outputs.staging_path(EIGENVAL), (f"{value:.7g}" for value in model["component_eigenvalue"]))
+    if result.regions:
+        write_lines(outputs.staging_path(REGIONS), ("\t".join(map(str, region)) for region in result.regions))
+    if result.king_pairs is not None:
+        write_kin0(outputs.staging_path(KIN0), result.fitted_samples, result.king_pairs)
+    if result.groups:
+        write_groups(outputs.staging_path, samples_from(model.arrays), result.groups)
+    if model.fit.within:
+        write_within(outputs.staging_path(WITHIN), model)
+        write_within_summary(outputs.staging_path(WITHIN_SUMMARY), outputs.prefix, model.fit.within)
+
+
+def _write_report(result: PcaResult, outputs: Outputs, monitor: Monitor) -> None:
+    """Write the HTML report."""
+    with monitor.stage("report"):
+        from bigfam.report.page import write_page
+
+        path = outputs.staging_path(PAGE)
+        write_page(path, outputs.prefix, result.model, result.labels, result.groups, result.run_warnings)
+
+
+def write_fit(job: PcaJob, result: PcaResult, outputs: Outputs, runner: Runner) -> None:
     """Write the scores, the model, the tables about relatives and about --labels and --within, and the report.
 
     The files get temporary names (`staging_path`). jobs/base.py renames them when the whole job has succeeded.
+    `result.matrix` is the sparse genetic relationship matrix, and `job.grm` names the program whose format it gets.
 
-    In `result`, `regions` are those of long-range LD, and `king_pairs` are the related pairs by KING-robust, as
-    positions among the `fitted_samples` (those that pass --mind). `matrix` is the sparse genetic relationship matrix,
-    and `job.grm` names the program in whose format to write it. `labels` come from --labels, and `groups` has each
-    sample's similarity to the labelled groups. `model.fit` is the part of the summary that describes the PCA.
+    The files are written by concurrent tasks, and the scores are formatted by one task for each range of rows. The
+    tasks run on this process's threads even if there is a cluster: the results are here, and sending them to the
+    workers and the text back would cost this process as much as formatting them does.
     """
-    model, samples = result.model, samples_from(result.model.arrays)
-    with monitor.stage("writing"):
-        write_scores(outputs.staging_path(EIGENVEC), outputs.staging_path(COVAR), samples, model["sample_score"])
-        write_lines(outputs.staging_path(EIGENVAL), (f"{value:.7g}" for value in model["component_eigenvalue"]))
-        write_model(outputs.staging_path(MODEL), model)
-        if result.regions:
-            write_lines(outputs.staging_path(REGIONS), ("\t".join(map(str, region)) for region in result.regions))
-        if result.king_pairs is not None:
-            write_kin0(outputs.staging_path(KIN0), result.fitted_samples, result.king_pairs)
-        write_relatives_files(outputs, model, job.grm, result.matrix)
-        if result.groups:
-            write_groups(outputs.staging_path, samples, result.groups)
-        if model.fit.within:
-            write_within(outputs.staging_path(WITHIN), model)
-            write_within_summary(outputs.staging_path(WITHIN_SUMMARY), outputs.prefix, model.fit.within)
-    if job.report:
-        from bigfam.report.page import write_page
-
-        with monitor.stage("report"):
-            write_page(
-                outputs.staging_path(PAGE), outputs.prefix, model, result.labels, result.groups, result.run_warnings
-            )
+    model, samples, scores = result.model, samples_from(result.model.arrays), result.model["sample_score"]
+    graph = Graph()
+    score_parts = [graph.add(partial(format_scores, samples, scores, rows)) for rows in row_ranges(len(scores))]
+    score_paths = outputs.staging_path(EIGENVEC), outputs.staging_path(COVAR)
+    writers = [
+        partial(write_model, outputs.staging_path(MODEL), model),
+        partial(write_relatives_files, outputs, model, job.grm, result.matrix),
+        partial(_write_other_tables, result, outputs),
+        *([partial(_write_report, result, outputs, runner.monitor)] if job.report else []),
+    ]
+    # `staging_path` records each name through a context variable, which another thread has only in a copied context.
+    tasks = [graph.add(partial(copy_context().run, writer)) for writer in writers]
+    tasks.append(graph.add(partial(write_formatted_scores, *score_paths, samples, scores), score_parts))
+    with runner.monitor.stage("writing"):
+        replace(runner, client=None).run(graph, [], tasks, lambda *_: None)
