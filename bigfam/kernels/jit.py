@@ -137,8 +137,8 @@ def _loader_works() -> bool:
     return False
 
 
-def _read_cache(path: Path) -> bytes | None:
-    """Return the object file cached at `path`, or None if it is absent, unreadable or fails its checksum."""
+def read_cache(path: Path) -> bytes | None:
+    """Return the compiled code cached at `path`, or None if it is absent, unreadable or fails its checksum."""
     with suppress(OSError):
         content = path.read_bytes()
         checksum, object_file = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
@@ -147,8 +147,8 @@ def _read_cache(path: Path) -> bytes | None:
     return None
 
 
-def _write_cache(path: Path, object_file: bytes) -> None:
-    """Save an object file with its checksum. It is renamed into place, so that no process reads a partial file."""
+def write_cache(path: Path, object_file: bytes) -> None:
+    """Save compiled code with its checksum. It is renamed into place, so that no process reads a partial file."""
     temporary = path.with_name(f".{secrets.token_hex(8)}")
     with suppress(OSError):  # without a writable cache, each process compiles for itself
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -168,13 +168,13 @@ def _load(function: Callable[..., Any], signature: Signature, arguments: tuple[A
     """Return a kernel as a callable of (arguments, packed arguments): cached, newly compiled, or the fallback."""
     name = f"{function.__module__}.{function.__name__}"
     path = cache_folder() / f"{name}-{hashlib.sha256(repr(signature).encode()).hexdigest()[:8]}"
-    if object_file := _read_cache(path):
+    if object_file := read_cache(path):
         return _MachineCode(object_file)
     if _loader_works():
         from bigfam.kernels.compiler import compile_kernel
 
         object_file = compile_kernel(function, signature, ENTRY)
-        _write_cache(path, object_file)
+        write_cache(path, object_file)
         return _MachineCode(object_file)
     from bigfam.kernels.dispatch import public_dispatcher
 

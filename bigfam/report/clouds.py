@@ -136,7 +136,7 @@ def colour_by_family(family: np.ndarray) -> Colouring:
 def colour_by_call_rate(call_rate: np.ndarray) -> Colouring:
     """Colour samples darker the lower their call rate is."""
     labels = [f"{_CALL_RATE_BOUNDS[0]:.0%} or more", *(f"under {bound:.0%}" for bound in _CALL_RATE_BOUNDS)]
-    codes = (call_rate[:, None] < _CALL_RATE_BOUNDS).sum(axis=1)
+    codes = np.greater.outer(_CALL_RATE_BOUNDS, call_rate).sum(axis=0)
     return Colouring("call rate", codes, list(enumerate(labels)), colours=(LIGHT_GREY, *_CALL_RATE_COLOURS))
 
 

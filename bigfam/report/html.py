@@ -6,14 +6,38 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from jinja2.bccache import Bucket
 
+from bigfam.kernels import jit
 from bigfam.report.figures import Figure
 from bigfam.report.page_data import encode_figures
 from bigfam.utils.words import plural
 
 _ASSETS = Path(__file__).parent / "assets"
+
+
+class _TemplateCache(jinja2.BytecodeCache):
+    """Keeps the compiled templates in the kernels' cache folder. Compiling takes most of a small report's time.
+
+    Jinja itself ignores an entry that came from another text of the template, or from another version of Python.
+    """
+
+    @staticmethod
+    def _path(bucket: Bucket) -> Path:
+        return jit.cache_folder() / f"template-{jinja2.__version__}-{bucket.key}"
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        bucket.bytecode_from_string(jit.read_cache(self._path(bucket)) or b"")
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        jit.write_cache(self._path(bucket), bucket.bytecode_to_string())
+
+
 _TEMPLATES = jinja2.Environment(
-    loader=jinja2.FileSystemLoader(_ASSETS), autoescape=True, undefined=jinja2.StrictUndefined
+    loader=jinja2.FileSystemLoader(_ASSETS),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    bytecode_cache=_TemplateCache(),
 )
 
 

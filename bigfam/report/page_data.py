@@ -38,9 +38,10 @@ _MAX_UINT8 = 255
 _MAX_UINT16 = 65535
 
 
-def _compress(data: bytes) -> str:
+def _compress(data: bytes, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> str:
     """Return the data compressed with zlib, as base64 text."""
-    return base64.b64encode(zlib.compress(data, _COMPRESSION_LEVEL)).decode()
+    compressor = zlib.compressobj(_COMPRESSION_LEVEL, strategy=strategy)
+    return base64.b64encode(compressor.compress(data) + compressor.flush()).decode()
 
 
 def _encode_integers(values: np.ndarray, max_value: int | None = None) -> dict[str, Any]:
@@ -48,26 +49,30 @@ def _encode_integers(values: np.ndarray, max_value: int | None = None) -> dict[s
     if max_value is None:
         max_value = int(values.max(initial=0))
     dtype = np.min_scalar_type(max_value).newbyteorder("<")
-    return {"item_bytes": dtype.itemsize, "data": _compress(values.astype(dtype).tobytes())}
+    # Single bytes, such as bins and categories, repeat only in runs. Looking for no other repeats is much faster.
+    strategy = zlib.Z_RLE if dtype.itemsize == 1 else zlib.Z_DEFAULT_STRATEGY
+    return {"item_bytes": dtype.itemsize, "data": _compress(values.astype(dtype).tobytes(), strategy)}
 
 
 def _quantise(values: np.ndarray) -> tuple[list[float], dict[str, Any]]:
     """Quantise the coordinates on one axis. Return the edges of the bins, and the encoded bin of each value.
 
     If there are at most MAX_MARKERS values, each takes 16 bits, on an even grid of which only the two ends are
-    returned. Otherwise each takes 8 bits. Half of the edges of those 256 bins are evenly spaced, which places the
-    outliers. The other half are at quantiles, which keeps the detail of dense clusters when the reader zooms in.
+    returned. Otherwise each takes 8 bits, and the 256 bins are ranges of that grid. Half of their edges are evenly
+    spaced, which places the outliers. The other half are at quantiles, which keeps the detail of dense clusters when
+    the reader zooms in.
     """
+    values = np.ascontiguousarray(values)
     low, high = float(values.min()), float(values.max())
+    on_grid = (values - low) * (_MAX_UINT16 / max(high - low, 1e-30))
     if len(values) <= MAX_MARKERS:
-        bins = np.rint((values - low) * (_MAX_UINT16 / max(high - low, 1e-30)))
-        return [low, high], _encode_integers(bins, _MAX_UINT16)
-    half_of_bins = (_MAX_UINT8 + 1) // 2
-    subsample = values[:: len(values) // MAX_MARKERS]
-    quantile_edges = np.quantile(subsample, np.linspace(0, 1, half_of_bins + 2)[1:-1])
-    edges = np.sort(np.concatenate([np.linspace(low, high, half_of_bins + 1), quantile_edges]))
-    bins = np.searchsorted(edges[1:-1], values, side="right")
-    return edges.tolist(), _encode_integers(bins, _MAX_UINT8)
+        return [low, high], _encode_integers(np.rint(on_grid), _MAX_UINT16)
+    half_of_bins, grid_cells = (_MAX_UINT8 + 1) // 2, on_grid.astype(np.int32)
+    n_up_to_cell = np.cumsum(np.bincount(grid_cells, minlength=_MAX_UINT16 + 1))
+    quantile_edges = np.searchsorted(n_up_to_cell, np.linspace(0, len(values), half_of_bins + 2)[1:-1])
+    edges = np.sort(np.concatenate([np.linspace(0, _MAX_UINT16, half_of_bins + 1).astype(int), quantile_edges]))
+    bin_of_cell = np.append(np.arange(_MAX_UINT8 + 1).repeat(np.diff(edges)), _MAX_UINT8)
+    return (low + (high - low) / _MAX_UINT16 * edges).tolist(), _encode_integers(bin_of_cell[grid_cells], _MAX_UINT8)
 
 
 def _extreme_points(cloud: Cloud) -> np.ndarray:
@@ -130,7 +135,7 @@ def encode_figures(figures: dict[str, Figure]) -> dict[str, Any]:
         quantised_axes = {
             name: _quantise(cloud.values[:, axis]) for name, cloud in clouds.items() if axis < len(cloud.axis_names)
         }
-        n_bytes += len(json.dumps(quantised_axes))
+        n_bytes += sum(len(json.dumps(edges)) + len(bins["data"]) for edges, bins in quantised_axes.values())
         if n_bytes > _MAX_FIGURE_BYTES and axis >= 2:
             break
         for name, (bin_edges, bins) in quantised_axes.items():

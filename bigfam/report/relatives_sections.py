@@ -77,8 +77,8 @@ def _table(indexes: np.ndarray, text_columns: Columns, number_columns: Columns) 
 
 def _pair_name_columns(model: Model, pairs_array: str) -> Columns:
     """Return two columns with the names of the samples in a (pairs, 2) array of the model."""
-    names = model.sample_names[model[pairs_array]]
-    return {"Sample": lambda pair: names[pair, 0], "and sample": lambda pair: names[pair, 1]}
+    names, (first, second) = model.sample_names, model[pairs_array].T
+    return {"Sample": lambda pair: names[first[pair]], "and sample": lambda pair: names[second[pair]]}
 
 
 def _duplicates_table(model: Model) -> Table:

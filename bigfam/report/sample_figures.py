@@ -13,7 +13,6 @@ in order. `score_axes` plots a single component against the samples' positions i
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -26,6 +25,7 @@ from bigfam.identity.sample_checks import HETEROZYGOUS, INBRED, MANY_RELATIVES
 from bigfam.report.clouds import (
     MAX_MARKERS,
     Cloud,
+    Colouring,
     Points,
     colour_by_call_rate,
     colour_by_family,
@@ -74,21 +74,20 @@ def sample_points(model: Model, labels: np.ndarray | None) -> Points:
     if labels is None and "sample_within_group" in model:
         labels = np.where(model["sample_within_group"] == "NA", "", model["sample_within_group"])
     family, flags = model["sample_family"], _sample_flags(model)
-    most_serious_flag = np.select(list(flags.values())[::-1], list(flags)[::-1], "").astype(object)
-    singleton_label, member_label = "without relatives", "in a family"
-    membership = np.where(family > 0, member_label, singleton_label)
+    flag_codes = np.select(list(flags.values())[::-1], range(len(flags), 0, -1))  # of each sample's most serious flag
+    membership_legend = [(1, "without relatives"), (2, "in a family"), (0, "")]
 
     colourings = [] if labels is None else [colour_by_label("group", labels, "no label")]
     colourings += [
         # The tooltip names the family, so it need not also say whether the sample is in one.
-        replace(colour_by_label("relatives", membership, "", [singleton_label, member_label]), in_tooltip=False),
+        Colouring("relatives", 1 + (family > 0), membership_legend, in_tooltip=False),
         colour_by_family(family),
         colour_by_call_rate(model["sample_call_rate"]),
-        colour_by_label("check", most_serious_flag, "nothing found", list(flags)),
+        Colouring("check", flag_codes, [*enumerate(flags, 1), (0, "nothing found")]),
     ]
     if "sample_stated_sex" in model:
         colourings.append(colour_by_label(_SEX_COLOURING, model["sample_stated_sex"], "not stated", ["male", "female"]))
-    return Points(model.sample_names.tolist(), colourings, is_flagged=most_serious_flag != "")
+    return Points(model.sample_names.tolist(), colourings, is_flagged=flag_codes > 0)
 
 
 def scores_figure(model: Model, points: Points, array_name: str, title: str) -> Figure | None:

@@ -70,7 +70,8 @@ def _split_into_sides(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     The cut maximises the variance between the two groups, as k-means with k = 2 does.
     """
-    order, n_samples = np.argsort(scores, kind="stable"), len(scores)
+    scores = np.ascontiguousarray(scores)
+    order, n_samples = np.argsort(scores), len(scores)
     n_low = np.arange(1, n_samples)
     between_variance = np.cumsum(scores[order] - scores.mean())[:-1] ** 2 / (n_low * (n_samples - n_low))
     cut = int(np.argmax(between_variance)) + 1
@@ -131,14 +132,14 @@ def _share_due_to_absence(low: np.ndarray, high: np.ndarray) -> tuple[float, tup
     return share, (bool(lacks_alleles[0]), bool(lacks_alleles[1]))
 
 
-def _count_calls_by_side(calls: Calls, sides: list[np.ndarray]) -> Result:
-    """Count each variant's 2-bit codes in each set of samples, (sides, variants, 4). Return it in a tuple of one."""
-    all_samples = np.unique(np.concatenate(sides))
-    in_memory = calls.samples(all_samples).in_memory()
+def _count_calls_by_side(span: slice, calls: Calls, sides: list[np.ndarray]) -> Result:
+    """Count the 2-bit codes of a span of variants in each set of samples, as (variants, sides, 4).
+
+    The counts are the second array of the result, as the runner sums the first over spans and concatenates the others.
+    """
+    in_memory = calls.variants(span).in_memory()
     # Counting gives each sample's missing calls, and then each variant's genotype counts. Only the latter are needed.
-    return (
-        np.array([count_calls_in_task(in_memory.samples(np.searchsorted(all_samples, side)))[1] for side in sides]),
-    )
+    return np.zeros(1), np.stack([count_calls_in_task(in_memory.samples(side))[1] for side in sides], axis=1)
 
 
 def find_batches(runner: Runner, calls: Calls, scores: np.ndarray, is_tested: np.ndarray) -> list[Batch]:
@@ -149,9 +150,11 @@ def find_batches(runner: Runner, calls: Calls, scores: np.ndarray, is_tested: np
     sides_by_column = {column: _split_into_sides(scores[:, column]) for column in np.flatnonzero(is_tested).tolist()}
     if not sides_by_column:
         return []
-    test_calls = calls.variants(thinning_mask(calls.n_variants, _MAX_TEST_VARIANTS))
-    test_samples = [_outer_samples(side, _MAX_TEST_SAMPLES) for sides in sides_by_column.values() for side in sides]
-    counts = runner.run_task("checking", _count_calls_by_side, test_calls, test_samples)[0]
+    test_sides = [_outer_samples(side, _MAX_TEST_SAMPLES) for sides in sides_by_column.values() for side in sides]
+    test_samples = np.unique(np.concatenate(test_sides))
+    test_calls = calls.variants(thinning_mask(calls.n_variants, _MAX_TEST_VARIANTS)).samples(test_samples)
+    positions = [np.searchsorted(test_samples, side) for side in test_sides]
+    counts = runner.over_variants("checking", _count_calls_by_side, test_calls, positions)[1].swapaxes(0, 1)
     batches = []
     for index, (column, (low_side, high_side)) in enumerate(sides_by_column.items()):
         low_counts, high_counts = counts[2 * index : 2 * index + 2]

@@ -79,10 +79,25 @@ class Finding:
     region: tuple[str, int, int] | None = None
 
 
-def _variance_shares(scores: np.ndarray) -> np.ndarray:
-    """Return each sample's share of each component's variance, (samples, components)."""
-    squares = (scores - scores.mean(axis=0)) ** 2
-    return squares / np.maximum(squares.sum(axis=0), 1e-300)
+def _centred_components(scores: np.ndarray) -> np.ndarray:
+    """Return (samples, components) scores as centred rows, along which sums are faster than down columns."""
+    rows = np.array(scores.T, dtype=np.float64, order="C")
+    rows -= rows.mean(axis=1, keepdims=True)
+    return rows
+
+
+def _variance_shares(centred: np.ndarray) -> np.ndarray:
+    """Return each sample's share of each component's variance, given `_centred_components`."""
+    squares = centred**2
+    squares /= np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
+    return squares
+
+
+def _largest_family_shares(variance_shares: np.ndarray, family: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the results of `family_shares`, given `_variance_shares`."""
+    members = np.flatnonzero(family)
+    shares = np.array([np.bincount(family[members], row[members], minlength=1) for row in variance_shares], float)
+    return shares.max(axis=1), shares.argmax(axis=1)
 
 
 def family_shares(scores: np.ndarray, family: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,15 +105,14 @@ def family_shares(scores: np.ndarray, family: np.ndarray) -> tuple[np.ndarray, n
 
     `family` has each sample's family number, or 0 for a singleton. If there is no family, the number returned is 0.
     """
-    shares = np.array([np.bincount(family, column * (family > 0)) for column in _variance_shares(scores).T])
-    return shares.max(axis=1), shares.argmax(axis=1)
+    return _largest_family_shares(_variance_shares(_centred_components(scores)), family)
 
 
-def _r_squared(scores: np.ndarray, covariate: np.ndarray) -> np.ndarray:
-    """Return each component's squared correlation with a covariate; 0 if either is constant."""
-    centred = covariate - covariate.mean()
-    denominator = (centred @ centred) * len(scores) * scores.var(axis=0)
-    return np.divide((centred @ scores) ** 2, denominator, out=np.zeros(len(denominator)), where=denominator > 1e-24)
+def _r_squared(centred: np.ndarray, covariate: np.ndarray) -> np.ndarray:
+    """Return the squared correlation of each of `_centred_components` with a covariate; 0 if either is constant."""
+    covariate = covariate - covariate.mean()
+    denominator = (covariate @ covariate) * np.vecdot(centred, centred)
+    return np.divide((centred @ covariate) ** 2, denominator, out=np.zeros(len(centred)), where=denominator > 1e-24)
 
 
 def _score_finding(column: int, cause: str, share: float, chance_share: float, detail: str = "") -> Finding:
@@ -113,15 +127,17 @@ def diagnose_scores(scores: np.ndarray, samples: Samples, family: np.ndarray, ca
     `family` has each sample's family number, or 0 if it is in no family. Without families there is no finding `family`.
     """
     n_samples, family_sizes, findings = len(scores), np.bincount(family), []
-    for column, (share, number) in enumerate(zip(*family_shares(scores, family), strict=True)):
+    centred = _centred_components(scores)
+    variance_shares = _variance_shares(centred)
+    for column, (share, number) in enumerate(zip(*_largest_family_shares(variance_shares, family), strict=True)):
         if number:
             first_member = samples.names[np.argmax(family == number)]
             detail = f"family {number} ({family_sizes[number]} members, with {first_member})"
             findings.append(_score_finding(column, "family", share, family_sizes[number] / n_samples, detail))
     for cause, covariate in (("relatives", (family > 0).astype(float)), ("call_rate", call_rate)):
-        for column, share in enumerate(_r_squared(scores, covariate)):
+        for column, share in enumerate(_r_squared(centred, covariate)):
             findings.append(_score_finding(column, cause, share, 1 / n_samples))
-    for column, shares in enumerate(_variance_shares(scores).T):
+    for column, shares in enumerate(variance_shares):
         outliers = np.argpartition(-shares, min(N_OUTLIERS, n_samples - 1))[:N_OUTLIERS]
         names = ", ".join(samples.names[sample] for sample in sorted(outliers, key=lambda sample: -shares[sample]))
         findings.append(_score_finding(column, "outliers", shares[outliers].sum(), N_OUTLIERS / n_samples, names))

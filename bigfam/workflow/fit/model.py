@@ -76,7 +76,7 @@ def _attenuation_by_missing_calls(selection: Selection) -> np.ndarray:
     candidates = np.flatnonzero(overall_rate < np.median(overall_rate) - _MIN_CALL_RATE_DEFICIT / 2)
     if not len(candidates):
         return factors
-    other_samples = np.setdiff1d(np.arange(len(overall_rate)), candidates)
+    other_samples = np.delete(np.arange(len(overall_rate)), candidates)
     by_call_rate = other_samples[np.argsort(overall_rate[other_samples], kind="stable")]
     typical_samples = by_call_rate[len(by_call_rate) // 2 :][:_N_SAMPLES_FOR_TYPICAL_CALL_RATE]
 
@@ -103,7 +103,7 @@ def _final_scores(fit: Fit, shrinkage: np.ndarray) -> np.ndarray:
         fraction = _genome_fraction_in_training(fit.relatives.pairs, ~is_projected)[is_projected, None]
         fitted_scores[is_projected] /= fraction + (1 - fraction) / correction
     scores = selection.expand_to_kept(fitted_scores / _attenuation_by_missing_calls(selection)[:, None], np.nan)
-    unfitted_samples = np.setdiff1d(np.arange(len(scores)), selection.fitted)
+    unfitted_samples = np.delete(np.arange(len(scores)), selection.fitted)
     if len(unfitted_samples) and (loadings := fit.loadings) and isinstance(selection, SelectedCalls):
         calls = selection.calls_of_kept(selection.rows, unfitted_samples)
         matrix = PackedMatrix(calls, loadings.mean, loadings.weight)  # standardised: (call − mean) × weight

@@ -92,7 +92,8 @@ class Selection(ABC):
 
     def expand_to_kept(self, values: np.ndarray, fill: Any) -> np.ndarray:
         """Expand an array with a row for each fitted sample to one for each kept sample, with `fill` in the rest."""
-        expanded = np.full((len(self.kept), *values.shape[1:]), fill, dtype=values.dtype)
+        expanded = np.empty((len(self.kept), *values.shape[1:]), dtype=values.dtype)
+        expanded.fill(fill)  # `np.full` would make a string for each entry
         expanded[self.fitted] = values
         return expanded
 
