@@ -27,7 +27,7 @@ from bigfam.kernels.counts import count_ones
 from bigfam.kernels.instructions import COUNT_ROWS, count_bits
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import BLOCK, LANES, aligned_empty, aligned_zeros
-from bigfam.kernels.planes import BLOCK_WORDS, WORD_STRIDE
+from bigfam.kernels.planes import BLOCK_WORDS, WORD_STRIDE, prefetch_pair
 from bigfam.kernels.vector import Memory, Value, runtime_loop
 
 # A pair's counts of variants: first sample heterozygous and second homozygous; the reverse; both heterozygous; opposite
@@ -187,6 +187,7 @@ def classify(counts: np.ndarray, threshold: float, out: np.ndarray) -> None:
 def _add_pair_counts(bits: np.ndarray, pairs: np.ndarray, n_padding: int, out: np.ndarray) -> None:
     """Do the work of `add_pair_counts`, with `bits` viewed as int64: (samples, 2 planes, 8 words)."""
     for pair in range(pairs.shape[0]):
+        prefetch_pair(bits, pairs, pair, pairs.shape[0])
         a, b = bits[pairs[pair, 0]], bits[pairs[pair, 1]]  # row 0 has the low bits, and row 1 the high bits
         het_hom = hom_het = het_het = opposite = hom_hom = 0
         for word in range(BLOCK_WORDS // 2):

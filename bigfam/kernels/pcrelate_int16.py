@@ -25,7 +25,7 @@ from bigfam.kernels.instructions import REGISTER_LANES, multiply_pairs
 from bigfam.kernels.jit import kernel, vector_code
 from bigfam.kernels.layout import BLOCK, GROUP, LANES, round_up
 from bigfam.kernels.pcrelate import MIN_FREQUENCY, N_PAIR_SUMS, N_SAMPLE_SUMS, add_to_row
-from bigfam.kernels.planes import BLOCK_WORDS, WORD_STRIDE, PairedSamples, swap_samples_and_slots
+from bigfam.kernels.planes import BLOCK_WORDS, WORD_STRIDE, PairedSamples, prefetch_pair, swap_samples_and_slots
 from bigfam.kernels.vector import F32, F64, I16, I32, Accumulator, Memory, Value, reduce_lanes, runtime_loop
 
 # The integer that stands for c = 1 is 2 to this power. It leaves room for one component to contribute up to ±4 to c.
@@ -207,6 +207,7 @@ def _add_pair(
 def _add_pairs(bits: np.ndarray, slopes: np.ndarray, scores: np.ndarray, pairs: np.ndarray, out: np.ndarray) -> None:
     """Apply `_add_pair` to each of `pairs`."""
     for pair in range(pairs.shape[0]):
+        prefetch_pair(bits, pairs, pair, pairs.shape[0])
         _add_pair(bits, slopes, scores, scores.shape[2], pairs[pair, 0], pairs[pair, 1], pair, out)
 
 

@@ -107,6 +107,15 @@ def _copy_samples(planes: np.ndarray, slots: np.ndarray, out: np.ndarray) -> Non
             out[row, 0, word], out[row, 1, word] = panel[word, 0, lane], panel[word, 1, lane]
 
 
+@vector_code
+def prefetch_pair(bits: Memory, pairs: Memory, pair: Value, n_pairs: Value) -> None:
+    """Ask the processor to start loading the `PairedSamples.bits` of the pair that comes four after `pair`."""
+    later_pair = (pair + 4).call("llvm.smin.i64", n_pairs - 1)  # the smaller of the two
+    for member in range(2):
+        for plane in range(2):  # 512 bits each, in elements of whatever width `bits` is viewed as
+            bits.prefetch((pairs.scalar(later_pair * 2 + member) * 2 + plane) * (BLOCK // bits.element.width))
+
+
 class PairedSamples:
     """The samples of some pairs, whose calls are copied out of a block's planes so that each sample's are adjacent.
 

@@ -37,7 +37,12 @@ from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.options import Relatedness
 from bigfam.relatives.kinship import king, pcrelate
-from bigfam.relatives.kinship.ancestry import AncestryComponents, choose_training_samples, fit_ancestry
+from bigfam.relatives.kinship.ancestry import (
+    AncestryComponents,
+    choose_training_samples,
+    fit_ancestry,
+    thin_training_samples,
+)
 from bigfam.relatives.kinship.background import Background
 from bigfam.relatives.kinship.classify import ClassifiedPairs, classify_pairs
 from bigfam.relatives.kinship.ibd import estimate_segments
@@ -219,6 +224,8 @@ class KinshipSearch:
             components = fit_ancestry(
                 runner, plan, self.pruned, self.pruned_variants, self.samples, self._sample_moments, training
             )
+            if self.user_ancestry.training is None:
+                training = thin_training_samples(self.samples, components.ancestry_scores, training)
         else:
             components = AncestryComponents(scores, scores)
         return Ancestry(components, Frequencies.fit(runner, self.matrix, components.ancestry_scores, training))

@@ -237,6 +237,7 @@ def test_results_do_not_depend_on_the_order_of_samples_or_the_number_of_threads(
 
 def test_a_subsample_gives_a_rare_ancestry_its_component_in_any_order_of_the_samples(monkeypatch):
     monkeypatch.setattr(ancestry, "_MAX_PCA_SAMPLES", 80)  # a uniform draw would have 3 of the 20 rare samples
+    monkeypatch.setattr(ancestry, "_MAX_REGRESSION_SAMPLES", 100)
     monkeypatch.setattr(solvers, "_MAX_SMALL_COHORT_CALLS", 0)  # an early stop leaves a trace of the starting vectors
     breeder = Breeder(0.1)
     people = breeder.people(20, 1) + breeder.people(480, 0)
@@ -244,5 +245,6 @@ def test_a_subsample_gives_a_rare_ancestry_its_component_in_any_order_of_the_sam
     original, reordered = bigfam.relate(ds), bigfam.relate(ds.isel(samples=order))
     assert related(original) == {(500, 0), (500, 1)}
     assert original.attrs["search"]["components"] == 1
+    assert original.attrs["search"]["training_samples"] == 100
     assert abs(original["sample_inbreeding"][:20].mean()) < 0.015  # it would be 0.1 without the component
     np.testing.assert_allclose(reordered["sample_inbreeding"], original["sample_inbreeding"][order], atol=1e-4)

@@ -40,6 +40,7 @@ from bigfam.relatives.families.grouping import closest_links, population_size_th
 from bigfam.relatives.families.pcair_set import pcair_unrelated_set
 from bigfam.relatives.kinship.background import LOW_HETEROZYGOSITY
 from bigfam.relatives.kinship.correlation import correlated_pairs
+from bigfam.relatives.kinship.pcrelate import orthonormal_basis
 from bigfam.relatives.search import thinning
 from bigfam.utils.warning_codes import WarningCode
 
@@ -75,6 +76,9 @@ _SUFFICIENT_COMPONENTS = 8
 # 2mF exceeds about √(samples / p). So a subsample loses far less sensitivity than it saves time, and the time allows
 # more passes.
 _MAX_PCA_SAMPLES = 12_288
+# The most training samples from which the allele frequencies are estimated. With 28 components, the error of the
+# frequencies then raises the standard error of a typical kinship by 0.1%.
+_MAX_REGRESSION_SAMPLES = 16_384
 # Where the solver stops early, it reads the genotypes at most this many times. PC-Relate needs only the space that the
 # components well above the noise span, and that converges quickly.
 _MAX_PASSES = 6
@@ -160,20 +164,43 @@ def choose_training_samples(
     return pcair_unrelated_set(Pairs.join(related_pairs), samples)
 
 
-def _choose_pca_samples(samples: Samples, sample_moments: np.ndarray, is_training: np.ndarray) -> np.ndarray:
-    """Return the indexes of up to `_MAX_PCA_SAMPLES` training samples, in the order of their IDs.
+def _draw(samples: Samples, is_eligible: np.ndarray, weights: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Return the indexes of up to `count` eligible samples, in the order of their IDs.
 
-    A sample's chance is in proportion to 1 + d/mean(d), where d is the squared distance of its allele frequencies from
-    the cohort's. So half of the subsample is drawn uniformly, and the other half favours the ancestries that are far
-    from the majority. If the sample's frequency is μ and the cohort's q, then (g − 2q)² has the mean
-    2μ(1 − μ) + 4(μ − q)², so d is its mean square less its heterozygosity.
+    Each one's chance is in proportion to its weight, or else certain (Ohlsson's sequential Poisson sampling). The
+    random numbers are assigned in the order of the IDs, so the draw does not depend on the order of the file.
     """
-    by_id = samples.sorted_order[is_training[samples.sorted_order]]
-    if len(by_id) <= _MAX_PCA_SAMPLES:
+    by_id = samples.sorted_order[is_eligible[samples.sorted_order]]
+    if len(by_id) <= count:
         return by_id
-    distances = (sample_moments[MEAN_SQUARE, by_id] - sample_moments[HETEROZYGOSITY, by_id]).clip(1e-9)
-    keys = np.random.default_rng(0).random(len(by_id)) / (1 + distances / distances.mean())
-    return by_id[np.sort(np.argpartition(keys, _MAX_PCA_SAMPLES)[:_MAX_PCA_SAMPLES])]
+    keys = np.random.default_rng(seed).random(len(by_id)) / weights[by_id]
+    return by_id[np.sort(np.argpartition(keys, count)[:count])]
+
+
+def _weights_for_pca(sample_moments: np.ndarray) -> np.ndarray:
+    """Return 1 + d/mean(d) for each sample, with d the squared distance of its allele frequencies from the cohort's.
+
+    So half of a subsample is drawn uniformly, and the other half favours the ancestries that are far from the majority.
+    If the sample's frequency is μ and the cohort's q, then (g − 2q)² has the mean 2μ(1 − μ) + 4(μ − q)². So d is the
+    sample's mean square less its heterozygosity.
+    """
+    distances = (sample_moments[MEAN_SQUARE] - sample_moments[HETEROZYGOSITY]).astype(np.float64).clip(1e-9)
+    return 1 + distances / distances.mean()
+
+
+def thin_training_samples(samples: Samples, scores: np.ndarray, is_training: np.ndarray) -> np.ndarray:
+    """Return a mask of the training samples on which to regress the genotypes, given the (samples, k) scores.
+
+    A large cohort has more than that needs. Each sample's chance to stay is in proportion to its leverage, about one
+    over the number of samples of its ancestry. So a rare ancestry keeps all its samples. It also fits better than with
+    all samples, as the noise in the others' scores on its component, which attenuates the regression, counts for less.
+    """
+    if np.count_nonzero(is_training) <= _MAX_REGRESSION_SAMPLES:
+        return is_training
+    basis = orthonormal_basis(scores, is_training)
+    is_kept = np.zeros(len(samples), dtype=bool)
+    is_kept[_draw(samples, is_training, np.einsum("ik,ik->i", basis, basis), _MAX_REGRESSION_SAMPLES, seed=1)] = True
+    return is_kept
 
 
 @dataclass(frozen=True)
@@ -309,7 +336,7 @@ def fit_ancestry(
     it, their scores are shrunk to match, or the regression of PC-Relate would take them for a more extreme ancestry.
     """
     variants, matrix = variants.take(thinning.evenly_spaced(len(variants))), thinning.thinned(matrix)
-    by_id = _choose_pca_samples(samples, sample_moments, is_training)
+    by_id = _draw(samples, is_training, _weights_for_pca(sample_moments), _MAX_PCA_SAMPLES, seed=0)
     in_pca = np.sort(by_id)
     fit = _fit_enough_components(runner, plan, matrix.samples(in_pca), variants, np.searchsorted(in_pca, by_id))
     scores = np.zeros((len(samples), 0))

@@ -58,7 +58,7 @@ _MIN_EIGENVALUE = 1e-10
 _CORRECTION_ROUNDS = 2
 
 
-def _orthonormal_basis(scores: np.ndarray, training: np.ndarray) -> np.ndarray:
+def orthonormal_basis(scores: np.ndarray, training: np.ndarray) -> np.ndarray:
     """Return a (samples, rank) basis of the intercept and the scores that is orthonormal over the training samples."""
     centre = training @ scores / np.count_nonzero(training)
     centred = scores - centre
@@ -104,15 +104,15 @@ class Frequencies:
 
         A missing call is replaced by the variant's mean over all samples.
         """
-        basis = _orthonormal_basis(scores, training)
+        basis = orthonormal_basis(scores, training)
         # As the basis is orthonormal, the coefficients are the products of the genotypes with its training rows.
-        regressors = basis * training[:, None]
+        regressors = basis.compress(training, axis=0)
         if len(basis) <= _MAX_SAMPLES_FOR_FULL_PRECISION:
             # The compiled product rounds its columns to 16 bits. The rounding errors go in as further columns, to be
             # added back.
             rounded = as_rounded(regressors)
             regressors = np.hstack([rounded, regressors - rounded])
-        centred = replace(matrix, weight=np.ones(matrix.n_variants))
+        centred = replace(matrix.samples(np.flatnonzero(training)), weight=np.ones(matrix.n_variants))
         _, products = runner.over_variants("allele frequencies", _regress_span, centred, centred.prepare(regressors))
         coefficients = products.reshape(len(products), -1, basis.shape[1]).sum(axis=1)
         coefficients[:, 0] += matrix.mean * np.count_nonzero(training) ** 0.5  # undo the centring of the genotypes
@@ -248,12 +248,14 @@ class SmallSampleCorrection:
         return cls(np.zeros((n_samples, 0)), np.zeros((n_samples, 0)), np.zeros(n_samples))
 
     @classmethod
-    def from_relatives(cls, frequencies: Frequencies, related_pairs: Pairs, self_kinship: float) -> Self:
-        """Return the correction for known related pairs. All other pairs are taken to have a kinship of 0."""
+    def from_relatives(
+        cls, frequencies: Frequencies, index: np.ndarray, kinship: np.ndarray, self_kinship: float
+    ) -> Self:
+        """Return the correction for the known `kinship` of some pairs. That of all other pairs is taken to be 0."""
         basis, training = frequencies.basis, frequencies.training
         loss = basis * (self_kinship * (training - 0.5))[:, None]
-        for sample, relative in (related_pairs.index.T, related_pairs.index.T[::-1]):
-            np.add.at(loss, sample, basis[relative] * (related_pairs.kinship * training[relative])[:, None])
+        for sample, relative in (index.T, index.T[::-1]):
+            np.add.at(loss, sample, basis[relative] * (kinship * training[relative])[:, None])
         return cls(basis, loss, frequencies.leverage)
 
     @classmethod
@@ -265,10 +267,11 @@ class SmallSampleCorrection:
         """
         median_inbreeding = np.nanmedian(inbreeding(sums, cls.none(len(frequencies.basis))))
         self_kinship = (1 + median_inbreeding) / 2
-        correction = cls.from_relatives(frequencies, Pairs.of(), self_kinship)
+        correction = cls.from_relatives(frequencies, sums.index[:0], np.zeros(0), self_kinship)
         for _ in range(_CORRECTION_ROUNDS):
-            related_pairs = estimate_pairs(sums, correction).above(threshold)
-            correction = cls.from_relatives(frequencies, related_pairs, self_kinship)
+            kinship, _ = _kinship(sums, correction)
+            is_related = kinship >= threshold
+            correction = cls.from_relatives(frequencies, sums.index[is_related], kinship[is_related], self_kinship)
         return correction
 
     @cached_property
@@ -305,6 +308,16 @@ def heterozygosity(sums: Sums, correction: SmallSampleCorrection) -> np.ndarray:
     return np.where(correction.leverage > _MAX_LEVERAGE, np.nan, uncorrected * correction.variance_ratio)
 
 
+def _kinship(sums: Sums, correction: SmallSampleCorrection) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pair's kinship, and a mask of the pairs for which it is KING-robust (see `estimate_pairs`)."""
+    uncorrected = _ratio(sums.by_pair[:, kernel.PRODUCTS], 4 * sums.by_pair[:, kernel.SQRT_VARIANCES])
+    first, second = sums.index.T
+    kinship = correction.apply(uncorrected, first, second)
+    too_few_training_samples = np.maximum(correction.leverage[first], correction.leverage[second]) > _MAX_LEVERAGE
+    kinship[too_few_training_samples] = king.kinship(sums.king_counts[too_few_training_samples])
+    return kinship, too_few_training_samples
+
+
 def estimate_pairs(sums: Sums, correction: SmallSampleCorrection) -> Pairs:
     """Return the pairs with PC-Relate's kinship, k0 and k2, and with KING-robust and its counts.
 
@@ -316,10 +329,8 @@ def estimate_pairs(sums: Sums, correction: SmallSampleCorrection) -> Pairs:
     pair_sums, f = sums.by_pair.T, inbreeding(sums, correction)
     pairs = pairs_from_counts(sums.index, sums.king_counts)
 
-    kinship = correction.apply(_ratio(pair_sums[kernel.PRODUCTS], 4 * pair_sums[kernel.SQRT_VARIANCES]), first, second)
+    kinship, too_few_training_samples = _kinship(sums, correction)
     estimator = estimator_column(Estimator.PCRELATE, len(pairs))
-    too_few_training_samples = correction.leverage[sums.index].max(axis=1, initial=0) > _MAX_LEVERAGE
-    kinship = np.where(too_few_training_samples, pairs.king, kinship)
     estimator[too_few_training_samples] = Estimator.KING
 
     k2 = _ratio(pair_sums[kernel.DOMINANCE], pair_sums[kernel.VARIANCES]) - f[first] * f[second]
