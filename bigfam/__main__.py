@@ -1,5 +1,5 @@
 """Run the command line as `python -m bigfam`."""
 
-from bigfam.cli.main import main
+from bigfam.cli.main import script
 
-main()
+script()

@@ -3,6 +3,7 @@
 No numerical library is imported until a subcommand runs, so that --help starts quickly.
 """
 
+import atexit
 import gc
 import os
 import signal
@@ -89,3 +90,23 @@ def main() -> None:
         os._exit(status)  # do not wait for running tasks; they write only to temporary files
     gc.freeze()  # skips the garbage collection at exit, which would scan every object
     sys.exit(status)
+
+
+def script() -> None:
+    """Run `main` as a whole process, which then ends without freeing its modules one by one. That takes 40 ms.
+
+    Python first waits for any threads. It then calls the exit handlers in reverse order, so the one here comes last.
+    """
+    statuses: list[int] = []
+
+    @atexit.register
+    def exit_now() -> None:
+        if statuses:  # after an unexpected error, Python exits in its usual way
+            os._exit(statuses[0])
+
+    try:
+        main()
+    except SystemExit as request:
+        if isinstance(request.code, int | None):
+            statuses.append(request.code or 0)
+        raise

@@ -7,28 +7,33 @@ recognised before this module is reached, in `bigfam.engine.reading.inputs`.
 import struct
 from collections.abc import Callable
 from contextlib import closing
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes.decoding.calling import CallingRules
 from bigfam.io.genotypes.decoding.inputs import EncodedInput, InPlaceInput
-from bigfam.io.genotypes.formats.bed import open_bed
-from bigfam.io.genotypes.formats.bgen import open_bgen
-from bigfam.io.genotypes.formats.pgen import open_pgen
-from bigfam.io.genotypes.formats.vcf import open_vcf
 from bigfam.io.tables import plink, sources, text
 from bigfam.utils.urls import is_url
 
 # Each format's name in messages.
 BED, PGEN, BGEN, VCF = "bed", "pgen", "BGEN", "VCF or BCF"
+
+
+def _module(name: str) -> ModuleType:
+    """Import a format's module. A run then spends no time on importing the formats that it does not read."""
+    return import_module(f"bigfam.io.genotypes.formats.{name}")
+
+
 # The function that opens each format, given the path and the options that turn genotypes into calls. It returns an
 # `InPlaceInput` if the calls can be read as they are stored, and an `EncodedInput` if they must first be decoded.
 FORMATS: dict[str, Callable[[Path, CallingRules], InPlaceInput | EncodedInput]] = {
-    BED: lambda path, _: open_bed(path),
-    PGEN: lambda path, rules: open_pgen(path, rules.hard_call_threshold),
-    BGEN: lambda path, rules: open_bgen(path, rules.hard_call_threshold),
-    VCF: open_vcf,
+    BED: lambda path, _: _module("bed").open_bed(path),
+    PGEN: lambda path, rules: _module("pgen").open_pgen(path, rules.hard_call_threshold),
+    BGEN: lambda path, rules: _module("bgen").open_bgen(path, rules.hard_call_threshold),
+    VCF: lambda path, rules: _module("vcf").open_vcf(path, rules),
 }
 # A file whose first bytes match no format goes to the reader that its extension names, which can say what is wrong.
 _EXTENSIONS = {
