@@ -8,7 +8,7 @@ taken at opening, so that a later change can be detected and saved results for t
 """
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -27,6 +27,9 @@ _LOCAL_WINDOW_BYTES = 2**20
 # Rows that start in the same aligned window of this many bytes share one request to a server.
 # Chosen by judgement: larger values mean fewer requests and more unwanted bytes between the rows.
 _REMOTE_WINDOW_BYTES = 2**23
+# Bytes of one row in one file of a matrix that is divided by columns (65,536 samples). Chosen by judgement: wider files
+# mean fewer requests to a server, and more unwanted bytes in those for a few samples.
+_MAX_FILE_WIDTH = 16384
 
 # Resolved path, size in bytes, and the times of the last modification and the last status change in nanoseconds.
 Stamp = tuple[str, int, int, int]
@@ -104,6 +107,24 @@ def read_rows(
         # names the cause of a failure.
         if not gather_rows(file.fileno(), offsets, width, out, column):
             _read_local_rows(file, offsets, stride, out[: len(rows), column : column + width])
+
+
+def file_columns(row_bytes: int) -> range:
+    """Divide a row equally among files that lie side by side. Return each file's first byte; the step is their width.
+
+    The last file's rows are padded to that width.
+    """
+    n_files = -(-row_bytes // _MAX_FILE_WIDTH)  # division rounded up
+    return range(0, row_bytes, -(-row_bytes // n_files))
+
+
+def read_divided_rows(
+    path_of: Callable[[int], Place], width: int, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int
+) -> None:
+    """Do as `read_rows`, for a matrix that is divided by columns: file `path_of(k)` has `width` bytes from k·width."""
+    for first in range(start - start % width, stop, width):
+        read_start, read_stop = max(start - first, 0), min(stop - first, width)
+        read_rows(path_of(first // width), 0, width, rows, read_start, read_stop, out, column + max(first - start, 0))
 
 
 def stamp(path: str | Path) -> Stamp:

@@ -162,7 +162,8 @@ def _decode_records(
 
 def needs_base(types: np.ndarray) -> np.ndarray:
     """Return a mask of the record types that give the differences from a base (they are "LD-compressed")."""
-    return np.isin(types & _FORM_BITS, (_FROM_BASE, _FROM_BASE_SWAPPED))
+    forms = types & _FORM_BITS
+    return (forms == _FROM_BASE) | (forms == _FROM_BASE_SWAPPED)
 
 
 def decode_records(file: int, records: np.ndarray, n_samples: int) -> np.ndarray | None:

@@ -44,7 +44,7 @@ def packed_bytes(work="work"):
 
 @pytest.fixture
 def decoded_parts(monkeypatch):
-    """A list that records the path of each part as it is decoded, in any thread."""
+    """A list that records the folder of each part as it is decoded, in any thread."""
     parts, write = [], importing.write_piece
     monkeypatch.setattr(importing, "write_piece", lambda path, *rest: parts.append(path) or write(path, *rest))
     return parts
@@ -258,3 +258,19 @@ def test_packed_parts_of_equal_size_are_hard_linked_into_a_store_where_possible(
     assert (
         zarr.open_array("c.zarr/call_packed", mode="r")[:].tobytes() == write_bed("c.bed", GENOTYPES).read_bytes()[3:]
     )
+
+
+def test_long_rows_are_divided_alike_among_the_files_of_a_packed_copy_and_of_a_store(here, monkeypatch):
+    """A row of 23 bytes goes into three files of 8 bytes a row."""
+    monkeypatch.setattr("bigfam.io.genotypes.decoding.inputs._PART_VARIANTS", 600)
+    monkeypatch.setattr("bigfam.io.byte_matrix._MAX_FILE_WIDTH", 10)
+    np.testing.assert_array_equal(
+        copies(bigfam.convert(write_pgen("c.pgen", GENOTYPES), "c.zarr", work_dir="work")), GENOTYPES
+    )
+    assert [path.stat().st_nlink for path in sorted(Path("c.zarr").glob("call_packed/?.?"))] == [2] * 6 + [1] * 3
+    stored_bytes = zarr.open_array("c.zarr/call_packed", mode="r")[:].tobytes()
+    assert stored_bytes == write_bed("c.bed", GENOTYPES).read_bytes()[3:]
+    monkeypatch.setattr(importing, "write_piece", None)  # the packed copy must be reused
+    Path("keep.txt").write_text("\n".join(bigfam.open_genotypes("c.zarr")["sample_id"].values[37:70]))
+    subset = bigfam.convert("c.pgen", "d.zarr", work_dir="work", keep="keep.txt")
+    np.testing.assert_array_equal(copies(subset), GENOTYPES[:, 37:70])

@@ -26,7 +26,7 @@ import numpy as np
 from bigfam.engine.execution.checkpoints import Checkpoints, fingerprint
 from bigfam.io.atomic import atomic_file
 from bigfam.io.genotypes.decoding.inputs import EncodedInput
-from bigfam.io.genotypes.decoding.pieces import Piece, PieceSource, Prefilter, is_complete_piece, piece_name
+from bigfam.io.genotypes.decoding.pieces import Piece, PieceSource, Prefilter, is_complete_piece, piece_names
 from bigfam.io.genotypes.decoding.variant_request import Thinning, VariantRequest
 from bigfam.io.locks import locked
 from bigfam.io.places import Place, children, file_sizes, make_folder
@@ -144,7 +144,7 @@ class PendingCopy:
     def saved_piece(self, part_number: int) -> Piece | None:
         """Return the piece of a part if an earlier run finished it and its file has the right size, and else None."""
         sizes = self._existing_file_sizes if self.checkpoints else {}
-        if not self.checkpoints or piece_name(part_number) not in sizes:
+        if not self.checkpoints or piece_names(part_number, self.n_samples)[0] not in sizes:
             return None
         arrays = self.checkpoints.load(str(part_number))
         piece = Piece.from_arrays(arrays) if arrays else None

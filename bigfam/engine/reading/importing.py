@@ -33,7 +33,7 @@ from bigfam.engine.reading.copies import FileRequest, FinishedCopy, PendingCopy
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.decoding import calling
 from bigfam.io.genotypes.decoding.inputs import Decoder, Part
-from bigfam.io.genotypes.decoding.pieces import Piece, piece_name, write_piece
+from bigfam.io.genotypes.decoding.pieces import Piece, write_piece
 from bigfam.io.genotypes.decoding.variant_request import THINNED, VariantCounts, VariantPicker
 from bigfam.io.places import Place
 from bigfam.kernels.layout import row_bytes
@@ -81,7 +81,7 @@ def _import_part(task: _Task, files: Sequence[_FileSetup], input_chunks: Sequenc
     decoder, request, folder, n_samples = files[task.file_number]
     picker = VariantPicker(request.variant_request, request.thinning, task.n_eligible_before)
     batches = decoder.decode(task.address, picker, request.samples, list(input_chunks))
-    return write_piece(folder / piece_name(task.part_number), batches, n_samples, request.prefilter, picker).as_arrays()
+    return write_piece(folder, task.part_number, batches, n_samples, request.prefilter, picker).as_arrays()
 
 
 @dataclass

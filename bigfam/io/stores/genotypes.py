@@ -12,9 +12,9 @@ original input, such as calls that were set to missing.
 import errno
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from types import SimpleNamespace
@@ -38,10 +38,8 @@ from bigfam.kernels.layout import BLOCK, row_bytes
 from bigfam.utils.urls import is_url
 
 CALLS = "call_packed"
-# The three limits on a chunk were chosen by judgement: larger chunks mean fewer files and requests, and more memory
-# for each task that writes one.
-# Bytes of one variant in one chunk (65,536 samples).
-_MAX_CHUNK_WIDTH = 16384
+# The two limits on a chunk were chosen by judgement: larger chunks mean fewer files and requests, and more memory for
+# each task that writes one.
 # Bytes in one chunk. It is exceeded if a chunk of a single block is larger.
 _TARGET_CHUNK_BYTES = 2**22
 # Blocks of 512 variants in one chunk.
@@ -112,25 +110,18 @@ class StoreSource:
         height, width = self.chunks
         chunk_rows = rows // height
         for first, last in _runs_of_equal_values(chunk_rows):
-            for chunk_start in range(start - start % width, stop, width):
-                read_start, read_stop = max(start, chunk_start), min(stop, chunk_start + width)
-                byte_matrix.read_rows(
-                    self.calls / f"{chunk_rows[first]}.{chunk_start // width}",
-                    offset=0,
-                    stride=width,
-                    rows=rows[first:last] % height,
-                    start=read_start - chunk_start,
-                    stop=read_stop - chunk_start,
-                    out=out[first:last],
-                    column=column + read_start - start,
-                )
+            path_of = partial(self.chunk_path, chunk_rows[first])
+            rows_in_chunk = rows[first:last] % height
+            byte_matrix.read_divided_rows(path_of, width, rows_in_chunk, start, stop, out[first:last], column)
+
+    def chunk_path(self, chunk_row: int, chunk_column: int) -> Place:
+        """Return the file of a chunk."""
+        return self.calls / f"{chunk_row}.{chunk_column}"
 
 
 def chunk_shape(n_samples: int) -> tuple[int, int]:
     """Return the shape of a chunk as (variants, bytes): whole blocks, and one of the equal parts of a variant's row."""
-    bytes_per_variant = row_bytes(n_samples)
-    n_chunks_across = -(-bytes_per_variant // _MAX_CHUNK_WIDTH)  # division rounded up
-    width = -(-bytes_per_variant // n_chunks_across)
+    width = byte_matrix.file_columns(row_bytes(n_samples)).step
     n_blocks = int(np.clip(_TARGET_CHUNK_BYTES // (BLOCK * width), 1, _MAX_BLOCKS_PER_CHUNK))
     return BLOCK * n_blocks, width
 
@@ -143,18 +134,20 @@ def new_source(path: Place, n_variants: int, n_samples: int, owner: Any = None) 
 
 def write_chunk_row(target: StoreSource, number: int, packed: np.ndarray) -> None:
     """Write the packed calls of chunk row `number`."""
-    if isinstance(target.calls, Path):
-        # An earlier try of this task may have made a hard link here. Writing through it would change the linked file.
-        (target.calls / f"{number}.0").unlink(missing_ok=True)
+    for chunk_column in range(-(-packed.shape[1] // target.chunks[1])):
+        if isinstance(path := target.chunk_path(number, chunk_column), Path):
+            # An earlier try of this task may have made a hard link. Writing through it would change the linked file.
+            path.unlink(missing_ok=True)
     layout.write_chunk_row(target.calls, number, packed, target.chunks)
 
 
-def link_chunk_row(target: StoreSource, number: int, file: Place) -> None:
-    """Hard-link `file` into the store as the only chunk of chunk row `number`. Raise OSError if that is impossible."""
-    if not isinstance(target.calls, Path) or not isinstance(file, Path):
-        raise OSError(errno.EXDEV, "Only local files have links")
-    target.calls.mkdir(exist_ok=True)
-    (target.calls / f"{number}.0").hardlink_to(file)
+def link_chunk_row(target: StoreSource, number: int, files: Sequence[Place]) -> None:
+    """Hard-link `files` into the store as the chunks of chunk row `number`. Raise OSError if that is impossible."""
+    for chunk_column, file in enumerate(files):
+        if not isinstance(path := target.chunk_path(number, chunk_column), Path) or not isinstance(file, Path):
+            raise OSError(errno.EXDEV, "Only local files have links")
+        path.parent.mkdir(exist_ok=True)
+        path.hardlink_to(file)
 
 
 def write_calls(path: Place, stream: Stream, origin: str, advance: Callable[[int], None], owner: Any = None) -> Cohort:

@@ -17,7 +17,7 @@ from bigfam.engine.execution.checkpoints import Result
 from bigfam.engine.execution.plan import importing_threads
 from bigfam.engine.reading.inputs import Input
 from bigfam.engine.session import Session
-from bigfam.io.genotypes.decoding.pieces import PieceSource, piece_name
+from bigfam.io.genotypes.decoding.pieces import PieceSource
 from bigfam.io.genotypes.formats.bed import BedSource
 from bigfam.io.genotypes.views.joined import JoinedSource
 from bigfam.io.genotypes.views.subset import View, view_of
@@ -37,10 +37,9 @@ _NO_FILTERING: dict[str, Any] = {"maf": 0, "geno": 1, "mind": 1}
 def _variants_per_piece(source: Source) -> int | None:
     """Return the number of variants in each piece, if the pieces can serve unchanged as the store's chunks.
 
-    That needs two or more pieces, of one size of at least `BLOCK` (512) variants (the last may be shorter), and so
-    few samples that one chunk holds them all.
+    That needs two or more pieces, of one size of at least `BLOCK` (512) variants (the last may be shorter).
     """
-    if not isinstance(source, PieceSource) or store.chunk_shape(source.n_samples)[1] < row_bytes(source.n_samples):
+    if not isinstance(source, PieceSource):
         return None
     *sizes, last_size = np.diff(source.starts).tolist()
     return sizes[0] if len(set(sizes)) == 1 and sizes[0] >= max(last_size, BLOCK) else None
@@ -64,7 +63,7 @@ def _locations_read(source: Source) -> list[str | Place]:
 
 
 def _write_strip(rows: range, source: Source, target: store.StoreSource) -> Result:
-    """Write the variants `rows` to the store: as a hard link to their piece if possible, and otherwise as a copy.
+    """Write the variants `rows` to the store: as hard links to their piece if possible, and otherwise as a copy.
 
     A task must return a tuple of arrays, which here is empty.
     """
@@ -72,7 +71,7 @@ def _write_strip(rows: range, source: Source, target: store.StoreSource) -> Resu
     number = rows.start // target.chunks[0]
     if isinstance(source, PieceSource) and len(rows) == _variants_per_piece(source):
         with suppress(OSError):  # the store is on another file system, or on one without hard links
-            store.link_chunk_row(target, number, source.folder / piece_name(number))
+            store.link_chunk_row(target, number, source.files(number))
             return ()
     packed = read_rows(source, np.array(rows), 0, row_bytes(source.n_samples))
     store.write_chunk_row(target, number, packed)

@@ -2,8 +2,9 @@
 
 An input that cannot be read in place, such as a VCF, is divided into parts, and one task decodes each part (see
 `inputs`). The task writes a *piece*: a file with one row of packed calls (2 bits each) for each variant, like a bed
-file without its first three bytes. The pieces of one input, in order, are its *packed copy*. A `Prefilter` keeps the
-copy small, by leaving out variants that are certain to fail --maf or --geno later.
+file without its first three bytes. Very long rows are divided among several such files, in the same way as among the
+chunks of a store. The pieces of one input, in order, are its *packed copy*. A `Prefilter` keeps the copy small, by
+leaving out variants that are certain to fail --maf or --geno later.
 
 A `picker` holds the run's choice of variants (`picker.request`), and the counts of those that were seen and dropped
 (`picker.counts`). Those also tally the variants seen on each contig (`contigs`), and how often each rule that turns
@@ -14,6 +15,7 @@ packed calls (`data`).
 import json
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
 from typing import Any, Self
@@ -147,11 +149,18 @@ class Piece:
 
 
 def write_piece(
-    path: Place, batches: Iterable[VariantRows], n_samples: int, prefilter: Prefilter | None, picker: VariantPicker
+    folder: Place,
+    number: int,
+    batches: Iterable[VariantRows],
+    n_samples: int,
+    prefilter: Prefilter | None,
+    picker: VariantPicker,
 ) -> Piece:
-    """Write a decoder's `batches` of packed calls to `path`, without what `prefilter` drops, and describe the piece."""
+    """Write `batches` of packed calls as piece `number`, without what `prefilter` drops, and describe it."""
     variants, rows = [], [np.zeros(0, dtype=np.int64)]
-    with atomic_file(path) as file:
+    columns = byte_matrix.file_columns(row_bytes(n_samples))
+    with ExitStack() as stack:
+        files = [stack.enter_context(atomic_file(folder / name)) for name in piece_names(number, n_samples)]
         for batch in batches:
             # `model_sites` are the positions of a saved PCA's variants. When matching to those, multi-allelic records
             # are split by allele instead.
@@ -159,20 +168,26 @@ def write_piece(
                 picker.counts.notes[calling.MULTIALLELIC] += sum("," in alt for alt in batch.variants.alt.tolist())
             if prefilter:
                 batch = batch.take(prefilter.keep_mask(batch, n_samples, picker))
-            file.write(np.ascontiguousarray(batch.data).reshape(-1).data)
+            for file, first in zip(files, columns, strict=True):
+                calls = batch.data[:, first : first + columns.step]
+                if n_padding := columns.step - calls.shape[1]:
+                    calls = np.hstack([calls, np.zeros((len(calls), n_padding), dtype=np.uint8)])
+                file.write(np.ascontiguousarray(calls).reshape(-1).data)
             variants.append(batch.variants)
             rows.append(batch.rows)
     return Piece(Variants.join(variants), np.concatenate(rows), picker.counts)
 
 
-def piece_name(number: int) -> str:
-    """Return the file name of a packed copy's piece."""
-    return f"{number}.calls"
+def piece_names(number: int, n_samples: int) -> list[str]:
+    """Return the names of the files of a packed copy's piece, from its first samples to its last."""
+    n_files = len(byte_matrix.file_columns(row_bytes(n_samples)))
+    return [f"{number}.{index}.calls" if n_files > 1 else f"{number}.calls" for index in range(n_files)]
 
 
 def is_complete_piece(file_sizes: Mapping[str, int], number: int, n_variants: int, n_samples: int) -> bool:
     """Return whether a piece exists with the right size, given the sizes in bytes of the files in its folder."""
-    return file_sizes.get(piece_name(number)) == n_variants * row_bytes(n_samples)
+    size = n_variants * byte_matrix.file_columns(row_bytes(n_samples)).step
+    return all(file_sizes.get(name) == size for name in piece_names(number, n_samples))
 
 
 @dataclass(frozen=True)
@@ -194,12 +209,16 @@ class PieceSource:
     def check_unchanged(self) -> None:
         """Do nothing: the pieces do not change, because a copy with other calls gets a folder of another name."""
 
+    def files(self, number: int) -> list[Place]:
+        """Return the files of a piece."""
+        return [self.folder / name for name in piece_names(number, self.n_samples)]
+
     def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
         """Copy bytes `start` to `stop` of the given rows into `out`, from its `column` on."""
         piece_of_row = np.searchsorted(self.starts, rows, side="right") - 1
         run_edges = [*np.flatnonzero(np.diff(piece_of_row, prepend=-1)), len(rows)]
-        width = row_bytes(self.n_samples)
+        width = byte_matrix.file_columns(row_bytes(self.n_samples)).step
         for first, last in pairwise(run_edges):  # each run of rows that lie in one piece
             piece = piece_of_row[first]
-            path, rows_in_piece = self.folder / piece_name(piece), rows[first:last] - self.starts[piece]
-            byte_matrix.read_rows(path, 0, width, rows_in_piece, start, stop, out[first:last], column)
+            path_of, rows_in_piece = self.files(piece).__getitem__, rows[first:last] - self.starts[piece]
+            byte_matrix.read_divided_rows(path_of, width, rows_in_piece, start, stop, out[first:last], column)

@@ -61,24 +61,32 @@ class PgenIndex:
         return offset + length
 
 
+def _union(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return `np.union1d` of two ascending arrays of rows, in a fraction of its time."""
+    merged = np.sort(np.concatenate([first, second]), kind="stable")
+    return merged[np.concatenate([[True], merged[1:] != merged[:-1]])]
+
+
 class HardCallReader:
     """Decodes some variants of a pgen file, the ascending `rows`, a batch at a time."""
 
     def __init__(self, index: PgenIndex, rows: np.ndarray, n_samples: int) -> None:
         self._n_samples = n_samples
         parts = []
-        for group in np.unique(rows // _GROUP_VARIANTS).tolist():
-            records, first_row = index.read_group(group), group * _GROUP_VARIANTS
-            wanted = rows[rows // _GROUP_VARIANTS == group] - first_row
+        for group_rows in np.split(rows, np.flatnonzero(np.diff(rows // _GROUP_VARIANTS)) + 1):
+            group = int(group_rows[0]) // _GROUP_VARIANTS
+            first_row = group * _GROUP_VARIANTS
+            wanted = group_rows - first_row
+            records = index.read_group(group)
             # A record that needs no base counts as its own.
             bases = np.maximum.accumulate(np.where(needs_base(records[:, 0]), 0, np.arange(len(records))))
-            needed = np.union1d(wanted, bases[wanted])
+            needed = _union(wanted, bases[wanted])
             parts.append((first_row + needed, first_row + bases[needed], records[needed]))
         self._rows, self._base_rows, self._records = map(np.concatenate, zip(*parts, strict=True))
 
     def read(self, file: int, rows: np.ndarray) -> np.ndarray | None:
         """Return the packed calls of `rows`, from a file descriptor. None if a record has dosages or is invalid."""
-        needed_rows = np.union1d(rows, self._base_rows[np.searchsorted(self._rows, rows)])
+        needed_rows = _union(rows, self._base_rows[np.searchsorted(self._rows, rows)])
         records = self._records[np.searchsorted(self._rows, needed_rows)]
         if (records[:, 0] & DOSAGE_BITS).any() or (packed := decode_records(file, records, self._n_samples)) is None:
             return None
