@@ -112,6 +112,7 @@ class WarningCode(Enum):
 
     # The machine
     LOCK_UNAVAILABLE = "lock_unavailable", Severity.LOW
+    THREADS_LIMITED_BY_MEMORY = "threads_limited_by_memory", Severity.LOW
     PATH_NOT_SHARED = "path_not_shared", Severity.LOW  # a Dask worker cannot see a path
     # Saved machine code cannot be loaded, so every run compiles.
     KERNEL_LOADER_FAILED = "kernel_loader_failed", Severity.LOW

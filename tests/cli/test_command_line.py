@@ -304,5 +304,7 @@ def test_limits_follow_cgroups_and_slurm(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["c.bed", "c.vcf"])
 def test_the_memory_that_an_error_asks_for_is_enough(cohort, here, name):
     arguments = ["pca", (write_bed if name == "c.bed" else write_vcf)(name, cohort.g), "--out", "run", "--no-report"]
-    requested_memory = process(*arguments, "--memory", "100MB").stderr.split("Pass --memory ")[1].split(",")[0]
+    requested_memory = (
+        process(*arguments, "--memory", "100MB").stderr.split("Pass --memory ")[1].strip().removesuffix(".")
+    )
     assert process(*arguments, "--memory", requested_memory).returncode == 0

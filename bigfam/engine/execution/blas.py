@@ -6,6 +6,8 @@ from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
 
+from bigfam.engine.execution.resources import allowed_threads
+
 
 @lru_cache(maxsize=1)
 def _controller(n_imported_modules: int) -> ThreadpoolController:
@@ -18,5 +20,8 @@ def _controller(n_imported_modules: int) -> ThreadpoolController:
 
 
 def blas_threads(count: int) -> AbstractContextManager[object]:
-    """Return a context in which each loaded BLAS or OpenMP library uses at most `count` threads."""
-    return _controller(len(sys.modules)).limit(limits=count)
+    """Return a context in which each loaded BLAS or OpenMP library uses at most `count` threads.
+
+    It never uses more than there are processors, as its threads busy-wait for each other.
+    """
+    return _controller(len(sys.modules)).limit(limits=count if count == 1 else min(count, allowed_threads()))

@@ -23,7 +23,11 @@ The byte counts are round upper estimates, chosen by judgement. `benchmarks/memo
 each command the amount that this module asks for, and fails if the peak is higher. docs/performance.md has the results.
 """
 
+import copy
 import math
+from bisect import bisect_left
+from collections.abc import Callable
+from typing import Self
 
 from bigfam.engine.execution.graph import REDUCTION_WIDTH
 from bigfam.engine.execution.resources import format_memory, resident_memory
@@ -32,6 +36,7 @@ from bigfam.engine.linalg.solvers import MAX_REFINEMENT_PASSES, block_width
 from bigfam.errors import BigfamError
 from bigfam.kernels.layout import BLOCK, GROUP, LANES, round_up
 from bigfam.kernels.missing import LISTED_PER_SAMPLE
+from bigfam.utils.warning_codes import WarningCode
 
 # The most samples for which --solver auto stores the Gram matrix, and for which LAPACK decomposes all of it. Chosen by
 # judgement: the time of that grows with the cube of the samples.
@@ -42,7 +47,7 @@ DENSE_VARIANTS = 1_000_000
 
 # Every run: the compiler of the inner loops, libraries that are imported late, and memory that the allocator retains.
 _FIXED_BYTES = 200e6
-_BYTES_PER_THREAD = 8e6
+_BYTES_PER_THREAD = 4e6
 # The arrays that a run keeps with one entry for each sample, variant or related pair.
 _BYTES_PER_SAMPLE = 350
 _BYTES_PER_VARIANT = 200
@@ -61,8 +66,9 @@ _PACKED_BLOCK_BYTES_PER_SAMPLE = BLOCK // 4 + 8 * LISTED_PER_SAMPLE
 _DENSE_BLOCK_BYTES_PER_SAMPLE = 4 * 8 * BLOCK
 # The sums for one sample in a pass of the filters: eight float64 values.
 _SUM_BYTES_PER_SAMPLE = 64
-# One task on the smallest tile of a search for relatives.
-_SMALLEST_KINSHIP_TILE_BYTES = 40e6
+# The search for relatives with its smallest tiles: a fixed amount, and an amount for each task.
+_KINSHIP_BYTES = 40e6
+_KINSHIP_BYTES_PER_TASK = 12e6
 # The work space in which one scoring task solves its k × k systems, per k²: three float64 arrays for 2,048 samples.
 # Each sample has one system, for its least-squares scores on the variants at which it has calls.
 _SCORING_SOLVE_BYTES = 2048 * 24
@@ -160,6 +166,12 @@ class MemoryPlan:
         cohort_bytes = _BYTES_PER_SAMPLE * n_samples + _BYTES_PER_VARIANT * n_variants + _BYTES_PER_THREAD * self.tasks
         self.base = base or resident_memory() + _FIXED_BYTES + cohort_bytes
 
+    def with_tasks(self, tasks: int) -> Self:
+        """Return the plan for another number of tasks at once in this process."""
+        plan = copy.copy(self)
+        plan.tasks, plan.base = tasks, self.base + _BYTES_PER_THREAD * (tasks - self.tasks)
+        return plan
+
     @property
     def free_bytes(self) -> float:
         """The bytes that are available to a stage."""
@@ -172,7 +184,7 @@ class MemoryPlan:
     def require(self, amount: float, stage_name: str, alternative: str = "", reading: bool = True) -> None:
         """Raise unless a stage of `amount` bytes fits and, with `reading`, the filters and kinship before it do too.
 
-        The error names the limit that would be enough. `alternative` is appended to it, as in ", or fewer --threads".
+        The error names the limit that would be enough. `alternative` is appended to it, as in ", or use --method fw".
         """
         if reading:
             amount = max(amount, self.reading_bytes())
@@ -190,7 +202,7 @@ class MemoryPlan:
         window_bytes = 3 * self._pruning_window / 8  # three bits for each call
         pruning_bytes_per_sample = self.tasks * (self._block_bytes_per_sample + window_bytes)
         bytes_per_sample = max(filter_bytes_per_sample, pruning_bytes_per_sample)
-        return self.n_samples * bytes_per_sample + _SMALLEST_KINSHIP_TILE_BYTES * self.tasks
+        return self.n_samples * bytes_per_sample + _KINSHIP_BYTES + _KINSHIP_BYTES_PER_TASK * self.tasks
 
     def scoring_bytes_per_sample(self, k: int) -> float:
         """Return what projection needs for each sample of a task: k scores, and the triangle of a k × k matrix."""
@@ -202,8 +214,12 @@ class MemoryPlan:
         task_bytes = GROUP * self.scoring_bytes_per_sample(k) + self.tasks * _SCORING_SOLVE_BYTES * k * k
         return 16 * k * (self.n_samples + 2 * self.n_variants) + task_bytes
 
-    def randomized_solver_bytes(self, k: int, krylov_blocks: int = _MIN_KRYLOV_BLOCKS) -> float:
-        """Return the need of the randomized solver, with `krylov_blocks` sets in its basis, and of earlier stages."""
+    def randomized_solver_bytes(self, k: int, krylov_blocks: int | None = None) -> float:
+        """Return the need of the randomized solver, with `krylov_blocks` sets in its basis, and of earlier stages.
+
+        By default the basis has the size that the method of that name gives it.
+        """
+        krylov_blocks = krylov_blocks or self.krylov_blocks(k, stored=False)
         row_bytes = 8 * block_width(k)  # one sample's entries in the columns of a pass, as float64
         n_column_sets = self.tasks + self._n_partial_sums + 3  # in tasks, waiting to be summed, and in the solver
         pass_bytes = self._block_bytes_per_sample * self.tasks + row_bytes * n_column_sets
@@ -218,13 +234,14 @@ class MemoryPlan:
     def krylov_blocks(self, k: int, stored: bool) -> int:
         """Return the most sets of columns that fit in the Lanczos basis, or the minimum if none does.
 
-        `stored` says whether the Gram matrix is held in memory.
+        `stored` says whether the Gram matrix is held in memory. The room is that beside a single thread, so that the
+        results do not depend on the number of threads.
         """
         if stored:  # `exact_solver_bytes` has allowed for it
             return _MAX_KRYLOV_BLOCKS
-        capacities = range(_MAX_KRYLOV_BLOCKS, _MIN_KRYLOV_BLOCKS, -1)
+        capacities, plan = range(_MAX_KRYLOV_BLOCKS, _MIN_KRYLOV_BLOCKS, -1), self.with_tasks(1)
         return next(
-            (size for size in capacities if self.fits(self.randomized_solver_bytes(k, size))), _MIN_KRYLOV_BLOCKS
+            (size for size in capacities if plan.fits(plan.randomized_solver_bytes(k, size))), _MIN_KRYLOV_BLOCKS
         )
 
     def stored_gram_bytes(self, copies: float) -> float:
@@ -287,3 +304,31 @@ class MemoryPlan:
                 f"More than {n_pairs:,} pairs look related, too many for {format_memory(self.limit)} of memory. "
                 "Raise --min-kinship, use more variants, or raise --memory."
             )
+
+
+def limit_threads(runner: Runner, plan: MemoryPlan, check: Callable[[MemoryPlan], object]) -> MemoryPlan:
+    """Lower the runner's threads to the most that fit in memory, with a warning, and return the plan for that many.
+
+    `check` raises an error if a job does not fit in a plan, and otherwise returns any choice that it made, such as the
+    solver. Its error for one thread is passed on. More threads are used only if they lead to the same choice.
+    """
+    choice = check(plan.with_tasks(1))
+
+    def is_too_many(tasks: int) -> bool:
+        try:
+            return check(plan.with_tasks(tasks)) != choice
+        except BigfamError:
+            return True
+
+    if not is_too_many(plan.tasks):
+        return plan
+    tasks = bisect_left(range(1, plan.tasks), True, key=is_too_many)
+    runner.monitor.warn(
+        WarningCode.THREADS_LIMITED_BY_MEMORY,
+        f"Only {tasks} of the {runner.threads} threads fit in {format_memory(plan.limit)} of memory. Raise --memory to "
+        "use them all.",
+    )
+    runner.threads = tasks
+    plan = plan.with_tasks(tasks)
+    plan.slots = tasks
+    return plan

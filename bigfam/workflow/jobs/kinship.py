@@ -31,7 +31,7 @@ class KinshipResult:
 def _check_memory(plan: MemoryPlan) -> bool:
     """Raise an error unless reading and kinship fit in --memory. Return False, for "do not store the Gram matrix"."""
     # No bytes beyond reading and kinship. The strings are the subject of the error, and the end of its advice.
-    plan.require(0, "Kinship", ", or fewer --threads")
+    plan.require(0, "Kinship")
     return False
 
 

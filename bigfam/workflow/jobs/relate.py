@@ -54,7 +54,7 @@ def _report_suffix(prefix: str) -> str:
 def check_relate_memory(plan: MemoryPlan) -> bool:
     """Raise an error unless PC-Relate's own PCA fits in --memory. Return False, for "do not store the Gram matrix"."""
     # The estimate is for `AUTO_COMPONENTS[0]` (12) components, the first number that `-k auto` tries.
-    plan.require(plan.randomized_solver_bytes(AUTO_COMPONENTS[0]), "Finding the relatives", ", or fewer --threads")
+    plan.require(plan.randomized_solver_bytes(AUTO_COMPONENTS[0]), "Finding the relatives")
     return False
 
 

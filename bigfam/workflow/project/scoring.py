@@ -22,7 +22,7 @@ from bigfam.data.arrays import samples_from, variants_from
 from bigfam.data.assignment import Assignment
 from bigfam.data.cohort import Cohort, Samples
 from bigfam.data.model import Model
-from bigfam.engine.execution.plan import MemoryPlan
+from bigfam.engine.execution.plan import MemoryPlan, limit_threads
 from bigfam.engine.matrix.calls import Calls
 from bigfam.engine.matrix.scoring import Scorer
 from bigfam.engine.matrix.standardised import PackedMatrix
@@ -118,8 +118,8 @@ def _plan_memory(session: Session, n_samples: int, loadings: np.ndarray, before_
     will use. `reading=False` leaves out what `pca` needs to read genotypes for its filters and for kinship.
     """
     plan = MemoryPlan(session.runner, n_samples, len(loadings), before_packing=before_packing)
-    plan.require(plan.scoring_bytes(loadings.shape[1]), "Projection", reading=False)
-    return plan
+    k = loadings.shape[1]
+    return limit_threads(session.runner, plan, lambda p: p.require(p.scoring_bytes(k), "Projection", reading=False))
 
 
 def match_to_model(

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.data.cohort import RealValues, Samples, Variants
-from bigfam.engine.execution.plan import DENSE_VARIANTS, MemoryPlan
+from bigfam.engine.execution.plan import DENSE_VARIANTS, MemoryPlan, limit_threads
 from bigfam.engine.execution.resources import format_memory
 from bigfam.engine.matrix.calls import Calls
 from bigfam.engine.matrix.standardised import PackedMatrix
@@ -116,7 +116,9 @@ class OpenCohort(Source):
         if self.opened.needs_packing:
             # Decoding a large VCF can take hours, so first refuse a job that cannot fit however few variants it has.
             runner, window = self.session.runner, self._pruning_window
-            check_memory(MemoryPlan(runner, len(self.kept), n_variants=1, window=window, before_packing=True))
+            check_memory(
+                MemoryPlan(runner, len(self.kept), n_variants=1, window=window, before_packing=True).with_tasks(1)
+            )
         return read_genotypes(
             self.session, self.opened, self.kept, self.filters, for_fit=True, smallest_group=self.smallest_group
         )
@@ -141,6 +143,7 @@ class OpenCohort(Source):
             window=0 if has_real_values else self._pruning_window,
             base=base_memory,
         )
+        plan = limit_threads(self.session.runner, plan, check_memory)
         exact = check_memory(plan)
         reading, unpruned = filter_calls(self.session, reading, filters)
         cohort, pruned, r2_threshold = reading.cohort, unpruned, filters.prune_r2

@@ -16,7 +16,7 @@ import numpy as np
 from bigfam.data.arrays import pairs_from, samples_from
 from bigfam.data.cohort import Samples
 from bigfam.data.model import CovarianceLabels
-from bigfam.engine.execution.plan import MemoryPlan
+from bigfam.engine.execution.plan import MemoryPlan, limit_threads
 from bigfam.engine.matrix.gram import StoredGram
 from bigfam.engine.reading.inputs import Input, saved_kind
 from bigfam.engine.session import Session
@@ -102,7 +102,7 @@ class OpenCovariance(Source):
         labels, p = self.labels, self.labels.summary["n_variants"]
         plan = MemoryPlan(self.session.runner, len(labels["fitted_sample"]), 1)  # 1 variant, as no genotypes are read
         check_covariance_memory(plan)
-        check_memory(plan)
+        plan = limit_threads(self.session.runner, plan, check_memory)
         with self.session.monitor.stage("reading"):
             matrix, means = store.read_matrix(self.location), labels["fitted_mean"]
             for first in range(0, len(matrix), BLOCK):
