@@ -33,6 +33,7 @@ from bigfam.kernels import (
 )
 from bigfam.kernels.jit import kernel
 from bigfam.kernels.layout import BLOCK
+from bigfam.relatives.search.windows import arrange_window
 
 N_SAMPLES = 20_000  # in the block of calls
 TILE_SAMPLES = 2048  # on each side, for the kernels that compare all pairs
@@ -123,10 +124,11 @@ def measure_all_pairs(block_planes: np.ndarray, rng: np.random.Generator) -> Rat
     statistics = np.ones((len(long_planes), screen.FIRST_LOOK + 2 * n_looks, 16), np.float32)
     statistics[:, screen.FIRST_LOOK :: 2] = np.array([1e9] * (n_looks - 1) + [-1e9])[:, None]
 
-    n_rows, n_windows, depth = 8192, 115, 20
-    required_matches = 7  # not the usual 6, with which rows would be dropped early
-    choices, vectors = segments.empty_choices(n_rows, n_windows, depth), segments.empty_vectors(TILE_SAMPLES, n_windows)
-    choices[...], vectors[...] = rng.integers(0, 255, choices.shape), rng.integers(-(2**31), 2**31, vectors.shape)
+    mean = rng.uniform(0.1, 1, BLOCK)
+    block, (_, window) = layout.empty_block(N_SAMPLES), arrange_window(np.arange(BLOCK), mean)
+    block[:, : layout.row_bytes(N_SAMPLES)] = layout.pack(rng.binomial(2, mean[:, None] / 2, (BLOCK, N_SAMPLES)))
+    window_samples = segments.WindowSamples(np.ones(N_SAMPLES, dtype=bool), 0)
+    window_samples.load(block, window)
 
     def run_king() -> None:
         king.add_counts(long_planes, long_planes, n_blocks * planes.BLOCK_WORDS, False, counts)
@@ -135,14 +137,14 @@ def measure_all_pairs(block_planes: np.ndarray, rng: np.random.Generator) -> Rat
         screen.screen((long_planes, statistics), (long_planes, statistics), threshold=0.04, margin=4.5, max_pairs=9)
 
     def run_segment_search() -> None:
-        segments.search(choices, n_rows, vectors, TILE_SAMPLES, required_matches, lower_only=False, max_pairs=99)
+        segments.find_matches([window_samples], window, max_opposite=1, max_matches=99)
 
     return {
         "covariance (multiply-adds)": (rate(n_multiplications, lambda: gram.add_gram(rows, columns, tile)), sgemm_rate),
         # With floats, each of KING's four counts would take one matrix product.
         "KING, all counts (pair-variants)": (rate(n_pair_variants, run_king), sgemm_rate / 4),
         "KING screen (pair-variants)": (rate(n_pair_variants, run_screen), sgemm_rate),
-        "segment search (pairs)": (rate(n_rows * TILE_SAMPLES, run_segment_search), nan),
+        "segment search (pair-windows)": (rate(N_SAMPLES * (N_SAMPLES - 1) // 2, run_segment_search), nan),
     }
 
 

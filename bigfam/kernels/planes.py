@@ -57,7 +57,7 @@ def swap_samples_and_slots(index: np.ndarray) -> np.ndarray:
 
 
 @vector_code
-def _transpose_group(
+def transpose_group(
     words: Memory, offset: Value, row_stride: Value, planes: Memory, planes_offset: Value, panel_stride: Value
 ) -> None:
     """Transpose the calls of 32 variants and 256 samples, from `words[offset]` into one word of 16 panels.
@@ -90,7 +90,7 @@ def _transpose(words: np.ndarray, planes: np.ndarray, first_word: int) -> None:
             for group_start in range(strip, min(strip + _STRIP_WORDS, row_stride), LANES):
                 planes_offset = group_start * panel_stride + (first_word + word) * WORD_STRIDE
                 offset = 32 * word * row_stride + group_start
-                _transpose_group(words, offset, row_stride, planes, planes_offset, panel_stride)
+                transpose_group(words, offset, row_stride, planes, planes_offset, panel_stride)
 
 
 def transpose(block: np.ndarray, planes: np.ndarray, block_number: int = 0) -> None:

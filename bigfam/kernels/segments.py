@@ -1,24 +1,27 @@
-"""Find candidate pairs of relatives by counting windows of the genome in which they have no opposite homozygotes.
+"""Find the pairs of samples that have no opposite homozygotes, or nearly none, in one window of the genome.
 
 Two samples that share a haplotype over a window cannot be opposite homozygotes there, barring genotyping errors,
-whereas unrelated samples usually are at some variant. `bigfam.relatives.search.windows` lays out the windows. This
-module tests all pairs between a set of *row* samples and a set of *column* samples, 512 columns at a time. Its terms
-are:
+whereas unrelated samples usually are at many variants. `bigfam.relatives.search.windows` lays out the windows.
 
-    entry        a variant together with one of its two homozygous genotypes. A window has 255 entries, ordered so that
-                 those whose opposite homozygote is most common come first.
-    choices      for one row sample and window, the first few entries whose genotype the sample has, leaving out close
-                 neighbours (see `SUBWINDOWS`). Their number is the *depth*.
-    bit vector   for one entry, 512 bits that mark the column samples with the opposite homozygote. A missing call is
-                 never marked.
-    match        a pair *fails* a window if the column sample is marked for any of the row sample's choices, and
-                 otherwise *matches* in it. So the OR of the chosen bit vectors marks all the columns that fail.
+    entry        a variant together with one of its two homozygous genotypes. A window has 256 entries, ordered so that
+                 those whose opposite homozygote is most common come first: the homozygotes of rare alleles.
+    choices      the first `DEPTH` entries whose genotype a sample has, leaving out close neighbours (see `SUBWINDOWS`).
+    row, column  of two samples, the row is the one whose first choice comes earlier. If they tie, each is tried as row.
+    match        a pair matches if the column has the opposite homozygote at none of the row's choices, and the two are
+                 opposite homozygotes at no more than an allowed number of the window's variants.
+    key          one integer for a pair: its larger sample index × 2³² + the smaller.
+    carrier      a sample that does not have an entry's opposite homozygote. A missing call makes a carrier.
+    bit vector   for one entry, 512 bits that mark the columns with the opposite homozygote, stored as 16 *lanes* of 32
+                 bits. The OR of the bit vectors of a row's choices marks the columns that *fail* with it.
 
-A pair is a candidate if it matches in a required number of windows. Call `choose` and `fill_vectors` for each window,
-and then `search`.
+`find_matches` takes together the rows that have the same first choice. They can match only the carriers of that entry,
+about a quarter of the samples, so bit vectors are made of those alone. The few pairs that do not fail are then compared
+at all the window's variants. `keep_matches` makes only that comparison, for given pairs. No result depends on the order
+of the samples.
 
-A bit vector is stored as 16 *lanes* of 32 bits. Calls are 2-bit codes (see `layout.py`), of which 00 is homozygous
-alternate and 11 homozygous reference. A *block* is the calls of up to 512 variants, a row for each.
+Calls are 2-bit codes (see `layout.py`), of which 00 is homozygous alternate and 11 homozygous reference. A *block* is
+the calls of up to 512 variants, a row for each. Inverting the codes of an entry that is the alternate homozygote (a
+*flip*, by XOR with −1) makes 11 the entry's genotype and 00 its opposite.
 
 Functions marked `@kernel` are compiled. In those marked `@vector_code` (see `vector.py`), arrays are flattened and
 `array[i]` is the 16 elements from i on; a `prefetch` only asks for memory early. `value.view(type, n)` reads the same
@@ -27,172 +30,248 @@ bits as n elements, or as one scalar without n. `builder` appends instructions t
 Set bits are visited by taking `lowest_one(bits)` and then clearing that bit with `bits &= bits - 1`.
 """
 
-import math
 from functools import reduce
 from operator import or_
+from typing import NamedTuple
 
 import numpy as np
 
-from bigfam.kernels.counts import lowest_one
+from bigfam.kernels.counts import EVEN_BITS, lowest_one
 from bigfam.kernels.jit import kernel, vector_code
-from bigfam.kernels.layout import GROUP, LANES, aligned_empty, aligned_zeros, round_up
-from bigfam.kernels.vector import I8, I16, I32, I64, Accumulator, Memory, Value, runtime_loop
+from bigfam.kernels.layout import GROUP, LANES, aligned_empty
+from bigfam.kernels.planes import WORD_STRIDE, transpose_group
+from bigfam.kernels.vector import I8, I16, I32, I64, Accumulator, Memory, Value, reduce_lanes, runtime_loop
 
-# Bit vectors in a window. A choice then fits in one byte, and a block of 512 variants holds two windows.
-WINDOW_ROWS = 256
-# The last bit vector is not an entry, and has every bit set. A sample that has the genotype of no entry chooses it, and
-# so fails the window with every column.
-ENTRIES = WINDOW_ROWS - 1
+# Entries in a window, so that a choice fits in one byte.
+ENTRIES = 256
 # A window is divided into this many subwindows of neighbouring variants, one for each bit of an int64. A sample chooses
 # at most one entry in each, because neighbours are in linkage disequilibrium and would mark the same columns.
 SUBWINDOWS = 64
-# The depths that the search supports. A loop is compiled for each.
-DEPTHS = (16, 20, 24, 28, 32)
-# Choices that are tested first. After so many, all 512 columns have failed for about two rows in three, and those rows
-# need no further test in the window.
-FIRST_CHOICES = 12
-# The most matches that can be required: the counters have three binary digits, and overflow at 8.
-MAX_REQUIRED_MATCHES = 8
-# The number of matches that the caller usually requires, and the only one for which rows are dropped early.
-USUAL_REQUIRED_MATCHES = 6
-# A row is dropped unless some column has 2 matches after the first of these shares of the windows, and 3 after the
-# second. Chosen by judgement: dropping earlier saves more time, but risks losing a pair whose matches all come late.
-_EARLY_DROP_SHARES = (0.6, 0.8)
+# The most choices of a sample, and how many of them are tested before the rows for which every column has failed are
+# set aside. Both were the fastest on simulated cohorts of 150,000 samples and 100,000 variants.
+DEPTH = 20
+_EARLY_CHOICES = 11
 
-
-# Column samples in a bit vector: two *groups* of 256, each of which fills 16 lanes at 2 bits a call.
-_COLUMNS = 2 * GROUP
-# A *chunk*: the row samples that are tested against one window's bit vectors (16 kB) while those are in the processor's
-# fastest cache. Chosen by judgement: more rows load the bit vectors less often, but each row has 256 bytes of counters
-# to keep cached.
-_CHUNK_ROWS = 1024
+# The 32-bit words that hold a bit for each entry, or for each of the other places.
+_HALF_WORDS = ENTRIES // 32
+_HIGHEST_BIT = -(2**63)  # of an int64
+# Columns in a bit vector.
+_COLUMNS = 32 * LANES
 # Rows in one call of `_test_rows`. Chosen by judgement: enough to fill its loops, with little scratch space (4 kB).
 _ROWS_AT_ONCE = 64
-# How far ahead to prefetch the choices, in bytes. Chosen by judgement: far enough for the memory to arrive in time.
-_PREFETCH_BYTES = 2048
-# Elements from one window's bit vectors to the next window's.
-_WINDOW_STRIDE = WINDOW_ROWS * LANES
-_LOW_BIT_OF_EACH_CODE = 0x55555555
+# Pairs that are collected before they are compared in full. Chosen by judgement: the processor then fetches several
+# samples from memory at a time.
+_PAIRS_AT_ONCE = 256
+# How many columns ahead to prefetch. Chosen by judgement: far enough for the memory to arrive in time.
+_PREFETCH_COLUMNS = 32
 
 
-def empty_choices(n_samples: int, n_windows: int, depth: int) -> np.ndarray:
-    """Return an array for the row samples' choices: uint8, (chunks of samples, windows, 1024 samples, depth)."""
-    assert depth in DEPTHS
-    return aligned_empty((math.ceil(n_samples / _CHUNK_ROWS), n_windows, _CHUNK_ROWS, depth), np.uint8)
+class Window(NamedTuple):
+    """A window's 512 *places*: first its entries, and then further variants at which pairs are compared.
+
+    Attributes
+    ----------
+    rows : int64, (512,), the row of each place's variant in the block of calls.
+    is_alt : bool, (512,), whether the entry is the alternate homozygote, and not the reference one.
+    is_counted : bool, (512,), False for a place that repeats the variant of an earlier one.
+    subwindow : int64, (256,), each entry's subwindow, below `SUBWINDOWS`.
+    """
+
+    rows: np.ndarray
+    is_alt: np.ndarray
+    is_counted: np.ndarray
+    subwindow: np.ndarray
+
+    @property
+    def counted_bits(self) -> np.ndarray:
+        """`is_counted`, packed into 16 words."""
+        return np.packbits(self.is_counted, bitorder="little").view("<i4").astype(np.int32)
+
+    @property
+    def flips(self) -> np.ndarray:
+        """For each place, −1 if its codes are to be inverted, and otherwise 0."""
+        return -self.is_alt.astype(np.int64)
 
 
-def empty_vectors(n_samples: int, n_windows: int) -> np.ndarray:
-    """Return an array for the column samples' bit vectors: int32, (sets of 512 samples, windows, 256, 16 lanes)."""
-    return aligned_empty((math.ceil(n_samples / _COLUMNS), n_windows, WINDOW_ROWS, LANES), np.int32)
+@vector_code
+def _copy_flipped(words: Memory, offset: Value, flip: Value, out: Memory, out_offset: Value) -> None:
+    """Copy the calls of 256 samples at one variant, inverted if `flip` is −1."""
+    words.prefetch(offset + LANES)
+    out[out_offset] = words[offset] ^ flip.astype(I32).broadcast()
+
+
+def _transposed(vectors: list[Value]) -> list[Value]:
+    """Transpose 8 vectors of 8 words, by exchanging the off-diagonal squares of side 4, then 2, then 1."""
+    vectors, size = list(vectors), _HALF_WORDS
+    for side in (4, 2, 1):
+        for upper in (index for index in range(size) if not index & side):
+            a, b = vectors[upper], vectors[upper + side]
+            vectors[upper] = a.take([size + k - side if k & side else k for k in range(size)], b)
+            vectors[upper + side] = a.take([size + k if k & side else k + side for k in range(size)], b)
+    return vectors
+
+
+@vector_code
+def _store_homozygotes(planes: Memory, offset: Value, out: Memory, out_offset: Value) -> None:
+    """Write the homozygotes of 8 lanes of a panel at 256 places. Neighbouring lanes are 16 samples apart."""
+    low, high = (
+        [planes.load(offset + word * WORD_STRIDE + plane * LANES, _HALF_WORDS) for word in range(_HALF_WORDS)]
+        for plane in (0, 1)
+    )
+    for lane, (low_bits, high_bits) in enumerate(zip(_transposed(low), _transposed(high), strict=True)):
+        out[out_offset + lane * LANES * LANES] = low_bits & high_bits
+        out[out_offset + lane * LANES * LANES + _HALF_WORDS] = ~(low_bits | high_bits)
+
+
+@kernel
+def _list_homozygotes(
+    words: np.ndarray, rows: np.ndarray, flips: np.ndarray, calls: np.ndarray, planes: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` with the homozygotes (see `WindowSamples`) at 256 places, from a block viewed as int32 `words`.
+
+    `calls` and `planes` are scratch space for a group of 256 samples: their calls, and their bit planes (`planes.py`).
+    """
+    panel_stride = _HALF_WORDS * WORD_STRIDE
+    for group in range(words.shape[1] // LANES):
+        for place in range(ENTRIES):
+            _copy_flipped(words, rows[place] * words.shape[1] + group * LANES, flips[place], calls, place * LANES)
+        for word in range(_HALF_WORDS):
+            transpose_group(calls, 32 * word * LANES, LANES, planes, word * WORD_STRIDE, panel_stride)
+        for panel in range(GROUP // LANES):
+            for lane in range(0, LANES, _HALF_WORDS):
+                sample = group * GROUP + lane * LANES + panel
+                _store_homozygotes(planes, panel * panel_stride + lane, out, sample * LANES)
 
 
 @kernel
 def _choose(
-    planes: np.ndarray,
-    half: int,
-    alt_bits: np.ndarray,
+    homozygotes: np.ndarray,
+    searched: np.ndarray,
     subwindow: np.ndarray,
-    window: int,
-    n_samples: int,
-    out: np.ndarray,
+    first_choice: np.ndarray,
+    starts: np.ndarray,
+    order: np.ndarray,
+    choices: np.ndarray,
 ) -> None:
-    """Do the work of `choose`. `alt_bits` is its `is_alt`, packed into eight 32-bit words."""
-    depth = out.shape[3]
-    # `planes` is (panels of 16 samples, words of 32 variants, low or high bit of the code, 16 lanes). A sample's *slot*
-    # is its position there, 16·panel + lane.
-    for slot in range(planes.shape[0] * LANES):
-        sample = (slot & ~255) | ((slot & 15) << 4) | ((slot >> 4) & 15)  # as in `planes.swap_samples_and_slots`
-        if sample >= n_samples:
-            continue
-        panel, lane = planes[slot >> 4], slot & 15
-        choices = out[sample // _CHUNK_ROWS, window, sample % _CHUNK_ROWS]
+    """Fill `starts`, `order` and `choices` (see `WindowSamples`). `homozygotes` is viewed as int64."""
+    for entry in range(ENTRIES + 1):
+        starts[entry] = 0
+    for index in range(searched.shape[0]):
+        entry = ENTRIES
+        for word in range(ENTRIES // 64 - 1, -1, -1):
+            entries = homozygotes[searched[index], word]
+            entry = 64 * word + lowest_one(entries | _HIGHEST_BIT) if entries else entry
+        first_choice[index] = entry
+        starts[entry] += 1
+    for entry in range(ENTRIES):
+        starts[entry + 1] += starts[entry]
+    # Each element of `starts` is now the end of its samples, and moves to their start as they are placed.
+    for index in range(searched.shape[0]):
+        starts[first_choice[index]] -= 1
+        position = starts[first_choice[index]]
+        order[position], own_choices = searched[index], choices[position]
         n_chosen = used_subwindows = 0
-        for quarter in range(WINDOW_ROWS // 64):
-            # Set a bit for each of 64 entries whose genotype the sample has. The XOR inverts the code where the entry
-            # is the alternate homozygote, so that in either case the sample has the entry if both bits are then set.
-            has_entry = np.int64(0)
-            for part in range(2):
-                word, flip = 8 * half + 2 * quarter + part, alt_bits[2 * quarter + part]
-                both_set = np.uint32((panel[word, 0, lane] ^ flip) & (panel[word, 1, lane] ^ flip))
-                has_entry |= np.int64(both_set) << (32 * part)
-            if quarter == WINDOW_ROWS // 64 - 1:
-                has_entry &= 2**63 - 1  # clear the last bit, which is not an entry
-            while has_entry and n_chosen < depth:
-                entry = 64 * quarter + lowest_one(has_entry)
-                has_entry &= has_entry - 1
+        for word in range(ENTRIES // 64):
+            entries = homozygotes[searched[index], word]
+            while entries and n_chosen < DEPTH:
+                entry = 64 * word + lowest_one(entries)
+                entries &= entries - 1
                 # The entry is always written, but is overwritten later if its subwindow was used. This avoids an `if`.
-                choices[n_chosen] = entry
+                own_choices[n_chosen] = entry
                 n_chosen += 1 - ((used_subwindows >> subwindow[entry]) & 1)
                 used_subwindows |= 1 << subwindow[entry]
-        for spare in range(n_chosen, depth):  # repeating a choice does not change the OR
-            choices[spare] = choices[0] if n_chosen else ENTRIES
+        for spare in range(n_chosen, DEPTH):  # repeating a choice does not change the OR
+            own_choices[spare] = own_choices[0]
 
 
-def choose(
-    planes: np.ndarray,
-    half: int,
-    is_alt: np.ndarray,
-    subwindow: np.ndarray,
-    window: int,
-    n_samples: int,
-    out: np.ndarray,
-) -> None:
-    """Make each row sample's choices in one window: the first entries that it has, with at most one per subwindow.
+class WindowSamples:
+    """The homozygous calls of a set of samples in one window, arranged by sample. `load` replaces the window.
 
-    Parameters
+    `is_searched` marks the samples that take part; the others match no sample. `first_sample` is the index in the
+    cohort of the first, and the rest follow it.
+
+    Attributes
     ----------
-    planes : the bit planes (see `planes.py`) of a block whose rows are the variants of two windows' entries, in order.
-    half : 0 or 1, which of those two windows to use.
-    is_alt : bool, (256,), whether each entry is the alternate homozygote rather than the reference homozygote.
-    subwindow : (256,), each entry's subwindow of the window, below `SUBWINDOWS`.
-    window : the window to fill in `out`, an array from `empty_choices`.
+    codes : the block of calls, viewed as int64.
+    homozygotes : int32, (2, samples, 16), for the entries and for the other places. A sample's first 8 words have a bit
+        for each place at which its flipped code is 11, and the other 8 for each at which it is 00.
+    order : the searched samples, sorted by first choice. Those without a choice come last.
+    starts : (257,), where the samples with each first choice start in `order`, and lastly those without one.
+    choices : uint8, (searched samples, DEPTH), in that order.
     """
-    alt_bits = np.packbits(is_alt, bitorder="little").view("<i4").astype(np.int32)
-    _choose(planes, half, alt_bits, subwindow.astype(np.int64), window, n_samples, out)
 
+    def __init__(self, is_searched: np.ndarray, first_sample: int) -> None:
+        self.first_sample = first_sample
+        padded = np.pad(is_searched, (0, -len(is_searched) % GROUP))
+        self.searched = np.flatnonzero(is_searched)
+        # The low bit of each searched sample's code is set.
+        self.searched_bits = np.packbits(padded.repeat(2), bitorder="little").view("<i8").astype(np.int64) & EVEN_BITS
+        self.homozygotes = aligned_empty((2, len(padded), LANES), np.int32)
+        self.order, self._first_choice = np.empty((2, len(self.searched)), dtype=np.int32)
+        self.starts = np.empty(ENTRIES + 1, dtype=np.int64)
+        self.choices = np.empty((len(self.searched), DEPTH), dtype=np.uint8)
 
-@vector_code
-def _mark_opposite(
-    words: Memory, first_offset: Value, second_offset: Value, flip: Value, out: Memory, out_offset: Value
-) -> None:
-    """Write one entry's bit vector, from the packed calls of two groups of 256 samples at its variant.
+    def load(self, block: np.ndarray, window: Window) -> None:
+        """Take the calls of a window from `block`, which must stay unchanged while they are in use."""
+        self.codes = block.view(np.int64)
+        calls, planes = aligned_empty((2, ENTRIES, LANES), np.int32)
+        for rows, flips, out in zip(
+            window.rows.reshape(2, -1), window.flips.reshape(2, -1), self.homozygotes, strict=True
+        ):
+            _list_homozygotes(block.view(np.int32), rows, flips, calls, planes, out)
 
-    `flip` is 0 to mark the code 11, or -1 (every bit set) to invert the codes and so mark 00. `code & (code >> 1)` has
-    its low bit set only for 11. The first group's marks fill the even bits, and the second group's the odd bits.
-    """
-    groups = [words[offset] ^ flip.astype(words.element).broadcast() for offset in (first_offset, second_offset)]
-    first_marks, second_marks = (codes & (codes >> 1) & _LOW_BIT_OF_EACH_CODE for codes in groups)
-    out[out_offset] = first_marks | (second_marks << 1)
+    def choose(self, window: Window) -> None:
+        """Fill in `order`, `starts` and `choices` for the window that was loaded last."""
+        at_entries = self.homozygotes[0].view(np.int64)
+        _choose(at_entries, self.searched, window.subwindow, self._first_choice, self.starts, self.order, self.choices)
 
 
 @kernel
-def _fill_vectors(words: np.ndarray, entry_rows: np.ndarray, is_alt: np.ndarray, window: int, out: np.ndarray) -> None:
-    """Do the work of `fill_vectors`, for a block viewed as int32 `words`, of which a group of 256 samples takes 16."""
-    row_stride = words.shape[1]
-    for column_set in range(out.shape[0]):
-        # If the row ends after the first group, that group is read twice. `search` ignores the extra columns.
-        first_word = 2 * LANES * column_set
-        second_word = min(2 * LANES * column_set + LANES, row_stride - LANES)
-        for entry in range(ENTRIES):
-            out_offset = (column_set * out.shape[1] + window) * _WINDOW_STRIDE + entry * LANES
-            row_offset = entry_rows[entry] * row_stride
-            _mark_opposite(words, row_offset + first_word, row_offset + second_word, is_alt[entry] - 1, out, out_offset)
-        for lane in range(LANES):
-            out[column_set, window, ENTRIES, lane] = -1
+def _list_carriers(codes: np.ndarray, flip: int, remaining: np.ndarray, out: np.ndarray) -> int:
+    """List the samples that are in the mask `remaining` and whose flipped code is not 00. Return their number."""
+    n_carriers = 0
+    for word in range(0, remaining.shape[0], 2):
+        first, second = codes[word] ^ flip, codes[word + 1] ^ flip
+        # The first word's 32 samples take the even bits, and the second word's the odd bits.
+        bits = ((first | first >> 1) & remaining[word]) | ((second | second >> 1) & remaining[word + 1]) << 1
+        while bits:
+            bit = lowest_one(bits)
+            out[n_carriers] = 32 * (word + (bit & 1)) + (bit >> 1)
+            n_carriers += 1
+            bits &= bits - 1
+    return n_carriers
 
 
-def fill_vectors(block: np.ndarray, entry_rows: np.ndarray, is_alt: np.ndarray, window: int, out: np.ndarray) -> None:
-    """Write the bit vectors of one window to `out`, an array from `empty_vectors`.
+@vector_code
+def _gather_columns(homozygotes: Memory, columns: Memory, first: Value, out: Memory) -> None:
+    """Copy the opposite homozygotes of 8 columns, from `columns[first]` on, to `out[word, first:]`."""
+    by_column = []
+    for index in range(_HALF_WORDS):
+        homozygotes.prefetch(columns.scalar(first + index + _PREFETCH_COLUMNS).astype(I64) * LANES)
+        by_column.append(homozygotes.load(columns.scalar(first + index).astype(I64) * LANES + _HALF_WORDS, _HALF_WORDS))
+    for word, vector in enumerate(_transposed(by_column)):
+        out[first + word * _COLUMNS] = vector
 
-    `block` holds the column samples' packed calls. For each entry, `entry_rows` gives its variant's row in the block,
-    and `is_alt` says whether it is the alternate homozygote.
+
+@kernel
+def _fill_vectors(
+    homozygotes: np.ndarray, columns: np.ndarray, n_columns: int, first_entry: int, out: np.ndarray
+) -> None:
+    """Write the bit vectors of up to 512 of `n_columns` columns, for the entries from `first_entry` on.
+
+    Column 16·b + l is bit b of lane l. If there are fewer than 512 columns, the rest are marked at every entry.
     """
-    _fill_vectors(block.view(np.int32), entry_rows, is_alt.astype(np.int64), window, out)
+    for first in range(0, min(n_columns, _COLUMNS), _HALF_WORDS):
+        _gather_columns(homozygotes, columns, first, out)
+    for word in range(first_entry // 32, _HALF_WORDS):
+        for column in range(n_columns, _COLUMNS):
+            out[32 * word + (column >> 4), column & 15] = -1
+        transpose_group(out, word * _COLUMNS, LANES, out, word * _COLUMNS, 2 * LANES)
 
 
-def _failed_columns(window_vectors: Memory, row_choices: Memory, which: range) -> Value:
+def _failed_columns(vectors: Memory, row_choices: Memory, which: range) -> Value:
     """Return the OR of the bit vectors of `which` of a row's choices."""
-    return reduce(or_, (window_vectors[row_choices.scalar(k).astype(I64, signed=False) * LANES] for k in which))
+    return reduce(or_, (vectors[row_choices.scalar(k).astype(I64, signed=False) * LANES] for k in which))
 
 
 def _append_unless_all_failed(row: Value, failed: Value, length: Accumulator, rows: Memory, failures: Memory) -> None:
@@ -210,199 +289,189 @@ def _append_unless_all_failed(row: Value, failed: Value, length: Accumulator, ro
 
 @vector_code
 def _test_rows(
-    vectors: Memory,
-    window_offset: Value,
-    choices: Memory,
-    choices_offset: Value,
-    depth: Value,
-    active_rows: Memory,
-    n_rows: Value,
-    matching_rows: Memory,
-    failures: Memory,
+    vectors: Memory, choices: Memory, first_row: Value, n_rows: Value, rows: Memory, failures: Memory
 ) -> Value:
-    """Test the first `n_rows` of `active_rows` in one window, and return how many match with at least one column.
+    """Test `n_rows` rows from `first_row` on, and return for how many some column does not fail.
 
-    Those rows are written to `matching_rows`, and the bit vectors of their failed columns to `failures`.
+    Those rows are written to `rows`, and the bit vectors of their failed columns to `failures`. The first choice is
+    not tested, as all the columns are its carriers.
     """
-    builder, window_vectors = choices_offset.builder, vectors.starting_at(window_offset)
-    n_undecided, n_matching = Accumulator(builder, I64, 1), Accumulator(builder, I64, 1)
+    builder = n_rows.builder
+    n_undecided, n_left = Accumulator(builder, I64, 1), Accumulator(builder, I64, 1)
     with runtime_loop(builder, n_rows) as index:
-        row = active_rows.scalar(index)
-        row_choices = choices.starting_at(choices_offset + row * depth)
-        row_choices.prefetch(_PREFETCH_BYTES)
-        failed = _failed_columns(window_vectors, row_choices, range(FIRST_CHOICES))
-        _append_unless_all_failed(row, failed, n_undecided, matching_rows, failures)
-    # Test the listed rows on their other choices, and shorten the lists in place. There is one loop for each possible
-    # depth, and all but the one for the actual depth run zero times.
-    for loop_depth in DEPTHS:
-        n_iterations = depth.not_equal(loop_depth).where(n_rows.full_like(0), n_undecided.get().view(I64))
-        with runtime_loop(builder, n_iterations) as index:
-            row = matching_rows.scalar(index)
-            row_choices = choices.starting_at(choices_offset + row * loop_depth)
-            failed = _failed_columns(window_vectors, row_choices, range(FIRST_CHOICES, loop_depth))
-            _append_unless_all_failed(row, failures[index * LANES] | failed, n_matching, matching_rows, failures)
-    return n_matching.get().view(I64)
+        row = first_row + index
+        failed = _failed_columns(vectors, choices.starting_at(row * DEPTH), range(1, _EARLY_CHOICES))
+        _append_unless_all_failed(row, failed, n_undecided, rows, failures)
+    # Test the listed rows on their other choices, and shorten the lists in place.
+    with runtime_loop(builder, n_undecided.get().view(I64)) as index:
+        row = rows.scalar(index)
+        failed = _failed_columns(vectors, choices.starting_at(row * DEPTH), range(_EARLY_CHOICES, DEPTH))
+        _append_unless_all_failed(row, failures[index * LANES] | failed, n_left, rows, failures)
+    return n_left.get().view(I64)
 
 
 @vector_code
-def _prefetch_vectors(vectors: Memory, offset: Value) -> None:
-    """Prefetch so many of the next window's bit vectors that one call per `_test_rows` covers them all."""
-    for vector in range(WINDOW_ROWS * _ROWS_AT_ONCE // _CHUNK_ROWS):
-        vectors.prefetch(offset + vector * LANES)
-
-
-@vector_code
-def _count_matches(failures: Memory, failures_offset: Value, counters: Memory, counters_offset: Value) -> None:
-    """Add 1 to a row's counter for each column that has not failed.
-
-    A row's 512 counters are four bit vectors. The first three hold the binary digits of every counter, so one long
-    addition updates them all: XOR gives the new digit, and AND the carry. The fourth records which have overflowed.
-    Counters start at 8 minus the required number of matches, so a counter that has overflowed marks a candidate.
-    """
-    carry = ~failures[failures_offset]
-    for digit in range(3):
-        bits = counters[counters_offset + digit * LANES]
-        counters[counters_offset + digit * LANES], carry = bits ^ carry, bits & carry
-    counters[counters_offset + 3 * LANES] = counters[counters_offset + 3 * LANES] | carry
-
-
-@vector_code
-def _has_enough_matches(counters: Memory, offset: Value, needs_three: Value) -> Value:
-    """Return whether any column of a row has at least two matches, or three if `needs_three` is 1.
-
-    The test is valid only when six matches are required, so that the counters start at 2. Two matches then make 4,
-    which sets the fours digit. Three or more also set a lower digit, or overflow.
-    """
-    ones, twos, fours, overflowed = (counters[offset + digit * LANES] for digit in range(4))
-    # needs_three − 1 is 0, or has every bit set and so removes the condition on the lower digits.
-    lower_digit_condition = ones | twos | (needs_three - 1).astype(I32).broadcast()
-    enough = (fours & lower_digit_condition) | overflowed
-    return enough.not_equal(0).view(I16).not_equal(0)  # any bit in any lane
+def _open_lanes(failures: Memory, index: Value) -> Value:
+    """Return an integer with a bit for each lane of a bit vector of `failures` in which some column has not failed."""
+    return failures[index * LANES].not_equal(-1).view(I16).astype(I64, signed=False)
 
 
 @kernel
-def _drop_unpromising_rows(counters: np.ndarray, active_rows: np.ndarray, n_active: int, needs_three: int) -> int:
-    """Move the active rows that have enough matches to the front of `active_rows`, and return their number."""
-    n_kept = 0
-    for index in range(n_active):
-        active_rows[n_kept] = active_rows[index]
-        n_kept += _has_enough_matches(counters, active_rows[index] * 4 * LANES, needs_three)
-    return n_kept
-
-
-@kernel
-def _search(
-    choices: np.ndarray,
-    first_row: int,
-    n_rows: int,
-    vectors: np.ndarray,
-    column_mask: np.ndarray,
-    required_matches: int,
-    drop_windows: np.ndarray,
-    active_rows: np.ndarray,
-    counters: np.ndarray,
-    matching_rows: np.ndarray,
-    failures: np.ndarray,
-    out: np.ndarray,
+def _list_open_pairs(
+    rows: np.ndarray, failures: np.ndarray, n_rows: int, order: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> int:
-    """Search one set of 512 columns. Write (row, column) pairs to `out` and return their number, or -1 if it is full.
-
-    The search starts with the chunk of rows that contains `first_row`. `column_mask` is a bit vector of the columns
-    that are samples rather than padding. `drop_windows` gives the two windows before which rows are dropped early, or
-    -1 for none. The four arrays after it are scratch space.
-    """
-    n_windows, depth, n_pairs = choices.shape[1], choices.shape[3], 0
-    for chunk in range(first_row // _CHUNK_ROWS, choices.shape[0]):
-        n_active = min(_CHUNK_ROWS, n_rows - chunk * _CHUNK_ROWS)
-        for row in range(n_active):
-            active_rows[row] = row
-            for digit in range(4):
-                for lane in range(LANES):
-                    # Negation copies this digit of the counters' starting value to all 32 bits.
-                    counters[row, digit, lane] = -(((MAX_REQUIRED_MATCHES - required_matches) >> digit) & 1)
-        for window in range(n_windows):
-            if window == drop_windows[0] or window == drop_windows[1]:
-                n_active = _drop_unpromising_rows(counters, active_rows, n_active, int(window == drop_windows[1]))
-            choices_offset = (chunk * n_windows + window) * _CHUNK_ROWS * depth
-            window_offset = window * _WINDOW_STRIDE
-            for first in range(0, n_active, _ROWS_AT_ONCE):
-                _prefetch_vectors(vectors, window_offset + _WINDOW_STRIDE + first * _WINDOW_STRIDE // _CHUNK_ROWS)
-                n_tested, rows = min(_ROWS_AT_ONCE, n_active - first), active_rows[first:]
-                n_matching = _test_rows(
-                    vectors, window_offset, choices, choices_offset, depth, rows, n_tested, matching_rows, failures
-                )
-                for index in range(n_matching):
-                    _count_matches(failures, index * LANES, counters, matching_rows[index] * 4 * LANES)
-        for row in active_rows[:n_active]:
-            for lane in range(LANES):
-                # The last term clears the 32 bits that widening a negative int32 sets.
-                overflowed = np.int64(counters[row, 3, lane] & column_mask[lane]) & 0xFFFFFFFF
-                while overflowed:
-                    if n_pairs == out.shape[0]:
-                        return -1
-                    bit = lowest_one(overflowed)
-                    column = (bit & 1) * GROUP + lane * LANES + (bit >> 1)  # the bit order of `_mark_opposite`
-                    out[n_pairs, 0], out[n_pairs, 1] = chunk * _CHUNK_ROWS + row, column
-                    n_pairs += 1
-                    overflowed &= overflowed - 1
+    """Write row × 2³² + column to `out` for the pairs that `_test_rows` left, and return their number."""
+    n_pairs = 0
+    for index in range(n_rows):
+        lanes, row = _open_lanes(failures, index), np.int64(order[rows[index]])
+        while lanes:
+            lane = lowest_one(lanes)
+            bits = ~np.int64(failures[index, lane]) & 0xFFFFFFFF
+            out[n_pairs] = row << 32 | columns[LANES * lowest_one(bits) + lane]
+            n_pairs += 1
+            # Mark the column as done, and the lane too if that was its last. One loop is faster than two nested ones.
+            failures[index, lane] |= bits & -bits
+            lanes ^= np.int64(bits & (bits - 1) == 0) << lane
     return n_pairs
 
 
-def _column_masks(n_columns: int) -> np.ndarray:
-    """Return, for each set of 512 columns, the bit vector of the columns that are samples rather than padding."""
-    is_sample = np.arange(round_up(n_columns, _COLUMNS)) < n_columns
-    interleaved = is_sample.reshape(-1, 2, GROUP).mT.reshape(-1, _COLUMNS)  # the bit order of `_mark_opposite`
-    return np.packbits(interleaved, axis=1, bitorder="little").view("<i4").astype(np.int32)
+@vector_code
+def _count_opposite(rows: Memory, row: Value, columns: Memory, column: Value, counted: Memory, half: Value) -> Value:
+    """Return at how many counted places of one `half` of the window two samples are opposite homozygotes."""
+    row_same, row_opposite, column_same, column_opposite = (
+        homozygotes.load(sample * LANES + offset, _HALF_WORDS)
+        for homozygotes, sample in ((rows, row), (columns, column))
+        for offset in (0, _HALF_WORDS)
+    )
+    places = (row_same & column_opposite) | (row_opposite & column_same)
+    places = places & counted.load(half * _HALF_WORDS, _HALF_WORDS)
+    return reduce_lanes([places.view(I64, _HALF_WORDS // 2).count_ones()], Value.__add__).view(I64)
 
 
-def search(
-    choices: np.ndarray,
-    n_rows: int,
-    vectors: np.ndarray,
-    n_columns: int,
-    required_matches: int,
-    lower_only: bool,
-    max_pairs: int,
-) -> np.ndarray | None:
-    """Return the pairs that match in at least `required_matches` windows, or None if they are more than `max_pairs`.
+@kernel
+def _keep_matches(
+    keys: np.ndarray,
+    n_keys: int,
+    later: np.ndarray,
+    later_first_sample: int,
+    earlier: np.ndarray,
+    earlier_first_sample: int,
+    counted: np.ndarray,
+    max_opposite: int,
+) -> int:
+    """Move to the front those of the first `n_keys` pairs with few enough opposite homozygotes. Return their number.
 
-    The result is (pairs, 2): the index of the row sample and of the column sample. `choices` has been filled by
-    `choose` and `vectors` by `fill_vectors`. Set `lower_only` if rows and columns are the same samples; only pairs with
-    row > column are then returned.
-
-    If `required_matches` is `USUAL_REQUIRED_MATCHES`, rows are dropped early (see `_EARLY_DROP_SHARES`), so a pair with
-    most of its matches in the last windows can be missed.
+    `later` has the homozygotes of the samples in the high half of the keys, and `earlier` of those in the low half.
     """
-    counters = aligned_zeros((_CHUNK_ROWS, 4, LANES), np.int32)
-    failures = aligned_zeros((_ROWS_AT_ONCE, LANES), np.int32)
-    active_rows, matching_rows = np.zeros(_CHUNK_ROWS, dtype=np.int64), np.zeros(_ROWS_AT_ONCE, dtype=np.int64)
-    # With `lower_only`, the kernel also finds some pairs on and above the diagonal, which need space until removed.
-    out = np.empty((max_pairs + 2 * _CHUNK_ROWS * _COLUMNS * lower_only, 2), dtype=np.int32)
-    column_masks = _column_masks(n_columns)
-    n_windows, drops_early = choices.shape[1], required_matches == USUAL_REQUIRED_MATCHES
-    drop_windows = np.array([math.ceil(share * n_windows) if drops_early else -1 for share in _EARLY_DROP_SHARES])
-    pairs_by_set, n_pairs = [], 0
-    for column_set, set_vectors in enumerate(vectors):
-        first_column = column_set * _COLUMNS
-        n_written = _search(
-            choices,
-            first_column if lower_only else 0,
-            n_rows,
-            set_vectors,
-            column_masks[column_set],
-            required_matches,
-            drop_windows,
-            active_rows,
-            counters,
-            matching_rows,
-            failures,
-            out,
+    n_kept = 0
+    for index in range(n_keys):
+        i, j = (keys[index] >> 32) - later_first_sample, (keys[index] & 0xFFFFFFFF) - earlier_first_sample
+        n_opposite = _count_opposite(later, i, earlier, j, counted, 0)
+        if n_opposite <= max_opposite:
+            n_opposite += _count_opposite(later[1], i, earlier[1], j, counted, 1)
+            keys[n_kept] = keys[index]
+            n_kept += n_opposite <= max_opposite
+    return n_kept
+
+
+def keep_matches(sides: list[WindowSamples], window: Window, max_opposite: int, keys: np.ndarray) -> np.ndarray:
+    """Return those of some pairs that are opposite homozygotes at no more than `max_opposite` of a window's variants.
+
+    The larger sample index of each pair is in the first of the `sides`, and the smaller one in the last.
+    """
+    keys, later, earlier = keys.copy(), sides[0], sides[-1]
+    samples = (later.homozygotes, later.first_sample, earlier.homozygotes, earlier.first_sample)
+    return keys[: _keep_matches(keys, len(keys), *samples, window.counted_bits, max_opposite)].copy()
+
+
+@kernel
+def _find_matches(
+    row_homozygotes: np.ndarray,
+    row_order: np.ndarray,
+    row_starts: np.ndarray,
+    choices: np.ndarray,
+    row_first_sample: int,
+    homozygotes: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    codes: np.ndarray,
+    first_sample: int,
+    block_rows: np.ndarray,
+    flips: np.ndarray,
+    counted: np.ndarray,
+    max_opposite: int,
+    remaining: np.ndarray,
+    carriers: np.ndarray,
+    vectors: np.ndarray,
+    open_rows: np.ndarray,
+    failures: np.ndarray,
+    pending: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Write the keys of the matching pairs to `out`, and return their number, or -1 if `out` is too short.
+
+    The first five arguments describe the rows, and the next five the columns. `remaining` is a mask of the columns,
+    from which each is removed after its own first choice. The five arrays after it are scratch space.
+    """
+    n_matches = 0
+    for entry in range(ENTRIES):
+        first_row, stop_row = row_starts[entry], row_starts[entry + 1]
+        n_carriers = n_pending = 0
+        if first_row < stop_row:
+            n_carriers = _list_carriers(codes[block_rows[entry]], flips[entry], remaining, carriers)
+        for first in range(0, n_carriers, _COLUMNS):
+            _fill_vectors(homozygotes, carriers[first:], n_carriers - first, entry, vectors)
+            for row in range(first_row, stop_row, _ROWS_AT_ONCE):
+                n_rows = min(_ROWS_AT_ONCE, stop_row - row)
+                n_open = _test_rows(vectors, choices, row, n_rows, open_rows, failures)
+                n_pending += _list_open_pairs(
+                    open_rows, failures, n_open, row_order, carriers[first:], pending[n_pending:]
+                )
+                is_last = row + n_rows == stop_row and first + _COLUMNS >= n_carriers
+                if n_pending < _PAIRS_AT_ONCE and not is_last:
+                    continue
+                n_kept = _keep_matches(pending, n_pending, row_homozygotes, 0, homozygotes, 0, counted, max_opposite)
+                for key in pending[:n_kept]:
+                    if n_matches == out.shape[0]:
+                        return -1
+                    i, j = (key >> 32) + row_first_sample, (key & 0xFFFFFFFF) + first_sample
+                    out[n_matches] = max(i, j) << 32 | min(i, j)
+                    n_matches += i != j
+                n_pending = 0
+        for column in order[starts[entry] : starts[entry + 1]]:
+            remaining[column >> 5] &= ~(1 << 2 * (column & 31))
+    return n_matches
+
+
+def find_matches(sides: list[WindowSamples], window: Window, max_opposite: int, max_matches: int) -> np.ndarray | None:
+    """Return the sorted keys of the matches within one set of samples, or between two; None if over `max_matches`.
+
+    A match may have `max_opposite` opposite homozygotes.
+    """
+    for side in sides:
+        side.choose(window)
+    # A pair whose first choices tie can be found twice.
+    n_pairs = len(sides[0].searched) * len(sides[-1].searched)
+    out, n_matches = np.empty(2 * min(max_matches, n_pairs) + 1, dtype=np.int64), 0
+    for rows, columns in zip(sides, sides[::-1], strict=True):
+        n_new = _find_matches(
+            *(rows.homozygotes, rows.order, rows.starts, rows.choices, rows.first_sample),
+            *(columns.homozygotes, columns.order, columns.starts, columns.codes, columns.first_sample),
+            window.rows,
+            window.flips,
+            window.counted_bits,
+            max_opposite,
+            columns.searched_bits.copy(),
+            np.zeros(len(columns.order) + _COLUMNS + _PREFETCH_COLUMNS, dtype=np.int32),
+            aligned_empty((ENTRIES, LANES), np.int32),
+            np.empty(_ROWS_AT_ONCE, dtype=np.int64),
+            aligned_empty((_ROWS_AT_ONCE, LANES), np.int32),
+            np.empty(_PAIRS_AT_ONCE + _ROWS_AT_ONCE * _COLUMNS, dtype=np.int64),
+            out[n_matches:],
         )
-        if n_written < 0:
+        if n_new < 0:
             return None
-        pairs = out[:n_written] + np.array([0, first_column])
-        pairs_by_set.append(pairs[pairs[:, 0] > pairs[:, 1]] if lower_only else pairs)
-        n_pairs += len(pairs_by_set[-1])
-        if n_pairs > max_pairs:
-            return None
-    return np.concatenate(pairs_by_set)
+        n_matches += n_new
+    matches = np.sort(out[:n_matches])
+    matches = matches[np.diff(matches, prepend=-1) != 0]
+    return matches if len(matches) <= max_matches else None

@@ -3,9 +3,10 @@
 A packed row holds one variant, four samples to a byte, with the first sample in the lowest bits (see `layout.py`). So
 sample s is in byte `s >> 2`, at bit `2 * (s & 3)`. A *word* is 64 bits, or 32 samples.
 
-`Selector` picks whichever of three methods it expects to be fastest for its samples:
+`Selector` picks whichever of four methods it expects to be fastest for its samples:
 
     `copy_runs`   for a few long runs of consecutive samples: copy whole bytes
+    `_pick`       for a few scattered samples: fetch each one's call
     `_compress`   for any other samples in increasing order: close the gaps within each word by shifts
     `_reorder`    for samples in any order: unpack the row, index it, and pack it again
 
@@ -20,6 +21,8 @@ from bigfam.kernels.layout import round_up, row_bytes
 # The mean length of a run, in samples, above which `copy_runs` is faster than `_compress`. It is an estimate of the
 # break-even point, and affects only speed.
 _MIN_MEAN_RUN_LENGTH = 1500
+# `_pick` is used for up to one sample in this many. It is an estimate of the break-even point with `_compress`.
+_MIN_SPACING_TO_PICK = 16
 # Within a word, a sample moves by 0 to 31 positions, a number of five binary digits.
 _DISTANCE_DIGITS = 5
 
@@ -138,6 +141,20 @@ def _reorder(rows: np.ndarray, samples: np.ndarray, codes: np.ndarray, out: np.n
             target[byte] = 0
 
 
+@kernel
+def _pick(rows: np.ndarray, samples: np.ndarray, out: np.ndarray) -> None:
+    """Write the calls of `samples` to each row of `out`, and zero the rest. Both have uint64 words."""
+    for variant in range(rows.shape[0]):
+        source = rows[variant]
+        for index in range(out.shape[1]):
+            word, shift = np.uint64(0), np.uint64(0)
+            for sample in samples[32 * index : 32 * index + 32]:
+                codes = source[sample >> np.uint64(5)] >> np.uint64(2) * (sample & np.uint64(31))
+                word |= (codes & np.uint64(3)) << shift
+                shift += np.uint64(2)
+            out[variant, index] = word
+
+
 def is_increasing(index: np.ndarray) -> bool:
     """Return whether the values of `index` are strictly increasing."""
     return bool((index[1:] > index[:-1]).all())
@@ -159,10 +176,12 @@ class Selector:
         self.start, self.stop = int(samples.min()) // 4, row_bytes(int(samples.max()) + 1)
         self.width = row_bytes(len(samples))
         in_buffer = samples.astype(np.int64) - 4 * self.start
-        self._runs, self._masks, self._order = runs_of(in_buffer), None, None
+        self._runs, self._picked, self._masks, self._order = runs_of(in_buffer), None, None, None
         if len(self._runs) <= 1 + len(samples) // _MIN_MEAN_RUN_LENGTH:
             return
-        if is_increasing(in_buffer):
+        if len(samples) * _MIN_SPACING_TO_PICK <= 4 * (self.stop - self.start):
+            self._picked = in_buffer.astype(np.uint64)
+        elif is_increasing(in_buffer):
             self._masks = _compression_masks(in_buffer)
         else:
             # Complete the last byte with the index just past the buffer's samples, where `apply` provides a zero code.
@@ -178,7 +197,9 @@ class Selector:
 
         `out` is uint8, with a width that is a multiple of 8 bytes. The rest of each written row is set to zero.
         """
-        if self._masks is not None:
+        if self._picked is not None:
+            _pick(buffer.view(np.uint64), self._picked, out.view(np.uint64))
+        elif self._masks is not None:
             masks, out_bits = self._masks
             scratch = np.empty(masks.shape[1], dtype=np.uint64)
             _compress(buffer.view(np.uint64), masks, out_bits, scratch, out.view(np.uint64))

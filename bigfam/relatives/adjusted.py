@@ -14,10 +14,11 @@
 
 Ancestry is fitted only once. Step 5 allows for what that fit gets wrong.
 
-The search for shared segments is audited: step 3 screens all the pairs of a random subset of the samples, and if step 1
-missed too many of the relatives that this finds, or cannot be audited, the run starts again with KING-robust. Step 3
-also screens all the pairs of the hubs, the samples that pass the segment search with too many others for it to find
-their relatives.
+After a search for shared segments, step 3 screens only the pairs of the hubs, the samples that pass that search with
+too many others for it to find their relatives, and those of a random subset of the samples, to audit the search
+(`search.audit`). If it missed too many of the relatives found in that way, a more sensitive search is made or, where
+that would miss them too, step 3 screens every pair. The run starts again with KING-robust only if the search cannot be
+audited, or missed first-degree relatives, on which step 2 depends.
 
 A `Kinship` holds pairs, each sample's number of *divergent* pairs (KING-robust below minus the threshold; None if they
 were not counted), and optionally a function that measures further pairs. A `Background` holds the samples' statistics
@@ -52,7 +53,8 @@ from bigfam.relatives.kinship.pcrelate import Frequencies, SmallSampleCorrection
 from bigfam.relatives.kinship.sample_statistics import SampleStatistics
 from bigfam.relatives.search import screen
 from bigfam.relatives.search.adjusted_screen import screen_adjusted
-from bigfam.relatives.search.candidates import Candidates, SegmentSearchError, candidates_from_segments
+from bigfam.relatives.search.audit import SegmentSearchError, audit_search
+from bigfam.relatives.search.candidates import Candidates, SegmentSearch
 from bigfam.relatives.search.thinning import thinned
 
 # A pair keeps one of its samples out of the training set only if its kinship is this many of KING-robust's standard
@@ -61,6 +63,9 @@ _TRAINING_STANDARD_ERRORS = 5
 # The audit counts only the pairs that are this many of KING-robust's standard errors above the search threshold. Chosen
 # by judgement: a pair nearer to the threshold may be there by chance, and then has no segments to be found by.
 _AUDIT_STANDARD_ERRORS = 3
+
+# How the pairs were found, for the run's summary. `SearchSummary` in `data/summary.py` describes the keys.
+SearchFacts = dict[str, int | float | str]
 
 
 @dataclass(frozen=True)
@@ -121,7 +126,7 @@ class AdjustedKinship:
     statistics: SampleStatistics
     ancestry_share: np.ndarray
     provisional_scores: np.ndarray
-    search: dict[str, int | float | str]
+    search: SearchFacts
 
 
 def _measure_further_pairs(
@@ -190,6 +195,10 @@ class KinshipSearch:
         return screen.sample_moments(self.runner, thinned(self.matrix))
 
     @property
+    def _segment_search(self) -> SegmentSearch:
+        return SegmentSearch(self.runner, self.plan, self.matrix, self.samples, self._sample_moments, self.first_new)
+
+    @property
     def _training_threshold(self) -> float:
         """The kinship from which two samples cannot both be training samples. `--min-kinship` does not change it."""
         default_threshold = Relatedness.min_kinship
@@ -230,23 +239,40 @@ class KinshipSearch:
             components = AncestryComponents(scores, scores)
         return Ancestry(components, Frequencies.fit(runner, self.matrix, components.ancestry_scores, training))
 
-    def _screen_adjusted(self, candidates: Candidates, frequencies: Frequencies) -> list[np.ndarray]:
-        """Step 3: return further candidate pairs, as arrays of (pairs, 2) sample indexes.
+    def _screen_adjusted(
+        self, candidates: Candidates, frequencies: Frequencies
+    ) -> tuple[list[np.ndarray], SearchFacts]:
+        """Step 3: return further candidate pairs, as arrays of (pairs, 2) sample indexes, and how they were found.
 
         After a search by KING-robust every pair is screened. After a search for segments, only the pairs of the audited
-        samples and of the hubs are.
+        samples and of the hubs are, unless the audit fails and a second search cannot repair that.
         """
+        runner, matrix, hubs = self.runner, self.matrix, candidates.hubs
         # It takes a kinship threshold, the samples whose pairs to screen, and the lowest index of their partners.
-        run_screen = partial(screen_adjusted, self.runner, self.plan, self.matrix, self._sample_moments, frequencies)
-        if candidates.audited is None:
-            return [run_screen(self._search_threshold, first_new=self.first_new)]
-        indexes = [run_screen(self._audit_threshold, candidates.audited)]
+        run_screen = partial(screen_adjusted, runner, self.plan, matrix, self._sample_moments, frequencies)
+        screen_all = partial(run_screen, self._search_threshold, first_new=self.first_new)
+        if candidates.design is None:
+            return [screen_all()], {"by": "screen"}
+
+        screened = run_screen(self._audit_threshold, candidates.audited)
+        indexes, without_hubs = [screened], screened[~np.isin(screened, hubs).any(axis=1)]
+        found, n_audited = candidates.by_king.pairs, len(candidates.audited)
+        audit = audit_search(runner, matrix, frequencies, found, without_hubs, n_audited, self._audit_threshold)
+        if not audit.has_passed:
+            if (repair := self._segment_search.repair(candidates.design, audit)) is None:
+                return [screen_all()], {"by": "screen", "reason": audit.failure}
+            (more_pairs, more_hubs), audit = repair
+            indexes.append(more_pairs)
+            hubs = np.union1d(hubs, more_hubs)
+
         # A new hub is screened against all samples, and a hub of the existing cohort against the new samples only.
-        is_new = candidates.hubs >= self.first_new
-        for hubs, first_partner in ((candidates.hubs[is_new], 0), (candidates.hubs[~is_new], self.first_new)):
-            if len(hubs):
-                indexes.append(run_screen(self._search_threshold, hubs, first_partner))
-        return indexes
+        for some_hubs, first_partner in (
+            (hubs[hubs >= self.first_new], 0),
+            (hubs[hubs < self.first_new], self.first_new),
+        ):
+            if len(some_hubs):
+                indexes.append(run_screen(self._search_threshold, some_hubs, first_partner))
+        return indexes, {"by": "segments", **audit.summary(), "screened_samples": len(hubs)}
 
     def _measure_and_classify(self, ancestry: Ancestry, index: np.ndarray) -> AdjustedKinship:
         """Steps 4 and 5, for candidate pairs as (pairs, 2) indexes among the samples of `ancestry.frequencies`."""
@@ -311,18 +337,18 @@ class KinshipSearch:
         )
 
     def _run_from(self, candidates: Candidates) -> AdjustedKinship:
-        """Take steps 2 to 5 from the candidate pairs of step 1. A failed audit raises `SegmentSearchError`."""
+        """Take steps 2 to 5 from the candidate pairs of step 1. The audit can raise `SegmentSearchError`."""
         with self.runner.monitor.stage("ancestry"):
             ancestry = self._fit_ancestry(candidates)
         with self.runner.monitor.stage("adjustment"):
-            further_candidates = self._screen_adjusted(candidates, ancestry.frequencies)
+            further_candidates, how_found = self._screen_adjusted(candidates, ancestry.frequencies)
             index = np.concatenate([candidates.by_king.pairs.index, *further_candidates])
             result = self._measure_and_classify(ancestry, index)
         return replace(
             result,
             kinship=replace(result.kinship, divergent=candidates.by_king.divergent),
             king=replace(candidates.by_king, pairs=result.king.pairs),
-            search=candidates.audit(result.classified.pairs.above(self._audit_threshold)) | result.search,
+            search=how_found | result.search,
         )
 
     def run(self) -> AdjustedKinship:
@@ -331,11 +357,7 @@ class KinshipSearch:
         fallback_reason = {}
         if not (exhaustive or king.is_small(self.matrix)):
             try:
-                return self._run_from(
-                    candidates_from_segments(
-                        runner, plan, self.matrix, self.variants, self.samples, self._search_threshold, self.first_new
-                    )
-                )
+                return self._run_from(self._segment_search.candidates(self.variants, self._search_threshold))
             except SegmentSearchError as error:
                 fallback_reason = {"reason": str(error)}
         with runner.monitor.stage("kinship"):

@@ -77,13 +77,11 @@ for name, sums in (
     sums.add(slice(0, 512), block_planes, pairs.bits(block_planes))
     outputs[f"sample sums, {name}"], outputs[f"pair sums, {name}"] = sums.by_sample, sums.by_pair
 
-# The segment search, over ten windows that alternate between the two halves of the block.
-choices, vectors = segments.empty_choices(n_samples, 10, 16), segments.empty_vectors(n_samples, 10)
-for window in range(10):
-    is_alt = rng.random(256) < 0.5
-    segments.choose(block_planes, window % 2, is_alt, rng.integers(0, 64, 256), window, n_samples, choices)
-    segments.fill_vectors(block, np.arange(256) + 256 * (window % 2), is_alt, window, vectors)
-outputs["segment candidates"] = segments.search(choices, n_samples, vectors, n_samples, 6, True, n_samples**2)
+# The segment search. Only a few places are counted, and a sample has few choices, so that many pairs match.
+window = segments.Window(np.arange(512), rng.random(512) < 0.5, np.arange(512) % 16 == 0, rng.integers(0, 4, 256))
+window_samples = segments.WindowSamples(np.ones(n_samples, dtype=bool), 0)
+window_samples.load(block, window)
+outputs["segment matches"] = segments.find_matches([window_samples], window, 1, n_samples**2)
 
 if __name__ == "__main__":
     np.savez(sys.argv[1], features=target.FEATURE_FLAGS, **outputs)

@@ -17,7 +17,7 @@ from bigfam.io.genotypes.views.side_by_side import SideBySide
 from bigfam.kernels.layout import row_bytes, unpack
 from bigfam.relatives import against
 from bigfam.relatives.kinship import king
-from bigfam.relatives.search import segments
+from bigfam.relatives.search.matches import MatchSearch
 
 
 def kinships(found, new=None):
@@ -52,12 +52,10 @@ def test_two_sources_side_by_side_read_as_their_concatenation(n_left, n_right, d
 @given(st.integers(1, 40), st.integers(0, 40), st.integers(1, 9))
 def test_tiles_cover_each_pair_with_a_new_sample_once(n_new, first_new, size):
     n = first_new + n_new
-    strips = [(task[0], columns) for task in segments._plan_tasks(n, first_new, size, 2) for columns in task[1:]]
-    for tiles in (triangle(n, size, first_new), strips):
-        covered = np.zeros((n, n), dtype=int)
-        for tile in tiles:
-            covered[tile] += 1
-        np.testing.assert_array_equal(np.tril(covered), np.tril(np.arange(n)[:, None] >= np.full(n, first_new)))
+    covered = np.zeros((n, n), dtype=int)
+    for tile in triangle(n, size, first_new):
+        covered[tile] += 1
+    np.testing.assert_array_equal(np.tril(covered), np.tril(np.arange(n)[:, None] >= np.full(n, first_new)))
 
 
 @pytest.mark.parametrize("relatives", ["adjusted", "king"])
@@ -185,16 +183,16 @@ def test_a_large_cohort_is_not_searched_against_itself(monkeypatch):
     ds = bigfam.simulate(1801, 40_000, model="realistic", families=families, **design)
     monkeypatch.setattr(king, "_MAX_PAIR_VARIANTS_TO_COUNT_ALL", 2e10)
     monkeypatch.setattr(against, "_MAX_POOL_SAMPLES", 800)
-    monkeypatch.setattr("bigfam.relatives.search.candidates._MIN_AUDIT_SAMPLES", 128)
-    monkeypatch.setattr("bigfam.relatives.search.candidates._TARGET_AUDIT_PAIRS", 30)
-    is_new, first_rows, search = np.random.default_rng(0).random(1801) < 0.45, [], segments._search_tiles
+    monkeypatch.setattr("bigfam.relatives.search.audit._MIN_AUDIT_SAMPLES", 128)
+    monkeypatch.setattr("bigfam.relatives.search.audit._TARGET_AUDIT_PAIRS", 30)
+    is_new, first_rows, search = np.random.default_rng(0).random(1801) < 0.45, [], MatchSearch.tile_matches
 
-    def watched(tiles, calls, *others):
-        if isinstance(calls.source, SideBySide):
-            first_rows.append(tiles[0].start)
-        return search(tiles, calls, *others)
+    def watched(self, tile, *others):
+        if isinstance(self.matrix.calls.source, SideBySide) and self.matrix.n_samples == len(is_new):  # not the pilot
+            first_rows.append(tile[0].start)
+        return search(self, tile, *others)
 
-    monkeypatch.setattr(segments, "_search_tiles", watched)
+    monkeypatch.setattr(MatchSearch, "tile_matches", watched)
     assert assert_as_merged(ds, is_new, 0.012).attrs["search"]["by"] == "segments"
     assert min(first_rows) == (~is_new).sum()
 

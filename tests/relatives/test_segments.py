@@ -1,81 +1,90 @@
 """The segment search for candidate pairs, its audit, and the fallback to screening all pairs.
 
-`bigfam.relatives.search.segments` defines window, entry, choice, match and hub.
+`bigfam.kernels.segments` defines window, entry, choice and match, and `bigfam.relatives.search.segments` hub.
 """
 
 import re
+from dataclasses import replace
 from functools import cache
 from unittest import mock
 
 import numpy as np
 import pytest
 from helpers import ok, random_calls, related
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from in_memory import InMemory
 
 import bigfam
+from bigfam.data.pairs import Pairs
+from bigfam.engine.execution.plan import MemoryPlan
+from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.calls import Calls
-from bigfam.kernels.segments import DEPTHS
+from bigfam.engine.matrix.standardised import PackedMatrix
+from bigfam.kernels.segments import DEPTH
+from bigfam.relatives import adjusted
 from bigfam.relatives.kinship import king
-from bigfam.relatives.search import segments
-from bigfam.relatives.search.windows import Windows
+from bigfam.relatives.search import candidates, matches, segments
+from bigfam.relatives.search.audit import SegmentSearchError, audit_search
+from bigfam.relatives.search.matches import MatchSearch
+from bigfam.relatives.search.windows import Design, arrange_window
+from bigfam.utils.progress import Monitor
 
 pytestmark = pytest.mark.slow
 
 
-def matches_by_definition(genotypes, windows):
-    """Return (rows, columns, windows): whether the column has the opposite homozygote at none of the row's choices."""
-    matches = np.zeros((genotypes.shape[1], genotypes.shape[1], len(windows)), dtype=bool)
-    for number, (variants, is_alt, subwindow) in enumerate(
-        zip(windows.variants, windows.is_alt, windows.subwindow, strict=True)
-    ):
-        has_entry, opposite = (
-            genotypes[variants[:255]] == 2 * is_alt[:255, None],
-            genotypes[variants[:255]] == 2 * ~is_alt[:255, None],
-        )
-        for row, row_has_entry in enumerate(has_entry.T):
-            entries = np.flatnonzero(row_has_entry)
-            choices = entries[np.sort(np.unique(subwindow[entries], return_index=True)[1])][: windows.depth]
-            matches[row, :, number] = len(choices) and ~opposite[choices].any(axis=0)
-    return matches
+def candidates_by_definition(genotypes, mean, design):
+    """Return the set of candidate pairs, from a dense table of the windows in which each pair matches."""
+    n = genotypes.shape[1]
+    counts = np.zeros((n, n), dtype=int)
+    for number, members in enumerate(design.variants[: design.n_windows]):
+        variants, window = arrange_window(members, mean)
+        hom_ref, hom_alt = (np.float32(genotypes[np.unique(variants)] == copies) for copies in (0, 2))
+        matches = hom_ref.T @ hom_alt + hom_alt.T @ hom_ref <= design.max_opposite
+        if number >= design.n_first_stage:
+            counts += matches & (counts > 0)
+            continue
+        at_entries, is_alt = genotypes[variants[window.rows[:256]]], window.is_alt[:256, None]
+        has_entry, opposite = at_entries == 2 * is_alt, at_entries == 2 * ~is_alt
+        first_choice = np.where(has_entry.any(axis=0), has_entry.argmax(axis=0), 256)
+        passes = np.zeros((n, n), dtype=bool)
+        for row in np.flatnonzero(first_choice < 256):
+            entries = np.flatnonzero(has_entry[:, row])
+            choices = entries[np.sort(np.unique(window.subwindow[entries], return_index=True)[1])][:DEPTH]
+            passes[row] = ~opposite[choices].any(axis=0) & (first_choice >= first_choice[row])
+        counts += matches & (passes | passes.T)
+    return set(map(tuple, np.argwhere(np.tril(counts >= design.required_matches, -1)).tolist()))
 
 
-@settings(max_examples=8)
-@given(st.integers(0, 99), st.sampled_from([5, 257, 700, 1300]), st.sampled_from([3, 5, 6, 8]), st.sampled_from(DEPTHS))
-def test_the_kernel_counts_matched_windows_as_the_definition_does(seed, n, required_matches, depth):
-    genotypes, rng = random_calls(seed, 900, n, missing=0.1), np.random.default_rng(seed)
-    genotypes[:, ::2][rng.random(genotypes[:, ::2].shape) < 0.75] = (
-        1  # so few homozygotes that many pairs match at any depth
+@pytest.mark.parametrize(
+    ("n", "first_new", "window_size", "max_opposite", "match_rate", "task_matches"),
+    [
+        (9, 0, 40, 1, 0, 2**22),
+        (1100, 0, 600, 1, 0, 2**22),  # divided by window
+        (701, 299, 300, 0, 0, 2**22),  # the same, between two sets of samples
+        (701, 0, 90, 1, 1e3, 2**22),  # divided by tile
+        (301, 0, 90, 1, 0, 2**9),  # too many matches for a task, and then for a tile
+    ],
+)
+def test_the_candidates_are_those_of_the_definition(
+    monkeypatch, n, first_new, window_size, max_opposite, match_rate, task_matches
+):
+    monkeypatch.setattr(matches, "_MAX_TASK_MATCHES", task_matches)
+    rng, p = np.random.default_rng(n), 6 * window_size
+    genotypes = random_calls(n, p, n, missing=0.1)
+    # With so few homozygotes in every third sample, many unrelated pairs match.
+    genotypes[:, ::3][rng.random(genotypes[:, ::3].shape) > 25 / window_size] = 1
+    genotypes[:, 2] = 1  # a sample with nothing to choose
+    mean, is_searched = rng.uniform(0.1, 1.9, p), np.arange(n) != 3
+    design = Design(np.split(rng.permutation(p), 6), 3, 5, max_opposite, required_matches=2)
+    matrix = PackedMatrix(Calls.of(InMemory(genotypes), np.arange(p), np.arange(n)), mean, np.ones(p))
+    runner = Runner(2, 2**34, Monitor())
+    found = MatchSearch(matrix, design, is_searched).candidates(
+        runner, MemoryPlan(runner, n, p), first_new, match_rate, n * n
     )
-    genotypes[:, 2] = 1  # a row with nothing to choose
-    shape = (15, 256)
-    windows = Windows(
-        rng.integers(0, 900, shape), rng.random(shape) < 0.5, rng.integers(0, 64, shape), required_matches, depth
-    )
-    matched, calls = (
-        matches_by_definition(genotypes, windows),
-        Calls.of(InMemory(genotypes), np.arange(900), np.arange(n)),
-    )
-    tasks = segments._plan_tasks(n, 0, 512, 1)
-    with mock.patch.object(segments, "_HUB_MIN_PARTNERS", n):
-        candidates = {
-            tuple(pair)
-            for task in tasks
-            for pair in segments._search_tiles(task, calls, windows, 256, n * n)[0].tolist()
-        }
-    has_enough_matches = np.tril(matched.sum(axis=2) >= required_matches, -1)
-    # When six matches are required, the kernel may stop early on a pair with under two matches after 60% of the
-    # windows, or under three after 80%.
-    is_never_stopped_early = ((matched[..., :9].sum(axis=2) >= 2) & (matched[..., :12].sum(axis=2) >= 3)) | (
-        required_matches != 6
-    )
-    assert n == 5 or 0 < has_enough_matches.sum() < n * (n - 1) / 2
-    assert (
-        set(map(tuple, np.argwhere(has_enough_matches & is_never_stopped_early).tolist()))
-        <= candidates
-        <= set(map(tuple, np.argwhere(has_enough_matches).tolist()))
-    )
+    expected = {
+        pair for pair in candidates_by_definition(genotypes, mean, design) if 3 not in pair and pair[0] >= first_new
+    }
+    assert 0 < len(expected) < n * (n - 1) / 3
+    assert sorted(map(tuple, found.tolist())) == sorted(expected)
 
 
 @pytest.fixture(scope="module")
@@ -124,8 +133,8 @@ def test_segments_find_the_relatives_of_a_diverse_cohort(biobank, relate_biobank
     )
 
 
-def test_sparse_variants_are_searched_in_longer_windows(biobank):
-    """With a third of the variants, too many unrelated pairs match in the shortest windows."""
+def test_sparse_variants_are_searched_too(biobank):
+    """With a third of the variants, many unrelated pairs match in a window by chance."""
     ds = biobank[1]
     result = bigfam.relate(ds.isel(variants=slice(None, None, 3)))
     assert result.attrs["search"]["by"] == "segments"
@@ -156,6 +165,41 @@ def test_shuffled_positions_lose_no_pair(biobank, extent, reason):
     assert true_pairs(ds, 0.06) <= related(result) <= true_pairs(ds, 0)
 
 
+def test_a_failed_audit_is_repaired_without_fitting_ancestry_again(biobank, monkeypatch):
+    """The first search tests too few windows to find all the cousins."""
+    lay_out, fit = candidates.lay_out_designs, mock.Mock(wraps=adjusted.fit_ancestry)
+    monkeypatch.setattr(candidates, "lay_out_designs", lambda *args: [replace(lay_out(*args)[0], n_first_stage=12)])
+    monkeypatch.setattr(adjusted, "fit_ancestry", fit)
+    result = bigfam.relate(biobank[0])
+    search = result.attrs["search"]
+    assert search["by"] == "segments" and fit.call_count == 1
+    assert 0 < search["audit_repaired"] < search["audit_found"] == search["audit_pairs"]
+    assert true_pairs(biobank[1], 0.055) <= related(result)
+
+
+def test_an_audit_without_pairs_has_not_passed():
+    duplicates = Pairs.of([[1, 0]], kinship=np.array([0.5]))
+    for screened in (duplicates.index[:0], duplicates.index):
+        with pytest.raises(SegmentSearchError, match="no distant relatives"):
+            audit_search(None, None, None, duplicates, screened, 256, 0.05)
+
+
+def test_candidates_that_do_not_fit_are_reported_as_a_lack_of_memory(biobank, monkeypatch):
+    monkeypatch.setattr(MemoryPlan, "max_pairs", 100)
+    monkeypatch.setattr(king, "find_kinship", None)  # the screen of all pairs must not start
+    with pytest.raises(bigfam.BigfamError, match=r"too many for .* of memory"):
+        bigfam.relate(biobank[0])
+
+
+def test_the_search_does_not_depend_on_the_order_of_the_samples(biobank, relate_biobank):
+    """The cohort is larger than the pilot, the audit and the subsample that gives the standard error."""
+    ds, order = biobank[1], np.random.default_rng(0).permutation(1600)
+    result, shuffled = relate_biobank(0.0442), bigfam.relate(ds.isel(samples=order))
+    assert shuffled.attrs["search"] == result.attrs["search"]
+    assert {tuple(sorted(order[list(pair)], reverse=True)) for pair in related(shuffled)} == related(result)
+    np.testing.assert_allclose(np.sort(shuffled["pair_kinship_se"]), np.sort(result["pair_kinship_se"]), rtol=1e-3)
+
+
 def test_a_hub_is_screened_and_keeps_its_relatives(biobank):
     """A sample with few homozygotes matches every other in most windows. A member of a large family is not a hub."""
     ds = biobank[1]
@@ -168,8 +212,8 @@ def test_a_hub_is_screened_and_keeps_its_relatives(biobank):
     assert result.attrs["search"]["measured_pairs"] < 1500
     assert (later, earlier) in related(result)
     family, star = np.column_stack(np.tril_indices(40, -1)), np.column_stack([np.full(90, 99), np.arange(90)])
-    remaining_pairs, hubs = segments._separate_hubs(np.concatenate([family, star]), 16)
-    assert (remaining_pairs.tolist(), hubs.tolist()) == (family.tolist(), [99])
+    remaining_pairs, hubs = segments._separate_hubs(np.concatenate([family, star]), 100, 16)
+    assert (remaining_pairs.tolist(), np.flatnonzero(hubs).tolist()) == (family.tolist(), [99])
 
 
 def test_the_standard_error_matches_the_deviations_from_the_true_kinship(biobank, relate_biobank):

@@ -14,7 +14,6 @@ import numpy as np
 from bigfam.data.cohort import Samples, Variants
 from bigfam.engine.execution.checkpoints import Result
 from bigfam.engine.execution.runner import Runner
-from bigfam.engine.matrix.calls import subsample_in_runs
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.relatives.search.thinning import evenly_spaced, variant_efficiency
 from bigfam.utils.progress import Monitor
@@ -26,9 +25,6 @@ from bigfam.utils.warning_codes import WarningCode
 _N_STRETCHES = 64
 # The number of samples whose pairs are measured. Chosen by judgement: 8,128 pairs give a stable median at little cost.
 _SUBSAMPLE_SIZE = 128
-# In a cohort of up to this many samples the subsample is chosen by ID, so that the order of the file does not matter.
-# From a larger cohort, runs of adjacent samples are taken, so that not all calls need be read. Chosen by judgement.
-_MAX_SAMPLES_TO_CHOOSE_BY_ID = 10_000
 # The standard error of KING-robust, as a multiple of PC-Relate's. An approximation; it is not fitted to the cohort.
 KING_RELATIVE_ERROR = 1.4
 # The accepted probability that any unrelated pair of a cohort exceeds the null threshold. A conventional level.
@@ -51,11 +47,9 @@ def kinship_noise(runner: Runner, matrix: PackedMatrix, variants: Variants, samp
 
     with the SD taken from the median absolute difference. The result is never below the value for independent variants.
     """
-    n_variants, n_samples = matrix.n_variants, len(samples)
-    if n_samples <= _MAX_SAMPLES_TO_CHOOSE_BY_ID:
-        subsample = np.sort(samples.sorted_order[evenly_spaced(n_samples, _SUBSAMPLE_SIZE)])  # sorted by IID, then FID
-    else:
-        subsample = subsample_in_runs(n_samples, _SUBSAMPLE_SIZE)
+    n_variants = matrix.n_variants
+    # The subsample is chosen by ID, so that the order of the file does not matter.
+    subsample = np.sort(samples.sorted_order[evenly_spaced(len(samples), _SUBSAMPLE_SIZE)])
     # With weights of 1, the genotypes are centred but not scaled, as in PC-Relate.
     centred = replace(matrix, weight=np.ones(n_variants)).samples(subsample)
     genome_order = variants.genome_order()

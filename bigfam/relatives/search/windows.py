@@ -1,44 +1,60 @@
 """Lay out the windows of the genome that the search for relatives by IBD segments (`segments.py`) tests.
 
 A *window* is a run of consecutive variants on one contig. Windows have about equal numbers of variants, because no
-genetic map is assumed. Each has a list of *entries*, where an entry is a variant and one of its two homozygous
-genotypes. A sample is tested at the first few entries whose genotype it has, and a pair *matches* in the window if the
-other sample has the opposite homozygote at none of them. A pair that is IBD across the window matches in it, barring
-genotyping errors, unless the tested sample has none of the entries' genotypes. The entries are chosen so that an
-unrelated pair rarely matches. A pair that matches in enough windows is a *candidate*, whose kinship is computed in
-full. The *kernel* is the compiled loop that does the tests.
+genetic map is assumed. A pair *matches* in a window if it has no opposite homozygotes there, or nearly none, as a pair
+that is IBD across the window does. A pair that matches in enough windows is a *candidate*, whose kinship is computed in
+full.
+
+The *kernel*, the compiled loop that finds the matches, dismisses most pairs on a window's *entries*. An entry is a
+variant and one of its two homozygous genotypes, and a sample is tested at the first few entries whose genotype it has.
+The entries are chosen so that an unrelated sample is likely to have the opposite homozygote at one of those.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from bigfam.data.cohort import Variants
 from bigfam.kernels import segments as kernel
+from bigfam.kernels.layout import BLOCK
+from bigfam.relatives.search.thinning import expected_heterozygosity
 
+# A window is long enough for two unrelated samples to be expected to have this many opposite homozygotes in it, which
+# takes about 500 variants of a genotyping array. Under one such pair in a million then matches, in simulated cohorts.
+_OPPOSITE_HOMOZYGOTES_PER_WINDOW = 28
+# The limits on the number of windows in the genome: 24 cM and 12 cM each, in humans. Chosen by judgement: few longer
+# windows lie within an IBD segment, and shorter ones often lie within the old segments of unrelated samples.
+_MIN_WINDOWS_PER_GENOME = 144
+_MAX_WINDOWS_PER_GENOME = 288
 # The fewest variants in an average window. Chosen by judgement: with fewer, samples lack informative homozygotes.
 _MIN_WINDOW_VARIANTS = 48
 # A contig shorter than this fraction of a window is not used. Chosen by judgement: unrelated pairs match in short
 # windows.
 _MIN_CONTIG_FRACTION = 0.7
-# The fewest windows that are tested, if the genome has as many. Chosen by judgement: fewer are faster, but may miss the
-# few IBD segments of a distant pair.
-_MIN_WINDOWS = 100
+# The matches that a pair at the kinship threshold is expected to have in the windows of the first stage, where it needs
+# one, and in those of both stages. In a simulated cohort of 150,000 samples, none of 4,030 pairs with a kinship between
+# the threshold and 0.06 was lost with these values, and five were with 5.3 in the first stage.
+_EXPECTED_MATCHES_IN_FIRST_STAGE = 6.4
+_EXPECTED_MATCHES = 17.5
+# Windows are shortened until such a pair is expected to match in this many of them all. Chosen by judgement: it then
+# needs three.
+_MIN_EXPECTED_MATCHES = 11
 # A candidate pair must match in this fraction of the windows that a pair at the kinship threshold is expected to match
 # in. Chosen by judgement, and checked by benchmarks/recall.py: a lower value loses fewer relatives, and keeps more
 # others.
-_REQUIRED_FRACTION_OF_EXPECTED = 0.42
+_REQUIRED_FRACTION_OF_EXPECTED = 0.29
 # No search is made if fewer matched windows than this would make a candidate. Chosen by judgement: unrelated pairs
-# often match in one or two.
-_MIN_REQUIRED_WINDOWS = 3
+# often match in one.
+_MIN_REQUIRED_MATCHES = 2
 # The length of the genome, in IBD segments of average length. A round figure, which makes a human segment 35 cM. A
 # window that is 1/w of the genome and starts in a segment also ends in it with probability exp(−100 / w), if segment
 # lengths are exponential.
 _GENOME_LENGTH_IN_SEGMENTS = 100
 
-# The next three rank a window's entries, and were chosen by judgement. They affect how many unrelated pairs match in a
-# window, and not whether an IBD pair does. An entry's power is defined in `_choose_entries`.
+# The next three rank a window's entries, and were chosen by judgement. They affect the speed, and not whether an IBD
+# pair matches. An entry's power is defined in `_choose_entries`.
 # A cap on the frequency of the opposite homozygote, which keeps the power finite.
 _MAX_OPPOSITE_FREQUENCY = 0.99
 # Entries are ranked by their power in excess of this, which is that of an allele frequency of about one half.
@@ -46,49 +62,46 @@ _BASELINE_POWER = 0.25
 # Weaker entries are ranked by this fraction of their power, so that they only fill the rest of the list.
 _WEAK_ENTRY_WEIGHT = 0.05
 
-# Rough processor cycles that the kernel spends on a sample and a window, apart from one for each entry tested.
-_OVERHEAD_CYCLES = 7
-# The number of other samples that the kernel tests a sample against at once.
-_PAIRS_AT_ONCE = 512
-
 
 @dataclass(frozen=True)
-class Windows:
-    """The windows of a segment search, with their entries in the order in which a sample tries them.
+class Design:
+    """Which windows a search tests, and what makes a candidate.
 
     Attributes
     ----------
     variants
-        (windows, 256): the index of each entry's variant. A window has 255 entries (`kernel.ENTRIES`), and the last
-        column pads them to `kernel.WINDOW_ROWS`.
-    is_alt
-        (windows, 256): whether the entry's genotype is the alternate homozygote, and not the reference one.
-    subwindow
-        (windows, 256): in which of 64 equal parts of the window the entry lies. A sample is tested at no more than one
-        entry in each, because neighbouring variants are in LD and would reject the same samples.
+        The indexes of each window's variants, for all the windows of the genome. Any number of them, taken from the
+        start, are spread evenly over the genome.
+    n_first_stage
+        The number of windows in which all pairs are tested.
+    n_windows
+        The number of windows in both stages. The second tests only the pairs that are in doubt after the first: those
+        that have matched, but not yet in enough windows.
+    max_opposite
+        The number of opposite homozygotes that a match may have, to allow for genotyping errors.
     required_matches
         The number of windows that a pair must match in to be a candidate.
-    depth
-        The most entries at which a sample is tested in each window.
     """
 
-    variants: np.ndarray
-    is_alt: np.ndarray
-    subwindow: np.ndarray
+    variants: list[np.ndarray]
+    n_first_stage: int
+    n_windows: int
+    max_opposite: int
     required_matches: int
-    depth: int = 16
 
-    def __len__(self) -> int:
-        return len(self.variants)
+    def more_sensitive(self) -> list[Self]:
+        """Return the designs to try, in order of preference, if this one has missed relatives.
 
-    @property
-    def cycles_per_pair(self) -> float:
-        """The approximate processor cycles that the search spends on a pair of samples.
-
-        The kernel tests a sample's first `FIRST_CHOICES` (12) entries, and needs the rest about one time in three.
+        They test all pairs in every window, and require one match fewer. The first also allows for more errors.
         """
-        entries_tested = kernel.FIRST_CHOICES + (self.depth - kernel.FIRST_CHOICES) / 3
-        return len(self) * (entries_tested + _OVERHEAD_CYCLES) / _PAIRS_AT_ONCE
+        n_windows, required_matches = len(self.variants), max(self.required_matches - 1, _MIN_REQUIRED_MATCHES)
+        dense = replace(self, n_first_stage=n_windows, n_windows=n_windows, required_matches=required_matches)
+        return [replace(dense, max_opposite=self.max_opposite + 1), dense]
+
+
+def _opposite_homozygote_rate(mean: np.ndarray) -> np.ndarray:
+    """Return the probability that two unrelated samples are opposite homozygotes at each variant, 2q²(1 − q)²."""
+    return expected_heterozygosity(mean) ** 2 / 2
 
 
 def _choose_entries(mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +109,7 @@ def _choose_entries(mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Take an entry whose allele has frequency q. Under Hardy–Weinberg proportions, a sample has its genotype with
     probability q², and an unrelated sample has the opposite homozygote with probability (1 − q)². The entry's *power*
-    is −log(1 − (1 − q)²), so that an unrelated sample matches at a set of independent entries with probability
+    is −log(1 − (1 − q)²), so that an unrelated sample passes a set of independent entries with probability
     exp(−their total power). Entries are chosen for being both common and powerful, and listed most powerful first.
     """
     n_variants = len(mean)
@@ -105,8 +118,29 @@ def _choose_entries(mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     usefulness = allele_frequency**2 * np.maximum(power - _BASELINE_POWER, _WEAK_ENTRY_WEIGHT * power)
     entries = np.argsort(-usefulness, kind="stable")[: kernel.ENTRIES]
     entries = entries[np.argsort(-power[entries], kind="stable")]
-    entries = np.pad(entries, (0, kernel.WINDOW_ROWS - len(entries)), mode="edge")
+    entries = entries.take(np.arange(kernel.ENTRIES), mode="clip")  # a short list repeats its last entry
     return entries % n_variants, entries >= n_variants
+
+
+def arrange_window(variants: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, kernel.Window]:
+    """Return the 512 variants to read for a window, in order, and the kernel's description of that block.
+
+    `variants` are the indexes of the window's variants, and `mean` has the mean genotype of all variants. The entries
+    are followed by the other variants that are most often opposite homozygotes. A short window repeats variants.
+    """
+    mean = mean[variants]
+    entries, is_alt = _choose_entries(mean)
+    others = np.argsort(-_opposite_homozygote_rate(mean), kind="stable")
+    others = others[np.bincount(entries, minlength=len(mean))[others] == 0]
+    offsets = np.concatenate([entries, others]).take(np.arange(BLOCK), mode="clip")
+    distinct, first_places, rows = np.unique(variants[offsets], return_index=True, return_inverse=True)
+    window = kernel.Window(
+        rows=rows,
+        is_alt=np.concatenate([is_alt, np.zeros(BLOCK - kernel.ENTRIES, dtype=bool)]),
+        is_counted=first_places[rows] == np.arange(BLOCK),
+        subwindow=entries * kernel.SUBWINDOWS // len(mean),
+    )
+    return distinct.take(np.arange(BLOCK), mode="clip"), window
 
 
 def _cut_genome(variants: Variants, window_size: float) -> list[np.ndarray]:
@@ -124,32 +158,55 @@ def _cut_genome(variants: Variants, window_size: float) -> list[np.ndarray]:
     ]
 
 
-def lay_out_windows(variants: Variants, mean: np.ndarray, threshold: float, windows_per_genome: int) -> Windows | None:
-    """Cut the genome into about `windows_per_genome` windows, and choose those to test and the matches needed.
+def _match_probability(kinship: float, windows_per_genome: int) -> float:
+    """Return the probability that a distant pair is IBD across a window.
 
-    A distant pair with kinship φ shares a haplotype over a fraction 4φ of the genome. It is expected to match in that
-    fraction of the windows, less those in which an IBD segment ends. A candidate must match in
-    `_REQUIRED_FRACTION_OF_EXPECTED` of what is expected at φ = `threshold`. Where possible, just enough windows are
-    tested for that to be 6, the count for which the kernel is fastest: 115 of 288 windows at the default threshold,
-    which is about 0.044.
-
-    `mean` is each variant's mean number of alternate alleles, from 0 to 2. Return None if the windows would be too
-    small, or if a candidate would need fewer than `_MIN_REQUIRED_WINDOWS` matches.
+    It shares a haplotype over a fraction 4 × `kinship` of the genome, but a segment may end within the window.
     """
+    return 4 * kinship * math.exp(-_GENOME_LENGTH_IN_SEGMENTS / windows_per_genome)
+
+
+def _windows_per_genome(mean: np.ndarray, threshold: float) -> int:
+    """Return the number of windows: as many as the variants can fill, or more if a low `threshold` needs them."""
+    filled = int(_opposite_homozygote_rate(mean).sum() / _OPPOSITE_HOMOZYGOTES_PER_WINDOW)
+    for count in range(max(filled, _MIN_WINDOWS_PER_GENOME), _MAX_WINDOWS_PER_GENOME):
+        if count * _match_probability(threshold, count) >= _MIN_EXPECTED_MATCHES:
+            return count
+    return _MAX_WINDOWS_PER_GENOME
+
+
+def lay_out_designs(variants: Variants, mean: np.ndarray, threshold: float) -> list[Design]:
+    """Cut the genome into windows, and return the designs to try, in order of preference.
+
+    A candidate must match in `_REQUIRED_FRACTION_OF_EXPECTED` of the windows that a pair with a kinship of `threshold`
+    is expected to match in.
+
+    The first design has two stages, and allows one opposite homozygote. With 100,000 variants and the default threshold
+    it tests all pairs in 61 of 196 windows, and a candidate needs 5 matches in 165. The second is for sparse variants,
+    at which unrelated pairs often match: it tests all pairs in every window, allows no opposite homozygote, and
+    requires one match more.
+
+    `mean` is each variant's mean number of alternate alleles, from 0 to 2. There is no design if the windows would be
+    too small, or if a candidate would need fewer than `_MIN_REQUIRED_MATCHES`.
+    """
+    windows_per_genome = _windows_per_genome(mean, threshold)
     window_size = len(mean) / windows_per_genome
-    all_windows = _cut_genome(variants, window_size)
-    unbroken_fraction = math.exp(-_GENOME_LENGTH_IN_SEGMENTS / windows_per_genome)
-    required_fraction = _REQUIRED_FRACTION_OF_EXPECTED * 4 * threshold * unbroken_fraction
-    n_windows = min(len(all_windows), max(math.ceil(kernel.USUAL_REQUIRED_MATCHES / required_fraction), _MIN_WINDOWS))
-    required_matches = min(int(required_fraction * n_windows), kernel.MAX_REQUIRED_MATCHES)
-    if window_size < _MIN_WINDOW_VARIANTS or required_matches < _MIN_REQUIRED_WINDOWS:
-        return None
-    # The kernel stops early on pairs that have matched in too few of the first windows, so those must be spread evenly
-    # over the genome. Ordering the windows by the fractional parts of multiples of the golden ratio does that.
-    testing_order = np.argsort(np.arange(n_windows) * (5**0.5 - 1) / 2 % 1)
-    windows = [all_windows[number] for number in testing_order * len(all_windows) // n_windows]
-    entries = [_choose_entries(mean[window]) for window in windows]
-    offsets, is_alt = (np.array(column) for column in zip(*entries, strict=True))
-    subwindow = offsets * kernel.SUBWINDOWS // np.array([len(window) for window in windows])[:, None]
-    entry_variants = np.array([window[offset] for window, offset in zip(windows, offsets, strict=True)])
-    return Windows(entry_variants, is_alt, subwindow.astype(np.uint8), required_matches)
+    windows = _cut_genome(variants, window_size) if window_size >= _MIN_WINDOW_VARIANTS else []
+    match_probability = _match_probability(threshold, windows_per_genome)
+
+    def required_matches(n_windows: int) -> int:
+        return int(_REQUIRED_FRACTION_OF_EXPECTED * match_probability * n_windows)
+
+    n_all = len(windows)
+    if required_matches(n_all) < _MIN_REQUIRED_MATCHES:
+        return []
+    # Ordering the windows by the fractional parts of multiples of the golden ratio spreads the first ones evenly.
+    windows = [windows[number] for number in np.argsort(np.arange(n_all) * (5**0.5 - 1) / 2 % 1)]
+    n_first_stage, n_windows = (
+        min(math.ceil(expected / match_probability), n_all)
+        for expected in (_EXPECTED_MATCHES_IN_FIRST_STAGE, _EXPECTED_MATCHES)
+    )
+    return [
+        Design(windows, n_first_stage, n_windows, max_opposite=1, required_matches=required_matches(n_windows)),
+        Design(windows, n_all, n_all, max_opposite=0, required_matches=required_matches(n_all) + 1),
+    ]

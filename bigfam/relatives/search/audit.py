@@ -1,0 +1,167 @@
+"""Audit the segment search: check that it found the relatives of a random subset of the samples.
+
+The segment search (`segments.py`) is fast, but silently misses relatives if the variants are out of genome order, or if
+calls have many errors. So the *audit samples* are also compared with every other sample by the adjusted screen
+(`adjusted_screen.py`), a sequential test of PC-Relate's kinship that does not depend on the order of the variants.
+The clearly related pairs among those that pass it, the *audit pairs*, should all be candidates of the search.
+
+A *hub* is a sample that the search cannot handle. All its pairs are screened, so they are not audited.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from bigfam.data.cohort import Samples
+from bigfam.data.pairs import DEGREE_BOUNDS, Pairs, distinct_pairs
+from bigfam.engine.execution.runner import Runner
+from bigfam.engine.matrix.standardised import PackedMatrix
+from bigfam.relatives.kinship import king, pcrelate
+from bigfam.relatives.kinship.pcrelate import Frequencies, SmallSampleCorrection
+from bigfam.relatives.search.thinning import thinned
+
+# The number of second- and third-degree pairs that the audit aims to include. Losing none of 60 rules out a loss of
+# over 5% with 95% confidence. That detects a failed search, but not a small loss, which benchmarks/recall.py measures.
+_TARGET_AUDIT_PAIRS = 60
+# The smallest number of audit samples. The screen pads them to a multiple of 256, so fewer would save no time.
+_MIN_AUDIT_SAMPLES = 256
+# The largest fraction of the samples that is audited. Chosen by judgement: an audit of a quarter already screens half
+# as many pairs as there are in all.
+_MAX_AUDIT_FRACTION = 0.25
+# The fraction of the audit's related pairs that the search may miss: none, unless there are 200 or more. Chosen by
+# judgement: a smaller value would have all pairs screened because of one lost pair in a large audit.
+_MAX_MISSED_FRACTION = 0.005
+# One minus the confidence level of the reported upper bound on the fraction of pairs that the search misses.
+_ALPHA = 0.05
+
+
+class SegmentSearchError(Exception):
+    """The segment search is unreliable for this cohort. The message completes "every pair was screened, as ..."."""
+
+
+def _loss_upper_bound(n_missed: int, n_pairs: int) -> float:
+    """Return the one-sided 95% Clopper–Pearson upper bound on the fraction of related pairs that the search misses."""
+    if n_missed == 0:  # the usual case has a closed form, which saves importing scipy.special
+        return 1 - _ALPHA ** (1 / n_pairs)
+    from scipy.special import betaincinv
+
+    return float(betaincinv(n_missed + 1, n_pairs - n_missed, 1 - _ALPHA))
+
+
+def choose_audit_samples(pairs: Pairs, samples: Samples, first_new: int) -> np.ndarray:
+    """Draw enough samples, from index `first_new` on, to expect `_TARGET_AUDIT_PAIRS` second- or third-degree pairs.
+
+    Closer pairs do not test the search: duplicates, and a parent and child, have no opposite homozygotes anywhere, so
+    they are found in any order of the variants. The rate of distant pairs is estimated from the candidate `pairs`.
+    """
+    n_new = len(samples) - first_new
+    # `DEGREE_BOUNDS[d]` is the lowest kinship of degree d.
+    is_distant = (pairs.kinship >= DEGREE_BOUNDS[3]) & (pairs.kinship < DEGREE_BOUNDS[1])
+    n_distant_pair_members = int(np.count_nonzero(pairs.index[is_distant] >= first_new))
+    n_audited = max(_TARGET_AUDIT_PAIRS * n_new // max(n_distant_pair_members, 1), _MIN_AUDIT_SAMPLES)
+    if n_audited > _MAX_AUDIT_FRACTION * n_new:
+        raise SegmentSearchError("shared segments showed too few distant relatives to audit")
+    # Drawing from the samples in order of ID makes the choice independent of their order in the file.
+    new_samples_by_id = samples.sorted_order[samples.sorted_order >= first_new]
+    return np.sort(np.random.default_rng(0).choice(new_samples_by_id, n_audited, replace=False))
+
+
+def check_auditable(n_samples: int, first_new: int) -> None:
+    """Raise if the new samples of `relate --against`, those from index `first_new` on, are too few for an audit."""
+    if first_new and (n_samples - first_new) * _MAX_AUDIT_FRACTION < _MIN_AUDIT_SAMPLES:
+        raise SegmentSearchError("the new samples are too few to audit a search by shared segments")
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The outcome of an audit.
+
+    Attributes
+    ----------
+    n_samples, n_pairs
+        The numbers of audit samples and of audit pairs.
+    missed
+        The audit pairs that are not candidates.
+    n_repaired
+        The number of audit pairs that were missed at first, and found by a second, more sensitive search.
+    """
+
+    n_samples: int
+    n_pairs: int
+    missed: Pairs
+    n_repaired: int = 0
+
+    @property
+    def has_passed(self) -> bool:
+        """Whether the search missed no more than `_MAX_MISSED_FRACTION` of the audit pairs."""
+        return len(self.missed) <= _MAX_MISSED_FRACTION * self.n_pairs
+
+    @property
+    def failure(self) -> str:
+        """Say what was missed, to complete "every pair was screened, as ..."."""
+        return f"shared segments missed {len(self.missed):,} of the {self.n_pairs:,} pairs of an audit"
+
+    def repaired(self, is_found: np.ndarray) -> Self:
+        """Return the outcome after a second search, which finds the missed pairs that `is_found` marks."""
+        return replace(self, missed=self.missed.take(~is_found), n_repaired=int(np.count_nonzero(is_found)))
+
+    def summary(self) -> dict[str, int | float | str]:
+        """Return the audit's part of the summary of the search.
+
+        After a repair there is no bound on the loss, as the second search was chosen for finding these very pairs.
+        """
+        n_missed = len(self.missed)
+        counts = {"audit_samples": self.n_samples, "audit_pairs": self.n_pairs, "audit_found": self.n_pairs - n_missed}
+        if self.n_repaired:
+            return {**counts, "audit_repaired": self.n_repaired}
+        return {**counts, "audit_loss_bound": _loss_upper_bound(n_missed, self.n_pairs)}
+
+
+def _clearly_related(
+    runner: Runner, matrix: PackedMatrix, frequencies: Frequencies, index: np.ndarray, threshold: float
+) -> Pairs:
+    """Return those of some (pairs, 2) sample indexes that reach `threshold` by both KING-robust and PC-Relate.
+
+    KING-robust on a subset of the variants comes first, and usually leaves no pair to be measured on all of them.
+    """
+    if not len(index):
+        return Pairs.of()
+    samples, positions = np.unique(index, return_inverse=True)
+    pairs = king.measure_pairs(runner, thinned(matrix).calls.samples(samples), positions.reshape(-1, 2))
+    pairs = pairs.above(threshold)
+    if len(pairs):
+        sums = pcrelate.measure_sums(runner, frequencies.samples(samples), pairs.index)
+        pairs = pcrelate.estimate_pairs(sums, SmallSampleCorrection.none(len(samples)))
+    return pairs.take(np.minimum(pairs.kinship, pairs.king) >= threshold).renumbered(samples)
+
+
+def audit_search(
+    runner: Runner,
+    matrix: PackedMatrix,
+    frequencies: Frequencies,
+    candidates: Pairs,
+    screened: np.ndarray,
+    n_audited: int,
+    threshold: float,
+) -> Audit:
+    """Compare the search's `candidates`, which have KING-robust kinship, with the pairs that the screen left.
+
+    `screened` are the (pairs, 2) sample indexes of the latter, without hubs. Such a pair is an audit pair if
+    KING-robust reaches `threshold`, which is too far above the kinship threshold for sampling error. If the search
+    missed it, PC-Relate must reach that too. Either estimate alone is too high for some unrelated pairs: KING-robust
+    for hybrids, and PC-Relate for an ancestry that the components lack.
+
+    Raises `SegmentSearchError` if the audit shows nothing, because it has no pair beyond the first degree. It also does
+    if the search failed and missed a first-degree pair, as ancestry may then have been fitted to whole families.
+    """
+    screened = distinct_pairs(screened)
+    rows = candidates.find(screened)
+    found = candidates.take(rows[rows >= 0]).above(threshold)
+    missed = _clearly_related(runner, matrix, frequencies, screened[rows < 0], threshold)
+    audit = Audit(n_audited, len(found) + len(missed), missed)
+    if not audit.has_passed and len(missed.above(DEGREE_BOUNDS[1])):
+        raise SegmentSearchError(audit.failure)
+    if not len(missed) and len(found.above(DEGREE_BOUNDS[1])) == len(found):
+        raise SegmentSearchError("an audit of shared segments found no distant relatives to check them on")
+    return audit
