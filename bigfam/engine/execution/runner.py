@@ -109,17 +109,20 @@ class Runner:
         edges = np.linspace(0, n_blocks, n_spans + 1).astype(int) * BLOCK
         return [slice(start, min(stop, n_variants)) for start, stop in pairwise(edges.tolist())]
 
-    def over_variants(self, label: str, function: Callable[..., Result], matrix: Any, *shared: Any) -> Result:
+    def over_variants(
+        self, label: str, function: Callable[..., Result], matrix: Any, *shared: Any, cost: float = 1
+    ) -> Result:
         """Make one pass: call `function(span, matrix, *shared)` on each span, and combine the results.
 
         The results' first arrays are summed, and each of their other arrays is concatenated in the order of the
-        variants. `matrix` is anything with `n_variants` and `n_samples`. `label` names the progress bar.
+        variants. `matrix` is anything with `n_variants` and `n_samples`. `label` names the progress bar. `cost` is
+        the time that `function` takes, as a multiple of that of a solver's pass over `matrix`.
         """
 
         def compute() -> Result:
             graph, slots = Graph(), self.slots
             spans = self.spans(
-                matrix.n_variants, matrix.n_samples, self.useful_slots(matrix.n_variants * matrix.n_samples)
+                matrix.n_variants, matrix.n_samples, self.useful_slots(cost * matrix.n_variants * matrix.n_samples)
             )
             shared_key = graph.add_constant((matrix, *shared))
             leaves = [

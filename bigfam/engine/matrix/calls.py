@@ -31,7 +31,7 @@ from bigfam.kernels.select import Selector, is_increasing, runs_of
 # The most runs that are read straight into a block. Chosen by judgement: each run costs a read for each variant, so
 # with more it is quicker to read whole rows and select the samples in memory.
 _MAX_DIRECT_RUNS = 4
-# Blocks for each task of `load_into_memory`. Chosen by judgement: a task's result is briefly in memory twice.
+# The most blocks for a task of `load_into_memory`. Chosen by judgement: a task's result is briefly in memory twice.
 _BLOCKS_PER_LOADING_TASK = 4
 
 
@@ -159,7 +159,8 @@ def load_into_memory(runner: Runner, calls: Calls) -> Calls:
     def store_span(span: slice, result: Result) -> None:
         packed[span] = result[0]
 
-    spans = strips(0, calls.n_variants, _BLOCKS_PER_LOADING_TASK * BLOCK)
+    blocks_per_task = min(_BLOCKS_PER_LOADING_TASK, calls.n_variants // (BLOCK * runner.slots) + 1)
+    spans = strips(0, calls.n_variants, blocks_per_task * BLOCK)
     # The two strings are the label of the progress bar and the unit that it counts.
     replace(runner, checkpoints=None).for_each("reading a group", _read_span, spans, (calls,), store_span, "parts")
     return Calls.from_packed(packed, calls.n_samples)

@@ -62,6 +62,10 @@ _MIN_CONTIG_VARIANTS = 4 * WINDOW  # local ancestry is measured in windows of `W
 _MAX_CONTIG_VARIANTS = 32 * BLOCK
 # Blocks that a task reads at a time. They take 3 MB, and share the cost of preparing to select the samples.
 _BLOCKS_PER_READ = 8
+# The time of scanning one call of the subsample, and of reading one of the cohort to select those, as multiples of a
+# call's time in a pass of the solver. Measured with 150,000 samples. They only set the number of tasks.
+_SCANNING_COST = 3
+_READING_COST = 0.1
 
 # Every contig has ordinary LD, which competes for components too. Its variance is taken as the median over contigs of
 # the largest variance of LD. A direction is searched for regions only if it has over this many times that variance.
@@ -219,8 +223,9 @@ def _scan_contigs(
     blocks_by_contig = [np.array_split(rows, math.ceil(len(rows) / BLOCK)) for rows in contigs]
     block_edges = np.cumsum([0, *(len(block) for blocks in blocks_by_contig for block in blocks)])
     source_rows = np.ascontiguousarray(source_scores.T, dtype=np.float32)
+    cost = _SCANNING_COST + _READING_COST * subsample.calls.source.n_samples / subsample.n_samples
     _, loadings, scores = runner.over_variants(
-        "local structure", _scan_blocks, subsample.variants(order), block_edges, source_rows
+        "local structure", _scan_blocks, subsample.variants(order), block_edges, source_rows, cost=cost
     )
     ld_loadings_by_block = np.split(loadings[:, :_LD_DIRECTIONS_PER_BLOCK], block_edges[1:-1])
     contig_edges = np.cumsum([0, *map(len, blocks_by_contig)])
