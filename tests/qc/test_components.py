@@ -184,6 +184,20 @@ def test_int8_passes_give_the_exact_components(as_if_large, method):
     np.testing.assert_allclose(int8["component_eigenvalue"], exact["component_eigenvalue"], rtol=1e-3)
 
 
+def test_the_reports_short_plain_pca_finds_the_components_of_populations_and_families(as_if_large, here):
+    g = random_calls(7, 3000, 600, populations=2, spread=0.1)
+    rng, family = np.random.default_rng(7), np.repeat([1, 2, 0], [9, 6, 585])
+    for members in (slice(0, 9), slice(9, 15)):  # each member copies half of its calls from the first
+        g[:, members] = np.where(rng.random(g[:, members].shape) < 0.5, g[:, members][:, :1], g[:, members])
+    pairs = [f"s{i}\ts{j}\t0.25\n" for i in range(15) for j in range(i) if family[i] == family[j]]
+    Path("pairs.tsv").write_text("".join(["IID1\tIID2\tKINSHIP\n", *pairs]))
+    flags = ["--relatives", "pairs.tsv", "--solver", "randomized", "--no-prune", "--maf", "0", "-k", "4"]
+    ok("pca", write_bed("c.bed", g), "--out", "run", *flags)
+    x = reference.standardise(g)
+    expected, scores = np.linalg.eigh(x.T @ x)[1][:, :-4:-1], bigfam.open_model("run")["sample_plain_score"].values
+    assert np.abs((scores[:, :3] * expected).sum(axis=0)).min() > 0.995
+
+
 @pytest.mark.parametrize("n_samples", [2400, 6000])
 def test_the_pilot_excludes_nothing_for_ordinary_ld_and_unadmixed_populations(as_if_large, n_samples):
     g = random_calls(6, N_CONTIGS * VARIANTS_PER_CONTIG, n_samples, populations=3, spread=0.15)

@@ -9,7 +9,7 @@ treat relatives in the PCA (--method). The modules, in the order in which they r
 - `transform.py`: the families, and the matrices by which that method selects, averages or decorrelates their members.
 - `eigenproblem.py`: the eigenproblem that they define, and the scores and loadings from its solution.
 - `classify_components.py`: which components are ancestry, and what drives the others.
-- `model.py`: the final scores and the stored model. It uses `call_rates.py` and `scree.py`.
+- `model.py`: the final scores and the stored model. It uses `call_rates.py`, `plain.py` and `scree.py`.
 - `within.py`: a separate fit for each group of --within.
 - `files.py`: the output files of `bigfam pca`.
 

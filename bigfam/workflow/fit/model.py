@@ -9,12 +9,11 @@ and gathers the arrays that docs/formats.md lists.
 its `rows` are then the indexes of the fit's variants among those read. `fit.family` is 0 for a sample in no family.
 
 *Shrinkage*: a sample that did not help to define the components gets scores that are too near to zero, by a factor
-that can be estimated for each component above the noise (Lee, Zou and Wright 2010). *Plain PCA* is the method `naive`,
-which ignores relatedness. A component is *above the noise* if it or a later one passes the Tracy–Widom test against the
-*noise edge*, the largest eigenvalue that samples without structure would give.
+that can be estimated for each component above the noise (Lee, Zou and Wright 2010). A component is *above the noise* if
+it or a later one passes the Tracy–Widom test against the *noise edge*, the largest eigenvalue that samples without
+structure would give.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,7 @@ from bigfam.utils.warning_codes import WarningCode
 from bigfam.version import versions
 from bigfam.workflow.fit.call_rates import call_rates_of_fitted, call_rates_of_kept
 from bigfam.workflow.fit.classify_components import classify_components
-from bigfam.workflow.fit.decompose import decompose
+from bigfam.workflow.fit.plain import plain_pca_arrays
 from bigfam.workflow.fit.result import Fit
 from bigfam.workflow.fit.scree import scree_arrays
 from bigfam.workflow.relate.identity import IdentityChecks
@@ -38,9 +37,6 @@ from bigfam.workflow.relate.results import UnrelatedPreferences, relatives_array
 from bigfam.workflow.select.genotypes import SelectedCalls
 from bigfam.workflow.select.selection import Selection
 
-# Plain PCA counts as cheap up to this many calls (samples × variants). Up to here it takes a fraction of a second; for
-# a large cohort it takes about as long as the fit.
-_MAX_CALLS_FOR_PLAIN_PCA = 2e8
 # A sample's scores are corrected for missing calls if its call rate is more than this below the typical one. Chosen by
 # judgement: a smaller deficit changes a score by under about 5%, and each correction reads the sample's calls again.
 _MIN_CALL_RATE_DEFICIT = 0.05
@@ -113,28 +109,6 @@ def _final_scores(fit: Fit, shrinkage: np.ndarray) -> np.ndarray:
     return scores
 
 
-def _plain_pca_arrays(fit: Fit) -> Arrays:
-    """Return the scores of plain PCA, which the report compares the fit with.
-
-    They are computed if `with_plain` is True (--with-plain), or if it is None and they are cheap. They are not if the
-    fit is itself plain or has no families. Each component gets the sign that agrees with the fit's of the same number.
-
-    Cheap means that the cohort is small or its Gram matrix is already in memory (`holds_gram`). An iterative solver
-    starts from the fit's scores (`guesses`).
-    """
-    selection, options = fit.selection, fit.options
-    is_cheap = selection.holds_gram or len(selection.fitted) * selection.n_variants <= _MAX_CALLS_FOR_PLAIN_PCA
-    is_requested = is_cheap if options.with_plain is None else options.with_plain
-    if not is_requested or options.method == "naive" or not fit.family.any():
-        return {}
-    k = options.n_components
-    plain_options = replace(options, method="naive", correct_relatives=False, auto_components=False)
-    plain_fit = decompose(fit.relatives, plain_options, with_loadings=False, guesses=fit.scores[:, :k])
-    plain_scores = plain_fit.scores[:, :k]
-    signs = np.where((plain_scores * fit.scores[:, :k]).sum(axis=0) < 0, -1, 1)
-    return {"sample_plain_score": (("samples", "components"), selection.expand_to_kept(plain_scores * signs, np.nan))}
-
-
 def _warn_if_not_converged(fit: Fit) -> None:
     """Warn of components above the noise that did not converge, unless accepted as a mixture of near-equal ones."""
     is_accepted = (fit.solution.converged | fit.solution.near_degenerate)[: fit.options.n_components]
@@ -159,11 +133,11 @@ def _relative_noise(fit: Fit, variances: np.ndarray) -> np.ndarray:
     return noise_variance / noise_variance.mean()
 
 
-def _model_arrays(fit: Fit, preferences: UnrelatedPreferences, plain_pca_arrays: Arrays) -> Arrays:
+def _model_arrays(fit: Fit, preferences: UnrelatedPreferences, plain_arrays: Arrays) -> Arrays:
     """Return all the model's arrays except those of the checks of pedigree and sex."""
     selection, eigenvalues, noise = fit.selection, fit.values, fit.solution.noise
     shrinkage = np.where(fit.above_noise, noise.shrinkage(eigenvalues), np.nan)
-    arrays = relatives_arrays(fit.relatives, preferences, fit.family) | plain_pca_arrays | scree_arrays(fit)
+    arrays = relatives_arrays(fit.relatives, preferences, fit.family) | plain_arrays | scree_arrays(fit)
     if fit.unrelated is not None:  # the method pcair, whose two sets replace the roles "singleton" and "family"
         roles = np.array([RELATED, UNRELATED], dtype=object)[fit.unrelated.astype(int)]
         arrays["sample_role"] = (("samples",), selection.expand_to_kept(roles, LOW_CALL_RATE))
@@ -221,9 +195,9 @@ def build_model(fit: Fit, preferences: UnrelatedPreferences, refit: RefitSummary
     """
     monitor = fit.selection.session.monitor
     _warn_if_not_converged(fit)
-    plain_pca_arrays = _plain_pca_arrays(fit)
+    plain_arrays = plain_pca_arrays(fit)
     with monitor.stage("checks"):
-        arrays = _model_arrays(fit, preferences, plain_pca_arrays)
+        arrays = _model_arrays(fit, preferences, plain_arrays)
         classification_record = classify_components(fit)
     relatives_record = fit.relatives.summary(fit.family)
     stage_records = {
