@@ -53,7 +53,7 @@ from bigfam.relatives.kinship.pcrelate import Frequencies, SmallSampleCorrection
 from bigfam.relatives.kinship.sample_statistics import SampleStatistics
 from bigfam.relatives.search import screen
 from bigfam.relatives.search.adjusted_screen import screen_adjusted
-from bigfam.relatives.search.audit import SegmentSearchError, audit_search
+from bigfam.relatives.search.audit import AUDIT_MARGIN, AuditSamples, SegmentSearchError, audit_search
 from bigfam.relatives.search.candidates import Candidates, SegmentSearch
 from bigfam.relatives.search.thinning import thinned
 
@@ -239,6 +239,15 @@ class KinshipSearch:
             components = AncestryComponents(scores, scores)
         return Ancestry(components, Frequencies.fit(runner, self.matrix, components.ancestry_scores, training))
 
+    def _screen_audit_samples(self, audited: AuditSamples, frequencies: Frequencies) -> np.ndarray:
+        """Return the (pairs, 2) sample indexes of the pairs of the audit that the adjusted screen does not discard."""
+        samples = audited.samples
+        subset = self.matrix.samples(samples), self._sample_moments[:, samples], frequencies.samples(samples)
+        rows = np.searchsorted(samples, audited.rows)
+        return samples[
+            screen_adjusted(self.runner, self.plan, *subset, self._audit_threshold, rows, margin=AUDIT_MARGIN)
+        ]
+
     def _screen_adjusted(
         self, candidates: Candidates, frequencies: Frequencies
     ) -> tuple[list[np.ndarray], SearchFacts]:
@@ -251,12 +260,12 @@ class KinshipSearch:
         # It takes a kinship threshold, the samples whose pairs to screen, and the lowest index of their partners.
         run_screen = partial(screen_adjusted, runner, self.plan, matrix, self._sample_moments, frequencies)
         screen_all = partial(run_screen, self._search_threshold, first_new=self.first_new)
-        if candidates.design is None:
+        if candidates.design is None or candidates.audited is None:
             return [screen_all()], {"by": "screen"}
 
-        screened = run_screen(self._audit_threshold, candidates.audited)
+        screened = self._screen_audit_samples(candidates.audited, frequencies)
         indexes, without_hubs = [screened], screened[~np.isin(screened, hubs).any(axis=1)]
-        found, n_audited = candidates.by_king.pairs, len(candidates.audited)
+        found, n_audited = candidates.by_king.pairs, len(candidates.audited.samples)
         audit = audit_search(runner, matrix, frequencies, found, without_hubs, n_audited, self._audit_threshold)
         if not audit.has_passed:
             if (repair := self._segment_search.repair(candidates.design, audit)) is None:

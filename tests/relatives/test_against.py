@@ -183,7 +183,7 @@ def test_a_large_cohort_is_not_searched_against_itself(monkeypatch):
     ds = bigfam.simulate(1801, 40_000, model="realistic", families=families, **design)
     monkeypatch.setattr(king, "_MAX_PAIR_VARIANTS_TO_COUNT_ALL", 2e10)
     monkeypatch.setattr(against, "_MAX_POOL_SAMPLES", 800)
-    monkeypatch.setattr("bigfam.relatives.search.audit._MIN_AUDIT_SAMPLES", 128)
+    monkeypatch.setattr("bigfam.relatives.search.audit._MIN_AUDIT_ROWS", 128)
     monkeypatch.setattr("bigfam.relatives.search.audit._TARGET_AUDIT_PAIRS", 30)
     is_new, first_rows, search = np.random.default_rng(0).random(1801) < 0.45, [], MatchSearch.tile_matches
 

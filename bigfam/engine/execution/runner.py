@@ -198,12 +198,6 @@ class Runner:
         graph.tasks |= cull(input_graph, list(input_keys))[0]
         self.run(graph, leaves, [], lambda index, result: on_result(parts[index], result))
 
-    def run_task(self, label: str, function: Callable[..., Result], *arguments: Any) -> Result:
-        """Return `function(*arguments)`, run as one task with a checkpoint: on a worker, if there is a cluster."""
-        results: list[Result] = []
-        self.for_each(label, function, arguments[:1], arguments[1:], lambda _, result: results.append(result), "tasks")
-        return results[0]
-
     def run_pass(
         self, label: str, graph: Graph, leaves: Sequence[Key], roots: Sequence[Key], spans: Sequence[slice]
     ) -> list[Result]:

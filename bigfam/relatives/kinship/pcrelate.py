@@ -135,7 +135,7 @@ class Frequencies:
         return (products - self.basis @ (coefficients.T @ coefficients / 2)) / len(variants)
 
     def samples(self, index: np.ndarray) -> Self:
-        """Return the frequencies of some samples, which must include all the training samples."""
+        """Return the frequencies of some samples. For a `SmallSampleCorrection` they must include the training set."""
         return type(self)(self.calls.samples(index), self.training[index], self.basis[index], self.slopes)
 
     @cached_property

@@ -3,7 +3,7 @@
 "Adjusted" means adjusted for ancestry, and `bigfam.relatives.adjusted` runs it once ancestry has been fitted. It runs
 on all pairs if the faster search by IBD segments is not used. Otherwise it runs only on the pairs of a random subset of
 the samples, as a check of that search (the *audit*), and of the samples that the search cannot handle (see
-`candidates.py`). The pairs that remain are the *candidates*, whose kinship is then computed in full.
+`audit.py`). The pairs that remain are the *candidates*, whose kinship is then computed in full.
 
 With genotypes g, individual-specific allele frequencies μ and v = μ(1 − μ), PC-Relate's kinship (Conomos et al. 2016)
 is Σ(gᵢ − 2μᵢ)(gⱼ − 2μⱼ) / (4·Σ√(vᵢvⱼ)). Its numerator is Σzᵢzⱼ, where z = g − mean, minus a term of low rank that
@@ -17,6 +17,8 @@ first their calls, in groups of `LANES` slots, and then their per-sample terms. 
 drawn variants, and every sample's terms of the bound.
 """
 
+import math
+
 import numpy as np
 
 from bigfam.engine.execution.checkpoints import Result
@@ -25,7 +27,7 @@ from bigfam.engine.execution.runner import Runner, strips, triangle
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.kernels import planes
 from bigfam.kernels import screen as kernel
-from bigfam.kernels.layout import LANES
+from bigfam.kernels.layout import GROUP, LANES, round_up
 from bigfam.relatives.kinship.pcrelate import Frequencies
 from bigfam.relatives.search import screen
 from bigfam.relatives.search.screen import ScreenDesign, Tile, TileSide
@@ -45,7 +47,7 @@ _MAX_VARIANCE_RATIO = 2
 
 
 def _design_screen(
-    runner: Runner, matrix: PackedMatrix, moments: np.ndarray, frequencies: Frequencies, threshold: float
+    runner: Runner, matrix: PackedMatrix, moments: np.ndarray, frequencies: Frequencies, threshold: float, margin: float
 ) -> ScreenDesign:
     """Build the low-rank bound on the mean of zᵢzⱼ, and draw the variants on which to test it.
 
@@ -61,7 +63,7 @@ def _design_screen(
     variance_ratio = moments[kernel.MEAN_SQUARE] / expected_heterozygosity(matrix.mean).mean()
     median_ratio, high_ratio = np.quantile(variance_ratio, [0.5, _HIGH_VARIANCE_QUANTILE])
     error_inflation = np.sqrt(median_ratio * high_ratio).clip(1, _MAX_VARIANCE_RATIO)
-    drawn = screen.sample_variants(matrix, _MIN_DENOMINATOR_RATIO * threshold / error_inflation)
+    drawn = screen.sample_variants(matrix, _MIN_DENOMINATOR_RATIO * threshold / error_inflation, margin)
 
     scale = np.sqrt(4 * frequencies.mean_variance())
     threshold_factor = scale * np.sqrt(_MIN_DENOMINATOR_RATIO * threshold) * moments[kernel.CALL_RATE]
@@ -80,40 +82,60 @@ def _design_screen(
     return ScreenDesign(matrix.calls.variants(drawn), matrix.mean[drawn], moments, bound_factors)
 
 
-def _remaining_slots(
-    rows: TileSide, columns: TileSide, design: ScreenDesign, n_variants: int, max_pairs: int
-) -> np.ndarray | None:
-    """Return the (pairs, 2) slots of the pairs that the screen does not discard, or None if they exceed `max_pairs`.
+def _margins(design: ScreenDesign, n_variants: int, margin: float) -> np.ndarray:
+    """Return the standard errors by which a pair must fall short at each look to be discarded.
 
-    Variants are drawn without replacement from all `n_variants`, so the margin at each look is multiplied by the finite
-    population correction, √(1 − variants read / `n_variants`).
+    Variants are drawn without replacement from all `n_variants`, so `margin` is multiplied by the finite population
+    correction, √(1 − variants read / `n_variants`).
     """
     variants_read = kernel.VARIANTS_PER_LOOK * np.arange(1, design.calls.n_variants // kernel.VARIANTS_PER_LOOK + 1)
-    margins = screen.DISCARD_MARGIN * np.maximum(np.sqrt(1 - variants_read / n_variants), _MIN_MARGIN_FRACTION)
+    return margin * np.maximum(np.sqrt(1 - variants_read / n_variants), _MIN_MARGIN_FRACTION)
+
+
+def _remaining_slots(rows: TileSide, columns: TileSide, margins: np.ndarray, max_pairs: int) -> np.ndarray | None:
+    """Return the (pairs, 2) slots of the pairs that the screen does not discard, or None if they exceed `max_pairs`."""
     n_slot_pairs = LANES * len(rows[0]) * LANES * len(columns[0])
     unused_threshold = 0  # the threshold is a part of the bound
     return kernel.screen(rows, columns, unused_threshold, margins, min(max_pairs, n_slot_pairs))
 
 
-def _screen_tile(tile: Tile, design: ScreenDesign, n_variants: int, max_pairs: int) -> Result:
+def _screen_tile(tile: Tile, design: ScreenDesign, margins: np.ndarray, max_pairs: int) -> Result:
     """Return the candidate pairs of one tile, or an empty tuple if they exceed `max_pairs`."""
     rows = screen.prepare_side(tile[0], design)
     columns = rows if tile[0] == tile[1] else screen.prepare_side(tile[1], design)
-    slots = _remaining_slots(rows, columns, design, n_variants, max_pairs)
+    slots = _remaining_slots(rows, columns, margins, max_pairs)
     return () if slots is None else (screen.slots_to_samples(tile, slots),)
 
 
 def _screen_against_strip(
-    strip: slice, row_samples: np.ndarray, rows: TileSide, design: ScreenDesign, n_variants: int, max_pairs: int
+    strip: slice, row_samples: np.ndarray, rows: TileSide, design: ScreenDesign, margins: np.ndarray, max_pairs: int
 ) -> Result:
     """Return the candidate pairs between `row_samples` and a range of samples, or an empty tuple if too many."""
-    slots = _remaining_slots(rows, screen.prepare_side(strip, design), design, n_variants, max_pairs)
+    slots = _remaining_slots(rows, screen.prepare_side(strip, design), margins, max_pairs)
     if slots is None:
         return ()
     row, column = planes.swap_samples_and_slots(slots).T
     is_not_padding = (row < len(row_samples)) & (column < strip.stop - strip.start)
     pairs = np.column_stack([row_samples[row[is_not_padding]], column[is_not_padding] + strip.start])
     return (pairs[pairs[:, 0] != pairs[:, 1]],)
+
+
+def _prepare_part(part: slice, samples: np.ndarray, design: ScreenDesign) -> Result:
+    """Return the `TileSide` of a part of `samples`."""
+    return screen.prepare_side(samples[part], design)
+
+
+def _prepare_in_parallel(runner: Runner, samples: np.ndarray, design: ScreenDesign) -> TileSide:
+    """Return the `TileSide` of some samples, joined from parts of whole groups of 256."""
+    parts = strips(0, len(samples), round_up(math.ceil(len(samples) / runner.slots), GROUP))
+    side_by_start: dict[int, Result] = {}
+
+    def store(part: slice, side: Result) -> None:
+        side_by_start[part.start] = side
+
+    runner.for_each("audit", _prepare_part, parts, (samples, design), store)
+    bit_planes, terms = map(np.concatenate, zip(*(side_by_start[part.start] for part in parts), strict=True))
+    return bit_planes, terms
 
 
 def screen_adjusted(
@@ -125,6 +147,7 @@ def screen_adjusted(
     threshold: float,
     chosen: np.ndarray | None = None,
     first_new: int = 0,
+    margin: float = screen.DISCARD_MARGIN,
 ) -> np.ndarray:
     """Return the (pairs, 2) sample indexes of the pairs whose PC-Relate kinship may reach `threshold`.
 
@@ -145,6 +168,8 @@ def screen_adjusted(
     first_new
         Only pairs that include a sample of this index or higher are screened. With `relate --against`, the samples
         before it are the existing cohort.
+    margin
+        The standard errors by which a pair must fall below the bound to be discarded.
     """
     n_samples = matrix.n_samples
     if threshold <= 0 or matrix.n_variants < kernel.VARIANTS_PER_LOOK:
@@ -160,16 +185,17 @@ def screen_adjusted(
         plan.check_pairs(n_pairs)
         pairs_by_task.append(result[0])
 
-    design = _design_screen(runner, matrix, moments, frequencies, threshold)
+    design = _design_screen(runner, matrix, moments, frequencies, threshold, margin)
     tile_size = design.tile_size(plan)
     # A resumed run finds a task's saved result by the task's arguments. Rounding up to a power of two keeps small
     # differences in free memory from changing them.
     max_pairs = 2 ** plan.max_pairs.bit_length()
-    arguments = (design, matrix.n_variants, max_pairs)
+    arguments = (design, _margins(design, matrix.n_variants, margin), max_pairs)
     if chosen is None:
         runner.for_each("adjusted screen", _screen_tile, triangle(n_samples, tile_size, first_new), arguments, collect)
     else:
-        rows = runner.run_task("audit", screen.prepare_side, chosen, design)
-        column_strips = strips(first_new, n_samples, tile_size)
+        rows = _prepare_in_parallel(runner, chosen, design)
+        strip_size = round_up(math.ceil((n_samples - first_new) / plan.slots), GROUP)
+        column_strips = strips(first_new, n_samples, min(tile_size, strip_size))
         runner.for_each("audit", _screen_against_strip, column_strips, (chosen, rows, *arguments), collect)
     return np.concatenate(pairs_by_task)

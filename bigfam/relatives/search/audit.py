@@ -1,15 +1,17 @@
 """Audit the segment search: check that it found the relatives of a random subset of the samples.
 
 The segment search (`segments.py`) is fast, but silently misses relatives if the variants are out of genome order, or if
-calls have many errors. So the *audit samples* are also compared with every other sample by the adjusted screen
-(`adjusted_screen.py`), a sequential test of PC-Relate's kinship that does not depend on the order of the variants.
-The clearly related pairs among those that pass it, the *audit pairs*, should all be candidates of the search.
+calls have many errors. So some random samples, the *rows*, are also compared with a larger random subset by the
+adjusted screen (`adjusted_screen.py`), a sequential test of PC-Relate's kinship that does not depend on the order of
+the variants. The clearly related pairs among those that pass it, the *audit pairs*, should all be candidates of the
+search.
 
 A *hub* is a sample that the search cannot handle. All its pairs are screened, so they are not audited.
 """
 
+import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,11 +26,18 @@ from bigfam.relatives.search.thinning import thinned
 # The number of second- and third-degree pairs that the audit aims to include. Losing none of 60 rules out a loss of
 # over 5% with 95% confidence. That detects a failed search, but not a small loss, which benchmarks/recall.py measures.
 _TARGET_AUDIT_PAIRS = 60
-# The smallest number of audit samples. The screen pads them to a multiple of 256, so fewer would save no time.
-_MIN_AUDIT_SAMPLES = 256
-# The largest fraction of the samples that is audited. Chosen by judgement: an audit of a quarter already screens half
-# as many pairs as there are in all.
+# The fewest rows of an audit. The screen pads them to a multiple of 256, so fewer would save no time.
+_MIN_AUDIT_ROWS = 256
+# The rows of the audit of a large cohort, unless relatives are so rare that it needs more. Chosen by judgement: every
+# task needs their calls, which take 7 MB.
+_USUAL_AUDIT_ROWS = 2048
+# The largest fraction of the samples that may have to be compared with all others. Chosen by judgement: a quarter
+# already have half as many pairs as there are in all.
 _MAX_AUDIT_FRACTION = 0.25
+# Standard errors by which a pair must fall short for the audit's screen to discard it. Chosen by judgement: it loses a
+# few in a hundred of the pairs at the threshold. The audit needs only a sample of the related pairs, and takes a third
+# of the time that a screen's usual margin would.
+AUDIT_MARGIN = 2.0
 # The fraction of the audit's related pairs that the search may miss: none, unless there are 200 or more. Chosen by
 # judgement: a smaller value would have all pairs screened because of one lost pair in a large audit.
 _MAX_MISSED_FRACTION = 0.005
@@ -49,27 +58,41 @@ def _loss_upper_bound(n_missed: int, n_pairs: int) -> float:
     return float(betaincinv(n_missed + 1, n_pairs - n_missed, 1 - _ALPHA))
 
 
-def choose_audit_samples(pairs: Pairs, samples: Samples, first_new: int) -> np.ndarray:
-    """Draw enough samples, from index `first_new` on, to expect `_TARGET_AUDIT_PAIRS` second- or third-degree pairs.
+class AuditSamples(NamedTuple):
+    """The sorted indexes of the audit's samples. Each of `rows` is compared with all of `samples`, which include it."""
+
+    rows: np.ndarray
+    samples: np.ndarray
+
+
+def choose_audit_samples(pairs: Pairs, samples: Samples, first_new: int) -> AuditSamples:
+    """Draw enough samples to expect `_TARGET_AUDIT_PAIRS` second- or third-degree pairs. Rows are from `first_new` on.
 
     Closer pairs do not test the search: duplicates, and a parent and child, have no opposite homozygotes anywhere, so
     they are found in any order of the variants. The rate of distant pairs is estimated from the candidate `pairs`.
+
+    Reading a sample costs as much as comparing it with thousands of others. So instead of comparing a few rows with
+    the whole cohort, the audit compares more rows with a part of it, which gives as many pairs.
     """
     n_new = len(samples) - first_new
     # `DEGREE_BOUNDS[d]` is the lowest kinship of degree d.
     is_distant = (pairs.kinship >= DEGREE_BOUNDS[3]) & (pairs.kinship < DEGREE_BOUNDS[1])
     n_distant_pair_members = int(np.count_nonzero(pairs.index[is_distant] >= first_new))
-    n_audited = max(_TARGET_AUDIT_PAIRS * n_new // max(n_distant_pair_members, 1), _MIN_AUDIT_SAMPLES)
-    if n_audited > _MAX_AUDIT_FRACTION * n_new:
+    min_rows = max(_TARGET_AUDIT_PAIRS * n_new // max(n_distant_pair_members, 1), _MIN_AUDIT_ROWS)
+    if min_rows > _MAX_AUDIT_FRACTION * n_new:
         raise SegmentSearchError("shared segments showed too few distant relatives to audit")
+    n_rows = max(min_rows, min(_USUAL_AUDIT_ROWS, math.isqrt(min_rows * n_new) // 2))
     # Drawing from the samples in order of ID makes the choice independent of their order in the file.
-    new_samples_by_id = samples.sorted_order[samples.sorted_order >= first_new]
-    return np.sort(np.random.default_rng(0).choice(new_samples_by_id, n_audited, replace=False))
+    shuffled = np.random.default_rng(0).permutation(samples.sorted_order)
+    rows = shuffled[shuffled >= first_new][:n_rows]
+    # The last term makes up for the pairs of two rows, which are compared twice.
+    n_drawn = len(samples) * min_rows // n_rows + n_rows // 2
+    return AuditSamples(np.sort(rows), np.union1d(rows, shuffled[:n_drawn]))
 
 
 def check_auditable(n_samples: int, first_new: int) -> None:
     """Raise if the new samples of `relate --against`, those from index `first_new` on, are too few for an audit."""
-    if first_new and (n_samples - first_new) * _MAX_AUDIT_FRACTION < _MIN_AUDIT_SAMPLES:
+    if first_new and (n_samples - first_new) * _MAX_AUDIT_FRACTION < _MIN_AUDIT_ROWS:
         raise SegmentSearchError("the new samples are too few to audit a search by shared segments")
 
 
@@ -80,7 +103,7 @@ class Audit:
     Attributes
     ----------
     n_samples, n_pairs
-        The numbers of audit samples and of audit pairs.
+        The numbers of samples that took part, and of audit pairs.
     missed
         The audit pairs that are not candidates.
     n_repaired

@@ -19,7 +19,7 @@ from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.relatives.kinship import king
 from bigfam.relatives.kinship.king import Kinship
 from bigfam.relatives.search import segments
-from bigfam.relatives.search.audit import Audit, SegmentSearchError, check_auditable, choose_audit_samples
+from bigfam.relatives.search.audit import Audit, AuditSamples, SegmentSearchError, check_auditable, choose_audit_samples
 from bigfam.relatives.search.segments import SegmentCandidates, TriedDesign
 from bigfam.relatives.search.thinning import thinned
 from bigfam.relatives.search.windows import Design, lay_out_designs
@@ -37,17 +37,17 @@ class Candidates:
     by_king
         The candidate pairs, with their KING-robust kinship. After the segment search its `divergent`, each sample's
         number of pairs with a clearly negative kinship, is None, as not all pairs were measured.
-    hubs, audited
-        The indexes of the hubs, whose pairs are not in `by_king`, and of the audit samples.
-    design
-        The design of the segment search. None if the pairs did not come from it, in which case the adjusted screen
-        covers all pairs.
+    hubs
+        The indexes of the hubs, whose pairs are not in `by_king`.
+    design, audited
+        The design of the segment search, and the samples of its audit. None if the pairs did not come from that search,
+        in which case the adjusted screen covers all pairs.
     """
 
     by_king: Kinship
     hubs: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-    audited: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     design: Design | None = None
+    audited: AuditSamples | None = None
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class SegmentSearch:
         with runner.monitor.stage("kinship"):
             pairs = king.measure_pairs(runner, thinned(matrix).calls, result.pairs)
         audited = choose_audit_samples(pairs, samples, self.first_new)
-        return Candidates(Kinship(pairs, None), result.hubs, audited, tried.design)
+        return Candidates(Kinship(pairs, None), result.hubs, tried.design, audited)
 
     def repair(self, design: Design, audit: Audit) -> tuple[SegmentCandidates, Audit] | None:
         """Search again with a more sensitive design, after a failed audit. Return its result, and the new outcome.

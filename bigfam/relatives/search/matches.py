@@ -1,8 +1,9 @@
 """Run the segment search's kernel over windows and samples, and count the windows in which each pair matches.
 
 A pair *matches* in a window of the genome if it has no opposite homozygotes there, or nearly none (`windows.py`). A
-*design* says which windows are tested, and in how many a *candidate* pair must match. A *key* is one integer for a
-pair: its larger sample index × 2³² + the smaller. A *tile* is a rectangle of the samples × samples matrix.
+*design* says which windows are tested, and in how many a *candidate* pair must match. All pairs are tested in the
+windows of its first *stage*, and in the second only those that have matched. A *key* is one integer for a pair: its
+larger sample index × 2³² + the smaller. A *tile* is a rectangle of the samples × samples matrix.
 
 The kernel (`bigfam.kernels.segments`) is the more efficient the more samples it has at once. So the work is divided by
 window where possible: a task reads a few windows for all the samples and returns its matches, which the client counts.
@@ -13,7 +14,7 @@ every window and returns only its candidates. Both ways give the same candidates
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ _MAX_TASK_SAMPLES = 2**20
 _BYTES_PER_SAMPLE = 320
 # A key, and its copies while it is collected and counted.
 _BYTES_PER_MATCH = 48
-# Tasks for each thread. Chosen by judgement: more balance the load better, and cost more in scheduling.
+# Tasks for each thread in a long stage. Chosen by judgement: more balance the load better, and cost more in scheduling.
 _TASKS_PER_SLOT = 4
 
 
@@ -117,13 +118,25 @@ class MatchSearch:
             limit -= len(keys)
         return np.concatenate(keys_by_window)
 
-    def by_window(self, runner: Runner, label: str, tiles: list[Tile], task_limit: int, limit: int) -> Matched:
-        """Search `tiles` in tasks of a few windows. Raise if a task's matches, or a stage's, exceed their limit."""
+    def by_window(
+        self, runner: Runner, label: str, tiles: list[Tile], task_limit: int, limit: int, is_long: bool = False
+    ) -> Matched:
+        """Search `tiles` in tasks of a few windows. Raise if a task's matches, or a stage's, exceed their limit.
+
+        The first stage of a search that `is_long` has several tasks for each thread, each with a checkpoint. Any other
+        stage is short, and has one task for each thread and one checkpoint in all.
+        """
 
         def find_matches(window_numbers: range, among: np.ndarray | None) -> np.ndarray:
-            n_parts = min(math.ceil(_TASKS_PER_SLOT * runner.slots / len(tiles)), len(window_numbers))
+            is_long_stage = is_long and among is None
+            n_tasks = runner.slots * (_TASKS_PER_SLOT if is_long_stage else 1)
+            n_parts = min(math.ceil(n_tasks / len(tiles)), len(window_numbers))
             tasks = [(tile, tuple(window_numbers[first::n_parts])) for tile in tiles for first in range(n_parts)]
-            return _collect_keys(runner, label, _window_matches, tasks, (self, task_limit, among), limit)
+            shared = (self, task_limit, among)
+            if is_long_stage:
+                return _collect_keys(runner, label, _window_matches, tasks, shared, limit)
+            collect = partial(_collect_keys, replace(runner, checkpoints=None), label, _window_matches)
+            return runner.checkpointed(lambda: (collect(tasks, shared, limit),), _window_matches, tasks, shared)[0]
 
         return _search_in_stages(self.design, find_matches)
 
@@ -153,7 +166,7 @@ class MatchSearch:
             with suppress(TooManyMatchesError):
                 # Two strips double the time spent on reading and arranging calls, which pays only if most slots idle.
                 few_tiles = tiles(math.sqrt(plan.slots / self.design.n_first_stage / 2))
-                keys = self.by_window(runner, label, few_tiles, task_matches, client_matches).candidates
+                keys = self.by_window(runner, label, few_tiles, task_matches, client_matches, is_long=True).candidates
         if keys is None:
             # A triangle of m strips has about m²/2 tiles. Each is planned to reach half of a task's limit.
             many_tiles = tiles(math.sqrt(2 * max(2 * expected_matches / task_matches, plan.slots)))

@@ -94,7 +94,7 @@ class ScreenDesign:
 
 
 def _sum_moments(span: slice, matrix: PackedMatrix) -> Result:
-    """Return the (5, samples) sums that `sample_moments` needs, over one span of variants."""
+    """Return the (5, slots) sums that `sample_moments` needs, over one span of variants."""
     span_matrix = matrix.variants(span)
     bit_planes = planes.empty_planes(span_matrix.n_samples)
     # One row for each moment. In the kernel's table the moments come first, so there are `FIRST_LOOK` of them.
@@ -115,8 +115,7 @@ def _sum_moments(span: slice, matrix: PackedMatrix) -> Result:
         )
         for values, totals in zip(values_by_code, sums, strict=True):
             planes.add_sums(bit_planes, 0, planes.code_table(values), totals)
-    # From the order of slots back to that of samples; the permutation is its own inverse.
-    return (sums[:, planes.swap_samples_and_slots(np.arange(span_matrix.n_samples))],)
+    return (sums,)
 
 
 def sample_moments(runner: Runner, matrix: PackedMatrix) -> np.ndarray:
@@ -133,6 +132,7 @@ def sample_moments(runner: Runner, matrix: PackedMatrix) -> np.ndarray:
     4. the same for two duplicates. The kernel interpolates between the two for the variance of zᵢzⱼ.
     """
     sums = runner.over_variants("sample totals", _sum_moments, matrix)[0]
+    sums = sums.take(planes.swap_samples_and_slots(np.arange(matrix.n_samples)), axis=1)
     z_squared, heterozygous, called_heterozygosity, weighted_z_squared, z_fourth = sums / matrix.n_variants
     mean_heterozygosity = expected_heterozygosity(matrix.mean).mean()
     call_rate = np.maximum(called_heterozygosity / mean_heterozygosity, 1e-9)
@@ -151,14 +151,14 @@ def _kinship_sd_per_variant(matrix: PackedMatrix) -> float:
     return _KINSHIP_SD_PER_VARIANT / np.sqrt(variant_efficiency(matrix.mean))
 
 
-def sample_variants(matrix: PackedMatrix, threshold: float) -> np.ndarray:
+def sample_variants(matrix: PackedMatrix, threshold: float, margin: float = DISCARD_MARGIN) -> np.ndarray:
     """Draw a screen's variants, in reading order: enough to tell a kinship of `threshold` from zero, if possible.
 
-    That is the smallest whole number of looks at which `threshold` is `DISCARD_MARGIN + _TARGET_SEPARATION` standard
-    errors. The seed is fixed, so every run draws the same variants.
+    That is the smallest whole number of looks at which `threshold` is `margin + _TARGET_SEPARATION` standard errors.
+    The seed is fixed, so every run draws the same variants.
     """
     n_variants = matrix.n_variants
-    variants_needed = ((DISCARD_MARGIN + _TARGET_SEPARATION) * _kinship_sd_per_variant(matrix) / threshold) ** 2
+    variants_needed = ((margin + _TARGET_SEPARATION) * _kinship_sd_per_variant(matrix) / threshold) ** 2
     n_looks = min(int(np.ceil(variants_needed / VARIANTS_PER_LOOK)), n_variants // VARIANTS_PER_LOOK)
     # Draw one variant from each of nearly equal strata. Each run of `n_looks` neighbouring strata then gives one
     # variant to each look, so that every look covers the whole genome.
