@@ -146,7 +146,10 @@ def differs(stated: np.ndarray, inferred: np.ndarray) -> np.ndarray:
 
 def sex_names(codes: np.ndarray) -> np.ndarray:
     """Convert codes to "male", "female" or "NA"."""
-    return np.array([SEX_NAMES.get(code, "NA") for code in codes.tolist()], dtype=object)
+    names = np.full(len(codes), "NA", dtype=object)
+    for code, name in SEX_NAMES.items():
+        names[codes == code] = name
+    return names
 
 
 def sex_warnings(samples: Samples, inferred: InferredSex) -> list[RunWarning]:

@@ -47,8 +47,9 @@ _STANDARD_MODES = (0x10, 0x11)  # records of varying length, with their index in
 _EXTERNAL_INDEX_MODES = (0x20, 0x21)  # the same, with the index in a .pgen.pgi
 _PGI_MODES = (0x30, 0x31)  # the .pgen.pgi itself
 
-# A batch of packed calls has this many times the variants of a batch of one-byte values, and so the same size.
-_CALLS_PER_BYTE = 4
+# The kernel decodes this many of pgenlib's batches at once, about 4 MB of packed calls. That was the fastest of 1 to
+# 8 MB on 150,000 samples: smaller batches spend more time in Python, and larger ones leave the processor's cache.
+_BATCHES_AT_ONCE = 16
 # Bytes that a task needs for each variant of the whole file. Chosen by judgement, to cover the arrays that pgenlib
 # and `_PgenDecoder.open_reader` hold, such as each record's offset, type and number of alleles.
 _TASK_BYTES_PER_VARIANT = 26
@@ -129,7 +130,7 @@ class _PgenDecoder:
         reader = HardCallReader(self.index, address.rows, self.n_samples)
         selector = None if samples is None else Selector(samples)
         with byte_matrix.open_input(self.stamp[0]) as file:
-            for batch in address.batches(_CALLS_PER_BYTE * inputs.variants_per_batch(self.n_samples)):
+            for batch in address.batches(_BATCHES_AT_ONCE * inputs.variants_per_batch(self.n_samples)):
                 if batch.counted_alleles.any() or (packed := reader.read(file.fileno(), batch.rows)) is None:
                     return
                 yield batch._replace(data=selector.select(packed) if selector else packed)
