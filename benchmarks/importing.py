@@ -29,6 +29,7 @@ from harness import (
 import bigfam as api
 
 N_SAMPLES, N_VARIANTS = 20_000, 48_000
+BIOBANK_SHAPE = 150_000, 100_000
 PLINK2_EXPORT_FLAGS = {
     "pgen": ["--make-pgen"],
     "vcf.gz": ["--export", "vcf", "bgz", "id-paste=iid"],
@@ -94,6 +95,16 @@ def formats() -> None:
             f"{subset_fraction:.0%}",
             equals_bed,
         )
+
+
+def large_pgen() -> None:
+    """Time `bigfam convert` on the pgen file of a biobank, for which the start-up is a small part of the time."""
+    name = exported(simulated_cohort(*BIOBANK_SHAPE), "pgen")
+    timing = time_bigfam("convert", name, "--out", "whole.zarr", repeats=3)
+    plink2_timing = median_of([plink2(*plink2_input_flags(name), "--make-bed", "--out", "peer") for _ in range(3)])
+    header("pgen", "bigfam, s", "plink2, s", "ratio", "MB")
+    ratio = plink2_timing.seconds / timing.seconds
+    row("{:,} × {:,}".format(*BIOBANK_SHAPE), timing, plink2_timing, f"{ratio:.2f}", f"{timing.megabytes:.0f}")
 
 
 def many_files() -> None:
@@ -202,7 +213,7 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (formats, many_files, datasets, workers)}
+    jobs = {job.__name__: job for job in (formats, large_pgen, many_files, datasets, workers)}
     parser = argument_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=jobs, default=list(jobs))
     options = parser.parse_args()

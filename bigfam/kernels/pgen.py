@@ -11,14 +11,16 @@ the main track:
     4, 6, 7   category 0, 2 or 3 for every sample, and a difflist
 
 A *difflist* gives the samples that are exceptions, with their categories. A packed row has other 2-bit *codes*
-(see `layout.py`). Functions marked `@kernel` are compiled. They check every position and sample that a record gives.
+(see `layout.py`). Functions marked `@kernel` are compiled, and check every position and sample that a record gives.
+Those marked `@vector_code` act on many bytes at once (see `vector.py`).
 """
 
 import numpy as np
 
 from bigfam.kernels.gather import pread, pread_address
-from bigfam.kernels.jit import kernel
-from bigfam.kernels.layout import row_bytes
+from bigfam.kernels.jit import kernel, vector_code
+from bigfam.kernels.layout import LANES, row_bytes
+from bigfam.kernels.vector import I8, I16, Memory, Value
 
 # The bits of a record's type that give the form of its main track, and those that are set if it has dosages.
 _FORM_BITS = 0b111
@@ -89,22 +91,26 @@ def _apply_difflist(record: np.ndarray, position: int, length: int, n_samples: i
     return position
 
 
-@kernel
-def _spread(bits: int) -> int:
-    """Move each of the lowest four bits k to bit 2k."""
-    pairs = (bits & 0b11) | ((bits & 0b1100) << 2)
-    return (pairs | (pairs << 1)) & _LOW_BITS
+@vector_code
+def _expand_step(bits: Memory, offset: Value, all_clear: Value, change: Value, row: Memory) -> None:
+    """Turn the 16 bytes from `bits[offset]` into 32 bytes of codes (see `_expand_bits`)."""
+    spread = bits[offset].astype(I16, signed=False)
+    for shift, mask in (4, 0x0F0F), (2, 0x3333), (1, 0x5555):  # move each bit k to bit 2k
+        spread = (spread | (spread << shift)) & mask
+    codes = (spread * change.astype(I16).broadcast()) ^ all_clear.astype(I16).broadcast()
+    row[offset * 2] = codes.view(I8, 2 * LANES)
 
 
 @kernel
 def _expand_bits(bits: np.ndarray, clear_code: int, set_code: int, row: np.ndarray) -> None:
     """Fill `row` with `set_code` for each sample whose bit is set, and with `clear_code` for the others."""
-    all_clear, change = clear_code * _LOW_BITS, clear_code ^ set_code
-    for byte in range(row.shape[0] >> 1):
-        row[2 * byte] = all_clear ^ (_spread(bits[byte]) * change)
-        row[2 * byte + 1] = all_clear ^ (_spread(bits[byte] >> 4) * change)
-    if row.shape[0] & 1:
-        row[row.shape[0] - 1] = all_clear ^ (_spread(bits[row.shape[0] >> 1]) * change)
+    n_steps = row.shape[0] // (2 * LANES)
+    for step in range(n_steps):
+        _expand_step(bits, step * LANES, clear_code * 0x5555, clear_code ^ set_code, row)
+    for byte in range(n_steps * 2 * LANES, row.shape[0]):
+        row[byte] = 0
+        for sample in range(4 * byte, 4 * byte + 4):
+            row[byte] |= (set_code if (bits[sample >> 3] >> (sample & 7)) & 1 else clear_code) << 2 * (sample & 3)
 
 
 @kernel

@@ -12,7 +12,8 @@ This is repeated until no span's predecessors change, so the result is exactly t
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -119,17 +120,12 @@ def chance_r2(variants: Variants, n_samples: int, window_kb: float) -> float:
     return math.tanh(critical_z / math.sqrt(max(n_samples - 3, 1e-9))) ** 2
 
 
-def prune(runner: Runner, calls: Calls, variants: Variants, max_r2: float, window_kb: float) -> np.ndarray:
-    """Return a mask of variants among which no pair within `window_kb` kilobases has an r² above `max_r2`.
-
-    Two kept variants with `WINDOW_VARIANTS` or more kept variants between them are not compared.
-    """
-    window_bases = int(window_kb * 1000)
-    order, positions = _positions_on_one_axis(variants, window_bases)
-    genome = _Genome(calls.variants(order), positions, _window_sizes(positions, window_bases), max_r2, window_bases)
+def _prune_genome(runner: Runner, genome: _Genome) -> Result:
+    """Prune the spans until they agree. Return a 1-tuple with the indexes of the kept variants, some of them twice."""
+    n_variants = len(genome.positions)
     min_span_variants = max(int(_MIN_SPAN_WINDOWS * genome.window_sizes.mean()), _MIN_SPAN_VARIANTS)
-    n_spans = max(min(_SPANS_PER_SLOT * runner.slots, len(order) // min_span_variants), 1)
-    bounds = list(pairwise(np.linspace(0, len(order), n_spans + 1).astype(int).tolist()))
+    n_spans = max(min(_SPANS_PER_SLOT * runner.slots, n_variants // min_span_variants), 1)
+    bounds = list(pairwise(np.linspace(0, n_variants, n_spans + 1).astype(int).tolist()))
     results: dict[int, np.ndarray] = {}  # the latest of each span, by its start
 
     def collect(span: _Span, result: Result) -> None:
@@ -144,6 +140,19 @@ def prune(runner: Runner, calls: Calls, variants: Variants, max_r2: float, windo
             predecessors, result = genome.predecessors(results[previous_start], start), results[start]
             if not np.array_equal(predecessors, result[result < start]):
                 spans.append(_Span(start, stop, predecessors, result))
+    return (np.concatenate(list(results.values())),)
+
+
+def prune(runner: Runner, calls: Calls, variants: Variants, max_r2: float, window_kb: float) -> np.ndarray:
+    """Return a mask of variants among which no pair within `window_kb` kilobases has an r² above `max_r2`.
+
+    Two kept variants with `WINDOW_VARIANTS` or more kept variants between them are not compared.
+    """
+    window_bases = int(window_kb * 1000)
+    order, positions = _positions_on_one_axis(variants, window_bases)
+    genome = _Genome(calls.variants(order), positions, _window_sizes(positions, window_bases), max_r2, window_bases)
+    # One checkpoint serves for any number of threads, and takes less time than one for each task.
+    compute = partial(_prune_genome, replace(runner, checkpoints=None), genome)
     keep = np.zeros(len(order), dtype=bool)
-    keep[order[np.concatenate(list(results.values()))]] = True
+    keep[order[runner.checkpointed(compute, _prune_genome, genome)[0]]] = True
     return keep
