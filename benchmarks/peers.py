@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -125,35 +124,43 @@ class Comparison:
         Path("peer.rel.bin").unlink(missing_ok=True)
 
     def pca(self) -> None:
-        """Compare `pca` with PCAone. All samples are treated as unrelated, as the peers treat them."""
-        for kind, k in product(DESIGNS, (10, 40)):
-            prefix, job = simulated_cohort(20_000, 50_000, kind), f"pca -k {k}, {kind}"
-            arguments = ("pca", prefix, "--out", "own", "-k", k, "--relatives", "none", *NO_PRUNING_OR_REPORT)
-            bigfam_timings, summary = time_each_instruction_set(*arguments), open_model("own").attrs
-            note = f"{summary['passes']} passes; recommended {summary['recommended']}"
-            peer = self.time_peer(["PCAone", "-b", prefix, "-k", k, "-n", THREADS, "-m", 1, "-o", "peer"])
-            self.print_row(job, bigfam_timings, "PCAone -m 1", peer, note)
+        """Compare `pca` with PCAone and plink2 --pca approx, in time and in accuracy. No tool looks for relatives.
+
+        The peers use every variant, scale it by its allele frequency, and remove nothing. So the accuracy of all three
+        is measured on that problem, against bigfam's exact solver. bigfam is timed with its own filters and its refit.
+        """
+        common_flags = ("--relatives", "none", *NO_PRUNING_OR_REPORT)
+        peer_problem = (*common_flags, "--method", "pcair", "--maf", 0, "--geno", 1, "--no-refit")
+        for kind in DESIGNS:
+            prefix = simulated_cohort(20_000, 50_000, kind)
+            time_bigfam("pca", prefix, "--out", "exact", "-k", 41, "--solver", "exact", *peer_problem)
+            for k in (10, 40):
+                job = f"pca -k {k}, {kind}"
+                timing = time_bigfam("pca", prefix, "--out", "own", "-k", k, *peer_problem)
+                self.print_row(f"{job}, as the peers", [timing], "", None, agreement("own.eigenvec", k, "exact"))
+                bigfam_timings = time_each_instruction_set("pca", prefix, "--out", "own", "-k", k, *common_flags)
+                summary = open_model("own").attrs
+                self.print_row(job, bigfam_timings, "", None, f"{summary['passes']} passes; {summary['recommended']}")
+                pcaone = ["PCAone", "-b", prefix, "-k", k, "-n", THREADS, "-m", 1, "-o", "peer"]
+                for name, command, scores in (
+                    ("PCAone -m 1", pcaone, "peer.eigvecs"),
+                    ("plink2 --pca approx", plink2(prefix, "--nonfounders", "--pca", k, "approx"), "peer.eigenvec"),
+                ):
+                    peer = self.time_peer(command)
+                    note = agreement(scores, k, "exact") if peer and peer.finished else ""
+                    self.print_row(job, bigfam_timings, name, peer, note)
 
     def others(self) -> None:
-        """Compare `pca` with the approximate solvers of plink2, halkoSVD and sgkit."""
+        """Compare `pca` with the approximate solvers of halkoSVD and sgkit."""
         bigfam_timings = time_each_instruction_set(
             "pca", self.prefix, "--out", "own", "--relatives", "none", *NO_PRUNING_OR_REPORT
         )
         commands = {
-            "plink2 --pca approx": plink2(self.prefix, "--pca", 10, "approx"),
             "halkoSVD": ["halkoSVD", "-b", self.prefix, "-e", 10, "-t", THREADS, "-o", "peer"],
             "sgkit": ["sgkit-python", SGKIT, self.prefix, "peer.txt"],
         }
         for name, command in commands.items():
             self.print_row("pca -k 10", bigfam_timings, name, self.time_peer(command))
-
-    def exact(self) -> None:
-        """Check the default solver's scores against the exact solver's."""
-        common_flags = ("--relatives", "none", "--no-refit", *NO_PRUNING_OR_REPORT)
-        time_bigfam("pca", self.prefix, "--out", "exact", "-k", 41, "--solver", "exact", *common_flags)
-        for k in (10, 40):
-            timing = time_bigfam("pca", self.prefix, "--out", "own", "-k", k, *common_flags)
-            self.print_row(f"pca -k {k} --no-refit", [timing], "", None, agreement("own.eigenvec", k, "exact"))
 
     def relate(self) -> None:
         """Compare `relate` with plink2's KING table and with KING itself."""
@@ -288,7 +295,6 @@ def main() -> None:
         "convert",
         "covariance",
         "pca",
-        "exact",
         "others",
         "relate",
         "kinship",
