@@ -26,7 +26,7 @@ import numpy as np
 
 from bigfam.kernels.counts import EVEN_BITS, lowest_one
 from bigfam.kernels.jit import kernel, vector_code
-from bigfam.kernels.layout import LANES
+from bigfam.kernels.layout import BLOCK, LANES
 from bigfam.kernels.vector import I8, I64, Accumulator, Memory, Value, runtime_loop
 
 # Words in a strip (2,048 samples). Going strip by strip keeps arrays indexed by sample in the processor's cache, and
@@ -165,7 +165,7 @@ def _add_listed_by_sample(calls: np.ndarray, values: np.ndarray, out: np.ndarray
 def sum_by_sample(words: np.ndarray, calls: np.ndarray, n_calls: int, values: np.ndarray, out: np.ndarray) -> None:
     """Do `out[sample] += values[variant]` for each missing call. Both arrays have 16 columns.
 
-    The first three arguments are `MissingCalls.arguments`.
+    The first three arguments are one block's part of `MissingCalls.arguments`.
     """
     if n_calls < 0:
         _search_and_add(words, values.shape[0], values, out, _SAMPLE, calls)
@@ -182,25 +182,36 @@ def sum_by_variant(words: np.ndarray, calls: np.ndarray, n_calls: int, values: n
         _add_listed_by_variant(calls[:n_calls], values, out)
 
 
-class MissingCalls:
-    """A block and the list of its missing calls, found once and reused for each matrix product with that block.
+@kernel
+def _list_blocks(words: np.ndarray, n_variants: int, calls: np.ndarray, n_calls: np.ndarray) -> None:
+    """Apply `_list_block` to each block of `words`, with its own list in `calls` and its own result in `n_calls`."""
+    for first in range(0, n_variants, BLOCK):
+        block = first // BLOCK
+        n_calls[block] = _list_block(words[first:], min(n_variants - first, BLOCK), calls[block])
 
-    One object serves for block after block: call `find` for each. If the missing calls are too many for the buffer,
-    no list is kept, and each sum searches the block again.
+
+class MissingCalls:
+    """One or more blocks and the lists of their missing calls, found once and reused for each matrix product.
+
+    One object serves for block after block: call `find` for each. If the missing calls of a block are too many for its
+    buffer, no list is kept, and each sum searches the block again.
 
     Attributes
     ----------
-    block : the current block.
-    arguments : the block as 64-bit words, the buffer of the list, and the list's length, which is -1 without a list.
+    block : the current `n_blocks` blocks, as one array.
+    arguments : the same as 64-bit words; each block's list; and each list's length, which is -1 without a list.
     """
 
-    def __init__(self, n_samples: int) -> None:
-        self._buffer = np.empty((_MAX_CALLS_AT_ONCE + LISTED_PER_SAMPLE * n_samples, 2), dtype=np.int32)
+    def __init__(self, n_samples: int, n_blocks: int = 1) -> None:
+        self._lists = np.empty((n_blocks, _MAX_CALLS_AT_ONCE + LISTED_PER_SAMPLE * n_samples, 2), dtype=np.int32)
+        self._lengths = np.empty(n_blocks, dtype=np.int64)
 
     def find(self, block: np.ndarray, n_variants: int) -> Self:
-        """Make `block` the current block, list the missing calls of its first `n_variants` rows, and return self."""
+        """Make `block` the current blocks, list the missing calls of the first `n_variants` rows, and return self."""
+        assert n_variants <= len(self._lists) * BLOCK
         words = block.view(np.int64)
-        self.block, self.arguments = block, (words, self._buffer, _list_block(words, n_variants, self._buffer))
+        _list_blocks(words, n_variants, self._lists, self._lengths)
+        self.block, self.arguments = block, (words, self._lists, self._lengths)
         return self
 
 

@@ -1,4 +1,4 @@
-"""Multiply one block of the standardised genotype matrix X by real columns, in integer arithmetic.
+"""Multiply blocks of the standardised genotype matrix X by real columns, in integer arithmetic.
 
 The iterative eigensolvers, and the computation of loadings and scores, spend their time in two products:
 
@@ -15,7 +15,8 @@ packed 2-bit codes (see `layout.py`), in three steps:
    multiplies these bytes with the columns' bytes, exactly. Centring follows from g − mean = (2 − mean) − t.
 3. Each missing call has then contributed 1 − mean instead of 0. These calls are few, and are corrected one by one.
 
-Each product is one call of compiled code, so that a thread holds Python's global interpreter lock only briefly.
+A product is one call of compiled code, even for several blocks, so that a thread holds Python's global interpreter lock
+only briefly.
 
 Two options halve the multiplications. An *int8* product rounds the columns to a single byte, and so loses precision. A
 *folded* product has at most 8 columns and places their high bytes in the unused columns 8 to 15, and so loses nothing.
@@ -148,11 +149,11 @@ def _times(
 
 
 @kernel
-def _block_times(
+def _blocks_times(
     words: np.ndarray,
     long_words: np.ndarray,
     missing_calls: np.ndarray,
-    n_missing: int,
+    n_missing: np.ndarray,
     mean: np.ndarray,
     weight: np.ndarray,
     integers: np.ndarray,
@@ -166,34 +167,36 @@ def _block_times(
     scratch: np.ndarray,
 ) -> None:
     """Do the work of `times`, and write the product to `out`. `rows` and `scratch` are work space."""
-    n_variants = mean.shape[0]
-    allele_product, missing_sums = rows[0], rows[1, :n_variants]
-    for variant in range(BLOCK):
-        for column in range(LANES):
-            rows[0, variant, column] = rows[1, variant, column] = 0
-    _times(words, n_variants, byte_words, int8 | folded, allele_product, scratch)
-    sum_by_variant(long_words, missing_calls, n_missing, integers, missing_sums)
-    for variant in range(n_variants):
-        for column in range(out.shape[1]):
-            alleles = allele_product[variant, column]
-            if folded:
-                alleles += 256 * allele_product[variant, column + MAX_FOLDED_COLUMNS]
-            centred = (2 - mean[variant]) * column_sums[column] - alleles
-            centred += (mean[variant] - 1) * missing_sums[variant, column]
-            out[variant, column] = centred * weight[variant] * units[column]
+    for first in range(0, mean.shape[0], BLOCK):
+        block, n_variants = first // BLOCK, min(mean.shape[0] - first, BLOCK)
+        allele_product, missing_sums = rows[0], rows[1, :n_variants]
+        for row in range(BLOCK):
+            for column in range(LANES):
+                rows[0, row, column] = rows[1, row, column] = 0
+        _times(words[first:], n_variants, byte_words, int8 | folded, allele_product, scratch)
+        sum_by_variant(long_words[first:], missing_calls[block], n_missing[block], integers, missing_sums)
+        for row in range(n_variants):
+            variant = first + row
+            for column in range(out.shape[1]):
+                alleles = allele_product[row, column]
+                if folded:
+                    alleles += 256 * allele_product[row, column + MAX_FOLDED_COLUMNS]
+                centred = (2 - mean[variant]) * column_sums[column] - alleles
+                centred += (mean[variant] - 1) * missing_sums[row, column]
+                out[variant, column] = centred * weight[variant] * units[column]
 
 
 def times(missing_calls: MissingCalls, mean: np.ndarray, weight: np.ndarray, operand: Operand) -> np.ndarray:
-    """Return X·V for one block, (variants, operand.width).
+    """Return X·V for one or more blocks, (variants, operand.width).
 
-    `missing_calls` holds the block and its missing calls. `mean` and `weight` are (variants,). Each variant's row is
+    `missing_calls` holds the blocks and their missing calls. `mean` and `weight` are (variants,). Each variant's row is
 
         weight · [(2 − mean)·Σ V − Σ t·V + (mean − 1)·(Σ V over its missing calls)]
 
     with sums over the samples.
     """
     product = np.empty((len(mean), operand.width))
-    _block_times(
+    _blocks_times(
         missing_calls.block.view(np.int32),
         *missing_calls.arguments,
         as_float64(mean),
@@ -290,11 +293,11 @@ def _transposed_times(
 
 
 @kernel
-def _add_block_transposed_times(
+def _add_blocks_transposed_times(
     words: np.ndarray,
     long_words: np.ndarray,
     missing_calls: np.ndarray,
-    n_missing: int,
+    n_missing: np.ndarray,
     mean: np.ndarray,
     weight: np.ndarray,
     columns: np.ndarray,
@@ -309,27 +312,29 @@ def _add_block_transposed_times(
     scratch: np.ndarray,
 ) -> None:
     """Do the work of `add_transposed_times`. The arguments after `out` are work space."""
-    n_variants = mean.shape[0]
-    weighted, missing_terms, intercepts, units = rows[0], rows[1, :n_variants], coefficients[0], coefficients[1]
-    for column in range(LANES):
-        intercepts[column] = units[column] = 0
-    for variant in range(BLOCK):
+    weighted, intercepts, units = rows[0], coefficients[0], coefficients[1]
+    for first in range(0, mean.shape[0], BLOCK):
+        block, n_variants = first // BLOCK, min(mean.shape[0] - first, BLOCK)
         for column in range(LANES):
-            is_padding = variant >= n_variants or column >= columns.shape[1]
-            weighted[variant, column] = 0 if is_padding else columns[variant, column] * weight[variant]
-            units[column] = max(units[column], abs(weighted[variant, column]))
-    maxima_to_units(units, int8)
-    round_and_split(weighted, False, units, folded, integers, split_bytes)
-    for variant in range(n_variants):
-        for column in range(LANES):
-            rounded = integers[variant, column] * units[column]
-            intercepts[column] += (2 - mean[variant]) * rounded
-            missing_terms[variant, column] = (mean[variant] - 1) * rounded
-    if folded:
-        for column in range(MAX_FOLDED_COLUMNS):
-            units[column + MAX_FOLDED_COLUMNS] = 256 * units[column]
-    _transposed_times(words, byte_words, int8 | folded, coefficients, out, scratch)
-    sum_by_sample(long_words, missing_calls, n_missing, missing_terms, out)
+            intercepts[column] = units[column] = 0
+        for row in range(BLOCK):
+            for column in range(LANES):
+                is_padding = row >= n_variants or column >= columns.shape[1]
+                weighted[row, column] = 0 if is_padding else columns[first + row, column] * weight[first + row]
+                units[column] = max(units[column], abs(weighted[row, column]))
+        maxima_to_units(units, int8)
+        round_and_split(weighted, False, units, folded, integers, split_bytes)
+        missing_terms = rows[1, :n_variants]
+        for row in range(n_variants):
+            for column in range(LANES):
+                rounded = integers[row, column] * units[column]
+                intercepts[column] += (2 - mean[first + row]) * rounded
+                missing_terms[row, column] = (mean[first + row] - 1) * rounded
+        if folded:
+            for column in range(MAX_FOLDED_COLUMNS):
+                units[column + MAX_FOLDED_COLUMNS] = 256 * units[column]
+        _transposed_times(words[first:], byte_words, int8 | folded, coefficients, out, scratch)
+        sum_by_sample(long_words[first:], missing_calls[block], n_missing[block], missing_terms, out)
 
 
 def empty_sums(n_samples: int) -> np.ndarray:
@@ -346,9 +351,9 @@ def add_transposed_times(
     int8: bool = False,
     folded: bool = False,
 ) -> None:
-    """Add Xᵀ·U for one block to `out`, an array from `empty_sums`.
+    """Add Xᵀ·U for one or more blocks to `out`, an array from `empty_sums`.
 
-    `missing_calls` holds the block and its missing calls. `mean` and `weight` are (variants,), and `columns` is U,
+    `missing_calls` holds the blocks and their missing calls. `mean` and `weight` are (variants,), and `columns` is U,
     (variants, at most 16). With W = weight·U and sums over the variants, each sample's row receives
 
         Σ (2 − mean)·W − Σ t·W + (Σ (mean − 1)·W over its missing calls)
@@ -356,7 +361,7 @@ def add_transposed_times(
     `int8` rounds W to one byte. `folded` may be set if `is_folded` is true; the product is then
     `out[:, :8] + out[:, 8:]`, which the caller forms after the last block.
     """
-    _add_block_transposed_times(
+    _add_blocks_transposed_times(
         missing_calls.block.view(np.int32),
         *missing_calls.arguments,
         as_float64(mean),

@@ -45,6 +45,10 @@ EXACT_SAMPLES = 2000
 # fewer.
 DENSE_VARIANTS = 1_000_000
 
+# The bytes of packed calls that a task reads and multiplies at a time, if it computes only XV or only XᵀU. Between two
+# such steps a thread holds Python's global interpreter lock for about 0.1 ms, and this many take about 15 ms.
+BYTES_AT_ONCE = 2**24
+
 # Every run: the compiler of the inner loops, libraries that are imported late, and memory that the allocator retains.
 _FIXED_BYTES = 200e6
 _BYTES_PER_THREAD = 4e6
@@ -227,6 +231,7 @@ class MemoryPlan:
         # Refinement follows the solve, and keeps three float32 arrays of k columns for each of its passes.
         refinement_bytes = 3 * 4 * k * MAX_REFINEMENT_PASSES
         solver_bytes = self.n_samples * (pass_bytes + max(basis_bytes, refinement_bytes))
+        solver_bytes += min(self.tasks * BYTES_AT_ONCE, self.n_samples * self.n_variants / 4)
         # Three float64 copies of the loadings, and one in float32 for each pass of refinement.
         loadings_bytes = (3 * 8 + 4 * MAX_REFINEMENT_PASSES) * k * self.n_variants
         return max(solver_bytes, self.reading_bytes()) + loadings_bytes

@@ -25,7 +25,7 @@ from bigfam.engine.execution.runner import Runner, strips
 from bigfam.io.genotypes.views.subset import View, read_selected
 from bigfam.kernels import planes
 from bigfam.kernels.counts import count_codes, count_missing
-from bigfam.kernels.layout import BLOCK, LANES, empty_block, row_bytes
+from bigfam.kernels.layout import BLOCK, LANES, empty_block, round_up, row_bytes
 from bigfam.kernels.select import Selector, is_increasing, runs_of
 
 # The most runs that are read straight into a block. Chosen by judgement: each run costs a read for each variant, so
@@ -128,7 +128,7 @@ class Calls:
         for start in range(0, self.n_variants, size):
             rows = self.rows[start : start + size]
             read(rows, block)
-            block[len(rows) :] = 0
+            block[len(rows) : round_up(len(rows), BLOCK)] = 0
             yield slice(start, start + len(rows)), block
 
     def packed(self) -> np.ndarray:

@@ -23,6 +23,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
+from bigfam.engine.execution.plan import BYTES_AT_ONCE
 from bigfam.engine.matrix.calls import Calls
 from bigfam.engine.matrix.local_ancestry import remove_local_ancestry
 from bigfam.kernels import gram, planes, products
@@ -53,7 +54,7 @@ class _TransposedProduct:
     def add(self, block: MissingCalls, variants: slice, columns: np.ndarray) -> None:
         """Add the product of one block, which holds `variants`, with its rows of U."""
         for weights, uses_block, column_groups in zip(self.weights, self.uses_block, self.sums, strict=True):
-            if not uses_block[variants.start // BLOCK]:
+            if not any(uses_block[variants.start // BLOCK : -(-variants.stop // BLOCK)]):
                 continue
             mean, weight = self.matrix.mean[variants], weights[variants]
             for index, sums in enumerate(column_groups):
@@ -109,10 +110,14 @@ class PackedMatrix:
         groups = [slice(start, start + LANES) for start in range(0, columns.shape[1], LANES)]
         return [Operand.of(columns[:, group], int8, ranges and ranges.take(group)) for group in groups]
 
-    def _indexed_blocks(self) -> Iterator[tuple[slice, MissingCalls]]:
-        """Yield each block's slice of the variants, and the block together with a list of its missing calls."""
-        indexed_block = MissingCalls(self.n_samples)
-        for variants, block in self.calls.blocks():
+    def _indexed_blocks(self, n_bytes: float = 0) -> Iterator[tuple[slice, MissingCalls]]:
+        """Yield each block's slice of the variants, and the block together with a list of its missing calls.
+
+        As many blocks are yielded at once as fit in `n_bytes`, and at least one.
+        """
+        at_once = max(min(int(n_bytes / (BLOCK * self.n_samples / 4)), -(-self.n_variants // BLOCK)), 1)
+        indexed_block = MissingCalls(self.n_samples, at_once)
+        for variants, block in self.calls.blocks(at_once * BLOCK):
             yield variants, indexed_block.find(block, variants.stop - variants.start)
 
     def _block_times(self, variants: slice, block: MissingCalls, operands: Any) -> np.ndarray:
@@ -124,7 +129,7 @@ class PackedMatrix:
     def times(self, operands: Any) -> np.ndarray:
         """Return XV."""
         return np.concatenate(
-            [self._block_times(variants, block, operands) for variants, block in self._indexed_blocks()]
+            [self._block_times(variants, block, operands) for variants, block in self._indexed_blocks(BYTES_AT_ONCE)]
         )
 
     def transposed_times(
@@ -132,7 +137,7 @@ class PackedMatrix:
     ) -> np.ndarray:
         """Return XᵀU for U = `columns`."""
         product = _TransposedProduct(self, columns.shape[1], first_half, int8)
-        for variants, block in self._indexed_blocks():
+        for variants, block in self._indexed_blocks(BYTES_AT_ONCE):
             product.add(block, variants, columns[variants])
         return product.result()
 
