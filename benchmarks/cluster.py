@@ -130,7 +130,9 @@ def measure_sizes(traffic: Traffic, sizes: list[int], kind: str, n_workers: int,
             seconds = (f"{value:.1f}" for value in (cost.client, cost.scheduler, cost.heartbeats, cost.workers))
             share = (cost.client + cost.scheduler) / (cost.client + cost.scheduler + cost.workers)
             megabytes = (f"{value / 1e6:,.0f}" for value in (cost.scheduler_bytes, cost.all_bytes))
-            row(f"{n_samples:,}", f"{n_workers} × {threads}", *seconds, f"{share:.1%}", f"{cost.tasks:,.0f}", *megabytes)
+            row(
+                f"{n_samples:,}", f"{n_workers} × {threads}", *seconds, f"{share:.1%}", f"{cost.tasks:,.0f}", *megabytes
+            )
             costs.append(cost)
     return costs
 

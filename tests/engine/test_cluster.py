@@ -126,6 +126,21 @@ def test_tiles_of_samples_and_variants_stay_on_the_workers(cluster, here):
     assert np.linalg.norm(half_product - expected_half_product) < 1e-3 * np.linalg.norm(expected_half_product)
 
 
+def test_a_cluster_iterates_on_the_variants_with_the_same_result(cluster, here, monkeypatch):
+    """The pairs of samples with the same family ID lie in different strips, and so on different workers."""
+    monkeypatch.setattr("bigfam.engine.linalg.solvers._MAX_SMALL_COHORT_CALLS", 0)
+    ds = dataset(random_calls(0, 600, 2000, populations=3))
+    ds["sample_family_id"] = ("samples", (1 + np.arange(2000) % 1900).astype(str))
+    bigfam.convert(ds, "c.zarr")
+    options = {"n_components": 4, "relatives": "fid", "solver": "randomized", "refit": False, "with_plain": False}
+    local = bigfam.pca("c.zarr", **options)
+    monkeypatch.setattr("bigfam.engine.matrix.calls.Calls.blocks", None)
+    monkeypatch.setattr("bigfam.engine.matrix.gram.StreamedGram.times_by_halves", None)
+    remote = bigfam.pca("c.zarr", scheduler=cluster, **options)
+    assert remote.attrs["n_families"] == 100
+    np.testing.assert_allclose(remote["sample_score"], local["sample_score"], atol=1e-7)
+
+
 def test_the_workers_and_not_the_client_decode_and_write_the_calls(cluster, cohort, here, monkeypatch):
     files = [WRITERS[name](name, cohort.g[:600]) for name in ("c.vcf.gz", "c.bgen", "c.pgen")]
     whitened = bigfam.whiten(cohort.bed, "local.zarr", method="fw", relatives="fid")["call_whitened"].values

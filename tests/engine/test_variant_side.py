@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from helpers import dataset, random_calls
+from helpers import dataset, random_calls, write_bed
 
 import bigfam
 from bigfam.engine.matrix.variant_gram import VariantGram
@@ -48,6 +48,29 @@ def test_scores_eigenvalues_and_noise_edge_match_the_dense_results(g, method, mo
     np.testing.assert_allclose(x.T @ result["model_variant_loading"].values, result["sample_score"], atol=2e-5)
     assert result.attrs["noise_edge"] == pytest.approx(values[3], rel=0.05)  # the largest eigenvalue of noise
     assert result.attrs["n_above_noise"] == 3
+
+
+@pytest.mark.parametrize("n_dropped", [30, 600])
+def test_samples_that_are_dropped_from_a_file_have_no_effect(g, n_dropped, here):
+    """A few dropped samples are multiplied with the others and ignored, and many are left out when the file is read."""
+    kept = np.sort(np.random.default_rng(0).permutation(np.arange(5, N))[n_dropped:])
+    calls = np.full_like(g, 2)
+    calls[:, kept] = g[:, kept]
+    bed = write_bed("c.bed", calls)
+    (here / "keep.txt").write_text("".join(f"s{index}\n" for index in kept))
+    result = bigfam.pca(bed, keep="keep.txt", threads=4, **(OPTIONS | {"relatives": "none"}))
+    scores = reference.scores(reference.standardise(g[:, kept]), [], "naive", 3)[1]
+    assert reference.correlations(result["sample_score"].values[:, :3], scores).min() > 0.99995
+
+
+def test_a_weak_component_is_refined_at_full_precision(monkeypatch):
+    g, passes = random_calls(1, P, N, populations=2, spread=0.021), []
+    times = VariantGram.times
+    monkeypatch.setattr(VariantGram, "times", lambda self, u, int8: passes.append(int8) or times(self, u, int8))
+    result = fit(g, relatives="none")
+    values, scores = reference.scores(reference.standardise(g), [], "naive", 2)
+    assert 1.05 < values[0] / values[1] < 1.3 and not passes[-1]
+    assert reference.correlations(result["sample_score"].values[:, :1], scores[:, :1])[0] > 0.99995
 
 
 def test_the_genome_wide_shares_match_those_of_the_exact_solver(g):

@@ -95,6 +95,12 @@ class Calls:
         """Return a selection of some of these samples, in ascending order."""
         return replace(self, runs=runs_of(self._source_samples()[index]))
 
+    def with_samples_between(self) -> tuple[Self, np.ndarray]:
+        """Return one run of samples that has all of these and starts on a byte boundary, and their positions in it."""
+        samples = self._source_samples()
+        start = samples[0] // 4 * 4
+        return replace(self, runs=np.array([[start, samples[-1] + 1 - start]])), samples - start
+
     def _source_samples(self) -> np.ndarray:
         """Return the index in the source of each selected sample."""
         starts, lengths = self.runs.T

@@ -19,7 +19,7 @@ own tiles.
 3. Each tile multiplies its strip's rows of TTᵀS, and the terms are summed within each span.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any
@@ -32,6 +32,11 @@ from bigfam.engine.matrix.gram import StreamedGram
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.engine.matrix.tiles import Tiles, to_float32
 from bigfam.kernels.rounding import ColumnRanges
+from bigfam.methods.base import selection_matrix
+
+# The most samples that are multiplied although they are not in X, as a share of those that are. Selecting samples from
+# each row of the file added a quarter to the time of a pass on a Zen 3.
+_MAX_UNUSED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -91,13 +96,27 @@ class VariantGram:
     transform: Any
 
     @cached_property
+    def _as_read(self) -> tuple[PackedMatrix, np.ndarray]:
+        """X as the tiles read it, and the position of each sample in that.
+
+        If filters have dropped only a few of the file's samples, those are read too, and get zero rows in T.
+        """
+        matrix = self.gram.matrix
+        assert isinstance(matrix, PackedMatrix)
+        calls, positions = matrix.calls.with_samples_between()
+        if calls.n_samples > (1 + _MAX_UNUSED_SHARE) * matrix.n_samples:
+            return matrix, np.arange(matrix.n_samples)
+        return replace(matrix, calls=calls), positions
+
+    @cached_property
     def _tiles(self) -> Tiles:
-        return Tiles(self.gram.runner, self.gram.matrix, None, self.gram.cache_bytes, always_two_rounds=True)
+        return Tiles(self.gram.runner, self._as_read[0], None, self.gram.cache_bytes, always_two_rounds=True)
 
     @cached_property
     def _parts_of_transform(self) -> list[Any]:
         """The families' rows of T, and then a `_Strip` for each strip, as inputs that stay on the workers."""
-        transform, graph = self.transform, Graph()
+        (matrix, positions), graph = self._as_read, Graph()
+        transform = selection_matrix(matrix.n_samples, positions) @ self.transform
         is_family_column = np.bincount(transform.indices, minlength=transform.shape[1]) > 1
         is_member = abs(transform) @ is_family_column > 0
         diagonal = np.where(is_member, 0, (transform * transform).sum(axis=1))
@@ -114,7 +133,10 @@ class VariantGram:
         """The hash of X and T, computed once, for the names under which passes are saved for a resumed run."""
         if not self.gram.runner.checkpoints:
             return ""
-        return fingerprint(self._tiles.fingerprint, self.transform.indptr, self.transform.indices, self.transform.data)
+        transform = self.transform
+        return fingerprint(
+            self._tiles.fingerprint, self._as_read[1], transform.indptr, transform.indices, transform.data
+        )
 
     def without_local_ancestry(self, columns: np.ndarray) -> np.ndarray:
         """Project any local ancestry out of U. The tiles multiply by X as it was read, so this is done around them."""
@@ -168,6 +190,6 @@ class VariantGram:
             terms_by_strip = self._add_scores(graph, columns, False, self.gram.first_half)
             roots = [graph.add_reduction(terms, _first_half_and_whole) for terms in terms_by_strip]
             by_strip = runner.run_pass("scores", graph, terms_by_strip[-1], roots, tiles.spans)
-            return tuple(map(np.concatenate, zip(*by_strip, strict=True)))
+            return tuple(np.concatenate(parts)[self._as_read[1]] for parts in zip(*by_strip, strict=True))
 
         return runner.checkpointed(compute, self._fingerprint, _first_half_and_whole, columns, self.gram.first_half)
