@@ -69,7 +69,9 @@ def _quantise(values: np.ndarray) -> tuple[list[float], dict[str, Any]]:
         return [low, high], _encode_integers(np.rint(on_grid), _MAX_UINT16)
     half_of_bins, grid_cells = (_MAX_UINT8 + 1) // 2, on_grid.astype(np.int32)
     n_up_to_cell = np.cumsum(np.bincount(grid_cells, minlength=_MAX_UINT16 + 1))
-    quantile_edges = np.searchsorted(n_up_to_cell, np.linspace(0, len(values), half_of_bins + 2)[1:-1])
+    quantile_cells = np.searchsorted(n_up_to_cell, np.linspace(0, len(values), half_of_bins + 2)[1:-1])
+    # Every other edge is at the end of its cell, so that a cell with several quantiles is a bin of its own.
+    quantile_edges = np.minimum(quantile_cells + np.arange(half_of_bins) % 2, _MAX_UINT16)
     edges = np.sort(np.concatenate([np.linspace(0, _MAX_UINT16, half_of_bins + 1).astype(int), quantile_edges]))
     bin_of_cell = np.append(np.arange(_MAX_UINT8 + 1).repeat(np.diff(edges)), _MAX_UINT8)
     return (low + (high - low) / _MAX_UINT16 * edges).tolist(), _encode_integers(bin_of_cell[grid_cells], _MAX_UINT8)

@@ -157,9 +157,9 @@ def _unrelated_set_lines(model: Model) -> Lines:
     n_left_out = model.is_new.sum() - n_unrelated  # without --against, every sample counts as new
     against_text = " can join the cohort" if model.summary.against else ""
     lines = [("Unrelated", f"{plural(n_unrelated, 'sample')}{against_text}, leaving out {n_left_out:,}")]
-    outcomes = Counter(model["sample_check"].tolist())
-    if "ok" in outcomes:
-        flagged_counts = {name.replace("_", " "): count for name, count in outcomes.items() if name not in ("ok", "NA")}
+    if (is_ok := model["sample_check"] == "ok").any():
+        outcomes = Counter(model["sample_check"][~is_ok].tolist())
+        flagged_counts = {name.replace("_", " "): count for name, count in outcomes.items() if name != "NA"}
         lines.append(("Checks", format_counts(flagged_counts) or "no sample stands out"))
     return lines
 

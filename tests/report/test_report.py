@@ -16,6 +16,7 @@ from markup_cohort import N_SAMPLES, run_with_markup
 import bigfam
 from bigfam.data.cohort import text_array
 from bigfam.io.stores.model import read_model
+from bigfam.report import page_data
 from bigfam.report.clouds import colour_by_label
 from bigfam.report.page import write_page
 from bigfam.utils.words import plural
@@ -87,6 +88,18 @@ def test_up_to_56_groups_differ_in_style_from_each_other_and_from_the_background
 
 def test_a_noun_agrees_with_its_count():
     assert [plural(1, "family"), plural(1200, "family"), plural(0, "pair")] == ["1 family", "1,200 families", "0 pairs"]
+
+
+@pytest.mark.parametrize("spread", [0, 0.01])
+def test_each_score_of_a_large_cohort_lies_in_its_bin_and_dense_clusters_get_narrow_bins(spread):
+    rng = np.random.default_rng(0)
+    values = np.concatenate([rng.normal(0, spread, 30_000), rng.uniform(-1, 3, 50)])
+    edges, encoded = page_data._quantise(values)
+    bins = np.frombuffer(zlib.decompress(base64.b64decode(encoded["data"])), np.uint8).astype(int)
+    low, high = np.array(edges)[[bins, bins + 1]]
+    assert ((low - 1e-12 <= values) & (values <= high + 1e-12)).all()
+    assert (high - low).max() < 4 / 127
+    assert np.median(high - low) < 4 / 5000
 
 
 @pytest.mark.parametrize("id_bytes", [4, 16])
