@@ -60,7 +60,7 @@ def test_samples_that_are_dropped_from_a_file_have_no_effect(g, n_dropped, here)
     (here / "keep.txt").write_text("".join(f"s{index}\n" for index in kept))
     result = bigfam.pca(bed, keep="keep.txt", threads=4, **(OPTIONS | {"relatives": "none"}))
     scores = reference.scores(reference.standardise(g[:, kept]), [], "naive", 3)[1]
-    assert reference.correlations(result["sample_score"].values[:, :3], scores).min() > 0.99995
+    assert reference.correlations(result["sample_score"].values[kept, :3], scores).min() > 0.99995
 
 
 def test_a_weak_component_is_refined_at_full_precision(monkeypatch):
