@@ -18,7 +18,7 @@ import numpy as np
 
 from bigfam.kernels.counts import EVEN_BITS, count_codes, count_ones
 from bigfam.kernels.jit import kernel
-from bigfam.kernels.layout import GROUP, HOM_ALT, HOM_REF, MISSING, aligned_zeros, pack, round_up
+from bigfam.kernels.layout import GROUP, HOM_ALT, HOM_REF, MISSING, aligned_zeros, round_up, row_bytes
 
 # The rows of a variant's masks, (3, words).
 _HOM, _SIGN, _CALLED = range(3)
@@ -141,8 +141,10 @@ class Pruner:
         self.n_samples, self.max_r2, self.window_bp = n_samples, max_r2, window_bp
         self.n_kept = 0
         n_padded = round_up(n_samples, GROUP)  # rows are padded to a multiple of 256 samples (64 bytes)
-        # Pack a row with code 01 (from -1) for samples and 00 (from 2) for padding, and interleave it as `_prune` does.
-        marker_row = pack(np.where(np.arange(n_padded) < n_samples, -1, 2)[None])
+        # Make a row with the low bit of each sample's code set, and interleave it as `_prune` does.
+        marker_row = np.zeros(n_padded // 4, dtype=np.uint8)
+        marker_row[: n_samples // 4] = 0x55
+        marker_row[n_samples // 4 : row_bytes(n_samples)] = 0x55 >> (-2 * n_samples % 8)
         first_half, second_half = marker_row.view(np.int64).reshape(2, -1)
         self.sample_mask = first_half | (second_half << 1)
         self.recent_masks = aligned_zeros((window_variants + 1, 3, n_padded // 64), np.int64)
