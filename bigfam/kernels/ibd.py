@@ -9,9 +9,9 @@ in each window for each pair of samples:
 `fit_pairs` then fits a hidden Markov model (HMM) to each pair's sequence of counts, with the states IBD0, IBD1 and
 IBD2. `bigfam.relatives.kinship.ibd` chooses the variants and the model's settings, and interprets the result.
 
-The calls arrive one *block* of up to 512 variants at a time, as bit planes (see `planes.py`), and those of the pairs'
-samples are copied out. `bits[sample, plane, word]` then holds the low (plane 0) or high (plane 1) bits of the 2-bit
-codes of one sample in one window. Written as (high, low), 00 and 11 are the homozygotes, 10 is a heterozygote and 01 is
+The calls arrive one *block* of up to 512 variants at a time, as the bit planes of the pairs' samples (see
+`planes.PairedSamples`): `bits[sample, plane, word]` holds the low (plane 0) or high (plane 1) bits of the 2-bit codes
+of one sample in one window. Written as (high, low), 00 and 11 are the homozygotes, 10 is a heterozygote and 01 is
 missing. Functions marked `@kernel` are compiled.
 """
 
@@ -19,7 +19,6 @@ import numpy as np
 
 from bigfam.kernels.counts import count_ones
 from bigfam.kernels.jit import kernel
-from bigfam.kernels.planes import PairedSamples
 
 # Variants in a window: one 32-bit word of the planes.
 WINDOW = 32
@@ -71,14 +70,14 @@ def _count_windows(bits: np.ndarray, pairs: np.ndarray, first_window: int, n_win
             )
 
 
-def count_windows(planes: np.ndarray, pairs: PairedSamples, variants: slice, out: np.ndarray) -> None:
-    """Count the windows of one block for some pairs, into uint8 `out`, (pairs, windows, 2).
+def count_windows(bits: np.ndarray, pairs: np.ndarray, variants: slice, out: np.ndarray) -> None:
+    """Count the windows of one block for `pairs`, (pairs, 2) rows of `bits`, into uint8 `out`, (pairs, windows, 2).
 
     `variants` is the range that the block covers among all variants, and says which windows of `out` to fill. Variants
     after the last whole window are ignored.
     """
     n_windows = (variants.stop - variants.start) // WINDOW
-    _count_windows(pairs.bits(planes), pairs.positions, variants.start // WINDOW, n_windows, out)
+    _count_windows(bits, pairs, variants.start // WINDOW, n_windows, out)
 
 
 @kernel

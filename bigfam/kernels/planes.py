@@ -134,9 +134,12 @@ class PairedSamples:
         self.slots, positions = np.unique(swap_samples_and_slots(index), return_inverse=True)
         self.positions = np.ascontiguousarray(positions.reshape(-1, 2))
 
-    def bits(self, planes: np.ndarray) -> np.ndarray:
-        """Return the samples' calls in the planes of a single block: int32, (samples, 2 planes, 16 words)."""
-        bits = aligned_empty((len(self.slots), 2, BLOCK_WORDS), np.int32)
+    def bits(self, planes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Return the samples' calls in the planes of a single block: int32, (samples, 2 planes, 16 words).
+
+        `out` may be an earlier result, which is then overwritten.
+        """
+        bits = aligned_empty((len(self.slots), 2, BLOCK_WORDS), np.int32) if out is None else out
         _copy_samples(planes, self.slots, bits)
         return bits
 

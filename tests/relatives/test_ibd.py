@@ -14,6 +14,7 @@ from scipy.stats import nbinom
 import bigfam
 from bigfam.engine.matrix.calls import Calls
 from bigfam.kernels import ibd, planes
+from bigfam.relatives.kinship.king import paired_blocks
 
 
 @settings(max_examples=10)
@@ -23,10 +24,10 @@ def test_windows_are_counted_as_defined(seed, n_variants, n_samples, missing):
         random_calls(seed, n_variants, n_samples, missing),
         np.random.default_rng(seed).integers(n_samples, size=(20, 2)),
     )
-    counts, bit_planes = np.empty((20, n_variants // 32, 2), dtype=np.uint8), planes.empty_planes(n_samples)
-    for block_variants, block in Calls.of(InMemory(genotypes), np.arange(n_variants), np.arange(n_samples)).blocks():
-        planes.transpose(block, bit_planes)
-        ibd.count_windows(bit_planes, planes.PairedSamples(pairs), block_variants, counts)
+    counts, paired = np.empty((20, n_variants // 32, 2), dtype=np.uint8), planes.PairedSamples(pairs)
+    packed = Calls.of(InMemory(genotypes), np.arange(n_variants), np.arange(n_samples))
+    for block_variants, _, bits in paired_blocks(packed, paired):
+        ibd.count_windows(bits, paired.positions, block_variants, counts)
     differences = np.abs(genotypes[:, pairs[:, 0]] - genotypes[:, pairs[:, 1]]).T.reshape(20, -1, 32)
     expected = np.stack([(differences == 2).sum(axis=2), (differences == 1).sum(axis=2)], axis=2)
     expected[np.isnan(differences).sum(axis=2) > 16] = ibd.TOO_FEW_CALLS
@@ -99,6 +100,16 @@ def test_the_estimated_shares_are_close_to_the_true_ones(pedigrees, error_rate):
     ):
         assert np.isnan(result[name]).mean() < 0.15
         assert np.nanmean((result[name].values - true_share) ** 2) ** 0.5 < 0.07
+
+
+def test_the_segments_do_not_depend_on_how_the_pairs_are_divided(pedigrees, monkeypatch):
+    ds = dataset(pedigrees[0])
+    whole = bigfam.relate(ds, threads=1)
+    monkeypatch.setattr("bigfam.relatives.kinship.ibd._MIN_PAIRS_PER_READING", 25)
+    monkeypatch.setattr("bigfam.relatives.kinship.ibd._MIN_PAIRS_PER_TASK", 1)
+    divided = bigfam.relate(ds, threads=3)
+    assert np.isfinite(whole["pair_ibd1"]).sum() > 70
+    np.testing.assert_array_equal(divided["pair_ibd1"], whole["pair_ibd1"])
 
 
 def test_fewer_variants_than_one_window_give_no_segments(pedigrees):

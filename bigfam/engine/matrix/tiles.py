@@ -251,3 +251,8 @@ class Tiles:
             return self._run_and_sum(label, graph, tasks_by_strip)
 
         return self.runner.checkpointed(compute, self.fingerprint, _transposed_times, columns, first_half)[0]
+
+
+def transposed_times(runner: Runner, label: str, matrix: Matrix, columns: np.ndarray) -> np.ndarray:
+    """Return XᵀU for U = `columns`, if X is needed for no other product. Strips then cost no extra read."""
+    return Tiles(runner, matrix, None, cache_bytes=0, always_two_rounds=True).transposed_times(label, columns)

@@ -31,7 +31,7 @@ from bigfam.engine.linalg import solvers
 from bigfam.engine.matrix.calls import load_into_memory
 from bigfam.engine.matrix.gram import Gram, StreamedGram
 from bigfam.engine.matrix.standardised import PackedMatrix
-from bigfam.engine.matrix.tiles import Tiles
+from bigfam.engine.matrix.tiles import transposed_times
 from bigfam.engine.pca import PcaMatrix, genome_wide_share, solve_pca
 from bigfam.kernels.screen import HETEROZYGOSITY, MEAN_SQUARE
 from bigfam.options import AUTO_COMPONENTS
@@ -341,7 +341,7 @@ def fit_ancestry(
     fit = _fit_enough_components(runner, plan, matrix.samples(in_pca), variants, np.searchsorted(in_pca, by_id))
     scores = np.zeros((len(samples), 0))
     if fit.loadings.size:
-        scores = Tiles(runner, matrix, None, cache_bytes=0).transposed_times("ancestry scores", fit.loadings)
+        scores = transposed_times(runner, "ancestry scores", matrix, fit.loadings)
     if len(in_pca) < np.count_nonzero(is_training):
         scores[in_pca] *= fit.shrinkage
     return AncestryComponents(

@@ -38,6 +38,7 @@ from bigfam.engine.matrix.calls import Calls
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.kernels import ibd as kernel
 from bigfam.kernels import planes
+from bigfam.relatives.kinship.king import paired_blocks
 from bigfam.relatives.search.thinning import evenly_spaced, expected_heterozygosity
 
 # With fewer windows than this (1,024 variants), a window is as long as a chromosome, and no segments are estimated.
@@ -197,10 +198,8 @@ def _clustering_z(opposite_counts: np.ndarray) -> np.ndarray:
 def _count_span(span: slice, calls: Calls, pairs: planes.PairedSamples) -> np.ndarray:
     """Return the (pairs, windows, 2) counts in one span of consecutive variants."""
     counts = np.empty((len(pairs.index), (span.stop - span.start) // kernel.WINDOW, 2), dtype=np.uint8)
-    bit_planes = planes.empty_planes(calls.n_samples)  # 512 variants' calls, with each sample's bits adjacent
-    for block_variants, block in calls.variants(span).blocks():
-        planes.transpose(block, bit_planes)
-        kernel.count_windows(bit_planes, pairs, block_variants, counts)
+    for block_variants, _, bits in paired_blocks(calls.variants(span), pairs):
+        kernel.count_windows(bits, pairs.positions, block_variants, counts)
     return counts
 
 

@@ -16,7 +16,7 @@ The compiled kernels work on bit planes: the calls of a block of 512 variants, t
 adjacent. They hold the samples in an order of their own ("slots"), which `planes.swap_samples_and_slots` undoes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -113,15 +113,23 @@ def _screen_tile(tile: Tile, calls: Calls, threshold: float, design: screen.Scre
     return (np.concatenate([_count_tile(small_tile, calls, threshold)[0] for small_tile in small_tiles]),)
 
 
+def paired_blocks(calls: Calls, pairs: planes.PairedSamples) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Yield each block's slice of the variants, the bit planes of all samples, and the `bits` of the pairs' samples.
+
+    The next block overwrites both arrays.
+    """
+    bit_planes, bits = planes.empty_planes(calls.n_samples), None
+    for variants, block in calls.blocks():
+        planes.transpose(block, bit_planes)
+        bits = pairs.bits(bit_planes, bits)
+        yield variants, bit_planes, bits
+
+
 def _count_pairs(span: slice, calls: Calls, pairs: planes.PairedSamples) -> Result:
     """Return KING's counts over one span of variants."""
     counts = np.zeros((len(pairs.index), N_PAIR_COUNTS), dtype=np.int32)
-    bit_planes = planes.empty_planes(calls.n_samples)
-    for block_variants, block in calls.variants(span).blocks():
-        planes.transpose(block, bit_planes)
-        king.add_pair_counts(
-            pairs.bits(bit_planes), block_variants.stop - block_variants.start, pairs.positions, counts
-        )
+    for variants, _, bits in paired_blocks(calls.variants(span), pairs):
+        king.add_pair_counts(bits, variants.stop - variants.start, pairs.positions, counts)
     return (counts,)
 
 

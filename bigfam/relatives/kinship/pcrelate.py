@@ -37,12 +37,12 @@ from bigfam.engine.execution.checkpoints import Result
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.calls import Calls
 from bigfam.engine.matrix.standardised import PackedMatrix
-from bigfam.engine.matrix.tiles import Tiles
+from bigfam.engine.matrix.tiles import transposed_times
 from bigfam.kernels import king, planes
 from bigfam.kernels import pcrelate as kernel
 from bigfam.kernels.pcrelate_int16 import RoundedSums, round_frequencies
 from bigfam.kernels.rounding import as_rounded
-from bigfam.relatives.kinship.king import N_PAIR_COUNTS, pairs_from_counts
+from bigfam.relatives.kinship.king import N_PAIR_COUNTS, paired_blocks, pairs_from_counts
 
 # In a cohort of up to this many samples, the regression and μ are computed in about 32 bits instead of 16, at twice
 # the cost, so that the same calls have a μ within its bounds as in GENESIS. Chosen by judgement: in a larger cohort the
@@ -72,9 +72,9 @@ def orthonormal_basis(scores: np.ndarray, training: np.ndarray) -> np.ndarray:
     return np.column_stack([intercept, centred @ whitening])
 
 
-def _regress_span(span: slice, matrix: PackedMatrix, operands: object) -> Result:
+def _regress_span(span: slice, matrix: PackedMatrix, training: np.ndarray, operands: object) -> Result:
     """Return one span's rows of the product of the genotypes with the regressors, as an array to be concatenated."""
-    return np.zeros(0), matrix.variants(span).times(operands)
+    return np.zeros(0), matrix.variants(span).samples(training).times(operands)
 
 
 @dataclass(frozen=True)
@@ -112,8 +112,10 @@ class Frequencies:
             # added back.
             rounded = as_rounded(regressors)
             regressors = np.hstack([rounded, regressors - rounded])
-        centred = replace(matrix.samples(np.flatnonzero(training)), weight=np.ones(matrix.n_variants))
-        _, products = runner.over_variants("allele frequencies", _regress_span, centred, centred.prepare(regressors))
+        centred = replace(matrix, weight=np.ones(matrix.n_variants))
+        _, products = runner.over_variants(
+            "allele frequencies", _regress_span, centred, training, centred.prepare(regressors)
+        )
         coefficients = products.reshape(len(products), -1, basis.shape[1]).sum(axis=1)
         coefficients[:, 0] += matrix.mean * np.count_nonzero(training) ** 0.5  # undo the centring of the genotypes
         return cls(matrix.calls, training, basis, coefficients / 2)
@@ -131,7 +133,7 @@ class Frequencies:
         centred = replace(matrix.variants(variants), weight=np.ones(len(variants)))
         coefficients = 2 * self.slopes[variants]
         coefficients[:, 0] -= centred.mean / self.basis[0, 0]
-        products = Tiles(runner, centred, None, cache_bytes=0).transposed_times("ancestry terms", coefficients)
+        products = transposed_times(runner, "ancestry terms", centred, coefficients)
         return (products - self.basis @ (coefficients.T @ coefficients / 2)) / len(variants)
 
     def samples(self, index: np.ndarray) -> Self:
@@ -194,10 +196,7 @@ def _sum_span(
     """
     sums = (RoundedSums if basis.dtype == np.int16 else kernel.FloatSums)(basis, slopes[span], pairs, with_samples)
     king_counts = np.zeros((len(pairs.index), N_PAIR_COUNTS), dtype=np.int32)
-    bit_planes = planes.empty_planes(len(basis))  # one block's calls, with each sample's bits adjacent
-    for block_variants, block in calls.variants(span).blocks():
-        planes.transpose(block, bit_planes)
-        bits = pairs.bits(bit_planes)
+    for block_variants, bit_planes, bits in paired_blocks(calls.variants(span), pairs):
         sums.add(block_variants, bit_planes, bits)
         king.add_pair_counts(bits, block_variants.stop - block_variants.start, pairs.positions, king_counts)
     return (np.concatenate([sums.by_pair.ravel(), king_counts.ravel(), sums.by_sample.ravel()]),)
