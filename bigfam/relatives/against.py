@@ -113,7 +113,7 @@ class NewSampleKinshipSearch(KinshipSearch):
         training[candidates.hubs] = False
         del pool_matrix, cohort_matrix  # free the memory for the fit
         components = fit_ancestry(
-            runner, plan, self.pruned, self.pruned_variants, self.samples, self._sample_moments, training
+            runner, plan, self.pruned, self.pruned_variants, self.samples, training
         )
         frequencies = Frequencies.fit(runner, self.matrix, components.ancestry_scores, training)
         return Ancestry(components, frequencies, cohort_pairs.renumbered(pool))

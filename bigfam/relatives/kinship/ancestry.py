@@ -3,7 +3,8 @@
 This is the second step of finding relatives (`bigfam.relatives.adjusted`). KING-robust has given a first list of
 related pairs. From it, `choose_training_samples` picks samples that are unrelated to each other. `fit_ancestry`
 computes a PCA of those training samples, so that no component represents a family, and projects all other samples onto
-it. In a large cohort the PCA uses only a subsample of the training samples, in which rare ancestries are favoured.
+it. In a large cohort the PCA uses only a random subsample of the training samples, and `thin_training_samples`
+then chooses those from which the allele frequencies are estimated.
 
 The fit need not be perfect. An ancestry that is too rare to get a component, or a family that gets one after all, is
 allowed for later, when each pair is classified.
@@ -33,7 +34,7 @@ from bigfam.engine.matrix.gram import Gram, StreamedGram
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.engine.matrix.tiles import transposed_times
 from bigfam.engine.pca import PcaMatrix, genome_wide_share, solve_pca
-from bigfam.kernels.screen import HETEROZYGOSITY, MEAN_SQUARE
+from bigfam.kernels.screen import HETEROZYGOSITY
 from bigfam.options import AUTO_COMPONENTS
 from bigfam.qc.components.spread import MIN_GENOME_WIDE_SHARE, first_half
 from bigfam.relatives.families.grouping import closest_links, population_size_threshold
@@ -74,8 +75,8 @@ _SUFFICIENT_COMPONENTS = 8
 # --- Speed ---
 # The most training samples in the PCA. With p variants, a group of m samples whose drift is F gets a component if
 # 2mF exceeds about √(samples / p). So a subsample loses far less sensitivity than it saves time, and the time allows
-# more passes.
-_MAX_PCA_SAMPLES = 12_288
+# more passes. At this size, a group of 2% with F = 0.005 has over three times what it needs.
+_MAX_PCA_SAMPLES = 20_480
 # The most training samples from which the allele frequencies are estimated. With 28 components, the error of the
 # frequencies then raises the standard error of a typical kinship by 0.1%.
 _MAX_REGRESSION_SAMPLES = 16_384
@@ -175,17 +176,6 @@ def _draw(samples: Samples, is_eligible: np.ndarray, weights: np.ndarray, count:
         return by_id
     keys = np.random.default_rng(seed).random(len(by_id)) / weights[by_id]
     return by_id[np.sort(np.argpartition(keys, count)[:count])]
-
-
-def _weights_for_pca(sample_moments: np.ndarray) -> np.ndarray:
-    """Return 1 + d/mean(d) for each sample, with d the squared distance of its allele frequencies from the cohort's.
-
-    So half of a subsample is drawn uniformly, and the other half favours the ancestries that are far from the majority.
-    If the sample's frequency is μ and the cohort's q, then (g − 2q)² has the mean 2μ(1 − μ) + 4(μ − q)². So d is the
-    sample's mean square less its heterozygosity.
-    """
-    distances = (sample_moments[MEAN_SQUARE] - sample_moments[HETEROZYGOSITY]).astype(np.float64).clip(1e-9)
-    return 1 + distances / distances.mean()
 
 
 def thin_training_samples(samples: Samples, scores: np.ndarray, is_training: np.ndarray) -> np.ndarray:
@@ -325,18 +315,19 @@ def fit_ancestry(
     matrix: PackedMatrix,
     variants: Variants,
     samples: Samples,
-    sample_moments: np.ndarray,
     is_training: np.ndarray,
 ) -> AncestryComponents:
     """Fit components to the training samples, on up to 16,384 evenly spaced variants, and project all samples.
 
-    `sample_moments` is the table of `search.screen.sample_moments`, and `is_training` a mask of the training samples.
+    `is_training` is a mask of the training samples. Of more than `_MAX_PCA_SAMPLES`, that many are drawn uniformly.
+    Favouring samples far from the cohort's mean would find smaller distant groups. But in an admixed cohort it favours
+    the admixed samples, whose local ancestry then hides the fine structure of the others.
 
     The samples in a PCA get larger scores than others of the same ancestry. If only some of the training samples are in
     it, their scores are shrunk to match, or the regression of PC-Relate would take them for a more extreme ancestry.
     """
     variants, matrix = variants.take(thinning.evenly_spaced(len(variants))), thinning.thinned(matrix)
-    by_id = _draw(samples, is_training, _weights_for_pca(sample_moments), _MAX_PCA_SAMPLES, seed=0)
+    by_id = _draw(samples, is_training, np.ones(len(samples)), _MAX_PCA_SAMPLES, seed=0)
     in_pca = np.sort(by_id)
     fit = _fit_enough_components(runner, plan, matrix.samples(in_pca), variants, np.searchsorted(in_pca, by_id))
     scores = np.zeros((len(samples), 0))
