@@ -230,9 +230,7 @@ class KinshipSearch:
             )
             training[candidates.hubs] = False  # their relatives are not known yet
         if scores is None:
-            components = fit_ancestry(
-                runner, plan, self.pruned, self.pruned_variants, self.samples, training
-            )
+            components = fit_ancestry(runner, plan, self.pruned, self.pruned_variants, self.samples, training)
             if self.user_ancestry.training is None:
                 training = thin_training_samples(self.samples, components.ancestry_scores, training)
         else:

@@ -112,9 +112,7 @@ class NewSampleKinshipSearch(KinshipSearch):
         # Hubs pass the search for shared segments with so many samples that their relatives are not known yet.
         training[candidates.hubs] = False
         del pool_matrix, cohort_matrix  # free the memory for the fit
-        components = fit_ancestry(
-            runner, plan, self.pruned, self.pruned_variants, self.samples, training
-        )
+        components = fit_ancestry(runner, plan, self.pruned, self.pruned_variants, self.samples, training)
         frequencies = Frequencies.fit(runner, self.matrix, components.ancestry_scores, training)
         return Ancestry(components, frequencies, cohort_pairs.renumbered(pool))
 
