@@ -199,11 +199,18 @@ class _TrainingMatrix(PcaMatrix):
 
     The variants were centred on all samples, so they must be centred again. Each sample is divided by its standard
     deviation, or by the median one if that is larger. Otherwise every sample of a more diverse minority would get a
-    component above the noise. `unscaled_variances` is the diagonal of `gram`.
+    component above the noise.
+
+    The rows are the samples of `gram` in `id_order`, the order of their IDs. So neither the solver's random start nor
+    its rounding errors, which decide how components near the noise are mixed, depend on the order of the file.
     """
 
-    unscaled_variances: np.ndarray
+    id_order: np.ndarray
     progress_label: ClassVar[str] = "ancestry fit"
+
+    @cached_property
+    def unscaled_variances(self) -> np.ndarray:
+        return self.gram.variances[self.id_order]
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -217,10 +224,13 @@ class _TrainingMatrix(PcaMatrix):
 
     def to_samples(self, vectors: np.ndarray) -> np.ndarray:
         scaled_vectors = self.scale.astype(vectors.dtype) * vectors
-        return scaled_vectors - scaled_vectors.mean(axis=0, dtype=np.float64).astype(vectors.dtype)
+        columns = np.empty_like(scaled_vectors, order="C")
+        columns[self.id_order] = scaled_vectors - scaled_vectors.mean(axis=0, dtype=np.float64).astype(vectors.dtype)
+        return columns
 
     def from_samples(self, columns: np.ndarray) -> np.ndarray:
-        return self.scale * (columns - columns.mean(axis=0, dtype=np.float64))
+        rows = columns.take(self.id_order, axis=0)
+        return self.scale * (rows - rows.mean(axis=0, dtype=np.float64))
 
 
 class _TrainingFit(NamedTuple):
@@ -250,11 +260,11 @@ def _fit_components(gram: StreamedGram, solver_gram: Gram, id_order: np.ndarray,
     A component with eigenvalue λ and eigenvector v adds λvᵢvⱼ to the Gram matrix, which is on the scale of twice the
     kinship. Its kinship effect is therefore λvᵢ²/2, at a sample i with an extreme score.
     """
-    matrix = _TrainingMatrix(solver_gram, solver_gram.variances)
+    matrix = _TrainingMatrix(solver_gram, id_order)
     settings = solvers.settings_for(matrix.size * gram.n_variants)
     if settings.early_stopping:
         settings = replace(settings, max_passes=_MAX_PASSES)
-    solution = solve_pca(matrix, k, settings, min(settings.max_passes, _MAX_LANCZOS_BLOCKS), row_order=id_order)
+    solution = solve_pca(matrix, k, settings, min(settings.max_passes, _MAX_LANCZOS_BLOCKS))
     n_significant = np.count_nonzero(solution.values > solution.noise.threshold)  # by the Tracy–Widom test
     if not n_significant:
         return _TrainingFit(np.zeros((gram.n_variants, 0)), np.zeros(0), np.zeros(0), is_complete=True)
