@@ -238,6 +238,7 @@ def test_results_do_not_depend_on_the_order_of_samples_or_the_number_of_threads(
 def test_a_subsample_gives_a_rare_ancestry_its_component_in_any_order_of_the_samples(monkeypatch):
     monkeypatch.setattr(ancestry, "_MAX_PCA_SAMPLES", 200)
     monkeypatch.setattr(ancestry, "_MAX_REGRESSION_SAMPLES", 100)
+    monkeypatch.setattr(ancestry, "_MAX_SAMPLES_FOR_EXACT_SOLVER", 0)
     monkeypatch.setattr(solvers, "_MAX_SMALL_COHORT_CALLS", 0)  # an early stop leaves a trace of the starting vectors
     breeder = Breeder(0.1)
     people = breeder.people(20, 1) + breeder.people(480, 0)

@@ -30,7 +30,7 @@ from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.linalg import solvers
 from bigfam.engine.matrix.calls import load_into_memory
-from bigfam.engine.matrix.gram import Gram, StreamedGram
+from bigfam.engine.matrix.gram import StreamedGram
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.engine.matrix.tiles import transposed_times
 from bigfam.engine.pca import PcaMatrix, genome_wide_share, solve_pca
@@ -85,9 +85,9 @@ _MAX_REGRESSION_SAMPLES = 16_384
 _MAX_PASSES = 6
 # Blocks of Lanczos vectors held before a restart. More would converge in fewer passes, and take more memory.
 _MAX_LANCZOS_BLOCKS = 12
-# Up to this many samples, forming the Gram matrix costs less than the solver's passes over the genotypes. Storing it
-# halved the time of a default run on 300 samples.
-_MAX_SAMPLES_FOR_STORED_GRAM = 512
+# Up to this many samples, forming the Gram matrix and finding all its eigenpairs takes about as long as the iterative
+# solver, and under 60 MB. The noise threshold then has no sampling error, which can decide on a small population.
+_MAX_SAMPLES_FOR_EXACT_SOLVER = 1024
 
 
 @dataclass(frozen=True)
@@ -254,18 +254,23 @@ class _TrainingFit(NamedTuple):
     is_complete: bool
 
 
-def _fit_components(gram: StreamedGram, solver_gram: Gram, id_order: np.ndarray, k: int) -> _TrainingFit:
-    """Fit k components to the samples of `gram`. The solver multiplies by `solver_gram`, which may be a stored copy.
+def _solve_iteratively(matrix: _TrainingMatrix, k: int) -> solvers.Solution:
+    """Find the k leading eigenpairs by block Lanczos."""
+    settings = solvers.settings_for(matrix.size * matrix.gram.n_variants)
+    if settings.early_stopping:
+        settings = replace(settings, max_passes=_MAX_PASSES)
+    return solve_pca(matrix, k, settings, min(settings.max_passes, _MAX_LANCZOS_BLOCKS))
+
+
+def _describe_components(
+    gram: StreamedGram, matrix: _TrainingMatrix, solution: solvers.Solution, k: int
+) -> _TrainingFit:
+    """Describe the significant ones among the first k components of `matrix`, with one more pass over `gram`.
 
     A component with eigenvalue λ and eigenvector v adds λvᵢvⱼ to the Gram matrix, which is on the scale of twice the
     kinship. Its kinship effect is therefore λvᵢ²/2, at a sample i with an extreme score.
     """
-    matrix = _TrainingMatrix(solver_gram, id_order)
-    settings = solvers.settings_for(matrix.size * gram.n_variants)
-    if settings.early_stopping:
-        settings = replace(settings, max_passes=_MAX_PASSES)
-    solution = solve_pca(matrix, k, settings, min(settings.max_passes, _MAX_LANCZOS_BLOCKS))
-    n_significant = np.count_nonzero(solution.values > solution.noise.threshold)  # by the Tracy–Widom test
+    n_significant = np.count_nonzero(solution.values[:k] > solution.noise.threshold)  # by the Tracy–Widom test
     if not n_significant:
         return _TrainingFit(np.zeros((gram.n_variants, 0)), np.zeros(0), np.zeros(0), is_complete=True)
     values, vectors = solution.values[:n_significant], solution.vectors[:, :n_significant]
@@ -303,11 +308,14 @@ def _fit_enough_components(
     """
     matrix = in_memory_if_it_fits(runner, plan, matrix)
     gram = StreamedGram(runner, plan, matrix, first_half=first_half(variants), cache_bytes=runner.cache_bytes)
-    is_small = matrix.n_samples <= _MAX_SAMPLES_FOR_STORED_GRAM and plan.fits(plan.stored_gram_bytes(copies=1))
-    solver_gram = gram.store() if is_small else gram
+    is_small = matrix.n_samples <= _MAX_SAMPLES_FOR_EXACT_SOLVER
+    training_matrix = _TrainingMatrix(gram.store() if is_small else gram, id_order)
+    exact_solution = solvers.solve_dense(training_matrix.times(np.eye(matrix.n_samples))) if is_small else None
     max_components = max(min(matrix.n_samples, matrix.n_variants) // _SAMPLES_PER_COMPONENT, 1)
     for k in AUTO_COMPONENTS:
-        fit = _fit_components(gram, solver_gram, id_order, min(k, max_components))
+        n_fitted = min(k, max_components)
+        solution = exact_solution or _solve_iteratively(training_matrix, n_fitted)
+        fit = _describe_components(gram, training_matrix, solution, n_fitted)
         if fit.is_complete or k >= max_components:
             break
         if not plan.fits(plan.randomized_solver_bytes(2 * k + 4)):  # the next of AUTO_COMPONENTS
