@@ -12,9 +12,10 @@ then reads what it needs.
                    and concatenates each of the others
 """
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Self
 
 import numpy as np
@@ -33,6 +34,23 @@ from bigfam.kernels.select import Selector, is_increasing, runs_of
 _MAX_DIRECT_RUNS = 4
 # The most blocks for a task of `load_into_memory`. Chosen by judgement: a task's result is briefly in memory twice.
 _BLOCKS_PER_LOADING_TASK = 4
+# Selections of samples whose `Selector` a process keeps. Chosen by judgement: a stage reads only a few.
+_MAX_CACHED_SELECTORS = 4
+# The tasks of a pass start together, and only the first should prepare their selector.
+_SELECTOR_LOCK = threading.Lock()
+
+
+def _samples_of(runs: np.ndarray) -> np.ndarray:
+    """Return the indices of the samples in some runs."""
+    starts, lengths = runs.T
+    starts_in_selection = np.cumsum(lengths) - lengths
+    return np.arange(lengths.sum()) + np.repeat(starts - starts_in_selection, lengths)
+
+
+@lru_cache(_MAX_CACHED_SELECTORS)
+def _selector(runs: bytes) -> Selector:
+    """Return the selector for int64 runs. Preparing one can take as long as a task's reading, so tasks share it."""
+    return Selector(_samples_of(np.frombuffer(runs, dtype=np.int64).reshape(-1, 2)))
 
 
 @dataclass(frozen=True)
@@ -103,9 +121,7 @@ class Calls:
 
     def _source_samples(self) -> np.ndarray:
         """Return the index in the source of each selected sample."""
-        starts, lengths = self.runs.T
-        starts_in_selection = np.cumsum(lengths) - lengths
-        return np.arange(lengths.sum()) + np.repeat(starts - starts_in_selection, lengths)
+        return _samples_of(self.runs)
 
     def _can_read_directly(self) -> bool:
         """Return whether there are few runs, which all start, and except for the last all end, on a byte boundary."""
@@ -125,11 +141,10 @@ class Calls:
         A block has `size` rows. Most kernels need the default.
         """
         self.source.check_unchanged()
-        read = (
-            self._read_directly
-            if self._can_read_directly()
-            else partial(read_selected, self.source, Selector(self._source_samples()))
-        )
+        read: Callable[[np.ndarray, np.ndarray], None] = self._read_directly
+        if not self._can_read_directly():
+            with _SELECTOR_LOCK:
+                read = partial(read_selected, self.source, _selector(self.runs.astype(np.int64).tobytes()))
         block = empty_block(self.n_samples, size)
         for start in range(0, self.n_variants, size):
             rows = self.rows[start : start + size]

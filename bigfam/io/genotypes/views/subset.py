@@ -16,9 +16,9 @@ from bigfam.data.cohort import Source
 from bigfam.kernels.layout import round_up
 from bigfam.kernels.select import Selector
 
-# Bytes that are read in one step, to select the samples from. On 150,000 samples, 0.5 MB was a fifth slower, with
-# eight times as many steps that hold the GIL, and 8 MB was no faster.
-_BUFFER_BYTES = 2**22
+# Bytes that are read in one step, to select the samples from. On 150,000 samples, a quarter of this spent more than
+# twice as long in Python, and more was no faster.
+_BUFFER_BYTES = 2**21
 # Selectors that a view caches, one for each range of bytes read. Chosen by judgement: more would only cost memory.
 _MAX_CACHED_SELECTORS = 16
 _WORD_BYTES = 8  # a selector writes whole 64-bit words
