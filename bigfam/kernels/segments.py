@@ -5,17 +5,19 @@ whereas unrelated samples usually are at many variants. `bigfam.relatives.search
 
     entry        a variant together with one of its two homozygous genotypes. A window has 256 entries, ordered so that
                  those whose opposite homozygote is most common come first: the homozygotes of rare alleles.
-    choices      the first `DEPTH` entries whose genotype a sample has, leaving out close neighbours (see `SUBWINDOWS`).
+    lead         an entry of a still rarer allele. A window has up to 256, the rarest first. They have no bit vectors.
+    choices      the first `DEPTH` entries whose genotype a sample has. If it also has a lead's genotype, its first such
+                 lead comes before them, and takes the place of the last. A sample without an entry has no choices.
     row, column  of two samples, the row is the one whose first choice comes earlier. If they tie, each is tried as row.
     match        a pair matches if the column has the opposite homozygote at none of the row's choices, and the two are
                  opposite homozygotes at no more than an allowed number of the window's variants.
     key          one integer for a pair: its larger sample index × 2³² + the smaller.
-    carrier      a sample that does not have an entry's opposite homozygote. A missing call makes a carrier.
+    carrier      a sample that lacks the opposite homozygote of an entry or lead. A missing call makes a carrier.
     bit vector   for one entry, 512 bits that mark the columns with the opposite homozygote, stored as 16 *lanes* of 32
                  bits. The OR of the bit vectors of a row's choices marks the columns that *fail* with it.
 
-`find_matches` takes together the rows that have the same first choice. They can match only the carriers of that entry,
-about a quarter of the samples, so bit vectors are made of those alone. The few pairs that do not fail are then compared
+`find_matches` takes together the rows that have the same first choice. They can match only the carriers of that choice,
+about a fifth of the samples, so bit vectors are made of those alone. The few pairs that do not fail are then compared
 at all the window's variants. `keep_matches` makes only that comparison, for given pairs. No result depends on the order
 of the samples.
 
@@ -44,13 +46,12 @@ from bigfam.kernels.vector import I8, I16, I32, I64, Accumulator, Memory, Value,
 
 # Entries in a window, so that a choice fits in one byte.
 ENTRIES = 256
-# A window is divided into this many subwindows of neighbouring variants, one for each bit of an int64. A sample chooses
-# at most one entry in each, because neighbours are in linkage disequilibrium and would mark the same columns.
-SUBWINDOWS = 64
+# A sample's first choice is one of up to 256 leads, or else one of the entries.
+_FIRST_CHOICES = 2 * ENTRIES
 # The most choices of a sample, and how many of them are tested before the rows for which every column has failed are
-# set aside. Both were the fastest on simulated cohorts of 150,000 samples and 100,000 variants.
+# set aside. These were the fastest of the few values tried on 150,000 simulated samples with 100,000 variants.
 DEPTH = 20
-_EARLY_CHOICES = 11
+_EARLY_CHOICES = 13
 
 # The 32-bit words that hold a bit for each entry, or for each of the other places.
 _HALF_WORDS = ENTRIES // 32
@@ -67,20 +68,20 @@ _PREFETCH_COLUMNS = 32
 
 
 class Window(NamedTuple):
-    """A window's 512 *places*: first its entries, and then further variants at which pairs are compared.
+    """A window's 512 *places*: its entries, its leads, and further variants at which pairs are compared.
 
     Attributes
     ----------
     rows : int64, (512,), the row of each place's variant in the block of calls.
-    is_alt : bool, (512,), whether the entry is the alternate homozygote, and not the reference one.
+    is_alt : bool, (512,), whether the entry or lead is the alternate homozygote, and not the reference one.
     is_counted : bool, (512,), False for a place that repeats the variant of an earlier one.
-    subwindow : int64, (256,), each entry's subwindow, below `SUBWINDOWS`.
+    n_leads : the number of leads.
     """
 
     rows: np.ndarray
     is_alt: np.ndarray
     is_counted: np.ndarray
-    subwindow: np.ndarray
+    n_leads: int
 
     @property
     def counted_bits(self) -> np.ndarray:
@@ -144,44 +145,48 @@ def _list_homozygotes(
 
 
 @kernel
+def _first_one(words: np.ndarray) -> int:
+    """Return the position of the lowest set bit in the first four of some int64 `words`, or 256 if there is none."""
+    position = ENTRIES
+    for word in range(ENTRIES // 64 - 1, -1, -1):
+        position = 64 * word + lowest_one(words[word] | _HIGHEST_BIT) if words[word] else position
+    return position
+
+
+@kernel
 def _choose(
     homozygotes: np.ndarray,
     searched: np.ndarray,
-    subwindow: np.ndarray,
+    n_leads: int,
     first_choice: np.ndarray,
     starts: np.ndarray,
     order: np.ndarray,
     choices: np.ndarray,
 ) -> None:
     """Fill `starts`, `order` and `choices` (see `WindowSamples`). `homozygotes` is viewed as int64."""
-    for entry in range(ENTRIES + 1):
-        starts[entry] = 0
+    for number in range(_FIRST_CHOICES + 1):
+        starts[number] = 0
     for index in range(searched.shape[0]):
-        entry = ENTRIES
-        for word in range(ENTRIES // 64 - 1, -1, -1):
-            entries = homozygotes[searched[index], word]
-            entry = 64 * word + lowest_one(entries | _HIGHEST_BIT) if entries else entry
-        first_choice[index] = entry
-        starts[entry] += 1
-    for entry in range(ENTRIES):
-        starts[entry + 1] += starts[entry]
+        entry, lead = _first_one(homozygotes[0, searched[index]]), _first_one(homozygotes[1, searched[index]])
+        first_choice[index] = lead if lead < n_leads and entry < ENTRIES else ENTRIES + entry
+        starts[first_choice[index]] += 1
+    for number in range(_FIRST_CHOICES):
+        starts[number + 1] += starts[number]
     # Each element of `starts` is now the end of its samples, and moves to their start as they are placed.
     for index in range(searched.shape[0]):
         starts[first_choice[index]] -= 1
         position = starts[first_choice[index]]
         order[position], own_choices = searched[index], choices[position]
-        n_chosen = used_subwindows = 0
+        first_entry = _first_one(homozygotes[0, searched[index]])
+        for spare in range(DEPTH):  # repeating a choice does not change the OR
+            own_choices[spare] = first_entry
+        n_chosen = np.int64(first_choice[index] < ENTRIES)  # a lead is the first choice, but is not listed
         for word in range(ENTRIES // 64):
-            entries = homozygotes[searched[index], word]
+            entries = homozygotes[0, searched[index], word]
             while entries and n_chosen < DEPTH:
-                entry = 64 * word + lowest_one(entries)
+                own_choices[n_chosen] = 64 * word + lowest_one(entries)
                 entries &= entries - 1
-                # The entry is always written, but is overwritten later if its subwindow was used. This avoids an `if`.
-                own_choices[n_chosen] = entry
-                n_chosen += 1 - ((used_subwindows >> subwindow[entry]) & 1)
-                used_subwindows |= 1 << subwindow[entry]
-        for spare in range(n_chosen, DEPTH):  # repeating a choice does not change the OR
-            own_choices[spare] = own_choices[0]
+                n_chosen += 1
 
 
 class WindowSamples:
@@ -196,7 +201,7 @@ class WindowSamples:
     homozygotes : int32, (2, samples, 16), for the entries and for the other places. A sample's first 8 words have a bit
         for each place at which its flipped code is 11, and the other 8 for each at which it is 00.
     order : the searched samples, sorted by first choice. Those without a choice come last.
-    starts : (257,), where the samples with each first choice start in `order`, and lastly those without one.
+    starts : (513,), where in `order` the samples start whose first choice is each lead, each entry, and none.
     choices : uint8, (searched samples, DEPTH), in that order.
     """
 
@@ -208,7 +213,7 @@ class WindowSamples:
         self.searched_bits = np.packbits(padded.repeat(2), bitorder="little").view("<i8").astype(np.int64) & EVEN_BITS
         self.homozygotes = aligned_empty((2, len(padded), LANES), np.int32)
         self.order, self._first_choice = np.empty((2, len(self.searched)), dtype=np.int32)
-        self.starts = np.empty(ENTRIES + 1, dtype=np.int64)
+        self.starts = np.empty(_FIRST_CHOICES + 1, dtype=np.int64)
         self.choices = np.empty((len(self.searched), DEPTH), dtype=np.uint8)
 
     def load(self, block: np.ndarray, window: Window) -> None:
@@ -222,8 +227,8 @@ class WindowSamples:
 
     def choose(self, window: Window) -> None:
         """Fill in `order`, `starts` and `choices` for the window that was loaded last."""
-        at_entries = self.homozygotes[0].view(np.int64)
-        _choose(at_entries, self.searched, window.subwindow, self._first_choice, self.starts, self.order, self.choices)
+        homozygotes = self.homozygotes.view(np.int64)
+        _choose(homozygotes, self.searched, window.n_leads, self._first_choice, self.starts, self.order, self.choices)
 
 
 @kernel
@@ -414,13 +419,14 @@ def _find_matches(
     from which each is removed after its own first choice. The five arrays after it are scratch space.
     """
     n_matches = 0
-    for entry in range(ENTRIES):
-        first_row, stop_row = row_starts[entry], row_starts[entry + 1]
+    for choice in range(_FIRST_CHOICES):
+        place, first_entry = (choice + ENTRIES) % _FIRST_CHOICES, max(choice - ENTRIES, 0)
+        first_row, stop_row = row_starts[choice], row_starts[choice + 1]
         n_carriers = n_pending = 0
         if first_row < stop_row:
-            n_carriers = _list_carriers(codes[block_rows[entry]], flips[entry], remaining, carriers)
+            n_carriers = _list_carriers(codes[block_rows[place]], flips[place], remaining, carriers)
         for first in range(0, n_carriers, _COLUMNS):
-            _fill_vectors(homozygotes, carriers[first:], n_carriers - first, entry, vectors)
+            _fill_vectors(homozygotes, carriers[first:], n_carriers - first, first_entry, vectors)
             for row in range(first_row, stop_row, _ROWS_AT_ONCE):
                 n_rows = min(_ROWS_AT_ONCE, stop_row - row)
                 n_open = _test_rows(vectors, choices, row, n_rows, open_rows, failures)
@@ -438,7 +444,7 @@ def _find_matches(
                     out[n_matches] = max(i, j) << 32 | min(i, j)
                     n_matches += i != j
                 n_pending = 0
-        for column in order[starts[entry] : starts[entry + 1]]:
+        for column in order[starts[choice] : starts[choice + 1]]:
             remaining[column >> 5] &= ~(1 << 2 * (column & 31))
     return n_matches
 

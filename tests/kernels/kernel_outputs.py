@@ -77,8 +77,8 @@ for name, sums in (
     sums.add(slice(0, 512), block_planes, pairs.bits(block_planes))
     outputs[f"sample sums, {name}"], outputs[f"pair sums, {name}"] = sums.by_sample, sums.by_pair
 
-# The segment search. Only a few places are counted, and a sample has few choices, so that many pairs match.
-window = segments.Window(np.arange(512), rng.random(512) < 0.5, np.arange(512) % 16 == 0, rng.integers(0, 4, 256))
+# The segment search. Only a few places are counted, so that many pairs match.
+window = segments.Window(np.arange(512), rng.random(512) < 0.5, np.arange(512) % 16 == 0, n_leads=3)
 window_samples = segments.WindowSamples(np.ones(n_samples, dtype=bool), 0)
 window_samples.load(block, window)
 outputs["segment matches"] = segments.find_matches([window_samples], window, 1, n_samples**2)

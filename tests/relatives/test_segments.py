@@ -1,6 +1,6 @@
 """The segment search for candidate pairs, its audit, and the fallback to screening all pairs.
 
-`bigfam.kernels.segments` defines window, entry, choice and match, and `bigfam.relatives.search.segments` hub.
+`bigfam.kernels.segments` defines window, entry, lead, choice and match, and `bigfam.relatives.search.segments` hub.
 """
 
 import re
@@ -42,13 +42,15 @@ def candidates_by_definition(genotypes, mean, design):
         if number >= design.n_first_stage:
             counts += matches & (counts > 0)
             continue
-        at_entries, is_alt = genotypes[variants[window.rows[:256]]], window.is_alt[:256, None]
-        has_entry, opposite = at_entries == 2 * is_alt, at_entries == 2 * ~is_alt
-        first_choice = np.where(has_entry.any(axis=0), has_entry.argmax(axis=0), 256)
+        places = np.r_[256 : 256 + window.n_leads, :256]  # the leads, then the entries
+        at_places, is_alt = genotypes[variants[window.rows[places]]], window.is_alt[places, None]
+        is_same, opposite = at_places == 2 * is_alt, at_places == 2 * ~is_alt
+        has_entry = is_same[window.n_leads :].any(axis=0)
+        first_choice = np.where(has_entry, is_same.argmax(axis=0), len(places))
         passes = np.zeros((n, n), dtype=bool)
-        for row in np.flatnonzero(first_choice < 256):
-            entries = np.flatnonzero(has_entry[:, row])
-            choices = entries[np.sort(np.unique(window.subwindow[entries], return_index=True)[1])][:DEPTH]
+        for row in np.flatnonzero(has_entry):
+            leads, entries = np.split(np.flatnonzero(is_same[:, row]), [is_same[: window.n_leads, row].sum()])
+            choices = np.concatenate([leads[:1], entries])[:DEPTH]
             passes[row] = ~opposite[choices].any(axis=0) & (first_choice >= first_choice[row])
         counts += matches & (passes | passes.T)
     return set(map(tuple, np.argwhere(np.tril(counts >= design.required_matches, -1)).tolist()))

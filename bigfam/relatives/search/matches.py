@@ -34,7 +34,7 @@ from bigfam.relatives.search.windows import Design, arrange_window
 MAX_MATCHES_PER_SAMPLE = 100
 # The most matches that one task holds, and the most samples. Chosen by judgement, to keep a task within 500 MB, as the
 # memory of a cluster's workers is not known.
-_MAX_TASK_MATCHES = 2**22
+_MAX_TASK_MATCHES = 2**23
 _MAX_TASK_SAMPLES = 2**20
 # What a task needs for each of its samples: 512 calls as read and again by sample, and the kernel's lists.
 _BYTES_PER_SAMPLE = 320

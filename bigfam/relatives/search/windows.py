@@ -7,7 +7,8 @@ full.
 
 The *kernel*, the compiled loop that finds the matches, dismisses most pairs on a window's *entries*. An entry is a
 variant and one of its two homozygous genotypes, and a sample is tested at the first few entries whose genotype it has.
-The entries are chosen so that an unrelated sample is likely to have the opposite homozygote at one of those.
+The entries are chosen so that an unrelated sample is likely to have the opposite homozygote at one of those. The *leads* are
+the homozygotes of rarer alleles than any entry. A sample that has one is tested only against carriers of that allele.
 """
 
 import math
@@ -34,9 +35,9 @@ _MIN_WINDOW_VARIANTS = 48
 # windows.
 _MIN_CONTIG_FRACTION = 0.7
 # The matches that a pair at the kinship threshold is expected to have in the windows of the first stage, where it needs
-# one, and in those of both stages. In a simulated cohort of 150,000 samples, none of 4,030 pairs with a kinship between
-# the threshold and 0.06 was lost with these values, and five were with 5.3 in the first stage.
-_EXPECTED_MATCHES_IN_FIRST_STAGE = 6.4
+# one, and in those of both stages. In simulated cohorts, 6.4 in the first stage lost one in 5,000 of the pairs between
+# the threshold and a kinship of 0.06, and each further expected match divides that by about three.
+_EXPECTED_MATCHES_IN_FIRST_STAGE = 8
 _EXPECTED_MATCHES = 17.5
 # Windows are shortened until such a pair is expected to match in this many of them all. Chosen by judgement: it then
 # needs three.
@@ -61,6 +62,9 @@ _MAX_OPPOSITE_FREQUENCY = 0.99
 _BASELINE_POWER = 0.25
 # Weaker entries are ranked by this fraction of their power, so that they only fill the rest of the list.
 _WEAK_ENTRY_WEIGHT = 0.05
+# The rarest allele of a lead. On 500,000 simulated samples, leads down to 0.1, 0.06 and 0.03 saved 20%, 25% and 30% of
+# the time. Few samples are homozygous for a rarer allele, and more of those calls are errors.
+_MIN_LEAD_FREQUENCY = 0.03
 
 
 @dataclass(frozen=True)
@@ -126,19 +130,23 @@ def arrange_window(variants: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, 
     """Return the 512 variants to read for a window, in order, and the kernel's description of that block.
 
     `variants` are the indexes of the window's variants, and `mean` has the mean genotype of all variants. The entries
-    are followed by the other variants that are most often opposite homozygotes. A short window repeats variants.
+    are followed by the leads, and then by the other variants with the commonest minor alleles. A short window repeats
+    variants.
     """
     mean = mean[variants]
     entries, is_alt = _choose_entries(mean)
-    others = np.argsort(-_opposite_homozygote_rate(mean), kind="stable")
+    frequency = np.minimum(mean, 2 - mean) / 2
+    others = np.argsort(-frequency, kind="stable")
     others = others[np.bincount(entries, minlength=len(mean))[others] == 0]
-    offsets = np.concatenate([entries, others]).take(np.arange(BLOCK), mode="clip")
+    is_lead = (frequency[others] >= _MIN_LEAD_FREQUENCY) & (frequency[others] < frequency[entries[0]])
+    leads = others[is_lead][: BLOCK - kernel.ENTRIES][::-1]
+    offsets = np.concatenate([entries, leads, others[~is_lead]]).take(np.arange(BLOCK), mode="clip")
     distinct, first_places, rows = np.unique(variants[offsets], return_index=True, return_inverse=True)
     window = kernel.Window(
         rows=rows,
-        is_alt=np.concatenate([is_alt, np.zeros(BLOCK - kernel.ENTRIES, dtype=bool)]),
+        is_alt=np.concatenate([is_alt, mean[offsets[kernel.ENTRIES :]] < 1]),
         is_counted=first_places[rows] == np.arange(BLOCK),
-        subwindow=entries * kernel.SUBWINDOWS // len(mean),
+        n_leads=len(leads),
     )
     return distinct.take(np.arange(BLOCK), mode="clip"), window
 
@@ -182,7 +190,7 @@ def lay_out_designs(variants: Variants, mean: np.ndarray, threshold: float) -> l
     is expected to match in.
 
     The first design has two stages, and allows one opposite homozygote. With 100,000 variants and the default threshold
-    it tests all pairs in 61 of 196 windows, and a candidate needs 5 matches in 165. The second is for sparse variants,
+    it tests all pairs in 76 of 196 windows, and a candidate needs 5 matches in 165. The second is for sparse variants,
     at which unrelated pairs often match: it tests all pairs in every window, allows no opposite homozygote, and
     requires one match more.
 
