@@ -43,11 +43,10 @@ class SearchSummary(JsonRecord):
     audit_samples: int | None = None
     audit_pairs: int | None = None
     audit_found: int | None = None
-    # How many of those it found only when it was repeated with more sensitive settings. None if it was not repeated.
-    audit_repaired: int | None = None
-    # Upper confidence bound on the fraction of related pairs that the search missed. A repeated search and earlier
-    # releases lack it.
+    # Upper confidence bound on the fraction of related pairs that the search missed. Earlier releases lack it.
     audit_loss_bound: float | None = None
+    # If a first audit failed, the pairs that it found missing. The search was repeated, and the audit above is of that.
+    missed_at_first: int | None = None
     # Why every pair was screened, if a search by segments was tried first and given up.
     reason_for_screen: str | None = stored_as("reason", default=None)
 

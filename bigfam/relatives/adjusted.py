@@ -16,8 +16,8 @@ Ancestry is fitted only once. Step 5 allows for what that fit gets wrong.
 
 After a search for shared segments, step 3 screens only the pairs of the hubs, the samples that pass that search with
 too many others for it to find their relatives, and those of a random subset of the samples, to audit the search
-(`search.audit`). If it missed too many of the relatives found in that way, a more sensitive search is made or, where
-that would miss them too, step 3 screens every pair. The run starts again with KING-robust only if the search cannot be
+(`search.audit`). If it missed too many of the relatives found in that way, a more sensitive search is made and audited
+or, where that fails too, step 3 screens every pair. The run starts again with KING-robust only if the search cannot be
 audited, or missed first-degree relatives, on which step 2 depends.
 
 A `Kinship` holds pairs, each sample's number of *divergent* pairs (KING-robust below minus the threshold; None if they
@@ -53,7 +53,7 @@ from bigfam.relatives.kinship.pcrelate import Frequencies, SmallSampleCorrection
 from bigfam.relatives.kinship.sample_statistics import SampleStatistics
 from bigfam.relatives.search import screen
 from bigfam.relatives.search.adjusted_screen import screen_adjusted
-from bigfam.relatives.search.audit import AUDIT_MARGIN, AuditSamples, SegmentSearchError, audit_search
+from bigfam.relatives.search.audit import AUDIT_MARGIN, Audit, SegmentSearchError, audit_search
 from bigfam.relatives.search.candidates import Candidates, SegmentSearch
 from bigfam.relatives.search.thinning import thinned
 
@@ -237,14 +237,15 @@ class KinshipSearch:
             components = AncestryComponents(scores, scores)
         return Ancestry(components, Frequencies.fit(runner, self.matrix, components.ancestry_scores, training))
 
-    def _screen_audit_samples(self, audited: AuditSamples, frequencies: Frequencies) -> np.ndarray:
-        """Return the (pairs, 2) sample indexes of the pairs of the audit that the adjusted screen does not discard."""
-        samples = audited.samples
+    def _audit(self, candidates: Candidates, frequencies: Frequencies) -> tuple[np.ndarray, Audit]:
+        """Audit a search for segments. Return the (pairs, 2) sample indexes that the screen left, and the outcome."""
+        assert candidates.audited
+        runner, threshold, (rows, samples) = self.runner, self._audit_threshold, candidates.audited
         subset = self.matrix.samples(samples), self._sample_moments[:, samples], frequencies.samples(samples)
-        rows = np.searchsorted(samples, audited.rows)
-        return samples[
-            screen_adjusted(self.runner, self.plan, *subset, self._audit_threshold, rows, margin=AUDIT_MARGIN)
-        ]
+        rows = np.searchsorted(samples, rows)
+        screened = samples[screen_adjusted(runner, self.plan, *subset, threshold, rows, margin=AUDIT_MARGIN)]
+        without_hubs, found = screened[~np.isin(screened, candidates.hubs).any(axis=1)], candidates.by_king.pairs
+        return screened, audit_search(runner, self.matrix, frequencies, found, without_hubs, len(samples), threshold)
 
     def _screen_adjusted(
         self, candidates: Candidates, frequencies: Frequencies
@@ -254,23 +255,20 @@ class KinshipSearch:
         After a search by KING-robust every pair is screened. After a search for segments, only the pairs of the audited
         samples and of the hubs are, unless the audit fails and a second search cannot repair that.
         """
-        runner, matrix, hubs = self.runner, self.matrix, candidates.hubs
         # It takes a kinship threshold, the samples whose pairs to screen, and the lowest index of their partners.
-        run_screen = partial(screen_adjusted, runner, self.plan, matrix, self._sample_moments, frequencies)
+        run_screen = partial(screen_adjusted, self.runner, self.plan, self.matrix, self._sample_moments, frequencies)
         screen_all = partial(run_screen, self._search_threshold, first_new=self.first_new)
-        if candidates.design is None or candidates.audited is None:
+        if candidates.design is None:
             return [screen_all()], {"by": "screen"}
 
-        screened = self._screen_audit_samples(candidates.audited, frequencies)
-        indexes, without_hubs = [screened], screened[~np.isin(screened, hubs).any(axis=1)]
-        found, n_audited = candidates.by_king.pairs, len(candidates.audited.samples)
-        audit = audit_search(runner, matrix, frequencies, found, without_hubs, n_audited, self._audit_threshold)
+        screened, audit = self._audit(candidates, frequencies)
+        indexes, hubs, how_found = [screened], candidates.hubs, {}
+        if not audit.has_passed and (second := self._segment_search.repeat(candidates, audit)):
+            how_found, hubs = {"missed_at_first": len(audit.missed)}, second.hubs
+            screened, audit = self._audit(second, frequencies)
+            indexes += [second.by_king.pairs.index, screened]
         if not audit.has_passed:
-            if (repair := self._segment_search.repair(candidates.design, audit)) is None:
-                return [screen_all()], {"by": "screen", "reason": audit.failure}
-            (more_pairs, more_hubs), audit = repair
-            indexes.append(more_pairs)
-            hubs = np.union1d(hubs, more_hubs)
+            return [screen_all()], {"by": "screen", "reason": audit.failure}
 
         # A new hub is screened against all samples, and a hub of the existing cohort against the new samples only.
         for some_hubs, first_partner in (
@@ -279,7 +277,7 @@ class KinshipSearch:
         ):
             if len(some_hubs):
                 indexes.append(run_screen(self._search_threshold, some_hubs, first_partner))
-        return indexes, {"by": "segments", **audit.summary(), "screened_samples": len(hubs)}
+        return indexes, {"by": "segments", **how_found, **audit.summary(), "screened_samples": len(hubs)}
 
     def _measure_and_classify(self, ancestry: Ancestry, index: np.ndarray) -> AdjustedKinship:
         """Steps 4 and 5, for candidate pairs as (pairs, 2) indexes among the samples of `ancestry.frequencies`."""

@@ -110,9 +110,10 @@ def _search_lines(search: SearchSummary | None) -> Lines:
         )
         if search.audit_loss_bound is not None:  # the 95% upper confidence bound on the share of pairs that is missed
             audit_text += f", which rules out a loss of over {math.ceil(100 * search.audit_loss_bound)}%"
-        if search.audit_repaired:
-            audit_text += f", {search.audit_repaired:,} of them by a second, more sensitive search"
         texts.append(audit_text)
+        if search.missed_at_first:
+            missed = plural(search.missed_at_first, "pair")
+            texts.append(f"the search was made more sensitive after a first audit showed {missed} to be missing")
     elif search.reason_for_screen:
         texts.append(f"every pair was screened, as {search.reason_for_screen}")
     return lines_with_title("", texts)

@@ -172,10 +172,11 @@ def test_a_failed_audit_is_repaired_without_fitting_ancestry_again(biobank, monk
     lay_out, fit = candidates.lay_out_designs, mock.Mock(wraps=adjusted.fit_ancestry)
     monkeypatch.setattr(candidates, "lay_out_designs", lambda *args: [replace(lay_out(*args)[0], n_first_stage=12)])
     monkeypatch.setattr(adjusted, "fit_ancestry", fit)
+    monkeypatch.setattr("bigfam.relatives.search.audit._TARGET_SECOND_AUDIT_PAIRS", 60)  # as many as this cohort allows
     result = bigfam.relate(biobank[0])
     search = result.attrs["search"]
     assert search["by"] == "segments" and fit.call_count == 1
-    assert 0 < search["audit_repaired"] < search["audit_found"] == search["audit_pairs"]
+    assert search["missed_at_first"] > 0 and search["audit_found"] == search["audit_pairs"]
     assert true_pairs(biobank[1], 0.055) <= related(result)
 
 

@@ -10,8 +10,8 @@ A *hub* is a sample that the search cannot handle. All its pairs are screened, s
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,10 @@ from bigfam.relatives.search.thinning import thinned
 # The number of second- and third-degree pairs that the audit aims to include. Losing none of 60 rules out a loss of
 # over 5% with 95% confidence. That detects a failed search, but not a small loss, which benchmarks/recall.py measures.
 _TARGET_AUDIT_PAIRS = 60
+# The same for the audit of a search that was repeated because the first failed. A loss is then likely, so this audit
+# rules out one of over 1%. With a part of the genome out of order, repeated searches that found all the pairs of the
+# first audit still lost up to 4% of the relatives.
+_TARGET_SECOND_AUDIT_PAIRS = 300
 # The fewest rows of an audit. The screen pads them to a multiple of 256, so fewer would save no time.
 _MIN_AUDIT_ROWS = 256
 # The rows of the audit of a large cohort, unless relatives are so rare that it needs more. Chosen by judgement: every
@@ -65,7 +69,7 @@ class AuditSamples(NamedTuple):
     samples: np.ndarray
 
 
-def choose_audit_samples(pairs: Pairs, samples: Samples, first_new: int) -> AuditSamples:
+def choose_audit_samples(pairs: Pairs, samples: Samples, first_new: int, is_second: bool = False) -> AuditSamples:
     """Draw enough samples to expect `_TARGET_AUDIT_PAIRS` second- or third-degree pairs. Rows are from `first_new` on.
 
     Closer pairs do not test the search: duplicates, and a parent and child, have no opposite homozygotes anywhere, so
@@ -73,17 +77,20 @@ def choose_audit_samples(pairs: Pairs, samples: Samples, first_new: int) -> Audi
 
     Reading a sample costs as much as comparing it with thousands of others. So instead of comparing a few rows with
     the whole cohort, the audit compares more rows with a part of it, which gives as many pairs.
+
+    The audit of a repeated search (`is_second`) is larger, and is drawn independently of the first.
     """
     n_new = len(samples) - first_new
     # `DEGREE_BOUNDS[d]` is the lowest kinship of degree d.
     is_distant = (pairs.kinship >= DEGREE_BOUNDS[3]) & (pairs.kinship < DEGREE_BOUNDS[1])
     n_distant_pair_members = int(np.count_nonzero(pairs.index[is_distant] >= first_new))
-    min_rows = max(_TARGET_AUDIT_PAIRS * n_new // max(n_distant_pair_members, 1), _MIN_AUDIT_ROWS)
+    n_pairs = _TARGET_SECOND_AUDIT_PAIRS if is_second else _TARGET_AUDIT_PAIRS
+    min_rows = max(n_pairs * n_new // max(n_distant_pair_members, 1), _MIN_AUDIT_ROWS)
     if min_rows > _MAX_AUDIT_FRACTION * n_new:
         raise SegmentSearchError("shared segments showed too few distant relatives to audit")
     n_rows = max(min_rows, min(_USUAL_AUDIT_ROWS, math.isqrt(min_rows * n_new) // 2))
     # Drawing from the samples in order of ID makes the choice independent of their order in the file.
-    shuffled = np.random.default_rng(0).permutation(samples.sorted_order)
+    shuffled = np.random.default_rng(int(is_second)).permutation(samples.sorted_order)
     rows = shuffled[shuffled >= first_new][:n_rows]
     # The last term makes up for the pairs of two rows, which are compared twice.
     n_drawn = len(samples) * min_rows // n_rows + n_rows // 2
@@ -106,14 +113,11 @@ class Audit:
         The numbers of samples that took part, and of audit pairs.
     missed
         The audit pairs that are not candidates.
-    n_repaired
-        The number of audit pairs that were missed at first, and found by a second, more sensitive search.
     """
 
     n_samples: int
     n_pairs: int
     missed: Pairs
-    n_repaired: int = 0
 
     @property
     def has_passed(self) -> bool:
@@ -125,20 +129,14 @@ class Audit:
         """Say what was missed, to complete "every pair was screened, as ..."."""
         return f"shared segments missed {len(self.missed):,} of the {self.n_pairs:,} pairs of an audit"
 
-    def repaired(self, is_found: np.ndarray) -> Self:
-        """Return the outcome after a second search, which finds the missed pairs that `is_found` marks."""
-        return replace(self, missed=self.missed.take(~is_found), n_repaired=int(np.count_nonzero(is_found)))
-
     def summary(self) -> dict[str, int | float | str]:
-        """Return the audit's part of the summary of the search.
-
-        After a repair there is no bound on the loss, as the second search was chosen for finding these very pairs.
-        """
-        n_missed = len(self.missed)
-        counts = {"audit_samples": self.n_samples, "audit_pairs": self.n_pairs, "audit_found": self.n_pairs - n_missed}
-        if self.n_repaired:
-            return {**counts, "audit_repaired": self.n_repaired}
-        return {**counts, "audit_loss_bound": _loss_upper_bound(n_missed, self.n_pairs)}
+        """Return the audit's part of the summary of the search."""
+        return {
+            "audit_samples": self.n_samples,
+            "audit_pairs": self.n_pairs,
+            "audit_found": self.n_pairs - len(self.missed),
+            "audit_loss_bound": _loss_upper_bound(len(self.missed), self.n_pairs),
+        }
 
 
 def _clearly_related(

@@ -8,7 +8,7 @@ A *hub* is a sample that passes the segment search with many unrelated samples, 
 relatives are found by the adjusted screen (`adjusted_screen.py`), a slower test of PC-Relate's kinship.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -89,15 +89,22 @@ class SegmentSearch:
         audited = choose_audit_samples(pairs, samples, self.first_new)
         return Candidates(Kinship(pairs, None), result.hubs, tried.design, audited)
 
-    def repair(self, design: Design, audit: Audit) -> tuple[SegmentCandidates, Audit] | None:
-        """Search again with a more sensitive design, after a failed audit. Return its result, and the new outcome.
+    def repeat(self, first: Candidates, audit: Audit) -> Candidates | None:
+        """Search again with a more sensitive design, after a failed audit, and choose the samples of a second audit.
 
-        The design is first tried on the missed pairs alone. Return None if it would fail the audit too, or would cost
-        more than screening all pairs.
+        The design is first tried on the missed pairs alone. Return None if it would fail the first audit too, or if it
+        or its audit would cost about as much as screening all pairs.
         """
-        tried = segments.choose_design(self.runner, self.matrix, self.samples, design.more_sensitive())
-        if tried is None:
+        assert first.design
+        runner, matrix = self.runner, self.matrix
+        try:
+            audited = choose_audit_samples(first.by_king.pairs, self.samples, self.first_new, is_second=True)
+        except SegmentSearchError:
             return None
-        audit = audit.repaired(segments.are_candidates(self.runner, self.matrix, tried.design, audit.missed.index))
-        result = self._search(tried) if audit.has_passed else None
-        return None if result is None else (result, audit)
+        if (tried := segments.choose_design(runner, matrix, self.samples, first.design.more_sensitive())) is None:
+            return None
+        is_found = segments.are_candidates(runner, matrix, tried.design, audit.missed.index)
+        if not replace(audit, missed=audit.missed.take(~is_found)).has_passed or not (result := self._search(tried)):
+            return None
+        pairs = king.measure_pairs(runner, thinned(matrix).calls, result.pairs)
+        return Candidates(Kinship(pairs, None), result.hubs, tried.design, audited)

@@ -7,8 +7,9 @@ full.
 
 The *kernel*, the compiled loop that finds the matches, dismisses most pairs on a window's *entries*. An entry is a
 variant and one of its two homozygous genotypes, and a sample is tested at the first few entries whose genotype it has.
-The entries are chosen so that an unrelated sample is likely to have the opposite homozygote at one of those. The *leads* are
-the homozygotes of rarer alleles than any entry. A sample that has one is tested only against carriers of that allele.
+The entries are chosen so that an unrelated sample is likely to have the opposite homozygote at one of those.
+The *leads* are the homozygotes of rarer alleles than any entry. A sample that has one is tested only against carriers
+of that allele.
 """
 
 import math
