@@ -84,6 +84,8 @@ def running_server(tmp_path_factory):
         "AWS_SECRET_ACCESS_KEY": SECRET,
         "AWS_DEFAULT_REGION": "us-east-1",
         "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_RETRY_MODE": "legacy",  # the default mode and number of attempts differ between versions of botocore
+        "AWS_MAX_ATTEMPTS": "5",
         "AWS_ENDPOINT_URL": f"http://127.0.0.1:{listener.server_port}",
         **dict.fromkeys(("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"), str(empty)),
         "FSSPEC_CONFIG_DIR": str(empty.parent),
