@@ -146,13 +146,15 @@ class MatchSearch:
         `match_rate` is the expected number of matches of a pair in the first stage. It affects only the speed.
         """
         n_samples, label = self.matrix.n_samples, "segment search"
-        # A quarter of the memory is for the matches on the client, and a quarter for those in the tasks.
-        quarter = TILE_MEMORY_FRACTION * plan.free_bytes / 4
-        client_matches = int(min(MAX_MATCHES_PER_SAMPLE * n_samples, quarter / _BYTES_PER_MATCH))
+        # The tasks' samples get up to three quarters of the memory. The client's matches and the tasks' share the rest.
+        available_bytes = TILE_MEMORY_FRACTION * plan.free_bytes
+        task_samples = min(0.75 * available_bytes / plan.tasks / _BYTES_PER_SAMPLE, _MAX_TASK_SAMPLES)
+        sample_bytes = plan.tasks * _BYTES_PER_SAMPLE * min(task_samples, n_samples)
+        n_matches = (available_bytes - sample_bytes) / 2 / _BYTES_PER_MATCH
+        client_matches = int(min(MAX_MATCHES_PER_SAMPLE * n_samples, n_matches))
         # A resumed run finds a task's saved result by the task's arguments. Rounding to a power of two keeps small
         # differences in free memory from changing them.
-        task_matches = 2 ** int(math.log2(np.clip(quarter / plan.tasks / _BYTES_PER_MATCH, 2**16, _MAX_TASK_MATCHES)))
-        task_samples = min(2 * quarter / plan.tasks / _BYTES_PER_SAMPLE, _MAX_TASK_SAMPLES)
+        task_matches = 2 ** int(math.log2(np.clip(n_matches / plan.tasks, 2**16, _MAX_TASK_MATCHES)))
 
         def tiles(n_strips: float) -> list[Tile]:
             """Cut the samples into at least `n_strips` strips that fit in memory. Most tiles hold two strips."""
