@@ -31,8 +31,8 @@ from bigfam.kernels.linkage import Pruner
 WINDOW_VARIANTS = 500
 # `chance_r2` lets this share of unlinked variants be pruned by chance. It is the conventional significance level.
 _CHANCE_PRUNING_RATE = 0.05
-# Spans for each of `runner.slots`, the tasks that can run at once. A judgement: more balance the load better, but the
-# start of each is pruned twice.
+# Spans for each slot, or task that can run at once. A judgement: more balance the load better, but the start of each is
+# pruned twice.
 _SPANS_PER_SLOT = 2
 # A span is at least this many times as long as the mean window, and has at least this many variants. Both are
 # judgements, which keep the part that is pruned twice small.
@@ -124,7 +124,8 @@ def _prune_genome(runner: Runner, genome: _Genome) -> Result:
     """Prune the spans until they agree. Return a 1-tuple with the indexes of the kept variants, some of them twice."""
     n_variants = len(genome.positions)
     min_span_variants = max(int(_MIN_SPAN_WINDOWS * genome.window_sizes.mean()), _MIN_SPAN_VARIANTS)
-    n_spans = max(min(_SPANS_PER_SLOT * runner.slots, n_variants // min_span_variants), 1)
+    slots = runner.useful_slots(n_variants * genome.calls.n_samples / _SPANS_PER_SLOT**2)
+    n_spans = max(min(_SPANS_PER_SLOT * slots, n_variants // min_span_variants), 1)
     bounds = list(pairwise(np.linspace(0, n_variants, n_spans + 1).astype(int).tolist()))
     results: dict[int, np.ndarray] = {}  # the latest of each span, by its start
 

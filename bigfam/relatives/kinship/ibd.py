@@ -228,7 +228,7 @@ def _count_and_fit(runner: Runner, matrix: PackedMatrix, index: np.ndarray) -> R
     then takes some of the pairs in all spans. One worker regroups the counts in between, as sending a part of every
     span to every fitting task would take too many tasks.
     """
-    graph, slots = Graph(), runner.slots
+    graph, slots = Graph(), runner.useful_slots(matrix.n_variants * matrix.n_samples)
     spans = runner.spans(matrix.n_variants, matrix.n_samples, slots)
     shared = [graph.add_constant(value) for value in (matrix.calls, planes.PairedSamples(index))]
     counting = [graph.add(partial(_count_span, span), *shared, slot=slot) for slot, span in enumerate(spans)]
