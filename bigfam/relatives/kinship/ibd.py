@@ -17,7 +17,7 @@ It then fits a hidden Markov model (HMM) with the states IBD0, IBD1 and IBD2 to 
 expectation–maximisation (EM). The ends of segments are missed, so the shares are a little low, more so with few
 variants. The constants below were chosen by judgement, with the cohorts of docs/validation.md in view.
 
-A `PackedMatrix` holds the calls, at 2 bits each, and each variant's `mean` genotype. `runner.slots` is the number of
+A `PackedMatrix` holds the calls, at 2 bits each, and each variant's `mean` genotype. A slot is one of the
 threads that run tasks, and a task's `Result` is a tuple of arrays.
 """
 
