@@ -21,7 +21,7 @@ EMPTY_CACHE_AND_JIT_DISABLED = {"BIGFAM_CACHE_DIR": "new_cache", "NUMBA_DISABLE_
 def run_fresh_kernel():
     """Load a kernel anew, and count the genotype codes of three samples: missing, heterozygous and reference."""
     out = np.zeros((1, 4), dtype=np.int32)
-    jit.Kernel(_count_codes.function)(np.array([[0b111001]]), out)
+    jit.Kernel(_count_codes.function)(np.array([[0b111001, 0]]), out)
     return out.tolist()
 
 
