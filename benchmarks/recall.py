@@ -64,6 +64,16 @@ def with_wrong_positions(shuffled: bool, placeholders: bool) -> xr.Dataset:
     return ds.assign({name: ds[name][order] * (not placeholders) for name in ("variant_contig", "variant_position")})
 
 
+def with_dropout() -> xr.Dataset:
+    """Return a realistic cohort in which 5% of the heterozygous calls of every second sample are homozygous."""
+    ds, rng = realistic(100_000), np.random.default_rng(0)
+    calls = ds["call_genotype"].values.copy()
+    for row in calls[:, ::2]:
+        is_dropped = (row.sum(axis=1) == 1) & (rng.random(len(row)) < 0.05)
+        row[is_dropped] = rng.integers(0, 2, (is_dropped.sum(), 1))
+    return ds.assign(call_genotype=(ds["call_genotype"].dims, calls))
+
+
 def gametes(haplotypes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return one recombined haplotype from each parent in `haplotypes`, (parents, 2, variants).
 
@@ -112,6 +122,7 @@ def segment_search() -> None:
     cohorts: dict[str, Callable[[], xr.Dataset]] = {
         "diverse": realistic,
         "1% genotype errors": lambda: realistic(errors=0.01),
+        "5% allelic dropout in half of the samples": with_dropout,
         "5% missing calls": lambda: realistic(missing=0.05),
         "20,000 variants": lambda: realistic(20_000),
         "placeholder positions, in order": lambda: with_wrong_positions(False, True),
@@ -149,6 +160,7 @@ def kinship_screen() -> None:
         "admixture, F_ST 0.15": lambda: without_ld(fst=0.15, admixed=0.6),
         "30 small populations, F_ST 0.2, rare variants": lambda: without_ld(fst=0.2, n_populations=30, maf=(0, 0.15)),
         "rare variants (MAF below 0.05)": lambda: without_ld(maf=(0, 0.05)),
+        "5% allelic dropout in half of the samples": with_dropout,
         "5% missing calls": lambda: without_ld(missing=0.05),
         "coalescent LD (msprime)": coalescent,
     }

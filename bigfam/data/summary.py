@@ -26,20 +26,22 @@ NON_ANCESTRY_CAUSES = ("local", "region", "family", "strand", "batch")
 class SearchSummary(JsonRecord):
     """How the pairs with ancestry-adjusted (PC-Relate) kinship were found.
 
-    A search by IBD segments is audited: a random subset of samples is screened against all samples, and
-    the related pairs among those are looked up in the search's results. Only such a search has the `audit_` fields.
+    A search by IBD segments is audited: pairs within a random subset of the samples are screened, and the related
+    pairs among those are looked up in the search's results. Only such a search has the `audit_` fields.
     """
 
     # "segments" if candidate pairs came from shared IBD segments, "screen" if every pair was screened.
     method: str = stored_as("by")
-    # The components that kinship was adjusted for, and the unrelated samples that they were computed from.
+    # The components that kinship was adjusted for, and the unrelated samples that the allele frequencies were
+    # fitted to.
     n_components: int = stored_as("components")
     n_training_samples: int = stored_as("training_samples")
     # The candidate pairs whose kinship was estimated.
     n_measured_pairs: int | None = stored_as("measured_pairs", default=None)
     # The pairs whose IBD sharing was measured. None in a model from a release that did not measure it.
     n_pairs_with_segments: int | None = stored_as("pairs_with_segments", default=None)
-    # The samples of the audit, the related pairs that it found, and how many of those the search found too.
+    # The samples of the audit, the related pairs that it found, and how many of those the search found too. In a model
+    # of 423df45 or earlier, the samples are fewer, and each was compared with the whole cohort.
     audit_samples: int | None = None
     audit_pairs: int | None = None
     audit_found: int | None = None

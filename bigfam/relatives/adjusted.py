@@ -55,7 +55,7 @@ from bigfam.relatives.search import screen
 from bigfam.relatives.search.adjusted_screen import screen_adjusted
 from bigfam.relatives.search.audit import AUDIT_MARGIN, Audit, SegmentSearchError, audit_search
 from bigfam.relatives.search.candidates import Candidates, SegmentSearch
-from bigfam.relatives.search.thinning import thinned
+from bigfam.relatives.search.thinning import evenly_spaced, thinned
 
 # A pair keeps one of its samples out of the training set only if its kinship is this many of KING-robust's standard
 # errors above 0. Chosen by judgement: with fewer, chance pairs would empty the training set where variants are few.
@@ -237,18 +237,36 @@ class KinshipSearch:
             components = AncestryComponents(scores, scores)
         return Ancestry(components, Frequencies.fit(runner, self.matrix, components.ancestry_scores, training))
 
-    def _audit(self, candidates: Candidates, frequencies: Frequencies) -> tuple[np.ndarray, Audit]:
+    def _measure_few(self, ancestry: Ancestry, index: np.ndarray) -> Pairs:
+        """Return the related pairs among a few (pairs, 2) sample indexes, with the kinship of steps 4 and 5.
+
+        PC-Relate on a subset of the variants comes first, and usually leaves no pair to be measured on all of them.
+        """
+        frequencies, variants = ancestry.frequencies, evenly_spaced(self.matrix.n_variants)
+        samples, positions = np.unique(index, return_inverse=True)
+        few = replace(frequencies, calls=frequencies.calls.variants(variants), slopes=frequencies.slopes[variants])
+        sums = pcrelate.measure_sums(self.runner, few.samples(samples), positions.reshape(-1, 2))
+        pairs = pcrelate.estimate_pairs(sums, SmallSampleCorrection.none(len(samples))).above(self._search_threshold)
+        if not len(pairs):
+            return Pairs.of()
+        index = samples[pairs.index]
+        samples = np.union1d(np.flatnonzero(frequencies.training), index)
+        subset = Ancestry(ancestry.components, frequencies.samples(samples))
+        measured = KinshipSearch._measure_and_classify(self, subset, np.searchsorted(samples, index))
+        return measured.classified.pairs.renumbered(samples)
+
+    def _audit(self, candidates: Candidates, ancestry: Ancestry) -> tuple[np.ndarray, Audit]:
         """Audit a search for segments. Return the (pairs, 2) sample indexes that the screen left, and the outcome."""
         assert candidates.audited
         runner, threshold, (rows, samples) = self.runner, self._audit_threshold, candidates.audited
-        subset = self.matrix.samples(samples), self._sample_moments[:, samples], frequencies.samples(samples)
+        subset = self.matrix.samples(samples), self._sample_moments[:, samples], ancestry.frequencies.samples(samples)
         rows = np.searchsorted(samples, rows)
         screened = samples[screen_adjusted(runner, self.plan, *subset, threshold, rows, margin=AUDIT_MARGIN)]
         without_hubs, found = screened[~np.isin(screened, candidates.hubs).any(axis=1)], candidates.by_king.pairs
-        return screened, audit_search(runner, self.matrix, frequencies, found, without_hubs, len(samples), threshold)
+        return screened, audit_search(found, without_hubs, len(samples), threshold, partial(self._measure_few, ancestry))
 
     def _screen_adjusted(
-        self, candidates: Candidates, frequencies: Frequencies
+        self, candidates: Candidates, ancestry: Ancestry
     ) -> tuple[list[np.ndarray], SearchFacts]:
         """Step 3: return further candidate pairs, as arrays of (pairs, 2) sample indexes, and how they were found.
 
@@ -256,16 +274,16 @@ class KinshipSearch:
         samples and of the hubs are, unless the audit fails and a second search cannot repair that.
         """
         # It takes a kinship threshold, the samples whose pairs to screen, and the lowest index of their partners.
-        run_screen = partial(screen_adjusted, self.runner, self.plan, self.matrix, self._sample_moments, frequencies)
+        run_screen = partial(screen_adjusted, self.runner, self.plan, self.matrix, self._sample_moments, ancestry.frequencies)
         screen_all = partial(run_screen, self._search_threshold, first_new=self.first_new)
         if candidates.design is None:
             return [screen_all()], {"by": "screen"}
 
-        screened, audit = self._audit(candidates, frequencies)
+        screened, audit = self._audit(candidates, ancestry)
         indexes, hubs, how_found = [screened], candidates.hubs, {}
         if not audit.has_passed and (second := self._segment_search.repeat(candidates, audit)):
             how_found, hubs = {"missed_at_first": len(audit.missed)}, second.hubs
-            screened, audit = self._audit(second, frequencies)
+            screened, audit = self._audit(second, ancestry)
             indexes += [second.by_king.pairs.index, screened]
         if not audit.has_passed:
             return [screen_all()], {"by": "screen", "reason": audit.failure}
@@ -346,7 +364,7 @@ class KinshipSearch:
         with self.runner.monitor.stage("ancestry"):
             ancestry = self._fit_ancestry(candidates)
         with self.runner.monitor.stage("adjustment"):
-            further_candidates, how_found = self._screen_adjusted(candidates, ancestry.frequencies)
+            further_candidates, how_found = self._screen_adjusted(candidates, ancestry)
             index = np.concatenate([candidates.by_king.pairs.index, *further_candidates])
             result = self._measure_and_classify(ancestry, index)
         return replace(

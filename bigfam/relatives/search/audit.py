@@ -10,6 +10,7 @@ A *hub* is a sample that the search cannot handle. All its pairs are screened, s
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,11 +18,6 @@ import numpy as np
 
 from bigfam.data.cohort import Samples
 from bigfam.data.pairs import DEGREE_BOUNDS, Pairs, distinct_pairs
-from bigfam.engine.execution.runner import Runner
-from bigfam.engine.matrix.standardised import PackedMatrix
-from bigfam.relatives.kinship import king, pcrelate
-from bigfam.relatives.kinship.pcrelate import Frequencies, SmallSampleCorrection
-from bigfam.relatives.search.thinning import thinned
 
 # The number of second- and third-degree pairs that the audit aims to include. Losing none of 60 rules out a loss of
 # over 5% with 95% confidence. That detects a failed search, but not a small loss, which benchmarks/recall.py measures.
@@ -139,39 +135,15 @@ class Audit:
         }
 
 
-def _clearly_related(
-    runner: Runner, matrix: PackedMatrix, frequencies: Frequencies, index: np.ndarray, threshold: float
-) -> Pairs:
-    """Return those of some (pairs, 2) sample indexes that reach `threshold` by both KING-robust and PC-Relate.
-
-    KING-robust on a subset of the variants comes first, and usually leaves no pair to be measured on all of them.
-    """
-    if not len(index):
-        return Pairs.of()
-    samples, positions = np.unique(index, return_inverse=True)
-    pairs = king.measure_pairs(runner, thinned(matrix).calls.samples(samples), positions.reshape(-1, 2))
-    pairs = pairs.above(threshold)
-    if len(pairs):
-        sums = pcrelate.measure_sums(runner, frequencies.samples(samples), pairs.index)
-        pairs = pcrelate.estimate_pairs(sums, SmallSampleCorrection.none(len(samples)))
-    return pairs.take(np.minimum(pairs.kinship, pairs.king) >= threshold).renumbered(samples)
-
-
 def audit_search(
-    runner: Runner,
-    matrix: PackedMatrix,
-    frequencies: Frequencies,
-    candidates: Pairs,
-    screened: np.ndarray,
-    n_audited: int,
-    threshold: float,
+    candidates: Pairs, screened: np.ndarray, n_audited: int, threshold: float, measure: Callable[[np.ndarray], Pairs]
 ) -> Audit:
     """Compare the search's `candidates`, which have KING-robust kinship, with the pairs that the screen left.
 
-    `screened` are the (pairs, 2) sample indexes of the latter, without hubs. Such a pair is an audit pair if
-    KING-robust reaches `threshold`, which is too far above the kinship threshold for sampling error. If the search
-    missed it, PC-Relate must reach that too. Either estimate alone is too high for some unrelated pairs: KING-robust
-    for hybrids, and PC-Relate for an ancestry that the components lack.
+    `screened` are the (pairs, 2) sample indexes of the latter, without hubs. Such a pair is an audit pair if its kinship
+    reaches `threshold`, which is too far above the kinship threshold for sampling error. For a pair that the search
+    missed, that is the kinship that would have been reported, which `measure` returns: the errors that hide a pair
+    from the search also lower KING-robust. For the others it is KING-robust, which if anything counts too few of them.
 
     Raises `SegmentSearchError` if the audit shows nothing, because it has no pair beyond the first degree. It also does
     if the search failed and missed a first-degree pair, as ancestry may then have been fitted to whole families.
@@ -179,7 +151,7 @@ def audit_search(
     screened = distinct_pairs(screened)
     rows = candidates.find(screened)
     found = candidates.take(rows[rows >= 0]).above(threshold)
-    missed = _clearly_related(runner, matrix, frequencies, screened[rows < 0], threshold)
+    missed = measure(screened[rows < 0]).above(threshold) if (rows < 0).any() else Pairs.of()
     audit = Audit(n_audited, len(found) + len(missed), missed)
     if not audit.has_passed and len(missed.above(DEGREE_BOUNDS[1])):
         raise SegmentSearchError(audit.failure)

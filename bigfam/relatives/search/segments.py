@@ -50,6 +50,8 @@ _SCREEN_CYCLES_PER_PAIR = 100
 _MIN_SAVING = 2
 # The search is abandoned beyond this many candidates for each sample. Chosen by judgement, to bound memory.
 _MAX_CANDIDATES_PER_SAMPLE = 50
+# The candidates that fit, while they are collected and the hubs are removed, in the memory of one measured pair.
+_CANDIDATES_PER_MEASURED_PAIR = 4
 
 # A hub has at least this many candidate partners. Chosen by judgement: a sample that is wrongly taken for a hub loses
 # no relatives, but is screened against all samples, and is not used to fit ancestry.
@@ -183,9 +185,13 @@ def search_segments(
     n_samples, break_even_share = matrix.n_samples, _break_even_share(matrix)
     is_predicted_hub = _predict_hubs(matrix, moments, tried)
     search = MatchSearch(matrix, tried.design, ~is_predicted_hub)
+    max_candidates = _MAX_CANDIDATES_PER_SAMPLE * n_samples
+    limit = min(max_candidates, _CANDIDATES_PER_MEASURED_PAIR * plan.max_pairs)
     try:
-        pairs = search.candidates(runner, plan, first_new, tried.match_rate, _MAX_CANDIDATES_PER_SAMPLE * n_samples)
+        pairs = search.candidates(runner, plan, first_new, tried.match_rate, limit)
     except TooManyMatchesError:
+        if limit < max_candidates:
+            plan.check_pairs(limit + 1)
         return None
     pairs, is_hub = _separate_hubs(pairs, n_samples, max(_HUB_MIN_PARTNERS, break_even_share * n_samples))
     if len(pairs) > max(break_even_share * n_samples**2, n_samples):

@@ -24,8 +24,13 @@ from bigfam.kernels.layout import BLOCK
 from bigfam.relatives.search.thinning import expected_heterozygosity
 
 # A window is long enough for two unrelated samples to be expected to have this many opposite homozygotes in it, which
-# takes about 500 variants of a genotyping array. Under one such pair in a million then matches, in simulated cohorts.
+# takes about 500 variants of a genotyping array. Under one such pair in a million then matches in it, in
+# simulated cohorts.
 _OPPOSITE_HOMOZYGOTES_PER_WINDOW = 28
+# A match may have one opposite homozygote for this many that two unrelated samples are expected to have. An IBD pair
+# has about as many if 5% of both samples' heterozygous calls are wrongly homozygous, as with low sequencing depth. In
+# simulated cohorts, that adds about one match by chance for 20,000 pairs, in all the windows of the first stage.
+_EXPECTED_PER_ALLOWED_OPPOSITE = 7
 # The limits on the number of windows in the genome: 24 cM and 12 cM each, in humans. Chosen by judgement: few longer
 # windows lie within an IBD segment, and shorter ones often lie within the old segments of unrelated samples.
 _MIN_WINDOWS_PER_GENOME = 144
@@ -101,7 +106,7 @@ class Design:
         """
         n_windows, required_matches = len(self.variants), max(self.required_matches - 1, _MIN_REQUIRED_MATCHES)
         dense = replace(self, n_first_stage=n_windows, n_windows=n_windows, required_matches=required_matches)
-        return [replace(dense, max_opposite=self.max_opposite + 1), dense]
+        return [replace(dense, max_opposite=2 * self.max_opposite or 1), dense]
 
 
 def _opposite_homozygote_rate(mean: np.ndarray) -> np.ndarray:
@@ -190,10 +195,10 @@ def lay_out_designs(variants: Variants, mean: np.ndarray, threshold: float) -> l
     A candidate must match in `_REQUIRED_FRACTION_OF_EXPECTED` of the windows that a pair with a kinship of `threshold`
     is expected to match in.
 
-    The first design has two stages, and allows one opposite homozygote. With 100,000 variants and the default threshold
-    it tests all pairs in 76 of 196 windows, and a candidate needs 5 matches in 165. The second is for sparse variants,
-    at which unrelated pairs often match: it tests all pairs in every window, allows no opposite homozygote, and
-    requires one match more.
+    The first design has two stages. With 100,000 variants and the default threshold, it tests all pairs in 76 of 196
+    windows, a match may have four opposite homozygotes, and a candidate needs 5 matches in 165 windows. The next allows
+    only one opposite homozygote. The last is for sparse variants, at which unrelated pairs often match: it tests all
+    pairs in every window, allows no opposite homozygote, and requires one match more.
 
     `mean` is each variant's mean number of alternate alleles, from 0 to 2. There is no design if the windows would be
     too small, or if a candidate would need fewer than `_MIN_REQUIRED_MATCHES`.
@@ -215,7 +220,10 @@ def lay_out_designs(variants: Variants, mean: np.ndarray, threshold: float) -> l
         min(math.ceil(expected / match_probability), n_all)
         for expected in (_EXPECTED_MATCHES_IN_FIRST_STAGE, _EXPECTED_MATCHES)
     )
+    rates = _opposite_homozygote_rate(mean)
+    expected_opposite = np.median([np.sort(rates[window])[-BLOCK:].sum() for window in windows])  # at most 512 are read
+    allowances = sorted({max(round(expected_opposite / _EXPECTED_PER_ALLOWED_OPPOSITE), 1), 1}, reverse=True)
     return [
-        Design(windows, n_first_stage, n_windows, max_opposite=1, required_matches=required_matches(n_windows)),
+        *(Design(windows, n_first_stage, n_windows, allowed, required_matches(n_windows)) for allowed in allowances),
         Design(windows, n_all, n_all, max_opposite=0, required_matches=required_matches(n_all) + 1),
     ]
