@@ -203,8 +203,13 @@ class MissingCalls:
     """
 
     def __init__(self, n_samples: int, n_blocks: int = 1) -> None:
-        self._lists = np.empty((n_blocks, _MAX_CALLS_AT_ONCE + LISTED_PER_SAMPLE * n_samples, 2), dtype=np.int32)
+        self._lists = np.empty((n_blocks, self.list_bytes(n_samples) // 8, 2), dtype=np.int32)
         self._lengths = np.empty(n_blocks, dtype=np.int64)
+
+    @staticmethod
+    def list_bytes(n_samples: int) -> int:
+        """Return the size of one block's list, in which a missing call takes 8 bytes."""
+        return 8 * (_MAX_CALLS_AT_ONCE + LISTED_PER_SAMPLE * n_samples)
 
     def find(self, block: np.ndarray, n_variants: int) -> Self:
         """Make `block` the current blocks, list the missing calls of the first `n_variants` rows, and return self."""

@@ -19,6 +19,9 @@ each `Value` holds several lanes at once (see `vector.py`).
 
 from collections.abc import Callable
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from bigfam.kernels.instructions import REGISTER_LANES, multiply_pairs
@@ -233,18 +236,34 @@ def round_frequencies(scores: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarra
     return np.rint(scores / score_units).astype(np.int16), np.rint(scaled_slopes).astype(np.int16)
 
 
+@dataclass(frozen=True)
+class RoundedScores:
+    """The `scores` of `round_frequencies`, and some pairs. The tasks of one process share their layouts for the kernels."""
+
+    scores: np.ndarray
+    pairs: PairedSamples
+
+    @cached_property
+    def by_panel(self) -> np.ndarray:
+        """All the samples' scores. Sample 16a + b of each group of 256 is in lane a of the group's panel b."""
+        padded_scores = np.pad(self.scores, ((0, -len(self.scores) % GROUP), (0, 0)))
+        rank = self.scores.shape[1]
+        by_panel = padded_scores.reshape(-1, LANES, LANES, rank).transpose(0, 2, 3, 1)
+        return _in_both_halves(by_panel).reshape(-1, rank, LANES)
+
+    @cached_property
+    def by_pair(self) -> np.ndarray:
+        """The scores of both samples of each pair."""
+        return _in_both_halves(self.scores.take(self.pairs.index, axis=0))
+
+
 class RoundedSums:
     """Does what `pcrelate.FloatSums` does, with the scores and slopes of `round_frequencies`."""
 
-    def __init__(self, scores: np.ndarray, slopes: np.ndarray, pairs: PairedSamples, with_samples: bool) -> None:
-        self._slopes, self._pairs, self._n_samples = slopes, pairs, len(scores) if with_samples else 0
-        rank = scores.shape[1]
-        padded_scores = np.zeros((round_up(self._n_samples, GROUP), rank), dtype=np.int16)
-        padded_scores[: self._n_samples] = scores[: self._n_samples]
-        # Sample 16a + b of each group of 256 is in lane a of the group's panel b.
-        by_panel = padded_scores.reshape(-1, LANES, LANES, rank).transpose(0, 2, 3, 1)
-        self._panel_scores = _in_both_halves(by_panel).reshape(-1, rank, LANES)
-        self._pair_scores = _in_both_halves(scores.take(pairs.index, axis=0))
+    def __init__(self, scores: RoundedScores, slopes: np.ndarray, with_samples: bool) -> None:
+        pairs, self._pair_scores = scores.pairs, scores.by_pair
+        self._slopes, self._pairs, self._n_samples = slopes, pairs, len(scores.scores) if with_samples else 0
+        self._panel_scores = scores.by_panel if with_samples else np.zeros((0, 0, LANES), dtype=np.int32)
         self._by_panel = np.zeros((len(self._panel_scores), N_SAMPLE_SUMS, LANES))
         self.by_pair = np.zeros((len(pairs.index), N_PAIR_SUMS))
 

@@ -18,9 +18,8 @@ def fixed_resident_memory(monkeypatch):
 def plan_for(threads, memory):
     runner = Runner(threads, memory, Monitor())
     plan = MemoryPlan(runner, 150_000, 100_000)
-    return runner, limit_threads(
-        runner, plan, lambda each: each.require(each.randomized_solver_bytes(10), "The solver")
-    )
+    limit_threads(runner, plan, lambda each: each.require_solver(10))
+    return runner, plan
 
 
 def test_the_most_threads_that_fit_are_used_and_the_basis_keeps_its_size():
@@ -34,8 +33,19 @@ def test_the_most_threads_that_fit_are_used_and_the_basis_keeps_its_size():
 def test_a_job_is_refused_only_if_it_does_not_fit_on_one_thread():
     runner, _ = plan_for(64, 20e9)
     assert runner.threads == 64 and not runner.monitor.warnings
-    with pytest.raises(BigfamError, match=r"needs (\d+MB|1(\.\d)?GB)"):
-        plan_for(64, 400e6)
+    messages = []
+    for threads in (1, 64):
+        with pytest.raises(BigfamError, match="Pass --memory") as refusal:
+            plan_for(threads, 400e6)
+        messages.append(str(refusal.value))
+    assert messages[0] == messages[1]
+
+
+def test_more_components_later_lower_the_threads_again():
+    runner, plan = plan_for(64, 2e9)
+    first_threads = runner.threads
+    limit_threads(runner, plan, lambda each: each.require_solver(28))
+    assert runner.threads == plan.tasks == plan.slots < first_threads and plan.fits(plan.randomized_solver_bytes(28))
 
 
 def test_too_many_threads_give_a_warning_and_the_same_scores(cohort):

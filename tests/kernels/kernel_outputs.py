@@ -70,9 +70,10 @@ outputs["screen candidates"] = screen.screen(screened_samples, screened_samples,
 slopes = (rng.random((512, 2)) * [0.5, 0.4]).astype(np.float32)
 scores = np.column_stack([np.ones(n_samples), rng.random(n_samples)]).astype(np.float32)
 pairs = planes.PairedSamples(rng.integers(0, n_samples, (50, 2)))
+rounded = pcrelate_int16.round_frequencies(scores, slopes)
 for name, sums in (
     ("float", pcrelate.FloatSums(scores, slopes, pairs, True)),
-    ("int16", pcrelate_int16.RoundedSums(*pcrelate_int16.round_frequencies(scores, slopes), pairs, True)),
+    ("int16", pcrelate_int16.RoundedSums(pcrelate_int16.RoundedScores(rounded[0], pairs), rounded[1], True)),
 ):
     sums.add(slice(0, 512), block_planes, pairs.bits(block_planes))
     outputs[f"sample sums, {name}"], outputs[f"pair sums, {name}"] = sums.by_sample, sums.by_pair

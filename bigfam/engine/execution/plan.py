@@ -34,7 +34,8 @@ from bigfam.engine.execution.resources import format_memory, resident_memory
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.linalg.solvers import MAX_REFINEMENT_PASSES, block_width
 from bigfam.errors import BigfamError
-from bigfam.kernels.layout import BLOCK, GROUP, LANES, round_up
+from bigfam.io.byte_matrix import file_columns
+from bigfam.kernels.layout import BLOCK, GROUP, LANES, round_up, row_bytes
 from bigfam.kernels.missing import LISTED_PER_SAMPLE
 from bigfam.utils.warning_codes import WarningCode
 
@@ -45,9 +46,9 @@ EXACT_SAMPLES = 2000
 # fewer.
 DENSE_VARIANTS = 1_000_000
 
-# The bytes of packed calls that a task reads and multiplies at a time, if it computes only XV or only XᵀU. Between two
-# such steps a thread holds Python's global interpreter lock for about 0.1 ms, and this many take about 15 ms.
-BYTES_AT_ONCE = 2**24
+# The bytes of packed calls, with their lists of missing calls, that a task multiplies at a time if it computes only XV
+# or only XᵀU. A step of this size takes about 15 ms, and holds Python's global interpreter lock for about 0.1 ms.
+BYTES_AT_ONCE = 24e6
 
 # Every run: the compiler of the inner loops, libraries that are imported late, and memory that the allocator retains.
 _FIXED_BYTES = 200e6
@@ -61,6 +62,8 @@ _LABEL_BYTES_PER_VARIANT = 150
 # One task that decodes part of an input: a fixed amount, and an amount for each sample.
 _DECODING_BYTES = 40e6
 _DECODING_BYTES_PER_SAMPLE = 150
+# The most files that the decoding tasks keep open together: half of the usual limit for a process on Linux.
+_MAX_OPEN_FILES = 512
 # What packing leaves in memory, including the labels of a few hundred thousand variants.
 _BYTES_LEFT_BY_PACKING = 150e6
 # One sample in one block of packed calls: 2 bits for each call, and room to list the places of `LISTED_PER_SAMPLE`
@@ -112,7 +115,8 @@ def importing_threads(runner: Runner, n_samples: int, extra: float) -> int:
             f"{format_memory(runner.memory)}. Pass --memory {suggestion}, or more for the later stages."
         )
     n_fitting_tasks = (runner.memory - base_bytes) / 2 // task_bytes
-    return int(max(min(n_fitting_tasks, runner.threads), 1))
+    n_files = len(file_columns(row_bytes(n_samples)))  # that each task writes at once
+    return int(max(min(n_fitting_tasks, runner.threads, _MAX_OPEN_FILES // n_files), 1))
 
 
 def check_labels(runner: Runner, n_variants: int) -> None:
@@ -159,16 +163,23 @@ class MemoryPlan:
         base: float | None = None,
     ) -> None:
         self.n_samples, self.n_variants = n_samples, n_variants
-        self.limit, self.slots = runner.memory, runner.slots
+        self.limit, self._cluster_slots = runner.memory, runner.slots if runner.client else None
         self.tasks = 1 if runner.client else runner.threads
         self._pruning_window = window
         self._packing_allowance = _BYTES_LEFT_BY_PACKING if before_packing else 0
         self._block_bytes_per_sample = _DENSE_BLOCK_BYTES_PER_SAMPLE if dense else _PACKED_BLOCK_BYTES_PER_SAMPLE
-        # The results of a pass's tasks are summed in a tree, with all but one input of a sum waiting at each level.
-        n_levels = math.log(len(runner.spans(n_variants, n_samples, self.slots)), REDUCTION_WIDTH)
-        self._n_partial_sums = (REDUCTION_WIDTH - 1) * n_levels + 2
         cohort_bytes = _BYTES_PER_SAMPLE * n_samples + _BYTES_PER_VARIANT * n_variants + _BYTES_PER_THREAD * self.tasks
         self.base = base or resident_memory() + _FIXED_BYTES + cohort_bytes
+
+    @property
+    def slots(self) -> int:
+        return self._cluster_slots or self.tasks
+
+    @property
+    def _n_partial_sums(self) -> float:
+        """The results of a pass's tasks that wait to be summed: all but one input of a sum at each level of a tree."""
+        n_levels = math.log(len(Runner.spans(self.n_variants, self.n_samples, self.slots)), REDUCTION_WIDTH)
+        return (REDUCTION_WIDTH - 1) * n_levels + 2
 
     def with_tasks(self, tasks: int) -> Self:
         """Return the plan for another number of tasks at once in this process."""
@@ -224,10 +235,10 @@ class MemoryPlan:
         By default the basis has the size that the method of that name gives it.
         """
         krylov_blocks = krylov_blocks or self.krylov_blocks(k, stored=False)
-        row_bytes = 8 * block_width(k)  # one sample's entries in the columns of a pass, as float64
+        column_bytes = 8 * block_width(k)  # one sample's entries in the columns of a pass, as float64
         n_column_sets = self.tasks + self._n_partial_sums + 3  # in tasks, waiting to be summed, and in the solver
-        pass_bytes = self._block_bytes_per_sample * self.tasks + row_bytes * n_column_sets
-        basis_bytes = krylov_blocks * row_bytes / 2  # the basis is float32
+        pass_bytes = self._block_bytes_per_sample * self.tasks + column_bytes * n_column_sets
+        basis_bytes = krylov_blocks * column_bytes / 2  # the basis is float32
         # Refinement follows the solve, and keeps three float32 arrays of k columns for each of its passes.
         refinement_bytes = 3 * 4 * k * MAX_REFINEMENT_PASSES
         solver_bytes = self.n_samples * (pass_bytes + max(basis_bytes, refinement_bytes))
@@ -235,6 +246,10 @@ class MemoryPlan:
         # Three float64 copies of the loadings, and one in float32 for each pass of refinement.
         loadings_bytes = (3 * 8 + 4 * MAX_REFINEMENT_PASSES) * k * self.n_variants
         return max(solver_bytes, self.reading_bytes()) + loadings_bytes
+
+    def require_solver(self, k: int) -> None:
+        """Raise unless the randomized solver fits, for k components."""
+        self.require(self.randomized_solver_bytes(k), "The randomized solver")
 
     def krylov_blocks(self, k: int, stored: bool) -> int:
         """Return the most sets of columns that fit in the Lanczos basis, or the minimum if none does.
@@ -311,8 +326,8 @@ class MemoryPlan:
             )
 
 
-def limit_threads(runner: Runner, plan: MemoryPlan, check: Callable[[MemoryPlan], object]) -> MemoryPlan:
-    """Lower the runner's threads to the most that fit in memory, with a warning, and return the plan for that many.
+def limit_threads(runner: Runner, plan: MemoryPlan, check: Callable[[MemoryPlan], object]) -> None:
+    """Lower the threads of the runner and of the plan to the most that fit in memory, with a warning.
 
     `check` raises an error if a job does not fit in a plan, and otherwise returns any choice that it made, such as the
     solver. Its error for one thread is passed on. More threads are used only if they lead to the same choice.
@@ -326,14 +341,12 @@ def limit_threads(runner: Runner, plan: MemoryPlan, check: Callable[[MemoryPlan]
             return True
 
     if not is_too_many(plan.tasks):
-        return plan
+        return
     tasks = bisect_left(range(1, plan.tasks), True, key=is_too_many)
     runner.monitor.warn(
         WarningCode.THREADS_LIMITED_BY_MEMORY,
-        f"Only {tasks} of the {runner.threads} threads fit in {format_memory(plan.limit)} of memory. Raise --memory to "
+        f"Only {tasks} of the {plan.tasks} threads fit in {format_memory(plan.limit)} of memory. Raise --memory to "
         "use them all.",
     )
-    runner.threads = tasks
-    plan = plan.with_tasks(tasks)
-    plan.slots = tasks
-    return plan
+    runner.threads = min(tasks, runner.threads)
+    plan.tasks, plan.base = tasks, plan.with_tasks(tasks).base

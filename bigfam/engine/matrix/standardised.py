@@ -115,7 +115,8 @@ class PackedMatrix:
 
         As many blocks are yielded at once as fit in `n_bytes`, and at least one.
         """
-        at_once = max(min(int(n_bytes / (BLOCK * self.n_samples / 4)), -(-self.n_variants // BLOCK)), 1)
+        block_bytes = BLOCK * self.n_samples / 4 + MissingCalls.list_bytes(self.n_samples)
+        at_once = max(min(int(n_bytes / block_bytes), -(-self.n_variants // BLOCK)), 1)
         indexed_block = MissingCalls(self.n_samples, at_once)
         for variants, block in self.calls.blocks(at_once * BLOCK):
             yield variants, indexed_block.find(block, variants.stop - variants.start)

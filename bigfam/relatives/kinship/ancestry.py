@@ -26,7 +26,9 @@ import numpy as np
 
 from bigfam.data.cohort import Samples, Variants
 from bigfam.data.pairs import DEGREE_BOUNDS, Pairs
-from bigfam.engine.execution.plan import MemoryPlan
+from bigfam.engine.execution.plan import MemoryPlan, limit_threads
+from bigfam.errors import BigfamError
+from functools import partial
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.linalg import solvers
 from bigfam.engine.matrix.calls import load_into_memory
@@ -318,7 +320,9 @@ def _fit_enough_components(
         fit = _describe_components(gram, training_matrix, solution, n_fitted)
         if fit.is_complete or k >= max_components:
             break
-        if not plan.fits(plan.randomized_solver_bytes(2 * k + 4)):  # the next of AUTO_COMPONENTS
+        try:
+            limit_threads(runner, plan, partial(MemoryPlan.require_solver, k=2 * k + 4))  # the next of AUTO_COMPONENTS
+        except BigfamError:
             runner.monitor.warn(
                 WarningCode.KINSHIP_COMPONENTS_LIMITED,
                 f"Memory allows kinship to be adjusted for only {k} components. Raise --memory.",

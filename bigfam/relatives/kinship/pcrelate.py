@@ -40,7 +40,7 @@ from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.engine.matrix.tiles import transposed_times
 from bigfam.kernels import king, planes
 from bigfam.kernels import pcrelate as kernel
-from bigfam.kernels.pcrelate_int16 import RoundedSums, round_frequencies
+from bigfam.kernels.pcrelate_int16 import RoundedScores, RoundedSums, round_frequencies
 from bigfam.kernels.rounding import as_rounded
 from bigfam.relatives.kinship.king import N_PAIR_COUNTS, paired_blocks, pairs_from_counts
 
@@ -188,13 +188,17 @@ class Sums:
 
 
 def _sum_span(
-    span: slice, calls: Calls, basis: np.ndarray, slopes: np.ndarray, pairs: planes.PairedSamples, with_samples: bool
+    span: slice, calls: Calls, basis: np.ndarray | RoundedScores, slopes: np.ndarray, pairs: planes.PairedSamples, with_samples: bool
 ) -> Result:
     """Return the three arrays of `Sums` over one span of variants, flattened and joined so that spans can be added.
 
     A span is one task's consecutive variants. It is read in blocks of 512. `basis` and `slopes` are float32 or int16.
     """
-    sums = (RoundedSums if basis.dtype == np.int16 else kernel.FloatSums)(basis, slopes[span], pairs, with_samples)
+    sums = (
+        RoundedSums(basis, slopes[span], with_samples)
+        if isinstance(basis, RoundedScores)
+        else kernel.FloatSums(basis, slopes[span], pairs, with_samples)
+    )
     king_counts = np.zeros((len(pairs.index), N_PAIR_COUNTS), dtype=np.int32)
     for block_variants, bit_planes, bits in paired_blocks(calls.variants(span), pairs):
         sums.add(block_variants, bit_planes, bits)
@@ -210,9 +214,9 @@ def measure_sums(
     Pass the `by_sample` of an earlier result to avoid computing the samples' sums again.
     """
     pairs = planes.PairedSamples(distinct_pairs(index))
-    factors = np.ascontiguousarray(frequencies.basis, np.float32), frequencies.slopes.astype(np.float32)
-    if len(frequencies.basis) > _MAX_SAMPLES_FOR_FULL_PRECISION:
-        factors = round_frequencies(*factors) or factors
+    basis, slopes = np.ascontiguousarray(frequencies.basis, np.float32), frequencies.slopes.astype(np.float32)
+    rounded = round_frequencies(basis, slopes) if len(basis) > _MAX_SAMPLES_FOR_FULL_PRECISION else None
+    factors = (RoundedScores(rounded[0], pairs), rounded[1]) if rounded else (basis, slopes)
     (joined,) = runner.over_variants(
         "adjusted kinship", _sum_span, frequencies.calls, *factors, pairs, by_sample is None
     )

@@ -45,7 +45,7 @@ def check_fit_memory(options: Fitting, plan: MemoryPlan) -> bool:
         return True
     if options.solver == "auto" and plan.n_samples <= EXACT_SAMPLES and plan.fits(plan.exact_solver_bytes(k)):
         return True
-    plan.require(plan.randomized_solver_bytes(k), "The randomized solver")
+    plan.require_solver(k)
     return False
 
 

@@ -27,9 +27,11 @@ separates those populations.
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
+from bigfam.engine.execution.plan import limit_threads
 from bigfam.engine.matrix.local_ancestry import remove_local_ancestry, window_basis
 from bigfam.errors import BigfamError
 from bigfam.options import AUTO_COMPONENTS, Fitting
@@ -145,7 +147,8 @@ def _more_components_step(fit: Fit, requested: int) -> NextStep | None:
         return None
     options = replace(fit.options, n_components=min(count for count in AUTO_COMPONENTS if count > requested))
     try:  # more components must fit in --memory with the solver that is already in use
-        check_fit_memory(replace(options, solver="exact" if fit.selection.exact else "randomized"), fit.selection.plan)
+        with_same_solver = replace(options, solver="exact" if fit.selection.exact else "randomized")
+        limit_threads(fit.selection.session.runner, fit.selection.plan, partial(check_fit_memory, with_same_solver))
     except BigfamError as error:
         fit.selection.session.monitor.warn(
             WarningCode.AUTO_COMPONENTS_LIMITED, f"-k auto stopped at {requested} components. {error}"

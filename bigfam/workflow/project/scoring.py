@@ -119,7 +119,8 @@ def _plan_memory(session: Session, n_samples: int, loadings: np.ndarray, before_
     """
     plan = MemoryPlan(session.runner, n_samples, len(loadings), before_packing=before_packing)
     k = loadings.shape[1]
-    return limit_threads(session.runner, plan, lambda p: p.require(p.scoring_bytes(k), "Projection", reading=False))
+    limit_threads(session.runner, plan, lambda p: p.require(p.scoring_bytes(k), "Projection", reading=False))
+    return plan
 
 
 def match_to_model(

@@ -143,7 +143,7 @@ class OpenCohort(Source):
             window=0 if has_real_values else self._pruning_window,
             base=base_memory,
         )
-        plan = limit_threads(self.session.runner, plan, check_memory)
+        limit_threads(self.session.runner, plan, check_memory)
         exact = check_memory(plan)
         reading, unpruned = filter_calls(self.session, reading, filters)
         cohort, pruned, r2_threshold = reading.cohort, unpruned, filters.prune_r2

@@ -102,7 +102,7 @@ class OpenCovariance(Source):
         labels, p = self.labels, self.labels.summary["n_variants"]
         plan = MemoryPlan(self.session.runner, len(labels["fitted_sample"]), 1)  # 1 variant, as no genotypes are read
         check_covariance_memory(plan)
-        plan = limit_threads(self.session.runner, plan, check_memory)
+        limit_threads(self.session.runner, plan, check_memory)
         with self.session.monitor.stage("reading"):
             matrix, means = store.read_matrix(self.location), labels["fitted_mean"]
             for first in range(0, len(matrix), BLOCK):
