@@ -1,7 +1,7 @@
 """Save the result of each pass over the genotypes, and of each separate task, so that an interrupted run can resume.
 
 A pass is one read of all the genotypes, and a checkpoint is one saved result. Its key is a hash of the function's name,
-its arguments and bigfam's version. A repeated run requests the same keys, and loads their results until it reaches work
+its arguments and bigfam's code. A repeated run requests the same keys, and loads their results until it reaches work
 that was not finished. Other input or options give other keys, so their results are not confused. `runner.py` does the
 saving and loading, so the stages of a run need no code for it.
 """
@@ -9,6 +9,8 @@ saving and loading, so the stages of a run need no code for it.
 import hashlib
 import pickle
 import zipfile
+from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -31,6 +33,17 @@ def fingerprint(*inputs: object) -> str:
     return digest.hexdigest()[:40]
 
 
+@cache
+def _source_digest() -> str:
+    """Return a hash of bigfam's source files, as a function can change without a new version number."""
+    return fingerprint([path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))])
+
+
+def _file_name(key: str) -> str:
+    """Return the name of the file with the result that this installation of bigfam saves under a key."""
+    return f"{fingerprint(_source_digest(), key)}.npz"
+
+
 class Checkpoints:
     """The checkpoints in one folder, which is a local path or a URL. Each is an .npz file named after its key.
 
@@ -47,7 +60,7 @@ class Checkpoints:
 
     def load(self, key: str) -> Result | None:
         """Return the saved result, or None if there is none or its file is damaged."""
-        name = f"{key}.npz"
+        name = _file_name(key)
         is_from_earlier_run = name not in self.used_names
         self.used_names.add(name)
         try:
@@ -62,7 +75,7 @@ class Checkpoints:
 
     def save(self, key: str, result: Result) -> None:
         """Write a result. The file appears under its name only once it is complete."""
-        name = f"{key}.npz"
+        name = _file_name(key)
         self.used_names.add(name)
         # np.savez is avoided because, in older NumPy, it leaves the archive open when the disk is full.
         with atomic_file(self.folder / name) as file, zipfile.ZipFile(file, "w") as archive:
