@@ -16,3 +16,12 @@ def test_small_eigenvalues_do_not_inflate_the_threshold(n_low_variance_samples, 
     eigenvalues = np.linalg.eigvalsh(genotypes.T @ genotypes / len(genotypes))
     threshold = estimate_noise(eigenvalues, np.ones(len(eigenvalues))).threshold
     assert eigenvalues[-1] < threshold < 1.05 * eigenvalues[-1]
+
+
+def test_noise_is_not_significant_if_samples_far_outnumber_a_few_variants():
+    """Nearly all eigenvalues are then zero, and the first fit of the bulk must not leave out all the others."""
+    x = np.random.default_rng(0).normal(size=(90, 20_000))
+    x[:, :10_000] += 0.2
+    values = np.linalg.eigvalsh(x @ x.T / 90)
+    noise = estimate_noise(np.append(values, 0), np.append(np.ones(90), 20_000 - 90))
+    assert np.count_nonzero(values > noise.threshold) == 1
