@@ -131,10 +131,12 @@ def staging() -> Iterator[Staging]:
     except OSError as error:
         if not staged.staging_paths or error.errno is None:
             raise
-        latest_output = list(staged.staging_paths)[-1]
-        raise_if_temp_folder_full(latest_output, error)
+        # Several outputs may be being written at once, and an error such as a full disk does not say which one failed.
+        first_output, *other_outputs = staged.staging_paths
+        raise_if_temp_folder_full(first_output, error)
         raise BigfamError(
-            f"Cannot write {latest_output}: {error.strerror}. Earlier results are untouched. "
+            f"Cannot write {first_output}{' and the other outputs' if other_outputs else ''}: {error.strerror}. "
+            "Earlier results are untouched. "
             "Free some space or choose another folder, and run again."
         ) from None
     finally:

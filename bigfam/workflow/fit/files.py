@@ -19,7 +19,6 @@ from bigfam.io.results.scores import COVAR, EIGENVEC, format_scores, write_forma
 from bigfam.io.results.within import WITHIN, WITHIN_SUMMARY, write_within, write_within_summary
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.io.stores.model import write_model
-from bigfam.utils.progress import Monitor
 from bigfam.workflow.jobs.base import PAGE
 from bigfam.workflow.jobs.pca import EIGENVAL, REGIONS, PcaJob, PcaResult
 from bigfam.workflow.relate.files import write_relatives_files
@@ -45,13 +44,11 @@ def _write_other_tables(result: PcaResult, outputs: Outputs) -> None:
         write_within_summary(outputs.staging_path(WITHIN_SUMMARY), outputs.prefix, model.fit.within)
 
 
-def _write_report(result: PcaResult, outputs: Outputs, monitor: Monitor) -> None:
+def _write_report(result: PcaResult, outputs: Outputs) -> None:
     """Write the HTML report."""
-    with monitor.stage("report"):
-        from bigfam.report.page import write_page
+    from bigfam.report.page import write_page
 
-        path = outputs.staging_path(PAGE)
-        write_page(path, outputs.prefix, result.model, result.labels, result.groups, result.run_warnings)
+    write_page(outputs.staging_path(PAGE), outputs.prefix, result.model, result.labels, result.groups, result.run_warnings)
 
 
 def write_fit(job: PcaJob, result: PcaResult, outputs: Outputs, runner: Runner) -> None:
@@ -72,7 +69,7 @@ def write_fit(job: PcaJob, result: PcaResult, outputs: Outputs, runner: Runner) 
         partial(write_model, outputs.staging_path(MODEL), model),
         partial(write_relatives_files, outputs, model, job.grm, result.matrix),
         partial(_write_other_tables, result, outputs),
-        *([partial(_write_report, result, outputs, runner.monitor)] if job.report else []),
+        *([partial(_write_report, result, outputs)] if job.report else []),
     ]
     # `staging_path` records each name through a context variable, which another thread has only in a copied context.
     tasks = [graph.add(partial(copy_context().run, writer)) for writer in writers]
