@@ -157,7 +157,9 @@ def measure_pcrelate(block_planes: np.ndarray, rng: np.random.Generator) -> Rate
     def sums_rate(n_pairs: int) -> float:
         """Time the sums of that many pairs or, if there are none, those of all samples."""
         pairs = planes.PairedSamples(rng.integers(0, N_SAMPLES, (n_pairs, 2)))
-        sums = pcrelate_int16.RoundedSums(pcrelate_int16.RoundedScores(factors[0], pairs), factors[1], with_samples=not n_pairs)
+        sums = pcrelate_int16.RoundedSums(
+            pcrelate_int16.RoundedScores(factors[0], pairs), factors[1], with_samples=not n_pairs
+        )
         n_terms = BLOCK * (n_pairs or N_SAMPLES)
         return rate(n_terms, lambda: sums.add(slice(0, BLOCK), block_planes, pairs.bits(block_planes)))
 

@@ -68,9 +68,9 @@ def with_dropout() -> xr.Dataset:
     """Return a realistic cohort in which 5% of the heterozygous calls of every second sample are homozygous."""
     ds, rng = realistic(100_000), np.random.default_rng(0)
     calls = ds["call_genotype"].values.copy()
-    for row in calls[:, ::2]:
-        is_dropped = (row.sum(axis=1) == 1) & (rng.random(len(row)) < 0.05)
-        row[is_dropped] = rng.integers(0, 2, (is_dropped.sum(), 1))
+    for variant in calls[:, ::2]:
+        is_dropped = (variant.sum(axis=1) == 1) & (rng.random(len(variant)) < 0.05)
+        variant[is_dropped] = rng.integers(0, 2, (is_dropped.sum(), 1))
     return ds.assign(call_genotype=(ds["call_genotype"].dims, calls))
 
 

@@ -18,7 +18,6 @@ each `Value` holds several lanes at once (see `vector.py`).
 """
 
 from collections.abc import Callable
-
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,7 +25,7 @@ import numpy as np
 
 from bigfam.kernels.instructions import REGISTER_LANES, multiply_pairs
 from bigfam.kernels.jit import kernel, vector_code
-from bigfam.kernels.layout import BLOCK, GROUP, LANES, round_up
+from bigfam.kernels.layout import BLOCK, GROUP, LANES
 from bigfam.kernels.pcrelate import MIN_FREQUENCY, N_PAIR_SUMS, N_SAMPLE_SUMS, add_to_row
 from bigfam.kernels.planes import BLOCK_WORDS, WORD_STRIDE, PairedSamples, prefetch_pair, swap_samples_and_slots
 from bigfam.kernels.vector import F32, F64, I16, I32, Accumulator, Memory, Value, reduce_lanes, runtime_loop
@@ -238,7 +237,7 @@ def round_frequencies(scores: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarra
 
 @dataclass(frozen=True)
 class RoundedScores:
-    """The `scores` of `round_frequencies`, and some pairs. The tasks of one process share their layouts for the kernels."""
+    """The `scores` of `round_frequencies`, and some pairs. The tasks of a process share the kernels' layouts."""
 
     scores: np.ndarray
     pairs: PairedSamples

@@ -263,18 +263,20 @@ class KinshipSearch:
         rows = np.searchsorted(samples, rows)
         screened = samples[screen_adjusted(runner, self.plan, *subset, threshold, rows, margin=AUDIT_MARGIN)]
         without_hubs, found = screened[~np.isin(screened, candidates.hubs).any(axis=1)], candidates.by_king.pairs
-        return screened, audit_search(found, without_hubs, len(samples), threshold, partial(self._measure_few, ancestry))
+        return screened, audit_search(
+            found, without_hubs, len(samples), threshold, partial(self._measure_few, ancestry)
+        )
 
-    def _screen_adjusted(
-        self, candidates: Candidates, ancestry: Ancestry
-    ) -> tuple[list[np.ndarray], SearchFacts]:
+    def _screen_adjusted(self, candidates: Candidates, ancestry: Ancestry) -> tuple[list[np.ndarray], SearchFacts]:
         """Step 3: return further candidate pairs, as arrays of (pairs, 2) sample indexes, and how they were found.
 
         After a search by KING-robust every pair is screened. After a search for segments, only the pairs of the audited
         samples and of the hubs are, unless the audit fails and a second search cannot repair that.
         """
         # It takes a kinship threshold, the samples whose pairs to screen, and the lowest index of their partners.
-        run_screen = partial(screen_adjusted, self.runner, self.plan, self.matrix, self._sample_moments, ancestry.frequencies)
+        run_screen = partial(
+            screen_adjusted, self.runner, self.plan, self.matrix, self._sample_moments, ancestry.frequencies
+        )
         screen_all = partial(run_screen, self._search_threshold, first_new=self.first_new)
         if candidates.design is None:
             return [screen_all()], {"by": "screen"}

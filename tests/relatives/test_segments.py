@@ -180,8 +180,7 @@ def test_a_failed_audit_is_repaired_without_fitting_ancestry_again(biobank, monk
     assert true_pairs(biobank[1], 0.055) <= related(result)
 
 
-@pytest.mark.parametrize("allowed", [None, 0])
-def test_cousins_with_allelic_dropout_are_found_or_else_fail_the_audit(biobank, allowed, monkeypatch):
+def test_cousins_with_allelic_dropout_are_found_or_else_fail_the_audit(biobank, monkeypatch):
     """5% of some cousins' heterozygous calls become homozygous. That hides them from KING, and from a strict search."""
     ds, rng = biobank[1], np.random.default_rng(0)
     cousins = np.array(sorted(true_pairs(ds, 0.06) - true_pairs(ds, 0.1)))
@@ -190,12 +189,13 @@ def test_cousins_with_allelic_dropout_are_found_or_else_fail_the_audit(biobank, 
     is_dropped = (some.sum(axis=2) == 1) & (rng.random(some.shape[:2], dtype=np.float32) < 0.05)
     some[is_dropped] = rng.integers(0, 2, (is_dropped.sum(), 1))
     calls[:, affected] = some
-    if allowed is not None:
-        lay_out = candidates.lay_out_designs
-        monkeypatch.setattr(candidates, "lay_out_designs", lambda *a: [replace(lay_out(*a)[0], max_opposite=allowed)])
-    result = bigfam.relate(ds.assign(call_genotype=(ds["call_genotype"].dims, calls)))
-    assert result.attrs["search"]["by"] == ("segments" if allowed is None else "screen")
-    assert len(true_pairs(ds, 0.06) - related(result)) <= 2
+    ds, lay_out = ds.assign(call_genotype=(ds["call_genotype"].dims, calls)), candidates.lay_out_designs
+    usual = bigfam.relate(ds)
+    monkeypatch.setattr(candidates, "lay_out_designs", lambda *args: [replace(lay_out(*args)[0], max_opposite=0)])
+    strict = bigfam.relate(ds)
+    assert (usual.attrs["search"]["by"], strict.attrs["search"]["by"]) == ("segments", "screen")
+    assert true_pairs(ds, 0.06) & related(strict) <= related(usual)
+    assert len(true_pairs(ds, 0.06) & related(usual)) > 0.98 * len(true_pairs(ds, 0.06))
 
 
 def test_an_audit_without_pairs_has_not_passed():

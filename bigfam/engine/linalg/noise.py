@@ -177,7 +177,9 @@ def estimate_noise(nodes: np.ndarray, weights: np.ndarray, n_probes: int | None 
     nodes, weights = nodes[order], weights[order]
     n_eigenvalues = weights.sum()
     n_at_or_above = np.cumsum(weights[::-1])[::-1]
-    in_bulk = n_at_or_above > min(weights[nodes > _ZERO_SHARE * nodes[-1]].sum() / _INITIALLY_EXCLUDED_ONE_IN, _MAX_INITIALLY_EXCLUDED)
+    in_bulk = n_at_or_above > min(
+        weights[nodes > _ZERO_SHARE * nodes[-1]].sum() / _INITIALLY_EXCLUDED_ONE_IN, _MAX_INITIALLY_EXCLUDED
+    )
     in_bulk[:_MIN_BULK_NODES] = True
     for _ in range(_MAX_BULK_FITS):
         noise = _fit_bulk(nodes[in_bulk], weights[in_bulk], n_probes)

@@ -19,7 +19,7 @@ docs/validation.md in view.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -27,8 +27,6 @@ import numpy as np
 from bigfam.data.cohort import Samples, Variants
 from bigfam.data.pairs import DEGREE_BOUNDS, Pairs
 from bigfam.engine.execution.plan import MemoryPlan, limit_threads
-from bigfam.errors import BigfamError
-from functools import partial
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.linalg import solvers
 from bigfam.engine.matrix.calls import load_into_memory
@@ -36,6 +34,7 @@ from bigfam.engine.matrix.gram import StreamedGram
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.engine.matrix.tiles import transposed_times
 from bigfam.engine.pca import PcaMatrix, genome_wide_share, solve_pca
+from bigfam.errors import BigfamError
 from bigfam.kernels.screen import HETEROZYGOSITY
 from bigfam.options import AUTO_COMPONENTS
 from bigfam.qc.components.spread import MIN_GENOME_WIDE_SHARE, first_half

@@ -188,7 +188,12 @@ class Sums:
 
 
 def _sum_span(
-    span: slice, calls: Calls, basis: np.ndarray | RoundedScores, slopes: np.ndarray, pairs: planes.PairedSamples, with_samples: bool
+    span: slice,
+    calls: Calls,
+    basis: np.ndarray | RoundedScores,
+    slopes: np.ndarray,
+    pairs: planes.PairedSamples,
+    with_samples: bool,
 ) -> Result:
     """Return the three arrays of `Sums` over one span of variants, flattened and joined so that spans can be added.
 

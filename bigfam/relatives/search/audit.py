@@ -140,10 +140,10 @@ def audit_search(
 ) -> Audit:
     """Compare the search's `candidates`, which have KING-robust kinship, with the pairs that the screen left.
 
-    `screened` are the (pairs, 2) sample indexes of the latter, without hubs. Such a pair is an audit pair if its kinship
-    reaches `threshold`, which is too far above the kinship threshold for sampling error. For a pair that the search
-    missed, that is the kinship that would have been reported, which `measure` returns: the errors that hide a pair
-    from the search also lower KING-robust. For the others it is KING-robust, which if anything counts too few of them.
+    `screened` are the (pairs, 2) sample indexes of the latter, without hubs. Such a pair is an audit pair if its
+    kinship reaches `threshold`, which is too far above the kinship threshold for sampling error. For a pair that the
+    search missed, that is the kinship that would have been reported, which `measure` returns: the errors that hide a
+    pair from the search also lower KING-robust. For the others it is KING-robust, which if anything counts too few.
 
     Raises `SegmentSearchError` if the audit shows nothing, because it has no pair beyond the first degree. It also does
     if the search failed and missed a first-degree pair, as ancestry may then have been fitted to whole families.

@@ -48,7 +48,9 @@ def _write_report(result: PcaResult, outputs: Outputs) -> None:
     """Write the HTML report."""
     from bigfam.report.page import write_page
 
-    write_page(outputs.staging_path(PAGE), outputs.prefix, result.model, result.labels, result.groups, result.run_warnings)
+    write_page(
+        outputs.staging_path(PAGE), outputs.prefix, result.model, result.labels, result.groups, result.run_warnings
+    )
 
 
 def write_fit(job: PcaJob, result: PcaResult, outputs: Outputs, runner: Runner) -> None:
