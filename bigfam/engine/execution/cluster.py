@@ -10,11 +10,12 @@ it needs more precision. IBD sharing is measured on at most 32,768 variants, cho
 summed are summed on the workers.
 
     step                       to each worker                                   from each task
-    pass of the eigensolver    16 per sample of its tile (64 with int16)        128 per sample, summed
+    pass of the eigensolver    16 per sample of its tile (32 with int16)        128 per sample, summed
+    the same, on the variants  that, and 64 per variant of its tile             that, and 128 per variant, summed
     any other pass             24 per variant                                   up to 40 per sample, summed
-    search for IBD segments    8 per variant, and 300 kB                        16 per candidate pair
+    search for IBD segments    24 per variant                                   8 per match of a pair in a window
     PC-Relate                  4 per component, for each sample and variant     24 per sample, 88 per candidate pair
-    IBD sharing of pairs       24 for each of 32,768 variants, and 16 per pair  24 per pair
+    IBD sharing of pairs       16 for each of 32,768 variants, and 24 per pair  each pair's counts, to one worker
     screen of all pairs        8 per variant and 20 per sample                  16 per pair that passes
     covariance                 24 per variant                                   its tile, to the client
     projection                 the loadings                                     the scores
