@@ -41,10 +41,12 @@ _GAMMA_SCALE = (_TW_VARIANCE / _GAMMA_SHAPE) ** 0.5
 _PROBE_ERROR_FACTOR = 1.5
 # The least smoothing width in `self_contribution`, as a fraction of the distance from the bulk's mean to its edge.
 _MIN_SMOOTHING_FRACTION = 0.005
-# The first fit of the bulk leaves out the largest eigenvalues: one in this many of those that are not zero, up to the
-# limit on the next line. Leaving out too many is harmless, as later fits take them back.
+# The first fit of the bulk leaves out the largest eigenvalues: one in this many, up to the limit on the next line.
+# Leaving out too many is harmless, as later fits take them back.
 _INITIALLY_EXCLUDED_ONE_IN = 10
 _MAX_INITIALLY_EXCLUDED = 100
+# With very few variants nearly all eigenvalues are zero, so it also leaves out at most this share of the others.
+_MAX_EXCLUDED_SHARE_OF_NONZERO = 0.25
 # An eigenvalue below this share of the largest counts as zero. It is ten times the relative precision of float32.
 _ZERO_SHARE = 1e-6
 # An eigenvalue is a low outlier if it is further below the bulk's mean than this multiple of (edge − mean).
@@ -177,9 +179,9 @@ def estimate_noise(nodes: np.ndarray, weights: np.ndarray, n_probes: int | None 
     nodes, weights = nodes[order], weights[order]
     n_eigenvalues = weights.sum()
     n_at_or_above = np.cumsum(weights[::-1])[::-1]
-    in_bulk = n_at_or_above > min(
-        weights[nodes > _ZERO_SHARE * nodes[-1]].sum() / _INITIALLY_EXCLUDED_ONE_IN, _MAX_INITIALLY_EXCLUDED
-    )
+    n_nonzero = weights[nodes > _ZERO_SHARE * nodes[-1]].sum()
+    n_excluded = min(n_eigenvalues / _INITIALLY_EXCLUDED_ONE_IN, _MAX_INITIALLY_EXCLUDED)
+    in_bulk = n_at_or_above > min(n_excluded, _MAX_EXCLUDED_SHARE_OF_NONZERO * n_nonzero)
     in_bulk[:_MIN_BULK_NODES] = True
     for _ in range(_MAX_BULK_FITS):
         noise = _fit_bulk(nodes[in_bulk], weights[in_bulk], n_probes)
