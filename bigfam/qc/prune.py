@@ -15,6 +15,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -111,8 +112,6 @@ def chance_r2(variants: Variants, n_samples: int, window_kb: float) -> float:
     z transformation, atanh(r) is normal with the variance 1/(samples − 3). The two-sided significance level is divided
     by the mean number of variants in a window (the Bonferroni correction).
     """
-    from statistics import NormalDist  # only small cohorts need it
-
     window_bases = int(window_kb * 1000)
     positions = _positions_on_one_axis(variants, window_bases)[1]
     n_comparisons = max(float(_window_sizes(positions, window_bases).mean()), 1)

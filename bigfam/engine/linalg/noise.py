@@ -47,8 +47,9 @@ _INITIALLY_EXCLUDED_ONE_IN = 10
 _MAX_INITIALLY_EXCLUDED = 100
 # With very few variants nearly all eigenvalues are zero, so it also leaves out at most this share of the others.
 _MAX_EXCLUDED_SHARE_OF_NONZERO = 0.25
-# An eigenvalue below this share of the largest counts as zero. It is ten times the relative precision of float32.
-_ZERO_SHARE = 1e-6
+# An eigenvalue below this share of the largest is taken to be zero. It is about ten times the relative precision of
+# float32, in which products with the genotypes are summed.
+ZERO_EIGENVALUE_SHARE = 1e-6
 # An eigenvalue is a low outlier if it is further below the bulk's mean than this multiple of (edge − mean).
 _LOW_OUTLIER_DISTANCE = 1.25
 # The fewest nodes to which a bulk is fitted.
@@ -179,7 +180,7 @@ def estimate_noise(nodes: np.ndarray, weights: np.ndarray, n_probes: int | None 
     nodes, weights = nodes[order], weights[order]
     n_eigenvalues = weights.sum()
     n_at_or_above = np.cumsum(weights[::-1])[::-1]
-    n_nonzero = weights[nodes > _ZERO_SHARE * nodes[-1]].sum()
+    n_nonzero = weights[nodes > ZERO_EIGENVALUE_SHARE * nodes[-1]].sum()
     n_excluded = min(n_eigenvalues / _INITIALLY_EXCLUDED_ONE_IN, _MAX_INITIALLY_EXCLUDED)
     in_bulk = n_at_or_above > min(n_excluded, _MAX_EXCLUDED_SHARE_OF_NONZERO * n_nonzero)
     in_bulk[:_MIN_BULK_NODES] = True

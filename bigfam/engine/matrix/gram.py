@@ -225,10 +225,6 @@ class StreamedGram:
         columns = columns.astype(np.float32, copy=False) if int8 else columns
         return self._pass(f"{label} {self.passes + 1}", columns, with_loadings=False, int8=int8)[0]
 
-    def times_with_loadings(self, columns: np.ndarray, label: str) -> Result:
-        """Return GV and XV/p, in one pass."""
-        return self._pass(label, columns, with_loadings=True)
-
     def times_by_halves(self, columns: np.ndarray) -> Products:
         """Return GV, XV/p and the contrast between the two halves of the genome, in one pass."""
         by_half, loadings = self._pass("loadings and scores", columns, with_loadings=True, by_halves=True)

@@ -192,7 +192,7 @@ class Tiles:
             for span_index in range(len(self.spans))
         ]
 
-    def add_transposed_tasks(
+    def _add_transposed_tasks(
         self, graph: Graph, u_by_span: list[Key], first_half: np.ndarray | None, *, return_u: bool, int8: bool
     ) -> list[list[Key]]:
         """Add the tasks of XᵀU, and return their keys by strip and span. Only those of strip 0 can return U."""
@@ -204,6 +204,13 @@ class Tiles:
                 )
                 tasks.append(self._add_tile_task(graph, span_index, strip_index, function, u_by_span[span_index]))
         return tasks_by_strip
+
+    def add_score_tasks(
+        self, graph: Graph, columns: np.ndarray, int8: bool, first_half: np.ndarray | None = None
+    ) -> list[list[Key]]:
+        """Add the tasks of XᵀU for U = `columns`, which the client has, and return their keys by strip and span."""
+        u_by_span = [graph.add_constant((columns[span],)) for span in self.spans]
+        return self._add_transposed_tasks(graph, u_by_span, first_half, return_u=False, int8=int8)
 
     def _run_and_sum(self, label: str, graph: Graph, tasks_by_strip: list[list[Key]], float32: bool = False) -> Result:
         """Run the graph, sum each strip's results over the spans, and stack the strips.
@@ -236,7 +243,9 @@ class Tiles:
                 tasks_by_strip = [tasks]
             else:
                 xv_by_span = [graph.add_reduction(terms) for terms in self.add_times_tasks(graph, operands)]
-                tasks_by_strip = self.add_transposed_tasks(graph, xv_by_span, first_half, return_u=return_xv, int8=int8)
+                tasks_by_strip = self._add_transposed_tasks(
+                    graph, xv_by_span, first_half, return_u=return_xv, int8=int8
+                )
             return self._run_and_sum(label, graph, tasks_by_strip, float32=columns.dtype == np.float32)
 
         return self.runner.checkpointed(compute, self.fingerprint, _gram_times, columns, return_xv, int8, first_half)
@@ -246,9 +255,7 @@ class Tiles:
 
         def compute() -> Result:
             graph = Graph()
-            u_by_span = [graph.add_constant((columns[span],)) for span in self.spans]
-            tasks_by_strip = self.add_transposed_tasks(graph, u_by_span, first_half, return_u=False, int8=False)
-            return self._run_and_sum(label, graph, tasks_by_strip)
+            return self._run_and_sum(label, graph, self.add_score_tasks(graph, columns, False, first_half))
 
         return self.runner.checkpointed(compute, self.fingerprint, _transposed_times, columns, first_half)[0]
 

@@ -142,13 +142,6 @@ class VariantGram:
         """Project any local ancestry out of U. The tiles multiply by X as it was read, so this is done around them."""
         return self.gram.local_ancestry.project(columns) if self.gram.local_ancestry else columns
 
-    def _add_scores(
-        self, graph: Graph, columns: np.ndarray, int8: bool, first_half: np.ndarray | None = None
-    ) -> list[list[Key]]:
-        """Add the tasks of step 1 for U = `columns`, and return the keys of the terms of S by strip and span."""
-        u_by_span = [graph.add_constant((columns[span],)) for span in self._tiles.spans]
-        return self._tiles.add_transposed_tasks(graph, u_by_span, first_half, return_u=False, int8=int8)
-
     def _add_operands(self, graph: Graph, scores_by_strip: list[Key], int8: bool) -> list[Key]:
         """Add the tasks of step 2, and return the key of each strip's rows of TTᵀS."""
         averaging, *strips = self._parts_of_transform
@@ -166,7 +159,7 @@ class VariantGram:
 
         def compute() -> Result:
             graph = Graph()
-            scores = [graph.add_reduction(terms) for terms in self._add_scores(graph, columns, int8)]
+            scores = [graph.add_reduction(terms) for terms in tiles.add_score_tasks(graph, columns, int8)]
             terms_by_span = tiles.add_times_tasks(graph, self._add_operands(graph, scores, int8))
             # Only complete sums are rounded, so that the result does not depend on the number of tiles.
             roots = [graph.add_reduction(terms, to_float32) for terms in terms_by_span]
@@ -187,7 +180,7 @@ class VariantGram:
 
         def compute() -> Result:
             graph = Graph()
-            terms_by_strip = self._add_scores(graph, columns, False, self.gram.first_half)
+            terms_by_strip = tiles.add_score_tasks(graph, columns, False, self.gram.first_half)
             roots = [graph.add_reduction(terms, _first_half_and_whole) for terms in terms_by_strip]
             by_strip = runner.run_pass("scores", graph, terms_by_strip[-1], roots, tiles.spans)
             return tuple(np.concatenate(parts)[self._as_read[1]] for parts in zip(*by_strip, strict=True))

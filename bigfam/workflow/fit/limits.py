@@ -10,13 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from bigfam.engine.execution.plan import EXACT_SAMPLES, MemoryPlan
+from bigfam.engine.linalg.noise import ZERO_EIGENVALUE_SHARE
 from bigfam.errors import BigfamError, TooSmallError
 from bigfam.methods.table import METHODS
 from bigfam.options import Fitting
-
-# An eigenvalue below this share of the largest is taken to be zero. It is about ten times the relative precision of
-# float32, in which products with the genotypes are summed.
-_ZERO_EIGENVALUE_SHARE = 1e-6
 
 
 def check_solvable(options: Fitting, n_samples: int) -> None:
@@ -74,7 +71,7 @@ def count_nonzero_components(eigenvalues: np.ndarray, options: Fitting) -> int:
     Duplicate samples make the rank lower than the order of the matrix.
     """
     k = options.n_components
-    n_nonzero = int(np.count_nonzero(eigenvalues > _ZERO_EIGENVALUE_SHARE * eigenvalues[0]))
+    n_nonzero = int(np.count_nonzero(eigenvalues > ZERO_EIGENVALUE_SHARE * eigenvalues[0]))
     if n_nonzero < k and not (options.auto_components and n_nonzero):
         raise TooSmallError(f"The samples differ in only {n_nonzero} directions, too few for {k} components. Lower -k.")
     return n_nonzero
