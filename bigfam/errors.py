@@ -2,6 +2,9 @@
 
 from bigfam.utils.urls import mask_secrets
 
+# What a message about too few samples suggests in place of a PCA of their own.
+PANEL_ADVICE = "For human samples, however few, bigfam project 1000g gives scores and groups on a reference panel."
+
 
 class BigfamError(ValueError):
     """An input or option cannot be used. The message gives the cause and what to do about it.

@@ -40,6 +40,12 @@ COMPARED_COMPONENTS = 5
 # The numbers of components that `-k auto` tries in turn, while any of the last few shows genome-wide ancestry. Together
 # with the extra vectors that the solver iterates on, each fills a whole number of the processor's vector registers.
 AUTO_COMPONENTS = (12, 28, 60, 124)
+# A cohort of up to this many samples is *small*: its own allele frequencies are too rough for kinship, which then comes
+# from KING-robust and IBD segments. Up to this size PC-Relate was no better in scripts/validate_small_cohorts.py.
+SMALL_COHORT_SAMPLES = 50
+# With fewer samples than this, nothing is estimated from the cohort's allele frequencies: neither the error of kinship
+# nor sex. Chosen by judgement: it allows five samples of each sex.
+MIN_SAMPLES_FOR_FREQUENCIES = 10
 
 File = str | os.PathLike[str]
 # The metadata of a field that `Options.record` leaves out.
@@ -155,6 +161,16 @@ class Filters(Options):
         return list(
             filter(None, (self.keep, self.remove, self.extract, self.exclude, self.exclude_regions, self.regions))
         )
+
+    def geno_for_kinship(self, n_samples: int) -> float:
+        """Return the largest share of missing calls for a variant from which kinship is estimated.
+
+        It is `geno`, unless that is the default and the cohort is small. Among nine samples, one missing call already
+        exceeds the default, so most variants could fail by chance. Two binomial standard errors are then added.
+        """
+        if "geno" in self.explicit_names or n_samples > SMALL_COHORT_SAMPLES:
+            return self.geno
+        return self.geno + 2 * (self.geno * (1 - self.geno) / n_samples) ** 0.5
 
     def __post_init__(self) -> None:
         check_range("maf", self.maf, 0, 0.5)

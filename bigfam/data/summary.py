@@ -51,6 +51,14 @@ class SearchSummary(JsonRecord):
     missed_at_first: int | None = None
     # Why every pair was screened, if a search by segments was tried first and given up.
     reason_for_screen: str | None = stored_as("reason", default=None)
+    # True if the cohort was too small to give allele frequencies, so that kinship is KING-robust or from IBD segments.
+    is_small_cohort: bool | None = stored_as("small_cohort", default=None)
+    # For such a cohort, a built-in reference panel whose sites its variants match, if there is one.
+    suggested_panel: str | None = None
+    # The reference panel that gave the allele frequencies (--panel), and the outcome of matching its variants.
+    panel: str | None = None
+    panel_build: str | None = None
+    panel_matches: dict[str, int] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

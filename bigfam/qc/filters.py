@@ -4,6 +4,9 @@ This runs after the input is read and before LD pruning. The order is --mind, th
 that remain, then --max-variants. Filters that need no calls, such as --extract, were applied while reading. For a fit,
 variants that are constant, or that a batch of samples lacks (`missingness.py`), are dropped too.
 
+Kinship uses some variants that a PCA does not, which matters among a few samples: those at which every call is
+heterozygous, without which KING-robust is biased, and those that fail --geno by chance (`Filters.geno_for_kinship`).
+
 Two terms come from the reader (`bigfam.engine.reading`), whose result is a `Reading`. The request says which variants
 to read; its `for_fit` is set when they are for a PCA or for kinship, which need two samples and variants that vary. The
 prefilter drops, while reading, variants that are sure to fail --geno or --maf. Their counts are in `reading.counts`,
@@ -27,7 +30,7 @@ from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.calls import Calls, count_calls
 from bigfam.engine.matrix.standardised import DenseMatrix, Matrix, PackedMatrix
 from bigfam.engine.reading.reader import Reading
-from bigfam.errors import BigfamError, TooSmallError
+from bigfam.errors import PANEL_ADVICE, BigfamError, TooSmallError
 from bigfam.io.genotypes.decoding import variant_request
 from bigfam.io.genotypes.decoding.pieces import MAF_TOLERANCE
 from bigfam.kernels.layout import HET, HOM_ALT, HOM_REF
@@ -63,6 +66,8 @@ class FilteredCohort:
         The standardised genotypes of those samples and variants.
     dropped
         The number of dropped variants for each reason.
+    sums
+        The sums of the calls at each variant that passes.
     """
 
     fitted: np.ndarray
@@ -70,11 +75,21 @@ class FilteredCohort:
     rows: np.ndarray
     matrix: Matrix
     dropped: dict[str, int]
+    sums: "VariantSums"
 
     def keep_variants(self, keep: np.ndarray, reason: str) -> "FilteredCohort":
         """Return the cohort with only the variants in the mask `keep`. The others count as dropped for `reason`."""
-        dropped = self.dropped | {reason: int(np.count_nonzero(~keep))}
-        return replace(self, rows=self.rows[keep], matrix=self.matrix.variants(keep), dropped=dropped)
+        dropped = self.dropped | {reason: self.dropped.get(reason, 0) + int(np.count_nonzero(~keep))}
+        matrix, sums = self.matrix.variants(keep), self.sums.take(keep)
+        return replace(self, rows=self.rows[keep], matrix=matrix, dropped=dropped, sums=sums)
+
+    def for_pca(self, filters: Filters) -> "FilteredCohort":
+        """Return the cohort without the variants that only kinship uses."""
+        passes_geno = self.sums.missing_rate(len(self.fitted)) <= filters.geno
+        if (passes_geno & (self.sums.sum_of_squares > 0)).all():
+            return self
+        well_called = self.keep_variants(passes_geno, variant_request.HIGH_MISSINGNESS)
+        return well_called.keep_variants(well_called.sums.sum_of_squares > 0, variant_request.CONSTANT)
 
 
 class RereadNeededError(Exception):
@@ -90,6 +105,14 @@ class VariantSums(NamedTuple):
     n_called: np.ndarray
     mean: np.ndarray
     sum_of_squares: np.ndarray
+
+    def take(self, index: np.ndarray) -> "VariantSums":
+        """Return the sums of some variants."""
+        return VariantSums(*(values[index] for values in self))
+
+    def missing_rate(self, n_samples: int) -> np.ndarray:
+        """Return each variant's share of missing calls, given the number of samples that were summed over."""
+        return (n_samples - self.n_called) / n_samples
 
 
 def variant_sums(counts: np.ndarray) -> VariantSums:
@@ -145,14 +168,15 @@ def _variant_filter_masks(
     reading: Reading, sums: VariantSums, n_samples: int, filters: Filters
 ) -> dict[str, np.ndarray]:
     """Return a mask of the variants that pass each filter, keyed by the reason given for those that fail it."""
-    masks = {variant_request.HIGH_MISSINGNESS: (n_samples - sums.n_called) / n_samples <= filters.geno}
-    if reading.request.variant_request.for_fit:  # this also drops a variant at which every call is heterozygous
-        masks[variant_request.CONSTANT] = sums.sum_of_squares > 0
-    elif filters.maf:
+    for_fit = reading.request.variant_request.for_fit
+    geno = filters.geno_for_kinship(n_samples) if for_fit else filters.geno
+    masks = {variant_request.HIGH_MISSINGNESS: sums.missing_rate(n_samples) <= geno}
+    if isinstance(reading.cohort.source, RealValues):
+        return masks | {variant_request.CONSTANT: sums.sum_of_squares > 0}
+    if for_fit or filters.maf:
         masks[variant_request.CONSTANT] = (sums.mean > 0) & (sums.mean < 2)
-    if not isinstance(reading.cohort.source, RealValues):
-        minor_allele_frequency = np.minimum(sums.mean, 2 - sums.mean) / 2
-        masks[variant_request.RARE] = minor_allele_frequency >= filters.maf - MAF_TOLERANCE  # allows for rounding
+    minor_allele_frequency = np.minimum(sums.mean, 2 - sums.mean) / 2
+    masks[variant_request.RARE] = minor_allele_frequency >= filters.maf - MAF_TOLERANCE  # allows for rounding
     return masks
 
 
@@ -187,6 +211,11 @@ def _apply_mind(
     if for_fit:
         passes &= np.maximum(missing_rates, overall_missing_rates) < 1
     n_samples, n_passing = len(passes), int(np.count_nonzero(passes))
+    if for_fit and n_samples == 1:
+        raise TooSmallError(
+            f"{cohort.origin} has one sample, and two are needed. {PANEL_ADVICE} bigfam relate --panel 1000g checks "
+            "its sex and heterozygosity."
+        )
     if n_passing < (2 if for_fit else 1):
         best_call_rate = 1 - missing_rates.min()
         advice = "Raise --mind, or add samples" if best_call_rate > 0 else "Provide confident, diploid calls"
@@ -293,4 +322,5 @@ def apply_filters(runner: Runner, reading: Reading, filters: Filters) -> Filtere
 
     ordered_counts = require_variants(int(np.count_nonzero(keep)), dropped, cohort, min_variants)
     matrix = _standardised_matrix(cohort, rows, fitted_samples, sums).variants(keep)
-    return FilteredCohort(fitted_samples, 1 - overall_missing_rates, rows[keep], matrix, ordered_counts)
+    call_rate = 1 - overall_missing_rates
+    return FilteredCohort(fitted_samples, call_rate, rows[keep], matrix, ordered_counts, sums.take(keep))

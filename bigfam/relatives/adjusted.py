@@ -36,7 +36,7 @@ from bigfam.data.pairs import Estimator, Pairs
 from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.standardised import PackedMatrix
-from bigfam.options import Relatedness
+from bigfam.options import SMALL_COHORT_SAMPLES, Relatedness
 from bigfam.relatives.kinship import king, pcrelate
 from bigfam.relatives.kinship.ancestry import (
     AncestryComponents,
@@ -140,7 +140,8 @@ def _measure_further_pairs(
     """Estimate the kinship of (pairs, 2) sample indexes after the search, for the pedigree check or the sparse GRM.
 
     Their segments are not estimated. `sample_sums` are PC-Relate's sums for single samples, from the search. Given a
-    `background`, the kinship is lowered for ancestry that the two samples share and the components lack.
+    `background`, the kinship is lowered for ancestry that the two samples share and the components lack, and in a small
+    cohort it is KING-robust, but at least 0.
     """
     if not len(index):
         return Pairs.of()
@@ -150,7 +151,9 @@ def _measure_further_pairs(
     lowered = background.lowered_kinship(pairs)
     estimator = pairs.estimator.copy()
     estimator[lowered < pairs.kinship] = Estimator.PCRELATE_LOWERED
-    return replace(pairs, kinship=lowered, estimator=estimator)
+    by_king = background.lacks_frequencies(pairs)
+    estimator[by_king] = Estimator.KING
+    return replace(pairs, kinship=np.where(by_king, np.fmax(pairs.king, 0), lowered), estimator=estimator)
 
 
 @dataclass(frozen=True)
@@ -193,6 +196,12 @@ class KinshipSearch:
     def _sample_moments(self) -> np.ndarray:
         """The (moments, samples) table of per-sample means, such as heterozygosity, that the screens need."""
         return screen.sample_moments(self.runner, thinned(self.matrix))
+
+    @property
+    def _is_small_cohort(self) -> bool:
+        """Whether the allele frequencies rest on too few samples for PC-Relate. Those that the user asks for do not."""
+        is_chosen_by_user = self.user_ancestry.scores is not None or self.user_ancestry.training is not None
+        return len(self.samples) <= SMALL_COHORT_SAMPLES and not is_chosen_by_user
 
     @property
     def _segment_search(self) -> SegmentSearch:
@@ -278,6 +287,8 @@ class KinshipSearch:
             screen_adjusted, self.runner, self.plan, self.matrix, self._sample_moments, ancestry.frequencies
         )
         screen_all = partial(run_screen, self._search_threshold, first_new=self.first_new)
+        if len(self.samples) <= SMALL_COHORT_SAMPLES:  # measuring every pair is as quick as screening it
+            return [np.column_stack(np.tril_indices(len(self.samples), -1))], {"by": "screen"}
         if candidates.design is None:
             return [screen_all()], {"by": "screen"}
 
@@ -320,11 +331,14 @@ class KinshipSearch:
             n_variants=self.matrix.n_variants,
             covers_common_ancestry=components.covers_common_ancestry,
             n_cohort_samples=len(self.samples),
+            is_small_cohort=self._is_small_cohort,
         )
 
         # A pair that only KING-robust finds related may be from a family that has a component of its own. Adjusting for
         # that component removes the family's kinship from PC-Relate.
-        pairs = measured_pairs.take(np.fmax(measured_pairs.kinship, measured_pairs.king) >= self._search_threshold)
+        # In a small cohort, both can miss admixed relatives whom the segments show.
+        is_close = np.fmax(measured_pairs.kinship, measured_pairs.king) >= self._search_threshold
+        pairs = measured_pairs.take(is_close | self._is_small_cohort)
         segments = estimate_segments(runner, replace(self.matrix, calls=frequencies.calls), self.variants, pairs)
         classified = classify_pairs(pairs, segments, background, threshold, pcrelate_only)
 
@@ -358,7 +372,8 @@ class KinshipSearch:
                 "training_samples": int(frequencies.training.sum()),
                 "measured_pairs": len(measured_pairs),
                 "pairs_with_segments": int(np.isfinite(classified.pairs.ibd1).sum()),
-            },
+            }
+            | ({"small_cohort": True} if self._is_small_cohort else {}),
         )
 
     def _run_from(self, candidates: Candidates) -> AdjustedKinship:

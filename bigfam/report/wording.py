@@ -87,7 +87,10 @@ def related_pairs_text(summary: Summary) -> str:
     counts = summary.pair_counts
     labels = {degree: f"{degree} degree" for degree in ("first", "second", "third")}
     labels["duplicate"] = verb(counts["duplicate"], "duplicate", "duplicates")
-    sources = join_with_and([_RELATIVES_SOURCE_TEXTS.get(name, f"from {name}") for name in summary.relatives_sources])
+    source_texts = dict(_RELATIVES_SOURCE_TEXTS)
+    if summary.search and summary.search.is_small_cohort:
+        source_texts["adjusted"] = "by KING-robust kinship and IBD segments"
+    sources = join_with_and([source_texts.get(name, f"from {name}") for name in summary.relatives_sources])
     total_text = f"{plural(sum(counts.values()), 'pair')}, {sources}"
     degrees_text = format_counts({labels.get(degree, degree): count for degree, count in counts.items()})
     return f"{total_text}: {degrees_text}" if degrees_text else total_text
@@ -103,6 +106,12 @@ def _search_lines(search: SearchSummary | None) -> Lines:
         return []
     components = plural(search.n_components, "component")
     texts = [f"adjusted for {components}, learnt from {plural(search.n_training_samples, 'sample')}"]
+    if search.panel:
+        texts = [f"adjusted for {components} of the panel {search.panel}"]
+    if search.is_small_cohort:
+        texts = ["the samples are too few to adjust kinship for their ancestry"]
+    if name := search.suggested_panel:
+        texts.append(f"they are human, so bigfam relate --panel {name} can adjust it, and check for contamination")
     if search.method == "segments":
         audit_text = (
             f"found by shared segments: {search.audit_found:,} of the {search.audit_pairs:,} pairs "
@@ -117,6 +126,14 @@ def _search_lines(search: SearchSummary | None) -> Lines:
     elif search.reason_for_screen:
         texts.append(f"every pair was screened, as {search.reason_for_screen}")
     return lines_with_title("", texts)
+
+
+def _panel_match_lines(search: SearchSummary | None) -> Lines:
+    """Say how the variants of --panel were found in the input."""
+    if not (search and search.panel_matches):
+        return []
+    on_build = f", on {search.panel_build}" if search.panel_build else ""
+    return [("", f"of the panel's{on_build}: {format_counts(search.panel_matches)}")]
 
 
 def _against_lines(against: AgainstSummary | None) -> Lines:
@@ -142,6 +159,7 @@ def study_lines(summary: Summary) -> Lines:
         ("Samples", _samples_text(summary)),
         ("Variants", f"{summary.n_variants:,} of {summary.n_input_variants:,} used"),
         *dropped_lines(summary.dropped_variants),
+        *_panel_match_lines(summary.search),
         *changed_call_lines(summary.changed_calls),
         ("Relatives", related_pairs_text(summary)),
         *_search_lines(summary.search),
@@ -283,6 +301,8 @@ def fit_lines(model: Model) -> Lines:
         *_recommendation_lines(model),
         *_within_lines(model.fit.within or []),
     ]
+    if model.summary.search and (panel := model.summary.search.suggested_panel):
+        lines.append(("Small cohort", f"so few samples show little ancestry: try bigfam project {panel}"))
     # A saved covariance is the samples × samples matrix that `bigfam covariance` writes. It has no genotypes.
     if "variant_loading" not in model:
         lines.append(("Model", "a fit from a saved covariance has no loadings, so it cannot score new samples"))

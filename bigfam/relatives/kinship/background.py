@@ -34,6 +34,8 @@ LOW_HETEROZYGOSITY = 0.5
 _MIN_OUTBRED_HETEROZYGOSITY = 0.95
 # Above this H a sample has an excess of heterozygotes: it is contaminated, or a hybrid.
 _MAX_OUTBRED_HETEROZYGOSITY = 1.2
+# Below this H a sample has lost many heterozygotes, as at low depth.
+MIN_WELL_CALLED_HETEROZYGOSITY = 0.85
 # Two estimates differ if they are more than this many standard errors of kinship apart.
 _TOLERANCE_IN_STANDARD_ERRORS = 3
 # A cohort whose `baseline_misfit` reaches this, as at 4× sequencing depth, has lost so many heterozygotes, and so
@@ -62,6 +64,8 @@ class Background:
     n_cohort_samples
         The number of samples among which relatives were sought. With `relate --against`, the arrays here may cover
         fewer.
+    is_small_cohort
+        Whether the allele frequencies come from a cohort of at most `SMALL_COHORT_SAMPLES` (50), and not from a panel.
     """
 
     heterozygosity: np.ndarray
@@ -71,6 +75,7 @@ class Background:
     n_variants: int
     covers_common_ancestry: bool
     n_cohort_samples: int
+    is_small_cohort: bool = False
 
     # The precision of kinship
 
@@ -107,6 +112,17 @@ class Background:
     def has_heterozygote_excess(self, pairs: Pairs) -> np.ndarray:
         """Return a mask of the pairs in which a sample is as heterozygous as a contaminated sample or a hybrid."""
         return (self.heterozygosity > _MAX_OUTBRED_HETEROZYGOSITY)[pairs.index].any(axis=1)
+
+    def lacks_frequencies(self, pairs: Pairs) -> np.ndarray:
+        """Return a mask of the pairs for which KING-robust is more reliable than PC-Relate, as the cohort is small.
+
+        KING-robust depends on the number of heterozygous calls. So that does not hold for a sample with low
+        heterozygosity, nor in a cohort whose median sample has lost many heterozygotes, as at low depth. One sample's
+        milder deficit is no exception: in a small cohort it is usually that of a less diverse ancestry.
+        """
+        has_deficit = self.heterozygosity < MIN_WELL_CALLED_HETEROZYGOSITY - self.tolerance
+        king_is_usable = ~self.low_heterozygosity[pairs.index].any(axis=1) & (has_deficit.mean() <= 0.5)
+        return king_is_usable & self.is_small_cohort
 
     @cached_property
     def genotype_variance(self) -> np.ndarray:

@@ -21,9 +21,10 @@ cases whose condition it meets:
                                                                             K, but at least S   or segments
     unconfirmed          none of those, as at low sequencing depth          P                   pcrelate
 
-One more case then overrides the result:
+Two more cases then override the result, in this order:
 
     absorbed family      S > 0, and S and K are far above the result        min(S, K)           segments or king
+    small cohort         the cohort has at most 50 samples                  max(S, K)           segments or king
 
 "Unmodelled ancestry" is ancestry that the components lack, and a family is "absorbed" if a component describes it.
 The first is recognised in a sample by how badly its genotypes fit the allele frequencies that the components predict.
@@ -140,6 +141,32 @@ def _absorbed_family(pairs: Pairs, segment_kinship: np.ndarray, background: Back
     )
 
 
+def _small_cohort(measured: Pairs, segment_kinship: np.ndarray, background: Background) -> _Case:
+    """Estimate kinship without allele frequencies, where the cohort is too small to give them: max(K, S).
+
+    Frequencies from a few samples, who may all be relatives, bias P by up to 0.04. K and S need none. K is too low for
+    admixed or inbred relatives, and S is always a little low, so the larger is nearer to the truth. As S is at least 0,
+    unrelated samples of different ancestry do not get the negative kinship of K.
+
+    K is too high for two hybrids of the same two populations. So P takes its place if the segments account for under
+    half of K and P is below K by more than the tolerance, provided that there were enough unrelated samples to fit
+    every common ancestry. The exception stops at the first degree, which no excess of heterozygotes explains.
+    """
+    are_hybrids = (
+        background.covers_common_ancestry
+        & (segment_kinship < MIN_DETECTED_SHARE * measured.king)
+        & (measured.kinship < measured.king - background.tolerance)
+        & (measured.king < MIN_FIRST_DEGREE_KINSHIP)
+    )
+    by_alleles = np.where(are_hybrids, measured.kinship, measured.king)
+    estimator = np.where(are_hybrids, _label(Estimator.PCRELATE), _label(Estimator.KING))
+    return _Case(
+        background.lacks_frequencies(measured),
+        np.fmax(by_alleles, segment_kinship),
+        np.where(by_alleles >= segment_kinship, estimator, _label(Estimator.SEGMENTS)),
+    )
+
+
 def choose_kinship(pairs: Pairs, segment_kinship: np.ndarray, background: Background) -> Pairs:
     """Return the pairs with the kinship and estimator of their case.
 
@@ -149,4 +176,5 @@ def choose_kinship(pairs: Pairs, segment_kinship: np.ndarray, background: Backgr
     # In reverse order of precedence, so that the first case that applies is the last to be written.
     for case in (_unmodelled_ancestry, _inbred_lines, _confirmed):
         chosen = case(pairs, segment_kinship, background).apply(chosen)
-    return _absorbed_family(chosen, segment_kinship, background).apply(chosen)
+    chosen = _absorbed_family(chosen, segment_kinship, background).apply(chosen)
+    return _small_cohort(pairs, segment_kinship, background).apply(chosen)

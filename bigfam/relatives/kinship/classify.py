@@ -29,7 +29,7 @@ import numpy as np
 
 from bigfam.data.pairs import MIN_DUPLICATE_KINSHIP, Pairs
 from bigfam.data.relationships import FIRST, relationships
-from bigfam.relatives.kinship.background import Background
+from bigfam.relatives.kinship.background import MIN_WELL_CALLED_HETEROZYGOSITY, Background
 from bigfam.relatives.kinship.cases import choose_kinship, has_inbred_line
 from bigfam.relatives.kinship.ibd import Segments
 from bigfam.relatives.kinship.segment_checks import accepted_segment_kinship
@@ -38,9 +38,6 @@ from bigfam.utils.warning_codes import RunWarning, WarningCode
 # ibd1 and ibd2 are reported if they account for this share of the kinship. Short segments are always missed, but a
 # larger shortfall would give the wrong relationship.
 _MIN_KINSHIP_SHARE_IN_SEGMENTS = 0.7
-# k2 is not reported if a sample has under this share of the heterozygous calls that its ancestry predicts. The limit
-# for k0 is stricter (0.95), because every heterozygote that is lost can add an opposite homozygote.
-_MIN_HETEROZYGOSITY_FOR_K2 = 0.85
 
 
 @dataclass(frozen=True)
@@ -95,11 +92,13 @@ def _valid_k0_and_k2(pairs: Pairs, pcrelate_kinship: np.ndarray, background: Bac
     """Return masks of the pairs whose k0, and whose k2, can be read as shares of the genome.
 
     Both rest on the same allele frequencies as PC-Relate's kinship, so they are invalid if that was overruled. Both
-    also assume that the samples are outbred and that heterozygotes are called correctly.
+    also assume that the samples are outbred and that heterozygotes are called correctly. The limit for k0 is the stricter,
+    because every heterozygote that is lost can add an opposite homozygote. A pair has no k2 if a sample has too few
+    training samples to estimate its frequencies, and its k0 is then invalid too.
     """
-    pcrelate_holds = np.abs(pairs.kinship - pcrelate_kinship) < background.tolerance
+    pcrelate_holds = (np.abs(pairs.kinship - pcrelate_kinship) < background.tolerance) & ~np.isnan(pairs.k2)
     k0_is_valid = pcrelate_holds & ~background.has_heterozygote_deficit(pairs)
-    k2_is_valid = pcrelate_holds & ~background.has_heterozygote_deficit(pairs, _MIN_HETEROZYGOSITY_FOR_K2)
+    k2_is_valid = pcrelate_holds & ~background.has_heterozygote_deficit(pairs, MIN_WELL_CALLED_HETEROZYGOSITY)
     return k0_is_valid, k2_is_valid
 
 
@@ -114,14 +113,16 @@ def _name_relationships(
     which such errors would have broken up. If the variants' positions may not be their true order in the genome, a lack
     of segments proves nothing. The deficit is then also taken for inbreeding in the pairs that would otherwise be
     called duplicates. The inbreeding factor always applies to a pair whose k0 is valid, and under `pcrelate_only` that
-    is every pair. The count of opposite homozygotes (IBS0) is used only for those pairs too.
+    is every pair. The count of opposite homozygotes (IBS0) is used only for those pairs too, and for pairs that have
+    no k0 merely for lack of allele frequencies.
     """
     has_segments = ~np.isnan(pairs.ibd1)
     # `shows_genome_order` is True if the segments of the cohort's pairs prove the variants to be in their true order.
     may_be_sister_lines = (pairs.kinship > MIN_DUPLICATE_KINSHIP) & (not segments.shows_genome_order)
     deficit_is_inbreeding = background.has_heterozygote_deficit(pairs) & (has_segments | may_be_sister_lines)
     inbreeding_factor = np.where(k0_is_valid | deficit_is_inbreeding, background.inbreeding_factor(pairs), 1)
-    return relationships(pairs, inbreeding_factor, ibs0_is_reliable=k0_is_valid)
+    has_no_frequencies = background.lacks_frequencies(pairs) | np.isnan(background.inbreeding)[pairs.index].any(axis=1)
+    return relationships(pairs, inbreeding_factor, ibs0_is_reliable=k0_is_valid | has_no_frequencies)
 
 
 def _find_outgroups(pairs: Pairs, background: Background) -> np.ndarray:

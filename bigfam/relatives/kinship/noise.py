@@ -15,6 +15,7 @@ from bigfam.data.cohort import Samples, Variants
 from bigfam.engine.execution.checkpoints import Result
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.standardised import PackedMatrix
+from bigfam.options import MIN_SAMPLES_FOR_FREQUENCIES
 from bigfam.relatives.search.thinning import evenly_spaced, variant_efficiency
 from bigfam.utils.progress import Monitor
 from bigfam.utils.robust import robust_sd
@@ -46,8 +47,13 @@ def kinship_noise(runner: Runner, matrix: PackedMatrix, variants: Variants, samp
         standard error = SD(r_odd − r_even) / 4,
 
     with the SD taken from the median absolute difference. The result is never below the value for independent variants.
+    A few samples have too few pairs to measure it from, and get that value.
     """
     n_variants = matrix.n_variants
+    # A rare variant carries less information than a common one. `variant_efficiency` allows for that.
+    error_without_ld = 0.5 / (n_variants * variant_efficiency(matrix.mean)) ** 0.5
+    if len(samples) < MIN_SAMPLES_FOR_FREQUENCIES:
+        return error_without_ld
     # The subsample is chosen by ID, so that the order of the file does not matter.
     subsample = np.sort(samples.sorted_order[evenly_spaced(len(samples), _SUBSAMPLE_SIZE)])
     # With weights of 1, the genotypes are centred but not scaled, as in PC-Relate.
@@ -61,10 +67,7 @@ def kinship_noise(runner: Runner, matrix: PackedMatrix, variants: Variants, samp
         return (products / np.outer(norms, norms))[np.tril_indices(len(subsample), -1)]
 
     differences = pair_correlations(genome_order[in_odd_stretch]) - pair_correlations(genome_order[~in_odd_stretch])
-    measured_error = robust_sd(differences) / 4
-    # A rare variant carries less information than a common one. `variant_efficiency` allows for that.
-    error_without_ld = 0.5 / (n_variants * variant_efficiency(matrix.mean)) ** 0.5
-    return max(measured_error, error_without_ld)
+    return max(robust_sd(differences) / 4, error_without_ld)
 
 
 def null_threshold(standard_error: float, n_samples: int) -> float:
@@ -72,7 +75,7 @@ def null_threshold(standard_error: float, n_samples: int) -> float:
 
     It is the one-sided Bonferroni bound over all n(n − 1)/2 pairs, for errors that are normal.
     """
-    n_pairs = n_samples * (n_samples - 1) / 2
+    n_pairs = max(n_samples * (n_samples - 1) / 2, 1)
     return -NormalDist().inv_cdf(_FAMILY_WISE_ERROR_RATE / n_pairs) * standard_error
 
 

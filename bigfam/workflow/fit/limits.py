@@ -11,7 +11,7 @@ import numpy as np
 
 from bigfam.engine.execution.plan import EXACT_SAMPLES, MemoryPlan
 from bigfam.engine.linalg.noise import ZERO_EIGENVALUE_SHARE
-from bigfam.errors import BigfamError, TooSmallError
+from bigfam.errors import PANEL_ADVICE, BigfamError, TooSmallError
 from bigfam.methods.table import METHODS
 from bigfam.options import Fitting
 
@@ -23,7 +23,7 @@ def check_solvable(options: Fitting, n_samples: int) -> None:
     if options.n_components >= n_samples > 1 and not options.auto_components:
         raise TooSmallError(
             f"{options.method} cannot give {options.n_components} components from {n_samples:,} samples. "
-            f"Use -k {n_samples - 1}, or less if some are related."
+            f"Use -k {n_samples - 1}, or less if some are related. {PANEL_ADVICE}"
         )
 
 
@@ -60,9 +60,8 @@ def limit_components(options: Fitting, n_columns: int, n_variants: int) -> Fitti
     remedies = [f"-k {max_rank}"] if max_rank > 0 else []
     if n_columns <= n_variants and columns != "samples":
         remedies.append("--method fa" if method == "sp" else "--method ms")
-    raise TooSmallError(
-        f"{method} cannot give {k} components from {limit}. Use {' or '.join(remedies) or 'a larger cohort'}."
-    )
+    advice = f"Use {' or '.join(remedies) or 'a larger cohort'}." + f" {PANEL_ADVICE}" * (n_columns <= n_variants)
+    raise TooSmallError(f"{method} cannot give {k} components from {limit}. {advice}")
 
 
 def count_nonzero_components(eigenvalues: np.ndarray, options: Fitting) -> int:
@@ -73,5 +72,7 @@ def count_nonzero_components(eigenvalues: np.ndarray, options: Fitting) -> int:
     k = options.n_components
     n_nonzero = int(np.count_nonzero(eigenvalues > ZERO_EIGENVALUE_SHARE * eigenvalues[0]))
     if n_nonzero < k and not (options.auto_components and n_nonzero):
-        raise TooSmallError(f"The samples differ in only {n_nonzero} directions, too few for {k} components. Lower -k.")
+        raise TooSmallError(
+            f"The samples differ in only {n_nonzero} directions, too few for {k} components. Lower -k. {PANEL_ADVICE}"
+        )
     return n_nonzero

@@ -30,8 +30,7 @@ class KinshipResult:
 
 def _check_memory(plan: MemoryPlan) -> bool:
     """Raise an error unless reading and kinship fit in --memory. Return False, for "do not store the Gram matrix"."""
-    # No bytes beyond reading and kinship. The strings are the subject of the error, and the end of its advice.
-    plan.require(0, "Kinship")
+    plan.require(0, "Kinship")  # no bytes beyond those for reading and kinship
     return False
 
 
@@ -47,7 +46,7 @@ class KinshipJob(CohortJob):
 
     def run(self, session: Session) -> KinshipResult:
         """Filter the variants, without pruning them, and find the pairs with a kinship of at least --min-kinship."""
-        source = open_cohort(session, self.genotypes, replace(self.filters, prune=False))
+        source = open_cohort(session, self.genotypes, replace(self.filters, prune=False), for_kinship_only=True)
         by_king = replace(self.relatedness.only("king"), max_family_size=_NO_LIMIT)
         selection, relatives = select_with_relatives(source, by_king, _check_memory)
         return KinshipResult(

@@ -96,7 +96,7 @@ class RelateJob(CohortJob):
 
     def run(self, session: Session) -> RelateResult:
         """Validate the user's tables, then read the genotypes, find the relatives and check identity."""
-        source = open_source(session, self.genotypes, self.filters)
+        source = open_source(session, self.genotypes, self.filters, for_kinship_only=True)
         if self.grm:
             check_grm_ids(source.input_samples, self.grm, source.origin)
         stated = stated_relatives(source, self.relatedness)  # pairs from tables, the pedigree or family IDs

@@ -31,8 +31,8 @@ from bigfam.engine.session import Session
 from bigfam.errors import TooSmallError
 from bigfam.io.genotypes.decoding.variant_request import VariantRequest
 from bigfam.io.results.columns import check_ids
-from bigfam.options import Filters
-from bigfam.qc.filters import FilteredCohort
+from bigfam.options import SMALL_COHORT_SAMPLES, Filters
+from bigfam.qc.filters import FilteredCohort, require_variants
 from bigfam.qc.prune import WINDOW_VARIANTS, chance_r2, prune
 from bigfam.utils.warning_codes import WarningCode
 from bigfam.workflow.select.genotypes import SelectedCalls, SelectedValues
@@ -55,6 +55,7 @@ class OpenCohort(Source):
     kept: np.ndarray  # the position of each kept sample in the input
     filters: Filters
     smallest_group: int | None = None  # under --within, the number of samples of the smallest group to be fitted
+    for_kinship_only: bool = False  # whether the job reports no PCA
 
     @property
     def origin(self) -> str:
@@ -148,10 +149,14 @@ class OpenCohort(Source):
         reading, unpruned = filter_calls(self.session, reading, filters)
         cohort, pruned, r2_threshold = reading.cohort, unpruned, filters.prune_r2
         self._warn_if_sequence_data(len(unpruned.rows), len(unpruned.fitted))
-        if filters.prune and isinstance(unpruned.matrix, PackedMatrix):
-            variants = cohort.variants.take(unpruned.rows)
-            r2_threshold = self._pruning_threshold(variants, len(unpruned.fitted))
-            pruned = self._prune(variants, unpruned, unpruned.matrix.calls, r2_threshold)
+        # Kinship in a small cohort hardly depends on components, and those of two duplicates would have no variants.
+        if not (self.for_kinship_only and len(unpruned.fitted) <= SMALL_COHORT_SAMPLES):
+            pruned = unpruned.for_pca(filters)
+            require_variants(len(pruned.rows), pruned.dropped, cohort, 2)
+            if filters.prune and isinstance(pruned.matrix, PackedMatrix):
+                variants = cohort.variants.take(pruned.rows)
+                r2_threshold = self._pruning_threshold(variants, len(pruned.fitted))
+                pruned = self._prune(variants, pruned, pruned.matrix.calls, r2_threshold)
         record = {
             "input": cohort.origin,
             "options": filters.record(),
@@ -181,10 +186,10 @@ class OpenCohort(Source):
         return SelectedValues(**fields)
 
 
-def open_cohort(session: Session, inputs: Input, filters: Filters) -> OpenCohort:
+def open_cohort(session: Session, inputs: Input, filters: Filters, for_kinship_only: bool = False) -> OpenCohort:
     """Read a genotype input's sample IDs, check that they can be written to tables, and apply --keep and --remove."""
     with session.monitor.stage("reading"):
         opened = session.reader.open(inputs, VariantRequest(for_fit=True, chr_set=filters.chr_set))
         check_ids(opened.all_samples, opened.origin, session.monitor)
         kept = kept_samples(opened.all_samples, opened.origin, filters, session.monitor)
-        return OpenCohort(session, opened, kept, filters)
+        return OpenCohort(session, opened, kept, filters, for_kinship_only=for_kinship_only)

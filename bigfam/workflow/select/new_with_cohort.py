@@ -162,7 +162,8 @@ class OpenMerge(Source):
         `check_memory` raises if the job cannot finish within --memory, and otherwise says whether to store the Gram
         matrix.
         """
-        cohort_source = OpenCohort(self.session, self.cohort, self.kept[: self.first_new], self.filters)
+        kept_of_cohort = self.kept[: self.first_new]
+        cohort_source = OpenCohort(self.session, self.cohort, kept_of_cohort, self.filters, for_kinship_only=True)
         reading = cohort_source.read(check_memory)
         cohort, counts, request = reading.cohort, reading.counts, reading.request.variant_request
         is_single_sample = len(self.kept) - self.first_new == 1

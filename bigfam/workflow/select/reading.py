@@ -82,7 +82,8 @@ def read_genotypes(
     if for_fit or filters.mind < 1:
         n_removable = len(kept) - n_analysed + math.ceil(_EXPECTED_MIND_FAILURE_SHARE * n_analysed)
     has_variant_filters = filters.maf > 0 or filters.geno < 1
-    prefilter = Prefilter(float(filters.maf), float(filters.geno), n_removable) if has_variant_filters else None
+    geno = filters.geno_for_kinship(max(len(kept) - n_removable, 1)) if for_fit else filters.geno
+    prefilter = Prefilter(float(filters.maf), float(geno), n_removable) if has_variant_filters else None
     max_read = filters.max_variants and _VARIANTS_READ_PER_VARIANT_KEPT * int(filters.max_variants)
     with session.monitor.stage("reading"):
         return session.reader.read(opened, ReadRequest(kept, _variant_request(filters, for_fit), prefilter, max_read))

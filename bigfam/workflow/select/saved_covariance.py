@@ -123,14 +123,14 @@ class OpenCovariance(Source):
         )
 
 
-def open_source(session: Session, inputs: Input, filters: Filters) -> Source:
+def open_source(session: Session, inputs: Input, filters: Filters, for_kinship_only: bool = False) -> Source:
     """Open genotypes or a saved covariance, whichever `inputs` is.
 
     For a covariance, a filter that the user sets must have the value that the store was made with.
     """
     kind, location = saved_kind(inputs)
     if kind != "covariance":
-        return open_cohort(session, inputs, filters)
+        return open_cohort(session, inputs, filters, for_kinship_only)
     labels = store.read_labels(location)
     saved_options = labels.summary["options"]
     for name, value in filters.record().items():
