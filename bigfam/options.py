@@ -294,6 +294,8 @@ class Resources(Options):
         min_dp: Calls with a lower read depth (DP) become missing. None acts as 1, but does not require a DP field.
         min_gq: Calls with a lower genotype quality (GQ) become missing.
         pass_only: Drop variants whose FILTER is neither PASS nor ".".
+        absent_is_reference: Read missing calls, and a model's variants that the input lacks, as homozygous for the
+            reference allele. It is for an input that lists only each sample's other calls.
     """
 
     threads: int | None = None
@@ -305,6 +307,7 @@ class Resources(Options):
     min_dp: int | None = None
     min_gq: int = 0
     pass_only: bool = False
+    absent_is_reference: bool = False
 
     @property
     def files(self) -> list[File]:
@@ -372,26 +375,45 @@ class Grouping(Options):
         min_probability: A sample stays unassigned if its most probable group has a lower probability. Chosen by
             judgement: higher values give fewer wrong assignments and more unassigned samples.
         mixture: Also estimate each sample's shares of ancestry from the labelled groups.
+        broad_labels: Broader groups, such as continents, in which those of `labels` are nested. Given as `labels` are.
     """
 
     flag: ClassVar[str] = "labels"
     labels: Any = field(default=None, metadata=_UNRECORDED)
     min_probability: float = 0.8
     mixture: bool = False
+    broad_labels: Any = field(default=None, metadata=_UNRECORDED)
 
     @property
     def files(self) -> list[File]:
-        return [self.labels] if isinstance(self.labels, str | os.PathLike) else []
+        return [labels for labels in (self.labels, self.broad_labels) if isinstance(labels, str | os.PathLike)]
+
+    @property
+    def is_file(self) -> bool:
+        """Whether `labels` is the path of a file."""
+        return isinstance(self.labels, str | os.PathLike)
 
     @property
     def origin(self) -> str:
         """The name of the labels in messages: the file's, or else the option's."""
-        return os.fspath(self.labels) if self.files else self.flag
+        return os.fspath(self.labels) if self.is_file else self.flag
+
+    def require_labels_for_mixture(self) -> None:
+        """Raise an error if a mixture is asked for without labels. A built-in panel has its own, and skips this."""
+        if self.mixture and self.labels is None:
+            raise BigfamError("A mixture is of labelled groups. Pass --labels too.")
 
     def __post_init__(self) -> None:
         check_range("min_probability", self.min_probability, 0, 1)
-        if self.mixture and self.labels is None:
-            raise BigfamError("A mixture is of labelled groups. Pass --labels too.")
+        if self.broad_labels is not None and self.labels is None:
+            raise BigfamError("--broad-labels joins the groups of --labels. Pass both, or give these as --labels.")
+
+
+@dataclass(frozen=True)
+class BroadGrouping(Grouping):
+    """The option `--broad-labels` alone, as its `labels`."""
+
+    flag: ClassVar[str] = "broad-labels"
 
 
 @dataclass(frozen=True)
@@ -413,6 +435,7 @@ class ResourceOptions(TypedDict, total=False):
     min_dp: int | None
     min_gq: int
     pass_only: bool
+    absent_is_reference: bool
 
 
 class FilterOptions(ResourceOptions, total=False):

@@ -54,7 +54,10 @@ class Founders:
         """Return a child with one recombined haplotype from each parent."""
         variants = np.arange(len(self.switch_probability))
         sides = np.cumsum(self.rng.random((2, len(variants))) < self.switch_probability, axis=1) % 2
-        gametes = [(each.alleles[side, variants], each.origins[side, variants]) for each, side in zip(parents, sides, strict=True)]
+        gametes = [
+            (each.alleles[side, variants], each.origins[side, variants])
+            for each, side in zip(parents, sides, strict=True)
+        ]
         return Person(*map(np.array, zip(*gametes, strict=True)))
 
 
@@ -134,7 +137,9 @@ def main() -> None:
     population = pd.read_csv(options.table, sep="\t").set_index("IID").loc[ds["sample_id"].values, "population"].values
     calls, rng = ds["call_genotype"].values.sum(axis=2, dtype=np.int8), np.random.default_rng(0)
     is_held_out = (np.arange(len(population)) % 4 == 0) & bigfam.relate(ds)["sample_unrelated"].values
-    panel = None if options.no_panel else bigfam.pca(ds.isel(samples=np.arange(len(population)) % 4 > 0), n_components=20)
+    panel = (
+        None if options.no_panel else bigfam.pca(ds.isel(samples=np.arange(len(population)) % 4 > 0), n_components=20)
+    )
 
     ancestries = {
         "one ancestry": [["CEU", "GBR", "IBS"]],

@@ -14,9 +14,11 @@ import xarray as xr
 
 from bigfam.data.arrays import PAIR_COLUMNS
 from bigfam.data.cohort import text_array
+from bigfam.data.model import Model
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.io.outputs import Outputs
+from bigfam.io.results.fit_dataset import model_of
 from bigfam.options import File, Relatedness, Resources
 from bigfam.utils.progress import Monitor
 from bigfam.workflow.jobs.base import Job, started
@@ -55,6 +57,15 @@ def start_job(
 def store_path(store: File) -> str:
     """Return the path or URL of a Zarr store as text, without a final slash."""
     return os.fspath(store).rstrip("/")
+
+
+def model_argument(fit: xr.Dataset | File) -> Model | str:
+    """Return the model of a fit or, for a job to read, the name of a stored one."""
+    if not isinstance(fit, xr.Dataset | str | os.PathLike):
+        raise BigfamError(
+            "Give a model as what bigfam.pca returned, the path of its store, or a built-in panel's name."
+        )
+    return model_of(fit) if isinstance(fit, xr.Dataset) else store_path(fit)
 
 
 def _pairs_as_table(relatives: Any) -> Any:

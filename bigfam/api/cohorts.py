@@ -35,11 +35,11 @@ def open_genotypes(genotypes: Genotypes, **options: Unpack[ResourceOptions]) -> 
     ----------
     genotypes
         A bed, pgen, BGEN, VCF or BCF file, a PLINK prefix, a Zarr store's path or URL, a list of those with the same
-        samples, or a Dataset.
+        samples, a list of VCFs with one sample each, or a Dataset.
     **options
         The resources `threads`, `memory`, `scheduler` and `work_dir`; the rules for calling genotypes,
-        `hard_call_threshold`, `min_dp`, `min_gq` and `pass_only`; and `fam`, a file of parents and sexes. Each has the
-        meaning of the flag of that name in `bigfam pca --help`.
+        `hard_call_threshold`, `min_dp`, `min_gq`, `pass_only` and `absent_is_reference`; and `fam`, a file of parents
+        and sexes. Each has the meaning of the flag of that name in `bigfam pca --help`.
 
     Returns
     -------

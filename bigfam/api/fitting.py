@@ -58,6 +58,7 @@ def pca(
     with_plain: bool = False,
     refit: bool = Fitting.refit,
     labels: Labels = None,
+    broad_labels: Labels = None,
     min_probability: float = Grouping.min_probability,
     mixture: bool = Grouping.mixture,
     unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
@@ -97,7 +98,7 @@ def pca(
     refit
         If a component is driven by a region of long-range LD, by local ancestry or by a genotyping batch, remove that
         cause and fit again.
-    labels, min_probability, mixture
+    labels, broad_labels, min_probability, mixture
         Group labels for some of the samples, from which all samples are assigned to groups, as in `project`. `mixture`
         also estimates each sample's shares of the groups. If the labels define no usable groups, there is a warning and
         the fit is returned without groups; with `mixture`, that is an error.
@@ -161,7 +162,7 @@ def pca(
         filters=Filters.of(options),
         relatedness=relatedness_from(options, relatives),
         unrelated=UnrelatedSet(unrelated_kinship=unrelated_kinship, priority=priority),
-        grouping=Grouping(labels=labels, min_probability=min_probability, mixture=mixture),
+        grouping=Grouping(labels=labels, broad_labels=broad_labels, min_probability=min_probability, mixture=mixture),
         within=Within(labels=within),
         report=True,  # the files written under `out` include the HTML report
     )

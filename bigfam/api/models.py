@@ -35,12 +35,12 @@ def drop_excluded_labels(grouping: Grouping, fit: xr.Dataset | File) -> Grouping
     The remaining labels match the rows of the model. Labels that are given by sample ID need no change. `grouping`
     holds the options for assigning samples to labelled groups.
     """
-    if not isinstance(fit, xr.Dataset) or not is_positional(grouping.labels):
-        return grouping
-    if len(grouping.labels) != fit.sizes["samples"]:
-        return grouping
-    is_in_model = fit["sample_role"].values != EXCLUDED
-    return replace(grouping, labels=np.asarray(grouping.labels, dtype=object)[is_in_model])
+    for name in ("labels", "broad_labels"):
+        labels = getattr(grouping, name)
+        if isinstance(fit, xr.Dataset) and is_positional(labels) and len(labels) == fit.sizes["samples"]:
+            changes: dict[str, Any] = {name: np.asarray(labels, dtype=object)[fit["sample_role"].values != EXCLUDED]}
+            grouping = replace(grouping, **changes)
+    return grouping
 
 
 def save_model(fit: xr.Dataset, store: File) -> None:
@@ -80,7 +80,8 @@ def open_model(store: File) -> xr.Dataset:
     Parameters
     ----------
     store
-        The store's path or URL, or the `--out` prefix of the run that wrote it.
+        The store's path or URL, the `--out` prefix of the run that wrote it, or "1000g" for the built-in human
+        panel. A file, folder or prefix of that name takes precedence.
 
     Returns
     -------
@@ -130,6 +131,7 @@ def _projected_samples(projection: xr.Dataset) -> ProjectedSamples:
         corrected=bool(computed["component_corrected"].any()),  # for the shrinkage of projected scores towards zero
         matched_by=attributes["matched_by"],  # what variants were matched to the model's by, such as position
         n_matched=attributes["n_variants"],
+        build=attributes.get("build"),
         counts=attributes["variants"],  # the model's variants by outcome of the matching, such as "alleles swapped"
         groups=_group_assignment(computed, attributes["groups"]) if "groups" in attributes else None,
         warnings=attributes["warnings"],

@@ -16,12 +16,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from bigfam.api.arguments import Genotypes, Labels, start_job, store_path
+from bigfam.api.arguments import Genotypes, Labels, model_argument, start_job
 from bigfam.api.merging import align_with_input, check_mergeable
 from bigfam.api.models import drop_excluded_labels
 from bigfam.data.arrays import Arrays, sample_arrays
 from bigfam.engine.matrix.scoring import Scorer, score_tile
-from bigfam.io.results.fit_dataset import model_of, sgkit_projection_scale
+from bigfam.io.results.fit_dataset import sgkit_projection_scale
 from bigfam.io.results.groups import group_arrays
 from bigfam.options import File, Grouping, ResourceOptions
 from bigfam.workflow.jobs.project import ProjectJob, ProjectResult
@@ -92,6 +92,8 @@ def _projection_dataset(result: ProjectResult, correction: bool, warnings: list[
         "variants": match.counts,
         "warnings": warnings,
     }
+    if result.matched_cohort.build:
+        attributes["build"] = result.matched_cohort.build
     if result.finisher.reference:
         attributes["groups"] = result.finisher.reference.summary.to_json()
     return xr.Dataset(sample_arrays(cohort.samples) | arrays, attrs=attributes)
@@ -102,8 +104,8 @@ def project(
     genotypes: Genotypes,
     *,
     correction: bool = True,
-    absent_is_reference: bool = False,
     labels: Labels = None,
+    broad_labels: Labels = None,
     min_probability: float = Grouping.min_probability,
     mixture: bool = Grouping.mixture,
     merge: bool = False,
@@ -117,17 +119,18 @@ def project(
     Parameters
     ----------
     fit
-        What `pca` returned, or the path of a model store.
+        What `pca` returned, the path of a model store, or "1000g" for the built-in human panel, which has labels.
     genotypes
         A Dataset, or anything else that `open_genotypes` takes.
     correction
         Correct the shrinkage of projected scores towards zero, so that new and fitted samples share one scale. Samples
         that were in the fit are recognised by their ID and scores, and are not corrected. Nor are components whose
         eigenvalue is not significantly above those of noise.
-    absent_is_reference
-        Treat missing calls and absent variants as homozygous reference, for a VCF that lists only non-reference calls.
     labels
         The groups of some of the fit's samples: a table's path, a mapping or Series by ID, or one for each sample.
+    broad_labels
+        Broader groups of the same samples, such as continents, in which those of `labels` are nested. A sample for
+        which no group is probable enough gets its broad group, if that is.
     min_probability
         A sample whose most probable group has a lower probability than this is "unassigned".
     mixture
@@ -135,7 +138,8 @@ def project(
     merge
         Return the input Dataset with the new variables added, as sgkit does. By default only they are returned.
     **options
-        Resources and the rules for calling genotypes, as for `open_genotypes`.
+        Resources and the rules for calling genotypes, as for `open_genotypes`. With `absent_is_reference`, the model's
+        variants that the input lacks are homozygous for the reference too.
 
     Returns
     -------
@@ -149,6 +153,10 @@ def project(
         `sample_far_from_groups` and, with `mixture`, `sample_mixture`. The attribute `groups` holds the accuracy of the
         assignment, cross-validated on the labelled samples.
 
+        With broad groups, also `broad_group_id`, `sample_broad_group_probability`, and the most probable group of each
+        level: `sample_broad_group` and `sample_fine_group`. The mixture is then of the broad groups. With the built-in
+        panel, the attribute `build` names the genome build of the genotypes.
+
     Examples
     --------
     >>> import bigfam
@@ -160,13 +168,12 @@ def project(
     True
     """
     check_mergeable(genotypes, merge)
-    grouping = Grouping(labels=labels, min_probability=min_probability, mixture=mixture)
+    grouping = Grouping(labels=labels, broad_labels=broad_labels, min_probability=min_probability, mixture=mixture)
     job = ProjectJob(
-        model=model_of(fit) if isinstance(fit, xr.Dataset) else store_path(fit),
+        model=model_argument(fit),
         genotypes=genotypes,
         grouping=drop_excluded_labels(grouping, fit),  # the model lacks the samples that keep or remove left out
         correction=correction,
-        absent_is_reference=absent_is_reference,
         deferred=options.get("threads") is None and options.get("scheduler") is None,
     )
     with start_job(job, options, ResourceOptions) as (session, _):

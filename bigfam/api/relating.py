@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bigfam.api.arguments import Genotypes, Relatives, relatedness_from, start_job
+from bigfam.api.arguments import Genotypes, Relatives, model_argument, relatedness_from, start_job
 from bigfam.api.merging import align_with_input, check_mergeable
 from bigfam.errors import BigfamError
 from bigfam.io.results.fit_dataset import expand_to_input
@@ -63,7 +63,7 @@ def relate(
     *,
     relatives: Relatives = DEFAULT_RELATIVES,
     against: Genotypes | None = None,
-    absent_is_reference: bool = False,
+    panel: xr.Dataset | File | None = None,
     scores: File | ArrayLike | None = None,
     training: File | ArrayLike | None = None,
     unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
@@ -87,8 +87,10 @@ def relate(
         An existing cohort, in any form that `genotypes` takes. `genotypes` then holds new samples, and only pairs that
         include a new sample are searched for. The result lists the cohort's samples that are in such a pair, followed
         by the new samples, which `sample_is_new` marks.
-    absent_is_reference
-        With `against`, treat the variants and calls that the new samples lack as homozygous reference, as in `project`.
+    panel
+        A reference panel from which to take each sample's allele frequencies: what `pca` returned, the path of a model
+        store, or "1000g" for the built-in human panel. A pair's kinship then needs no other samples, and neither does
+        the check of a sample's heterozygosity.
     scores, training
         The principal components to adjust for, (samples, components), and a mask of the samples from which
         individual-specific allele frequencies are estimated. Either may also be a file or a pandas table, by sample ID.
@@ -145,7 +147,7 @@ def relate(
         )
     job = relate_job(
         against,
-        absent_is_reference,
+        None if panel is None else model_argument(panel),
         prefix=os.fspath(out) if out else None,
         genotypes=genotypes,
         filters=Filters.of(options),

@@ -48,12 +48,17 @@ def components(default: int) -> Flag:
 
 
 inputs = click.Argument(["inputs"], nargs=-1, required=True, metavar="INPUT...")
-# The path of the model (the saved result) of `bigfam pca`, or the --out prefix of that run.
+# The path of the model (the saved result) of `bigfam pca`, the --out prefix of that run, or a panel's name.
 model = click.Argument(["model"])
 seed = Flag("--seed", default=Fitting.seed, help="Seed of the random numbers.")
 labels = _input("--labels", metavar="FILE", help="Table of samples and their groups or populations.")
 # How samples are assigned to the groups of --labels.
 grouping = [
+    _input(
+        "--broad-labels",
+        metavar="FILE",
+        help="Broader groups of the same samples, such as continents, for samples that no group of --labels fits.",
+    ),
     Flag(
         "--min-probability",
         default=Grouping.min_probability,
@@ -148,6 +153,11 @@ resources = [
         "--pass-only",
         is_flag=True,
         help="Drop the variants of a VCF, BCF or VCF Zarr whose FILTER is not PASS or a dot.",
+    ),
+    _input(
+        "--absent-is-reference",
+        is_flag=True,
+        help="Read absent variants and missing calls as 0/0, for INPUT that lists only non-reference calls.",
     ),
     threads,
     _resource("--memory", metavar="SIZE", help="Memory limit, such as 4GB.  [default: 90% of what is allowed]"),

@@ -47,6 +47,7 @@ def write_projection(job: ProjectJob, result: ProjectResult, outputs: Outputs, m
             corrected=job.correction,
             matched_by=match.matched_by,
             n_matched=len(match.new_rows),
+            build=result.matched_cohort.build,
             counts=match.counts,
             groups=final_scores.groups,
             warnings=[warning.message for warning in monitor.warnings],
@@ -70,15 +71,13 @@ def projection_lines(job: ProjectJob, result: ProjectResult) -> wording.Lines:
         verb(n_fitted, "was in the fit, and is", "were in the fit, and are") + " not corrected": n_fitted,
         verb(n_same_id_only, "only shares", "only share") + " an ID with one that was": n_same_id_only,
     }
+    how_matched = f"matched by {match.matched_by}" + (f" on {build}" if (build := result.matched_cohort.build) else "")
     return [
         ("Samples", samples),
         *wording.dropped_lines({description: count for description, count in counts_with_fitted_id.items() if count}),
-        (
-            "Variants",
-            f"{len(match.new_rows):,} of the model's {model.summary.n_variants:,}, matched by {match.matched_by}",
-        ),
+        ("Variants", f"{len(match.new_rows):,} of the model's {model.summary.n_variants:,}, {how_matched}"),
         ("", wording.format_counts(match.counts)),
         *wording.changed_call_lines(result.matched_cohort.cohort.notes),
         ("Shrinkage", wording.shrinkage_text(model) if job.correction else "not corrected"),
-        *group_lines(final_scores.groups),
+        *group_lines(final_scores.groups, result.matched_cohort.cohort.samples),
     ]

@@ -4,13 +4,14 @@ The arrays have the same names in memory, in the Zarr store of a model and in a 
 `relate` uses the same class for its result, which has only the arrays on relatives and samples, and no fit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bigfam.data.arrays import Arrays, samples_from
+from bigfam.data.arrays import Arrays, samples_from, variants_from
+from bigfam.data.cohort import Variants
 from bigfam.data.summary import FitSummary, Summary
 
 # The values of `sample_role`. A sample of the fit (the PCA) is in a family, which is a connected group of related
@@ -75,6 +76,17 @@ class Model(NamedArrays):
     def sample_names(self) -> np.ndarray:
         """Each sample's name as messages and reports show it."""
         return samples_from(self.arrays).names
+
+    @property
+    def variants_by_build(self) -> dict[str, Variants]:
+        """The variants of a built-in panel on each genome build, without their IDs. Empty for any other model."""
+        if not self.summary.panel:
+            return {}
+        variants, (first, *others) = variants_from(self.arrays), self.summary.panel.builds
+        variants = replace(variants, id=np.full(len(variants), ".", dtype=object))  # an ID holds one build's position
+        return {first: variants} | {
+            build: replace(variants, position=self[f"variant_position_{build.lower()}"]) for build in others
+        }
 
     @property
     def relationships(self) -> np.ndarray:

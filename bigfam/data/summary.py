@@ -13,6 +13,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from bigfam.data.assignment import TrainedClassifier
 from bigfam.data.json_record import JsonRecord, stored_as
 from bigfam.utils.warning_codes import RunWarning, WarningCode
 
@@ -179,6 +180,18 @@ class WithinGroupSummary(JsonRecord):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PanelSummary(JsonRecord):
+    """What a built-in reference panel has besides an ordinary model."""
+
+    name: str
+    # Where its data come from.
+    credit: str
+    # The genome builds of its sites. `variant_position` is on the first, and `variant_position_<build>` on the others.
+    builds: list[str]
+    classifier: TrainedClassifier
+
+
+@dataclass(frozen=True, kw_only=True)
 class FitSummary(JsonRecord):
     """The part of a summary that describes a PCA."""
 
@@ -253,6 +266,7 @@ class Summary(JsonRecord):
     against: AgainstSummary | None = None
     pedigree: PedigreeSummary | None = None
     sex: SexSummary | None = None
+    panel: PanelSummary | None = None  # only in a built-in reference panel
     # In JSON, the keys of the fit lie beside the others and are not nested.
     fit: FitSummary | None = stored_as(None, default=None)
 

@@ -93,6 +93,6 @@ def open_session(options: Resources, monitor: Monitor) -> Iterator[Session]:
         # Copies of inputs, decoded to 2 bits a call, are kept here for later runs. With None they are temporary.
         packed_folder = work_folder and work_folder / "packed"
         calling_rules = CallingRules(options.hard_call_threshold, options.min_dp, options.min_gq, options.pass_only)
-        yield Session(runner, Reader(runner, packed_folder, calling_rules, options.fam))
+        yield Session(runner, Reader(runner, packed_folder, calling_rules, options.fam, options.absent_is_reference))
     if checkpoints:
         checkpoints.clear()

@@ -30,6 +30,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import chdtri, log_softmax, softmax
 
+from bigfam.data.assignment import TrainedClassifier
 from bigfam.groups.density import Clusters, GroupDensities
 from bigfam.groups.regression import LogisticModel
 from bigfam.groups.scaling import ScaledScores, ScoreScaling
@@ -73,6 +74,7 @@ class Classifier:
     log_priors: np.ndarray  # (groups,), the log of each group's share of the labelled samples
     density_exponent: float  # the power to which the densities are raised
     subspaces: list[np.ndarray]  # a (components,) mask for each subspace in which distances are measured
+    prior_samples: float  # the weight of the prior on each cluster's covariance
     calibration_exponents: tuple[float, float] = (1, 1)  # for a call rate of 1, and for the low call rate
 
     def probabilities(self, scores: ScaledScores) -> np.ndarray:
@@ -185,7 +187,7 @@ def train_classifier(
     def uncalibrated_classifier(clusters: Clusters, is_training: np.ndarray) -> Classifier:
         regression = LogisticModel.fit(scores.values[is_training], labels[is_training], n_groups)
         densities = densities_of(clusters, best_prior_samples)
-        return Classifier(densities, regression, log_priors, density_exponent, subspaces)
+        return Classifier(densities, regression, log_priors, density_exponent, subspaces, best_prior_samples)
 
     noise = np.random.default_rng(0).normal(0, _LOW_CALL_RATE_VARIANCE**0.5, scores.values.shape)
     noisy_scores = ScaledScores(scores.values + noise, scores.extra_variance + _LOW_CALL_RATE_VARIANCE)
@@ -202,3 +204,26 @@ def train_classifier(
     classifier = uncalibrated_classifier(Clusters.fit(scores.values, labels), np.ones(n_samples, dtype=bool))
     classifier = replace(classifier, calibration_exponents=(exponent, noisy_exponent))
     return classifier, softmax(exponent * log_probabilities[0], axis=1), held_out_distances
+
+
+def restore_classifier(
+    trained: TrainedClassifier,
+    scaling: ScoreScaling,
+    scores: ScaledScores,
+    labels: np.ndarray,
+    variance_deficit: np.ndarray,
+) -> Classifier:
+    """Return the classifier that `train_classifier` gave for the same arguments, without its cross-validation."""
+    clusters = Clusters.fit(scores.values, labels)
+    covariances = clusters.covariances(trained.prior_samples, variance_deficit)
+    min_diffuse_share = _DIFFUSE_SHARE_PER_MIN_PROBABILITY * trained.groups.min_probability
+    exponent, noisy_exponent = trained.calibration_exponents
+    return Classifier(
+        densities=GroupDensities(clusters, covariances, min_diffuse_share),
+        regression=LogisticModel(np.array(trained.regression_weights), np.array(trained.regression_intercepts)),
+        log_priors=np.log(np.bincount(labels) / len(labels)),
+        density_exponent=trained.density_exponent,
+        subspaces=_distance_subspaces(scaling),
+        prior_samples=trained.prior_samples,
+        calibration_exponents=(exponent, noisy_exponent),
+    )

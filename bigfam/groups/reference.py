@@ -5,6 +5,9 @@
 most probable group, unless that probability is below --min-probability or the sample is *far from every group*; it is
 then "unassigned". Far means that its Mahalanobis distance to the nearest group exceeds a limit set in `classifier.py`.
 
+The groups may be nested in *broad groups* (--broad-labels), as populations are in continents. A broad group's
+probability is the sum of its groups'. A sample that no group is probable enough for gets its broad group, if that is.
+
 The classifier describes each group as a mixture of *clusters*. It measures distances in up to two sets of components
 (its `subspaces`): the *ancestry* components, which the model recommends as covariates, and the *strong* ones among
 them, whose eigenvalue is over three times the largest that noise would give.
@@ -12,16 +15,25 @@ them, whose eigenvalue is over three times the largest that noise would give.
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from bigfam.data.arrays import samples_from
-from bigfam.data.assignment import COLUMNS, UNASSIGNED, Assignment, GroupsSummary
-from bigfam.data.cohort import factorize, text_array
+from bigfam.data.assignment import (
+    COLUMNS,
+    LEVEL_COLUMNS,
+    UNASSIGNED,
+    Assignment,
+    GroupsSummary,
+    Labels,
+    TrainedClassifier,
+)
+from bigfam.data.cohort import factorize
 from bigfam.data.model import Model
 from bigfam.errors import BigfamError
-from bigfam.groups.classifier import N_FOLDS, Classifier, distance_limits, train_classifier
+from bigfam.groups.classifier import N_FOLDS, Classifier, distance_limits, restore_classifier, train_classifier
 from bigfam.groups.mixture import Mixture
 from bigfam.groups.scaling import ScaledScores, ScoreScaling
 from bigfam.options import Grouping
@@ -65,6 +77,15 @@ def _cross_validation_folds(model: Model, labelled_samples: np.ndarray, group_co
 
 
 @dataclass(frozen=True)
+class HeldOut:
+    """The cross-validated results of the labelled samples."""
+
+    samples: np.ndarray  # their indexes among the model's samples
+    probabilities: np.ndarray  # (labelled samples, groups)
+    is_far: np.ndarray  # (labelled samples,)
+
+
+@dataclass(frozen=True)
 class Reference:
     """What was learnt from a model's labelled samples, and is needed to assign any sample to their groups."""
 
@@ -73,16 +94,16 @@ class Reference:
     distance_limits: np.ndarray  # one for each such set; a sample above either is far from every group
     mixture: Mixture | None  # gives a sample's shares of the groups; None without --mixture
     summary: GroupsSummary  # the groups' names and sizes, and the accuracy in cross-validation
-    labelled_samples: np.ndarray  # indexes among the model's samples
-    held_out_probabilities: np.ndarray  # (labelled samples, groups), from cross-validation
-    held_out_is_far: np.ndarray  # (labelled samples,), from cross-validation
 
     def _choose_groups(self, probabilities: np.ndarray, is_far: np.ndarray, shares: np.ndarray | None) -> Assignment:
-        """Give each sample its most probable group, or "unassigned"."""
-        is_assigned = (probabilities.max(axis=1) >= self.summary.min_probability) & ~is_far
-        names = text_array([*self.summary.names, UNASSIGNED])
-        sample_groups = names[np.where(is_assigned, probabilities.argmax(axis=1), -1)]
-        return Assignment(self.summary, sample_groups, probabilities, is_far, shares)
+        """Give each sample its most probable group, or else its most probable broad group, or else "unassigned"."""
+        groups = np.full(len(is_far), UNASSIGNED, dtype=object)
+        assignment = Assignment(self.summary, groups, probabilities, is_far, shares)
+        for is_broad in (True, False) if self.summary.broad_groups else (False,):
+            names, probability = assignment.most_probable(is_broad)
+            is_assigned = (probability >= self.summary.min_probability) & ~is_far
+            groups[is_assigned] = names[is_assigned]
+        return assignment
 
     def _predict(self, scores: ScaledScores) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Return the probabilities, a mask of the samples far from every group, and any mixture shares.
@@ -91,7 +112,7 @@ class Reference:
         """
         probabilities = np.full((len(scores.values), len(self.summary.names)), np.nan)
         is_far = np.zeros(len(probabilities), dtype=bool)
-        shares = probabilities.copy() if self.mixture else None
+        shares = np.full((len(is_far), len(self.mixture.centres)), np.nan) if self.mixture else None
         scored_samples = np.flatnonzero(~np.isnan(scores.values).any(axis=1))
         for first in range(0, len(scored_samples), _SAMPLES_PER_BATCH):
             batch = scored_samples[first : first + _SAMPLES_PER_BATCH]
@@ -109,20 +130,41 @@ class Reference:
         """
         return self._choose_groups(*self._predict(self.scaling.scale_projected(plain_scores, call_rate, was_fitted)))
 
-    def assign_fitted(self, model: Model) -> Assignment:
+    def assign_fitted(self, model: Model, held_out: HeldOut) -> Assignment:
         """Assign the model's own samples.
 
         One that the reference was trained on gets its cross-validated probabilities and distance test, so that a wrong
         label shows. Mixture shares are not cross-validated.
         """
         probabilities, is_far, shares = self._predict(self.scaling.scale_fitted(model))
-        probabilities[self.labelled_samples] = self.held_out_probabilities
-        is_far[self.labelled_samples] = self.held_out_is_far
+        probabilities[held_out.samples], is_far[held_out.samples] = held_out.probabilities, held_out.is_far
         return self._choose_groups(probabilities, is_far, shares)
+
+    def trained(self) -> TrainedClassifier:
+        """Return what a built-in panel stores, so that `reference_for_new_samples` need not train again."""
+        return TrainedClassifier(
+            groups=self.summary,
+            prior_samples=self.classifier.prior_samples,
+            density_exponent=self.classifier.density_exponent,
+            calibration_exponents=list(self.classifier.calibration_exponents),
+            regression_weights=self.classifier.regression.weights.tolist(),
+            regression_intercepts=self.classifier.regression.intercepts.tolist(),
+            distance_limits=self.distance_limits.tolist(),
+        )
 
 
 def _too_few_labels_error(origin: str) -> BigfamError:
     return BigfamError(f"{origin} labels fewer than two unrelated samples of the fit. Label more samples.")
+
+
+def _check_column_names(names: list[str], reserved: tuple[str, ...], origin: str) -> None:
+    """Raise an error for a label that cannot head a column of the table of groups."""
+    for name in names:
+        if name in reserved or re.search(r"[\t\r\n]", name):
+            raise BigfamError(
+                f"{origin} has the label {name[:_MAX_LABEL_LENGTH_SHOWN]!r}, which cannot be a column name in the "
+                "table of groups: it is reserved, or contains a tab or a line break. Rename it."
+            )
 
 
 def group_names(labels: np.ndarray, origin: str) -> list[str]:
@@ -138,26 +180,20 @@ def group_names(labels: np.ndarray, origin: str) -> list[str]:
             f"{origin} has {len(names):,} different labels, and at most {_MAX_GROUPS} groups are allowed. Check that "
             "its column of labels does not hold IDs."
         )
-    for name in names:
-        if name in COLUMNS or re.search(r"[\t\r\n]", name):
-            raise BigfamError(
-                f"{origin} has the label {name[:_MAX_LABEL_LENGTH_SHOWN]!r}, which cannot be a column name in the "
-                "table of groups: it is reserved, or contains a tab or a line break. Rename it."
-            )
+    _check_column_names(names, COLUMNS, origin)
     return names
 
 
-def _warn_about_groups(
-    monitor: Monitor, model: Model, names: list[str], group_sizes: np.ndarray, mixture: Mixture | None
-) -> None:
+def _warn_about_groups(monitor: Monitor, model: Model, summary: GroupsSummary, mixture: Mixture | None) -> None:
     """Warn of groups that are small or cannot be distinguished, and of labels that a spreadsheet would misread."""
+    names, group_sizes = summary.names, summary.n_labelled
     if small_groups := [name for name, size in zip(names, group_sizes, strict=True) if size < _MIN_LABELLED_PER_GROUP]:
         monitor.warn(
             WarningCode.FEW_LABELLED_SAMPLES,
             f"Fewer than {_MIN_LABELLED_PER_GROUP} samples are labelled {_format_labels(small_groups)}, so similarity "
             "to them is rough. Label more samples, or merge groups.",
         )
-    if formulas := [name for name in names if name[0] in "=+@-"]:
+    if formulas := [name for name in names + summary.broad_names if name[0] in "=+@-"]:
         monitor.warn(
             WarningCode.LABEL_LIKE_FORMULA,
             f"A spreadsheet would take the label {formulas[0][:_MAX_LABEL_LENGTH_SHOWN]!r} for a formula. Import "
@@ -170,7 +206,7 @@ def _warn_about_groups(
             "or other groups.",
         )
     elif mixture:
-        errors = zip(names, mixture.standard_errors, strict=True)
+        errors = zip(summary.broad_names or names, mixture.standard_errors, strict=True)
         if imprecise_groups := [name for name, error in errors if error > _MAX_SHARE_STANDARD_ERROR]:
             monitor.warn(
                 WarningCode.MIXTURE_GROUPS_INDISTINCT,
@@ -180,66 +216,107 @@ def _warn_about_groups(
             )
 
 
-def _cross_validation_summary(
-    names: list[str], group_codes: np.ndarray, held_out_probabilities: np.ndarray, options: Grouping
-) -> GroupsSummary:
-    """Summarise how often a held-out sample's most probable group is its label."""
-    predicted_codes = held_out_probabilities.argmax(axis=1)
-    is_correct = predicted_codes == group_codes
-    mistakes = [Counter(predicted_codes[(group_codes == group) & ~is_correct].tolist()) for group in range(len(names))]
-    return GroupsSummary(
-        names=names,
-        n_labelled=np.bincount(group_codes).tolist(),
-        n_correct=np.bincount(group_codes[is_correct], minlength=len(names)).tolist(),
-        most_confused_with=[names[counts.most_common(1)[0][0]] if counts else "" for counts in mistakes],
-        accuracy=float(is_correct.mean()),
-        folds=N_FOLDS,
-        min_probability=options.min_probability,
-    )
+@dataclass(frozen=True)
+class _TrainingSet:
+    """The samples of a model that have a label and passed --mind."""
+
+    samples: np.ndarray  # their indexes among the model's samples
+    names: list[str]  # the groups
+    codes: np.ndarray  # each sample's index in `names`
+    broad_groups: list[str] | None  # the broad group of each of `names`
+    scaling: ScoreScaling
+    scores: ScaledScores
+    # On a component of noise, `scale_fitted` shrinks the scores nearly to 0, but a new sample still has variance 1.
+    # The classifier allows for this deficit in its clusters' covariances.
+    variance_deficit: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, labels: Labels, origin: str) -> Self:
+        """Select the samples, and check their labels. `origin` names those in messages."""
+        samples, scaling = np.flatnonzero((labels.by_sample != "") & model.in_fit), ScoreScaling.from_model(model)
+        names = group_names(labels.by_sample[samples], origin)
+        broad_groups = [labels.broad_by_group[name] for name in names] if labels.broad_by_group else None
+        if broad_groups:
+            _check_column_names(names + broad_groups, COLUMNS + LEVEL_COLUMNS, origin)
+        code_by_name = {name: code for code, name in enumerate(names)}
+        codes = np.array([code_by_name[label] for label in labels.by_sample[samples].tolist()], dtype=np.int64)
+        all_scores = scaling.scale_fitted(model)
+        variance_deficit = (1 - all_scores.values[model.in_fit].var(axis=0)).clip(0)
+        return cls(samples, names, codes, broad_groups, scaling, all_scores.take(samples), variance_deficit)
+
+    @property
+    def broad_codes(self) -> np.ndarray:
+        """Each sample's index among the sorted broad groups. Without any, its `codes`."""
+        return np.unique(self.broad_groups or self.names, return_inverse=True)[1][self.codes]
+
+    def summary(self, held_out_probabilities: np.ndarray, min_probability: float) -> GroupsSummary:
+        """Summarise how often a held-out sample's most probable group is its label."""
+        names, codes, predicted_codes = self.names, self.codes, held_out_probabilities.argmax(axis=1)
+        is_correct = predicted_codes == codes
+        mistakes = [Counter(predicted_codes[(codes == group) & ~is_correct].tolist()) for group in range(len(names))]
+        summary = GroupsSummary(
+            names=names,
+            n_labelled=np.bincount(codes).tolist(),
+            n_correct=np.bincount(codes[is_correct], minlength=len(names)).tolist(),
+            most_confused_with=[names[counts.most_common(1)[0][0]] if counts else "" for counts in mistakes],
+            accuracy=float(is_correct.mean()),
+            folds=N_FOLDS,
+            min_probability=min_probability,
+            broad_groups=self.broad_groups,
+        )
+        if not self.broad_groups:
+            return summary
+        predicted_broad_codes = summary.broad_probabilities(held_out_probabilities).argmax(axis=1)
+        return replace(summary, broad_accuracy=float((predicted_broad_codes == self.broad_codes).mean()))
+
+    def mixture(self) -> Mixture:
+        """Fit the model of mixture shares, to the broad groups if there are any."""
+        return Mixture.fit(
+            self.scores.values, self.broad_codes, self.scaling.is_ancestry, self.scaling.is_strong_ancestry
+        )
 
 
-def train_reference(model: Model, labels: np.ndarray, options: Grouping, monitor: Monitor) -> Reference:
-    """Train a reference on the model's labelled samples. `labels` has one for each sample of the model, or ""."""
-    labelled_samples, scaling = np.flatnonzero((labels != "") & model.in_fit), ScoreScaling.from_model(model)
-    names = group_names(labels[labelled_samples], options.origin)
-    code_by_name = {name: code for code, name in enumerate(names)}
-    group_codes = np.array([code_by_name[label] for label in labels[labelled_samples].tolist()], dtype=np.int64)
-    folds = _cross_validation_folds(model, labelled_samples, group_codes)
+def train_reference(model: Model, labels: Labels, options: Grouping, monitor: Monitor) -> tuple[Reference, HeldOut]:
+    """Train a reference on the model's labelled samples. Return it, and those samples' cross-validated results."""
+    training = _TrainingSet.of(model, labels, options.origin)
+    folds = _cross_validation_folds(model, training.samples, training.codes)
     if len(np.unique(folds)) < 2:
         raise _too_few_labels_error(options.origin)
-    all_scores = scaling.scale_fitted(model)
-    scores = all_scores.take(labelled_samples)
-    # On a component of noise, `scale_fitted` shrinks the scores nearly to 0, but a new sample still has variance 1.
-    # The classifier allows for this deficit in its clusters' covariances. `in_fit` masks the samples passing --mind.
-    variance_deficit = (1 - all_scores.values[model.in_fit].var(axis=0)).clip(0)
-    classifier, held_out_probabilities, held_out_distances = train_classifier(
-        scaling, scores, group_codes, folds, variance_deficit, options.min_probability
+    classifier, probabilities, distances = train_classifier(
+        training.scaling, training.scores, training.codes, folds, training.variance_deficit, options.min_probability
     )
-    limits = distance_limits(held_out_distances, classifier.subspaces, options.min_probability)
-    mixture = None
-    if options.mixture:
-        mixture = Mixture.fit(scores.values, group_codes, scaling.is_ancestry, scaling.is_strong_ancestry)
-    _warn_about_groups(monitor, model, names, np.bincount(group_codes), mixture)
-    return Reference(
-        scaling=scaling,
-        classifier=classifier,
-        distance_limits=limits,
-        mixture=mixture,
-        summary=_cross_validation_summary(names, group_codes, held_out_probabilities, options),
-        labelled_samples=labelled_samples,
-        held_out_probabilities=held_out_probabilities,
-        held_out_is_far=np.count_nonzero(held_out_distances > limits, axis=1) > 0,
+    limits = distance_limits(distances, classifier.subspaces, options.min_probability)
+    summary = training.summary(probabilities, options.min_probability)
+    reference = Reference(
+        training.scaling, classifier, limits, training.mixture() if options.mixture else None, summary
     )
+    _warn_about_groups(monitor, model, summary, reference.mixture)
+    return reference, HeldOut(training.samples, probabilities, np.count_nonzero(distances > limits, axis=1) > 0)
 
 
-def assign_fitted_samples(model: Model, labels: np.ndarray, options: Grouping, monitor: Monitor) -> Assignment | None:
+def reference_for_new_samples(model: Model, labels: Labels, options: Grouping, monitor: Monitor) -> Reference:
+    """Return a reference for `project`. A built-in panel's is trained already, for its own labels and the defaults."""
+    trained = model.summary.panel.classifier if model.summary.panel and options.labels is None else None
+    if trained is None or trained.groups.min_probability != options.min_probability:
+        return train_reference(model, labels, options, monitor)[0]
+    training = _TrainingSet.of(model, labels, options.origin)
+    classifier = restore_classifier(
+        trained, training.scaling, training.scores, training.codes, training.variance_deficit
+    )
+    mixture = training.mixture() if options.mixture else None
+    _warn_about_groups(monitor, model, trained.groups, mixture)
+    return Reference(training.scaling, classifier, np.array(trained.distance_limits), mixture, trained.groups)
+
+
+def assign_fitted_samples(model: Model, labels: Labels, options: Grouping, monitor: Monitor) -> Assignment | None:
     """Assign the model's own samples to groups, or warn and return None if the labels cannot be used as groups.
 
     That is not an error, because the fit is already finished and the labels can still colour its report.
     """
     try:
         with monitor.stage("groups"):
-            return train_reference(model, labels, options, monitor).assign_fitted(model)
+            reference, held_out = train_reference(model, labels, options, monitor)
+            return reference.assign_fitted(model, held_out)
     except BigfamError as error:
         monitor.warn(WarningCode.GROUPS_NOT_ASSIGNED, f"No groups were assigned. {error}")
         return None

@@ -11,10 +11,12 @@ A sample is flagged as too heterozygous for its ancestry, as related to many sam
 or as inbred. The first two suggest contamination, and make it a *suspect* sample. Later stages ignore its pairs when
 they group relatives into families.
 
-The *training samples* are the unrelated samples from which PC-Relate estimated how μ depends on ancestry.
+The *training samples* are the unrelated samples from which PC-Relate estimated how μ depends on ancestry. With
+`relate --panel` they are the panel's. A sample is then compared with the values that the panel predicts, and not with
+the other samples, which may be few or may share its fault.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -22,7 +24,6 @@ import numpy as np
 from bigfam.data.cohort import Samples
 from bigfam.data.pairs import Pairs
 from bigfam.relatives.families.graph import adjacency, relatives_of
-from bigfam.relatives.kinship.pcrelate import Frequencies
 from bigfam.relatives.kinship.sample_statistics import SampleStatistics
 from bigfam.utils.robust import MAD_TO_SD
 from bigfam.utils.warning_codes import RunWarning, WarningCode
@@ -57,6 +58,9 @@ _MIN_RELATED_FRACTION = 0.15
 _MAX_BALL_SAMPLES = 5000
 # Steps taken to find that ball's centre. The last moves it by 0.5% of the radius.
 _BALL_STEPS = 198
+# How far that centre is also moved, if a panel gives the range of ancestry. A cohort's own samples may lack a hybrid's
+# parents, so only the smallest ball is used for them. Larger shifts would magnify the noise of a sample's scores.
+_PANEL_BALL_SHIFTS = (0, 0.5, 1, 2)
 
 _SUSPECT_ADVICE = (
     "Such samples get scores, but their pairs are not used to form families. Check them, or --remove them."
@@ -87,8 +91,8 @@ _WARNINGS = {
 class SampleChecks:
     """The results of the checks, with one value for each sample.
 
-    They are NaN or "NA" if PC-Relate did not run, and for the existing cohort with which `relate --against` compares
-    new samples.
+    They are NaN or "NA" if PC-Relate did not run, for a sample with too few training samples of its ancestry, and for
+    the existing cohort with which `relate --against` compares new samples.
 
     Attributes
     ----------
@@ -126,15 +130,18 @@ def _median_and_outlier_margin(values: np.ndarray, min_margin: float) -> tuple[f
     return median, max(_OUTLIER_SDS * MAD_TO_SD * median_absolute_deviation, min_margin)
 
 
-def _max_hybrid_excess(coordinates: np.ndarray, is_training: np.ndarray) -> np.ndarray:
+def _max_hybrid_excess(coordinates: np.ndarray, points: np.ndarray, shifts: tuple[float, ...]) -> np.ndarray:
     """Return the most that parents of different ancestries can add to half of each sample's rate of heterozygosity.
 
     In these `coordinates`, a squared distance is the mean squared difference between two samples' frequencies. A child
     of parents at μ + δ and μ − δ is heterozygous with probability 2·(μ(1 − μ) + δ²). If both parents lie in a ball of
     centre c and radius r, then |δ|² ≤ r² − |μ − c|². The ball used is about the smallest that holds the training
-    samples, which is found by moving its centre towards the farthest of them in ever smaller steps.
+    samples, `points`, which is found by moving its centre towards the farthest of them in ever smaller steps.
+
+    Any ball that holds them gives a bound. For a sample at the edge of the training samples, a larger ball whose
+    surface passes near it gives a lower one. So the centre is also moved away from each sample, by each of `shifts`
+    times their distance, and the lowest bound is returned.
     """
-    points = coordinates[is_training]
     # Every kth sample by distance from the mean, from the farthest, is a choice that the samples' order cannot affect.
     squared_distances = np.einsum("ij,ij->i", centred := points - points.mean(axis=0), centred)
     points = points[np.argsort(-squared_distances)[:: len(points) // _MAX_BALL_SAMPLES + 1]]
@@ -142,11 +149,14 @@ def _max_hybrid_excess(coordinates: np.ndarray, is_training: np.ndarray) -> np.n
     for step in range(_BALL_STEPS):
         farthest_point = points[(half_squared_norms - points @ centre).argmax()]
         centre += (farthest_point - centre) / (step + 2)
-    squared_radius = ((points - centre) ** 2).sum(axis=1).max()
-    return (squared_radius - ((coordinates - centre) ** 2).sum(axis=1)).clip(0)
+    # With a = point − centre, m = μ − centre and the centre moved by −t·m, the bound is max |a + t·m|² − |m + t·m|².
+    points, offsets = points - centre, coordinates - centre
+    squared_norms, products = (points**2).sum(axis=1), offsets @ points.T
+    bounds = [(squared_norms + 2 * t * products).max(axis=1) - (1 + 2 * t) * (offsets**2).sum(axis=1) for t in shifts]
+    return np.min(bounds, axis=0).clip(0)
 
 
-def _is_too_heterozygous(frequencies: Frequencies, heterozygosity: np.ndarray, inbreeding: np.ndarray) -> np.ndarray:
+def _is_too_heterozygous(statistics: SampleStatistics) -> np.ndarray:
     """Return a mask of the samples that are more heterozygous than their ancestry explains, as contaminated ones are.
 
     All three of these must hold:
@@ -156,17 +166,22 @@ def _is_too_heterozygous(frequencies: Frequencies, heterozygosity: np.ndarray, i
     2. The inbreeding coefficient is below minus half of `_MIN_HETEROZYGOSITY_EXCESS`. Ancestry that PC-Relate's
        components lack can raise the ratio too, but it makes the coefficient positive.
     3. The ratio exceeds, by the same margin, the median among the samples of nearest ancestry. This exempts a group of
-       hybrids whose parents' populations are not in the cohort.
+       hybrids whose parents' populations are not in the cohort. It does not apply with a panel.
     """
-    _, margin = _median_and_outlier_margin(heterozygosity, _MIN_HETEROZYGOSITY_EXCESS)
-    is_flagged = (heterozygosity > 1 + margin) & (inbreeding < -_MIN_HETEROZYGOSITY_EXCESS / 2)
+    frequencies, heterozygosity, panel_basis = statistics.frequencies, statistics.heterozygosity, statistics.panel_basis
+    typical_ratios = heterozygosity if panel_basis is None else np.ones(1)
+    _, margin = _median_and_outlier_margin(typical_ratios, _MIN_HETEROZYGOSITY_EXCESS)
+    is_flagged = (heterozygosity > 1 + margin) & (statistics.inbreeding < -_MIN_HETEROZYGOSITY_EXCESS / 2)
     if not is_flagged.any():  # the limit of condition 1 is at least 1
         return is_flagged
     coordinates = frequencies.coordinates()
+    training_basis = frequencies.basis[frequencies.training] if panel_basis is None else panel_basis
+    training_points = replace(frequencies, basis=training_basis).coordinates()
+    shifts = (0,) if panel_basis is None else _PANEL_BALL_SHIFTS
+    max_excess = _max_hybrid_excess(coordinates[is_flagged], training_points, shifts)
     # `mean_variance` is each sample's mean of μ(1 − μ) over the variants.
-    max_hybrid_ratio = 1 + _max_hybrid_excess(coordinates, frequencies.training) / frequencies.mean_variance()
-    is_flagged &= heterozygosity > max_hybrid_ratio + margin
-    if is_flagged.any():
+    is_flagged[is_flagged] = heterozygosity[is_flagged] > 1 + max_excess / frequencies.mean_variance()[is_flagged] + margin
+    if is_flagged.any() and panel_basis is None:
         from scipy.spatial import KDTree
 
         tree = KDTree(coordinates, balanced_tree=False, compact_nodes=False)  # quicker to build, for few queries
@@ -192,14 +207,18 @@ def _has_many_unrelated_relatives(pairs: Pairs, n_samples: int) -> np.ndarray:
     return is_flagged
 
 
-def _is_inbred(heterozygosity: np.ndarray, inbreeding: np.ndarray) -> np.ndarray:
+def _is_inbred(statistics: SampleStatistics) -> np.ndarray:
     """Return a mask of the samples whose inbreeding coefficient is a high outlier, and whose heterozygosity is low.
 
     Low is a ratio more than half of `_MIN_INBREEDING_EXCESS` below the median. Both are required, because ancestry that
     PC-Relate's components lack also raises the coefficient.
     """
-    median_inbreeding, margin = _median_and_outlier_margin(inbreeding, _MIN_INBREEDING_EXCESS)
-    median_heterozygosity, _ = _median_and_outlier_margin(heterozygosity, 0)
+    heterozygosity, inbreeding = statistics.heterozygosity, statistics.inbreeding
+    has_panel = statistics.panel_basis is not None
+    median_inbreeding, margin = _median_and_outlier_margin(
+        np.zeros(1) if has_panel else inbreeding, _MIN_INBREEDING_EXCESS
+    )
+    median_heterozygosity, _ = _median_and_outlier_margin(np.ones(1) if has_panel else heterozygosity, 0)
     has_low_heterozygosity = heterozygosity < median_heterozygosity - _MIN_INBREEDING_EXCESS / 2
     return (inbreeding > median_inbreeding + margin) & has_low_heterozygosity
 
@@ -212,9 +231,10 @@ def check_samples(statistics: SampleStatistics) -> SampleChecks:
     """
     heterozygosity, inbreeding = statistics.heterozygosity, statistics.inbreeding
     check = np.full(len(inbreeding), OK, dtype=object)
-    check[_is_inbred(heterozygosity, inbreeding)] = INBRED
+    check[np.isnan(statistics.heterozygosity)] = "NA"
+    check[_is_inbred(statistics)] = INBRED
     check[_has_many_unrelated_relatives(statistics.related, len(check))] = MANY_RELATIVES
-    check[_is_too_heterozygous(statistics.frequencies, heterozygosity, inbreeding)] = HETEROZYGOUS
+    check[_is_too_heterozygous(statistics)] = HETEROZYGOUS
     return SampleChecks(
         heterozygosity=statistics.by_sample(heterozygosity, np.nan),
         inbreeding=statistics.by_sample(inbreeding, np.nan),

@@ -30,6 +30,8 @@ _FAR_SDS = 5
 # With many variants the clusters are narrow but have long tails. On a scale from 0 at the one-X cluster to 1 at the
 # two-X cluster, a sample below this is always consistent with one X. It allows for genotyping errors.
 _ALWAYS_ONE_X_BELOW = 0.1
+# The same without allele frequencies. Rare variants then count too, and more of their heterozygous calls are errors.
+_ALWAYS_ONE_X_BELOW_WITHOUT_FREQUENCIES = 0.2
 # On the same scale, a sample above this is always consistent with two X. It allows for runs of homozygosity.
 _ALWAYS_TWO_X_ABOVE = 0.6
 # The fewest variants on Y for its call rate to be used.
@@ -87,7 +89,8 @@ def _sex_from_x(evidence: SexEvidence) -> np.ndarray:
     one_x_ratio, one_x_z = _fit_cluster(evidence, is_outbred & (ratio < ONE_X_MAX_RATIO), default_ratio=0)
     two_x_ratio, two_x_z = _fit_cluster(evidence, is_outbred & (ratio >= ONE_X_MAX_RATIO), default_ratio=1)
     scaled_ratio = (ratio - one_x_ratio) / (two_x_ratio - one_x_ratio)
-    is_male = ((one_x_z < _CONSISTENT_SDS) | (scaled_ratio < _ALWAYS_ONE_X_BELOW)) & (two_x_z < -_FAR_SDS)
+    one_x_limit = _ALWAYS_ONE_X_BELOW if evidence.uses_frequencies else _ALWAYS_ONE_X_BELOW_WITHOUT_FREQUENCIES
+    is_male = ((one_x_z < _CONSISTENT_SDS) | (scaled_ratio < one_x_limit)) & (two_x_z < -_FAR_SDS)
     is_female = ((two_x_z > -_CONSISTENT_SDS) | (scaled_ratio > _ALWAYS_TWO_X_ABOVE)) & (one_x_z > _FAR_SDS)
     is_undecided = ~is_outbred | (is_male == is_female)
     return np.select([is_undecided, is_male], [UNSTATED, MALE], FEMALE).astype(np.int8)
@@ -107,11 +110,11 @@ def _y_disagrees(codes: np.ndarray, evidence: SexEvidence) -> np.ndarray:
 def _reason_to_infer_none(codes: np.ndarray, evidence: SexEvidence, stated: np.ndarray) -> str | None:
     """Return why none of the `codes` inferred from X should be reported, or None if they can be."""
     name, is_male = f"chromosome {evidence.contig}", codes == MALE
-    if len(codes) == 1:
-        return f"one sample alone gives no allele frequencies on {name}"
     if not (evidence.autosomal_ratio >= LOW_HETEROZYGOSITY).any():
         return "the samples have too few heterozygotes on their autosomes, as inbred lines do"
     if (codes == UNSTATED).all():
+        if not evidence.uses_frequencies and (evidence.expected > _FAR_SDS**2).any():
+            return f"the heterozygosity of {name} lies between that of one copy and that of two"
         return f"{name} has too few common variants ({evidence.n_x_variants:,}) outside the pseudo-autosomal regions"
     if not evidence.is_known_to_be_x and is_male.mean() < _MIN_MALE_FRACTION_FOR_X:
         return f"{name} is not known to be X. If it is, name it X, or pass --chr-set with the number of autosomes"

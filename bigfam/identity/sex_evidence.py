@@ -4,9 +4,13 @@ The main statistic is the *X heterozygosity ratio*: a sample's heterozygous call
 regions, divided by the number expected if it had two X chromosomes. It is near 0 with one X and near 1 with two. The
 expectation allows for the sample's ancestry and missing calls, and for how heterozygous it is on the autosomes, so that
 a female from a less diverse population, or with related parents, does not look male.
+
+That expectation needs the cohort's allele frequencies on X. A few samples give none, and neither does an X that lacks
+its 0/0 calls. The expectation then comes from each sample's own autosomes (`SexCounter._without_frequencies`).
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +19,12 @@ from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.calls import Calls, count_calls, sums_by_code
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.io.genotypes.decoding import variant_request
+from bigfam.io.genotypes.decoding.contigs import HIGHEST_HUMAN_CONTIG, is_autosomal
 from bigfam.io.genotypes.decoding.pieces import MAF_TOLERANCE
 from bigfam.kernels.layout import COPIES, HET, HOM_ALT, HOM_REF
-from bigfam.options import Filters
+from bigfam.options import MIN_SAMPLES_FOR_FREQUENCIES, Filters
 from bigfam.qc.filters import variant_sums
+from bigfam.qc.variant_only import variant_only_samples
 from bigfam.relatives.kinship.pcrelate import Frequencies
 from bigfam.relatives.search.thinning import evenly_spaced, expected_heterozygosity
 
@@ -27,8 +33,6 @@ _HUMAN_X_NON_PAR = (2_781_479, 153_925_835)
 # Without --chr-set, an X is taken to be human if its last variant lies in this range of base pairs. The human X is
 # about 155 Mb long.
 _HUMAN_X_LAST_POSITION = (140e6, 157e6)
-# The highest of plink's numbers for human chromosomes: 23 is X, 24 is Y, 25 is XY and 26 is MT.
-_HIGHEST_HUMAN_CONTIG = 26
 
 # The remaining values were chosen by judgement, not fitted. docs/validation.md has the results.
 
@@ -54,6 +58,13 @@ _MIN_PAR_HETEROZYGOTES = 3
 _ABSENT_HOMOZYGOTE_FRACTION = 0.05
 # That is concluded only if at least this many are expected.
 _MIN_EXPECTED_HOMOZYGOTES = 20
+# Without allele frequencies, the most variants that are read on X and on the autosomes. Most may be 0/0 in a sample.
+_MAX_VARIANTS_WITHOUT_FREQUENCIES = 32_768
+# A sample's 1/1 calls are recorded as such if its autosomes have at least this many for each 0/1. A person has about
+# 0.6. plink 1 takes a lone sample's homozygous allele for the major one, so that its file has none.
+_MIN_HOM_ALT_PER_HET = 0.1
+# Without allele frequencies, a sample is taken for an inbred line if under this share of the calls counted are 0/1.
+_MIN_OUTBRED_HET_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -78,6 +89,9 @@ class SexEvidence:
         The name of the contig that was taken for X.
     is_known_to_be_x
         Whether its name, --chr-set or its length shows it to be X. If not, it merely has the number 23.
+    uses_frequencies
+        Whether `expected` comes from the cohort's allele frequencies. If not, `autosomal_ratio` is 1, or 0 for a sample
+        with hardly any heterozygous calls.
     """
 
     heterozygotes: np.ndarray
@@ -89,11 +103,22 @@ class SexEvidence:
     n_y_variants: int
     contig: str
     is_known_to_be_x: bool
+    uses_frequencies: bool = True
 
     @property
     def ratio(self) -> np.ndarray:
         """The X heterozygosity ratio: about 0 with one X, and 1 with two."""
         return _divide(self.heterozygotes, self.expected)
+
+
+class _XCounts(NamedTuple):
+    """The fields of `SexEvidence` that come from the calls on X and on the autosomes."""
+
+    heterozygotes: np.ndarray
+    expected: np.ndarray
+    x_calls: np.ndarray
+    autosomal_ratio: np.ndarray
+    n_x_variants: int
 
 
 def _divide(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -116,7 +141,7 @@ def _find_chromosome(
     numbered too high for a human and no --chr-set.
     """
     named_variants = np.flatnonzero(variant_request.is_named_sex_chromosome(variants, letter))
-    is_other_species = chr_set is None and highest_contig > _HIGHEST_HUMAN_CONTIG
+    is_other_species = chr_set is None and highest_contig > HIGHEST_HUMAN_CONTIG
     if len(named_variants) or is_other_species or variant_request.is_named_sex_chromosome(variants, "X").any():
         return named_variants, True
     return np.flatnonzero(variant_request.is_numbered_sex_chromosome(variants, letter, chr_set)), chr_set is not None
@@ -138,6 +163,8 @@ class SexCounter:
         A mask of the samples over which allele frequencies are regressed on `scores`, as in PC-Relate.
     filters
         The run's filters, of which --maf and --chr-set are used.
+    is_filled
+        Whether missing calls were read as 0/0. The call rate on Y then says nothing.
     """
 
     runner: Runner
@@ -146,6 +173,7 @@ class SexCounter:
     scores: np.ndarray
     training: np.ndarray
     filters: Filters
+    is_filled: bool = False
 
     def _calls_at(self, variant_indexes: np.ndarray) -> Calls:
         """Return all samples' calls at some of the cohort's variants."""
@@ -221,11 +249,63 @@ class SexCounter:
         n_missing, _ = count_calls(self.runner, self._calls_at(variant_indexes))
         return 1 - n_missing / len(variant_indexes)
 
+    def _with_frequencies(self, x_variants: np.ndarray) -> _XCounts:
+        """Count the calls on X against the cohort's allele frequencies.
+
+        Pseudo-autosomal variants are left out by the calls of the samples that appear to have one X, if there are
+        enough of those.
+        """
+        autosomal_ratio = self._autosomal_ratio()
+        x_matrix = self._common_variants(self._calls_at(x_variants), _MAX_X_VARIANTS)
+        heterozygotes, expected, x_calls = self._count_heterozygotes(x_matrix)
+        has_one_x = _divide(heterozygotes, expected * autosomal_ratio) < ONE_X_MAX_RATIO
+        if is_cluster(has_one_x) and heterozygotes[has_one_x].any():
+            non_par_matrix = self._drop_pseudo_autosomal(x_matrix, has_one_x)
+            if non_par_matrix.n_variants < x_matrix.n_variants:
+                x_matrix = non_par_matrix
+                heterozygotes, expected, x_calls = self._count_heterozygotes(x_matrix)
+        return _XCounts(
+            heterozygotes, expected * np.nan_to_num(autosomal_ratio), x_calls, autosomal_ratio, x_matrix.n_variants
+        )
+
+    def _count_genotypes(self, variant_indexes: np.ndarray) -> np.ndarray:
+        """Return (3, samples): the 0/0, 0/1 and 1/1 calls at some variants."""
+        if not len(variant_indexes):
+            return np.zeros((3, len(self.cohort.samples)))
+        tables = np.eye(4)[[HOM_REF, HET, HOM_ALT], None].repeat(len(variant_indexes), axis=1)
+        return sums_by_code(self.runner, "checking sex", self._calls_at(variant_indexes), tables)
+
+    def _without_frequencies(self, x_variants: np.ndarray) -> _XCounts:
+        """Count each sample's calls on X against its own autosomes.
+
+        With two X chromosomes, about the same share of a sample's non-reference calls are heterozygous on X as on the
+        autosomes. That share needs no 0/0 calls, so it suits arrays, gVCFs and files of variant sites alike. If the
+        file records no 1/1 calls, the share of all calls is used.
+
+        An X that is coded 0 or 1, so that its alternate alleles read as 0/1, has almost no 1/1 calls. As in
+        `_count_heterozygotes`, it is given no heterozygous calls.
+        """
+        autosomal_variants = np.flatnonzero(is_autosomal(self.cohort.variants, self.filters.chr_set))
+        x_variants, autosomal_variants = (
+            rows[evenly_spaced(len(rows), _MAX_VARIANTS_WITHOUT_FREQUENCIES)]
+            for rows in (x_variants, autosomal_variants)
+        )
+        x_hom_ref, x_hets, x_hom_alt = self._count_genotypes(x_variants)
+        hom_ref, hets, hom_alt = self._count_genotypes(autosomal_variants)
+        counts_hom_ref = hom_alt < _MIN_HOM_ALT_PER_HET * hets
+        n_counted = np.maximum(hets + hom_alt + counts_hom_ref * hom_ref, 1)
+        n_counted_on_x = x_hets + x_hom_alt + counts_hom_ref * x_hom_ref
+        expected_hom_alt = n_counted_on_x * hom_alt / n_counted
+        lacks_hom_alt = x_hom_alt < _ABSENT_HOMOZYGOTE_FRACTION * expected_hom_alt
+        x_hets[lacks_hom_alt & (expected_hom_alt >= _MIN_EXPECTED_HOMOZYGOTES) & ~counts_hom_ref] = 0
+        het_share, x_calls = hets / n_counted, x_hom_ref + x_hom_alt + x_hets
+        is_outbred = het_share >= _MIN_OUTBRED_HET_SHARE
+        return _XCounts(x_hets, n_counted_on_x * het_share, x_calls, is_outbred.astype(float), len(x_variants))
+
     def evidence(self, highest_contig: int) -> SexEvidence | None:
         """Measure X and Y, or return None if the cohort has no X. `highest_contig` is its highest contig number.
 
-        Pseudo-autosomal variants are left out by position if X looks human, and then by the calls of the samples that
-        appear to have one X, if there are enough of those.
+        Pseudo-autosomal variants are left out by position if X looks human.
         """
         variants, chr_set = self.cohort.variants, self.filters.chr_set
         x_variants, is_certain = _find_chromosome(variants, "X", chr_set, highest_contig)
@@ -236,26 +316,22 @@ class SexCounter:
         if is_human:
             x_variants = x_variants[(position > _HUMAN_X_NON_PAR[0]) & (position < _HUMAN_X_NON_PAR[1])]
 
-        autosomal_ratio = self._autosomal_ratio()
-        x_matrix = self._common_variants(self._calls_at(x_variants), _MAX_X_VARIANTS)
-        heterozygotes, expected, x_calls = self._count_heterozygotes(x_matrix)
-        has_one_x = _divide(heterozygotes, expected * autosomal_ratio) < ONE_X_MAX_RATIO
-        if is_cluster(has_one_x) and heterozygotes[has_one_x].any():
-            non_par_matrix = self._drop_pseudo_autosomal(x_matrix, has_one_x)
-            if non_par_matrix.n_variants < x_matrix.n_variants:
-                x_matrix = non_par_matrix
-                heterozygotes, expected, x_calls = self._count_heterozygotes(x_matrix)
-
+        # X can lack its 0/0 calls although the autosomes have theirs, as gVCF blocks are read only at a model's sites.
+        uses_frequencies = len(self.cohort.samples) >= MIN_SAMPLES_FOR_FREQUENCIES and not (
+            variant_only_samples(self.runner, self.cohort, x_variants).any()
+        )
+        counts = self._with_frequencies(x_variants) if uses_frequencies else self._without_frequencies(x_variants)
         y_variants, _ = _find_chromosome(variants, "Y", chr_set, highest_contig)
-        y_variants = y_variants[evenly_spaced(len(y_variants), _MAX_OTHER_VARIANTS)]
+        y_variants = y_variants[evenly_spaced(len(y_variants), 0 if self.is_filled else _MAX_OTHER_VARIANTS)]
         return SexEvidence(
-            heterozygotes=heterozygotes,
-            expected=expected * np.nan_to_num(autosomal_ratio),
-            x_calls=x_calls.astype(np.int64),
-            autosomal_ratio=autosomal_ratio,
+            heterozygotes=counts.heterozygotes,
+            expected=counts.expected,
+            x_calls=counts.x_calls.astype(np.int64),
+            autosomal_ratio=counts.autosomal_ratio,
             y_call_rate=self._call_rate(y_variants),
-            n_x_variants=x_matrix.n_variants,
+            n_x_variants=counts.n_x_variants,
             n_y_variants=len(y_variants),
             contig=contig,
             is_known_to_be_x=is_certain or bool(is_human),
+            uses_frequencies=uses_frequencies,
         )

@@ -12,6 +12,7 @@ Data layouts
 Reading genotypes
     pgen          calls from the records of a pgen file
     records       calls from the text of VCF lines and from BGEN probabilities
+    vcf_lines     the lines of a VCF, with the positions by which most can be skipped
     bgen_walk     the IDs, alleles and file offsets of the variants in a BGEN file
     packing       alleles or dosages to allele counts, and allele counts to packed calls
     gather        scattered rows of a file, read into an array

@@ -15,12 +15,15 @@ from bigfam.data.cohort import Cohort, RealValues, contig_key
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.calls import Calls, count_calls
 from bigfam.engine.reading.reader import Reading
-from bigfam.io.genotypes.decoding.contigs import HUMAN_AUTOSOMES, PLINK_HAPLOID_CONTIGS, plink_non_autosome_numbers
+from bigfam.io.genotypes.decoding.contigs import (
+    HIGHEST_HUMAN_CONTIG,
+    HUMAN_AUTOSOMES,
+    PLINK_HAPLOID_CONTIGS,
+    plink_non_autosome_numbers,
+)
 from bigfam.kernels.layout import HET, MISSING
 from bigfam.utils.warning_codes import WarningCode
 
-# plink's highest number for a human contig, that of MT.
-_HIGHEST_HUMAN_CONTIG = 26
 # plink's numbers for human Y, XY and MT, which have far fewer variants than an autosome.
 _SMALL_HUMAN_CONTIGS = ("24", "25", "26")
 # One of those looks like an autosome if it has more than this share of the median autosome's variants. A judgement.
@@ -49,7 +52,7 @@ def _evidence_of_other_species(runner: Runner, reading: Reading, contig_sizes: C
 
     `contig_sizes` has the number of variants on each contig of the input, by its name without "chr".
     """
-    if (highest_contig := reading.counts.highest_contig) > _HIGHEST_HUMAN_CONTIG:
+    if (highest_contig := reading.counts.highest_contig) > HIGHEST_HUMAN_CONTIG:
         return f"there is also a chromosome {highest_contig}"
     if "X" in contig_sizes:  # the X chromosome is there by name, so contig 23 is another one
         return "there is also an X"

@@ -5,7 +5,8 @@
 1. Find candidate pairs, those that may be related, without any knowledge of ancestry: in a large cohort by a search for
    shared segments (`search.candidates`), and in a small one or with --exhaustive by KING-robust kinship.
 2. Choose training samples that KING-robust finds unrelated, fit principal components to them (`kinship.ancestry`), and
-   predict every sample's individual-specific allele frequencies from those components.
+   predict every sample's individual-specific allele frequencies from those components. With --panel, a reference panel
+   gives the frequencies instead (`kinship.panel`).
 3. Screen for further candidate pairs with those frequencies (`search.adjusted_screen`). A screen tests pairs on a
    growing subset of the variants, and stops early for those that are clearly unrelated.
 4. Measure each candidate pair by PC-Relate and by KING-robust. If either is high enough, also estimate the pair's
@@ -28,6 +29,7 @@ KING-robust's standard error is taken to be `KING_RELATIVE_ERROR` times PC-Relat
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +51,7 @@ from bigfam.relatives.kinship.classify import ClassifiedPairs, classify_pairs
 from bigfam.relatives.kinship.ibd import estimate_segments
 from bigfam.relatives.kinship.king import Kinship
 from bigfam.relatives.kinship.noise import KING_RELATIVE_ERROR, kinship_noise, null_threshold
+from bigfam.relatives.kinship.panel import PanelFrequencies
 from bigfam.relatives.kinship.pcrelate import Frequencies, SmallSampleCorrection
 from bigfam.relatives.kinship.sample_statistics import SampleStatistics
 from bigfam.relatives.search import screen
@@ -65,7 +68,7 @@ _TRAINING_STANDARD_ERRORS = 5
 _AUDIT_STANDARD_ERRORS = 3
 
 # How the pairs were found, for the run's summary. `SearchSummary` in `data/summary.py` describes the keys.
-SearchFacts = dict[str, int | float | str]
+SearchFacts = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -73,10 +76,12 @@ class UserAncestry:
     """What the user supplied in place of step 2, for the samples that passed the filters. None means "compute it".
 
     `scores` is (samples, components), from `--scores`. `training` is a mask of the training samples, from `--training`.
+    `panel` has the allele frequencies themselves, from `--panel`.
     """
 
     scores: np.ndarray | None = None
     training: np.ndarray | None = None
+    panel: PanelFrequencies | None = None
 
 
 @dataclass(frozen=True)
@@ -200,7 +205,7 @@ class KinshipSearch:
     @property
     def _is_small_cohort(self) -> bool:
         """Whether the allele frequencies rest on too few samples for PC-Relate. Those that the user asks for do not."""
-        is_chosen_by_user = self.user_ancestry.scores is not None or self.user_ancestry.training is not None
+        is_chosen_by_user = any(value is not None for value in vars(self.user_ancestry).values())
         return len(self.samples) <= SMALL_COHORT_SAMPLES and not is_chosen_by_user
 
     @property
@@ -229,6 +234,11 @@ class KinshipSearch:
 
     def _fit_ancestry(self, candidates: Candidates) -> Ancestry:
         """Step 2: choose the training samples, and fit the components and the allele frequencies to them."""
+        if panel := self.user_ancestry.panel:
+            panel_scores = panel.frequencies.basis[:, 1:]
+            # All the samples may be of a population that the panel lacks.
+            components = AncestryComponents(panel_scores, panel_scores, covers_common_ancestry=False)
+            return Ancestry(components, panel.frequencies)
         runner, plan = self.runner, self.plan
         training, scores = self.user_ancestry.training, self.user_ancestry.scores
         if training is None:
@@ -332,6 +342,7 @@ class KinshipSearch:
             covers_common_ancestry=components.covers_common_ancestry,
             n_cohort_samples=len(self.samples),
             is_small_cohort=self._is_small_cohort,
+            expected_king=frequencies.expected_king if self.user_ancestry.panel else None,
         )
 
         # A pair that only KING-robust finds related may be from a family that has a component of its own. Adjusting for
@@ -350,7 +361,7 @@ class KinshipSearch:
             correction,
             None if pcrelate_only else background,
         )
-        n_measured = len(frequencies.basis)
+        n_measured, panel = len(frequencies.basis), self.user_ancestry.panel
         return AdjustedKinship(
             classified=classified,
             kinship=Kinship(classified.pairs, None, measure),
@@ -362,6 +373,7 @@ class KinshipSearch:
                 related=classified.pairs.above(background.tolerance),
                 measured=np.arange(n_measured),
                 n_samples=n_measured,
+                panel_basis=panel.panel_basis if panel else None,
             ),
             # The first term, a training sample's share of the components' sums of squares, is for an ancestry that has
             # a component. The second, the mean bias removed from the sample's pairs, is for one that has none.
@@ -373,7 +385,8 @@ class KinshipSearch:
                 "measured_pairs": len(measured_pairs),
                 "pairs_with_segments": int(np.isfinite(classified.pairs.ibd1).sum()),
             }
-            | ({"small_cohort": True} if self._is_small_cohort else {}),
+            | ({"small_cohort": True} if self._is_small_cohort else {})
+            | ({"training_samples": len(panel.panel_basis), **panel.facts} if panel else {}),
         )
 
     def _run_from(self, candidates: Candidates) -> AdjustedKinship:

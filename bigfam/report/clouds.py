@@ -25,6 +25,8 @@ SKY_BLUE = "#56B4E9"
 VERMILION = "#D55E00"
 BLACK = "#222222"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY_BLUE, VERMILION, BLACK)
+# The first six mixed with white, for points behind others.
+PALE_COLOURS = ("#80B9D9", "#F3CF80", "#80CFB9", "#E6BCD3", "#ABDAF4", "#EAAF80")
 GREY = "#777777"
 LIGHT_GREY = "#BBBBBB"
 # Matplotlib's markers, in the order of SHAPES in assets/plot.js. Categories cycle through the 7 colours and these 8

@@ -103,6 +103,7 @@ class WarningCode(Enum):
     CONTIGS_NOT_FOUND = "contigs_not_found", Severity.MEDIUM
     REGIONS_MATCH_NO_CONTIG = "regions_match_no_contig", Severity.MEDIUM
     FILE_WITHOUT_VARIANTS = "file_without_variants", Severity.MEDIUM
+    FILES_SHARE_FEW_VARIANTS = "files_share_few_variants", Severity.HIGH  # of files with one sample each
     SEX_CHROMOSOME_FILE_SKIPPED = "sex_chromosome_file_skipped", Severity.LOW
     WITHDRAWN_SAMPLES = "withdrawn_samples", Severity.LOW
     ZARR_CHUNKS_ABSENT = "zarr_chunks_absent", Severity.HIGH

@@ -10,15 +10,15 @@ def project(
     inputs: tuple[str, ...],
     out: str,
     correction: bool,
-    absent_is_reference: bool,
     report: bool,
     grouping: Grouping,
     filters: Filters,
     resources: Resources,
 ) -> None:
-    """Score new samples on a model from pca.
+    """Score new samples on a model from pca, or on 1000g, the built-in human panel.
 
-    --labels gives the groups of the model's samples. Each new sample is assigned to the group that it resembles.
+    --labels gives the groups of the model's samples, and 1000g has its own. Each new sample is assigned to the group
+    that it resembles. INPUT may be many VCFs with one sample each.
     """
     from bigfam.cli.projection_output import projection_lines, write_projection
     from bigfam.cli.run import run_command
@@ -31,7 +31,6 @@ def project(
         filters=filters,
         grouping=grouping,
         correction=correction,
-        absent_is_reference=absent_is_reference,
         report=report,
     )
     with run_command(job, resources, logged_options=[grouping]) as run:
@@ -48,11 +47,6 @@ command = Command(
         flags.out(),
         Flag(
             "--correction/--no-correction", default=True, help="Correct the shrinkage of projected scores towards zero."
-        ),
-        Flag(
-            "--absent-is-reference",
-            is_flag=True,
-            help="Treat absent variants and calls as homozygous reference, for a VCF that omits those.",
         ),
         Flag("--report/--no-report", default=True, help="Write PREFIX.html."),
         flags.labels,

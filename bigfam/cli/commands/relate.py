@@ -9,7 +9,7 @@ def relate(
     inputs: tuple[str, ...],
     out: str,
     against: tuple[str, ...],
-    absent_is_reference: bool,
+    panel: str | None,
     scores: str | None,
     training: str | None,
     grm: str | None,
@@ -21,7 +21,8 @@ def relate(
 ) -> None:
     """Find the relatives by kinship adjusted for ancestry, and an unrelated set.
 
-    With --against, INPUT holds new samples, and only pairs that include a new sample are searched for.
+    With --against, INPUT holds new samples, and only pairs that include a new sample are searched for. INPUT may
+    be many VCFs with one sample each.
     """
     from bigfam.cli.run import run_command
     from bigfam.report import wording
@@ -29,7 +30,7 @@ def relate(
 
     job = relate_job(
         against or None,
-        absent_is_reference,
+        panel,
         prefix=out,
         genotypes=inputs,
         filters=filters,
@@ -58,9 +59,9 @@ command = Command(
             help="An existing cohort to compare INPUT with. Repeat for each of its files.",
         ),
         Flag(
-            "--absent-is-reference",
-            is_flag=True,
-            help="With --against: treat INPUT's absent variants and missing calls as homozygous reference.",
+            "--panel",
+            metavar="MODEL",
+            help="Take allele frequencies from this model, or from 1000g, the built-in human panel. For few samples.",
         ),
         Flag("--scores", metavar="FILE", help="Adjust for these components (IID PC1 PC2 ...), as GENESIS does."),
         Flag("--training", metavar="FILE", help="Estimate allele frequencies from these unrelated samples."),

@@ -221,7 +221,7 @@ def import_files(
 
     with runner.monitor.bar(_progress_label(copies), round(input_bytes / 1e6), "MB") as advance:
         # `for_fit` is set if the variants are read for an analysis such as PCA or kinship, and not for `convert`.
-        may_warn = request.variant_request.for_fit and not request.thinning
+        may_warn = request.variant_request.for_fit and not (request.thinning or request.variant_request.site_fraction)
         progress = _Progress(runner, input_bytes, advance, may_warn)
         part_bytes: dict[tuple[int, int], float] = {}
 

@@ -2,7 +2,8 @@
 
 This is the first stage of a run, and has two steps. `Reader.open` reads only the samples, so that a run can check its
 options and its memory before any slow work. `Reader.read` then applies a `ReadRequest`. Several inputs must have the
-same samples and different variants, as the files of separate chromosomes do.
+same samples and different variants, as the files of separate chromosomes do, or else one sample each
+(`single_samples.py`).
 
     InPlaceInput   an input whose calls can be read where they are, such as a plink bed file
     EncodedInput   an input that must be decoded first, such as a VCF
@@ -15,9 +16,10 @@ same samples and different variants, as the files of separate chromosomes do.
     RealValues     a matrix of real numbers in place of calls, such as the output of `bigfam whiten`
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -28,11 +30,13 @@ from bigfam.engine.execution.runner import Runner
 from bigfam.engine.reading.copies import FileRequest, FinishedCopy, find_copy, new_copy
 from bigfam.engine.reading.importing import import_files
 from bigfam.engine.reading.inputs import Input, list_inputs, open_input
+from bigfam.engine.reading.single_samples import read_single_samples, samples_of_files
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.decoding.calling import CallingRules
 from bigfam.io.genotypes.decoding.inputs import EncodedInput, InPlaceInput, VariantRows, with_empty_addresses
 from bigfam.io.genotypes.decoding.pieces import Piece, Prefilter
 from bigfam.io.genotypes.decoding.variant_request import THINNED, Thinning, VariantCounts, VariantPicker, VariantRequest
+from bigfam.io.genotypes.views.filling import ReferenceFilled
 from bigfam.io.genotypes.views.joined import join, sample_order
 from bigfam.io.genotypes.views.subset import view_of
 from bigfam.io.places import Place
@@ -53,12 +57,14 @@ class OpenInput:
     all_samples : the samples in the order of the first file, before --keep and --remove.
     files : the opened inputs, without any that `Reader.open` left out.
     sample_orders : for each file, the index in it of each of `all_samples`; None if its order is the same.
+    has_file_per_sample : whether file i holds only sample i. `sample_orders` is then empty.
     """
 
     origin: str
     all_samples: Samples
     files: list[InPlaceInput | EncodedInput]
     sample_orders: list[np.ndarray | None]
+    has_file_per_sample: bool = False
 
     @property
     def needs_packing(self) -> bool:
@@ -92,8 +98,10 @@ class Reading:
     ----------
     opened, request : what was read. A caller can read again from these with a wider request.
     cohort : the samples, the variants and their calls.
-    rows : (variants,) the index of each variant among all those of the inputs, taken end to end.
+    rows : (variants,) the index of each variant among all those of the inputs, taken end to end. If only a
+        model's variants were requested, these are merely in order.
     counts : the number of variants in the inputs, and the numbers that were dropped for each reason.
+    is_filled : whether missing calls were read as 0/0, for any sample.
     """
 
     opened: OpenInput
@@ -101,6 +109,12 @@ class Reading:
     cohort: Cohort
     rows: np.ndarray
     counts: VariantCounts
+    is_filled: bool = False
+
+    def filled(self, sample_mask: np.ndarray) -> "Reading":
+        """Return the reading in which the missing calls of some samples are homozygous for the reference."""
+        source = ReferenceFilled(self.cohort.packed("--absent-is-reference"), sample_mask)
+        return replace(self, cohort=replace(self.cohort, source=source), is_filled=True)
 
     def of_samples(self, members: np.ndarray) -> "Reading":
         """Return the reading for the cohort's samples at the indices `members`, without reading the inputs again.
@@ -192,6 +206,11 @@ def _read_from_copy(runner: Runner, file: EncodedInput, copy: FinishedCopy, requ
     return replace(reading, labels=Piece(reading.labels.variants, copy_labels.rows[reading.labels.rows], counts))
 
 
+def _origin_of(files: Sequence[InPlaceInput | EncodedInput]) -> str:
+    """Return the name of some inputs in messages: that of the first, with the number of the others."""
+    return mask_secrets(files[0].origin) + (f" and {len(files) - 1} more" if len(files) > 1 else "")
+
+
 def _counting_request(variant_request: VariantRequest) -> FileRequest:
     """Return a request that only counts variants: it thins them to none, so all are recorded as `THINNED`."""
     return FileRequest(variant_request, samples=None, thinning=Thinning(0))
@@ -206,6 +225,7 @@ class Reader:
     folder : where packed copies are kept for later runs; None makes them temporary.
     rules : how dosages and VCF records become hard calls.
     fam : the pedigree file of --fam, if any.
+    absent_is_reference : whether to read missing calls as 0/0 (--absent-is-reference).
     temporary : where temporary copies go if there is no `folder`; None is the system's temporary folder.
     """
 
@@ -213,6 +233,7 @@ class Reader:
     folder: Place | None
     rules: CallingRules
     fam: File | None = None
+    absent_is_reference: bool = False
     temporary: Place | None = None
 
     def with_pedigree(self, samples: Samples, origin: str) -> Samples:
@@ -220,7 +241,7 @@ class Reader:
         return samples if self.fam is None else with_pedigree(samples, Path(self.fam), origin)
 
     def open(self, inputs: Input, fit_request: VariantRequest | None = None) -> OpenInput:
-        """Read the samples of all inputs, and check that they are the same.
+        """Read the samples of all inputs, and check that they are the same, unless each file has one of its own.
 
         The file of chromosome X or Y often has other samples. So a file that differs is left out with a warning, and is
         not an error, if it has none of the autosomal variants that `fit_request` asks for. Without a `fit_request`, any
@@ -228,8 +249,14 @@ class Reader:
         """
         files: list[InPlaceInput | EncodedInput] = []
         sample_orders: list[np.ndarray | None] = []
-        for item in list_inputs(inputs):
-            file = open_input(item, self.rules, self.runner.monitor)
+        remaining_files = (open_input(item, self.rules, self.runner.monitor) for item in list_inputs(inputs))
+        first_files = [next(remaining_files)]
+        if len(first_files[0].samples) == 1:  # otherwise the files are opened in turn, as their samples take memory
+            first_files += remaining_files
+            if samples := samples_of_files(first_files):
+                origin = _origin_of(first_files)
+                return OpenInput(origin, self.with_pedigree(samples, origin), first_files, [], has_file_per_sample=True)
+        for file in chain(first_files, remaining_files):
             try:
                 first = files[0] if files else file
                 sample_orders.append(sample_order(first.samples, first.origin, file.samples, file.origin))
@@ -247,18 +274,40 @@ class Reader:
                         WarningCode.SEX_CHROMOSOME_FILE_SKIPPED,
                         f"{skipped_file.origin} has other samples and no autosome, and was left out.",
                     )
-        origin = mask_secrets(files[0].origin)
-        if len(files) > 1:
-            origin += f" and {len(files) - 1} more"
+        origin = _origin_of(files)
         return OpenInput(origin, self.with_pedigree(files[0].samples, origin), files, sample_orders)
 
     def read(self, opened: OpenInput, request: ReadRequest) -> Reading:
         """Read the requested samples and variants of all inputs, decoding those that have no packed copy yet."""
-        kept_samples = None if len(request.kept) == len(opened.all_samples) else request.kept
-        file_requests = [
-            FileRequest(
-                request.variant_request, kept_samples if order is None else order[request.kept], request.prefilter
+        if opened.has_file_per_sample:
+            files, samples = [opened.files[index] for index in request.kept], opened.all_samples.take(request.kept)
+            cohort, counts = read_single_samples(
+                self._read_each, files, samples, opened.origin, request.variant_request, self.runner.monitor
             )
+            rows = np.arange(len(cohort.variants))
+        else:
+            cohort, rows, counts = self._read_end_to_end(opened, request)
+        request.variant_request.warn_unmatched(counts, self.runner.monitor)
+        reading = Reading(opened, request, replace(cohort, notes=dict(+counts.notes)), rows, counts)
+        return reading.filled(np.ones(len(cohort.samples), dtype=bool)) if self.absent_is_reference else reading
+
+    def _read_each(
+        self, files: Sequence[InPlaceInput | EncodedInput], request: VariantRequest
+    ) -> Iterator[tuple[Cohort, VariantCounts]]:
+        """Yield each file's own cohort and counts. Only enough files to keep the threads busy are held at a time."""
+        step = 2 * self.runner.slots
+        for some_files in (files[first : first + step] for first in range(0, len(files), step)):
+            readings = self._read_files(some_files, [FileRequest(request, None)] * len(some_files), [()] * step)
+            for file, reading in zip(some_files, readings, strict=True):
+                cohort = Cohort(mask_secrets(file.origin), file.samples, reading.labels.variants, reading.source)
+                yield cohort, reading.counts
+
+    def _read_end_to_end(self, opened: OpenInput, request: ReadRequest) -> tuple[Cohort, np.ndarray, VariantCounts]:
+        """Read files that have the same samples. Return the `cohort`, `rows` and `counts` of their `Reading`."""
+        kept_samples = None if len(request.kept) == len(opened.all_samples) else request.kept
+        prefilter = request.prefilter and replace(request.prefilter, missing_is_reference=self.absent_is_reference)
+        file_requests = [
+            FileRequest(request.variant_request, kept_samples if order is None else order[request.kept], prefilter)
             for order in opened.sample_orders
         ]
         eligible_counts: list[Sequence[int]] = [()] * len(file_requests)
@@ -273,10 +322,7 @@ class Reader:
             cohorts.append(Cohort(mask_secrets(file.origin), samples, reading.labels.variants, reading.source))
             rows.append(reading.labels.rows + counts.n_variants)
             counts.add(reading.counts)
-        request.variant_request.warn_unmatched(counts, self.runner.monitor)
-        cohort = cohorts[0] if len(cohorts) == 1 else join(cohorts, opened.origin)
-        nonzero_notes = dict(+counts.notes)
-        return Reading(opened, request, replace(cohort, notes=nonzero_notes), np.concatenate(rows), counts)
+        return cohorts[0] if len(cohorts) == 1 else join(cohorts, opened.origin), np.concatenate(rows), counts
 
     def read_all(self, inputs: Input) -> Cohort:
         """Open the inputs, and read all their samples and variants."""

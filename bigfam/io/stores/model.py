@@ -3,16 +3,20 @@
 docs/formats.md describes the format. A store of an earlier release is migrated as it is read (data/migration.py).
 """
 
+import os
 from pathlib import Path
 
 from bigfam.data.migration import migrate_model
 from bigfam.data.model import Model
+from bigfam.errors import BigfamError
 from bigfam.io.stores import layout
 from bigfam.io.stores.group import StoreReader
 from bigfam.io.stores.location import kind_of, store_location
 
 # What a run adds to its output prefix to name its model store.
 SUFFIX = ".model.zarr"
+# The reference panels that come with bigfam. scripts/build_panel.py writes their stores.
+PANELS = (HUMAN_PANEL := "1000g",)
 # Arrays whose names start with one of these are not needed to project new samples. For a biobank, the pairs are large.
 _ARRAYS_NOT_NEEDED_FOR_SCORING = (
     "pair_",  # the related pairs
@@ -35,9 +39,18 @@ def prefix_of(location: str) -> str:
 
 
 def model_location(name: str) -> str:
-    """Return the path or URL of a model store, given either that or the output prefix of the run that wrote it."""
-    is_prefix = kind_of(name) is None and kind_of(name + SUFFIX)  # `kind_of` is None where there is no Zarr group
-    return name + SUFFIX if is_prefix else name
+    """Return the path or URL of a model store, given that, the prefix of the run that wrote it, or a panel's name.
+
+    The user's own file, folder or prefix takes precedence over a built-in panel of the same name.
+    """
+    if kind_of(name) is None and kind_of(name + SUFFIX):  # `kind_of` is None where there is no Zarr group
+        return name + SUFFIX
+    return str(panel_path(name)) if name in PANELS and not os.path.lexists(name) else name
+
+
+def panel_path(name: str) -> Path:
+    """Return the path of a built-in panel's store."""
+    return Path(__file__).parents[2] / "panels" / f"{name}{SUFFIX}"
 
 
 def write_model(path: Path, model: Model) -> None:
@@ -47,6 +60,12 @@ def write_model(path: Path, model: Model) -> None:
 
 def read_model(name: str, for_scoring: bool = False) -> Model:
     """Read a model by its path, URL or prefix. With `for_scoring`, skip `_ARRAYS_NOT_NEEDED_FOR_SCORING`."""
-    store = StoreReader(store_location(model_location(name)), "model")
+    location = store_location(model_location(name))
+    if name in PANELS and kind_of(location) is None:
+        raise BigfamError(
+            f"{name} is a file or folder here, and not a model, so it hides the built-in panel of that name. Rename "
+            "it, or run from another folder."
+        )
+    store = StoreReader(location, "model")
     arrays = store.load(_ARRAYS_NOT_NEEDED_FOR_SCORING if for_scoring else ())
     return migrate_model(arrays, store.attributes["summary"])

@@ -1,8 +1,8 @@
 """Read each sample's group label, such as its population.
 
 `options` is a `Grouping` for `--labels` (assign all samples to the groups), or a `Within` for `--within` (fit a PCA in
-each group), which is a subclass. Its `flag` is the option's name, its `origin` names the labels in messages, and its
-`files` is empty unless the labels are given as a path.
+each group), which is a subclass. Its `flag` is the option's name, its `origin` names the labels in messages, and
+`is_file` says whether they are given as a path.
 
 The labels come from a file or, in Python, from a mapping or pandas Series keyed by sample ID, or from a sequence in the
 order of the samples. The result is an array of `str` in the order of the samples, with "" for no label.
@@ -13,12 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from bigfam.data.assignment import UNASSIGNED
+from bigfam.data.arrays import samples_from
+from bigfam.data.assignment import UNASSIGNED, Labels
 from bigfam.data.cohort import Samples, text_array
+from bigfam.data.model import Model
 from bigfam.errors import BigfamError
 from bigfam.io.tables.list_checks import report_unknown
-from bigfam.io.tables.sample_lists import read_labels
-from bigfam.options import Grouping, Within
+from bigfam.io.tables.sample_lists import BROAD_LABEL_NAMES, read_labels
+from bigfam.options import BroadGrouping, Grouping, Within
 from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import WarningCode
 from bigfam.utils.words import plural, verb
@@ -58,9 +60,11 @@ def is_positional(labels: Any) -> bool:
 def _raw_labels(options: Grouping, samples: Samples, monitor: Monitor) -> np.ndarray:
     """Return each sample's label as the user wrote it, including words such as NA."""
     source = options.labels
-    if options.files:
+    if options.is_file:
         if not Path(source).exists():
             raise BigfamError(f"--{options.flag} {source} does not exist. Check the path.")
+        if isinstance(options, BroadGrouping):
+            return read_labels(options.origin, samples, monitor, BROAD_LABEL_NAMES)
         return read_labels(options.origin, samples, monitor)
     if np.ndim(source) > 1:
         raise BigfamError(f"{options.flag} has several columns. Pass one, as a Series with the IDs as its index.")
@@ -88,3 +92,42 @@ def group_labels(options: Grouping, samples: Samples, monitor: Monitor) -> np.nd
         )
         labels[labels == word] = ""
     return labels
+
+
+def nest_groups(labels: np.ndarray, broad_labels: np.ndarray, origin: str) -> dict[str, str]:
+    """Return the broad group of each group, from two labels for each sample. Refuse groups that are not nested.
+
+    A group whose samples have no broad label is a broad group by itself. `origin` names the broad labels in messages.
+    """
+    broad_by_group: dict[str, str] = {}
+    for group, broad_group in dict.fromkeys(zip(labels.tolist(), broad_labels.tolist(), strict=True)):
+        if group and broad_group and broad_by_group.setdefault(group, broad_group) != broad_group:
+            raise BigfamError(
+                f"{origin} puts the samples labelled {group!r} in both {broad_by_group[group]!r} and {broad_group!r}. "
+                "Each group must lie within one broad group. Correct the labels."
+            )
+    broad_by_group |= {group: group for group in set(labels.tolist()) - {"", *broad_by_group}}
+    for group, broad_group in broad_by_group.items():
+        if broad_group in broad_by_group and broad_group != group:
+            raise BigfamError(f"{origin}: {broad_group!r} names both a group and a different broad group. Rename one.")
+    return broad_by_group
+
+
+def read_nested_labels(options: Grouping, samples: Samples, monitor: Monitor) -> Labels | None:
+    """Return the samples' --labels, nested in their --broad-labels if those are given. None without --labels."""
+    if options.labels is None:
+        return None
+    labels = group_labels(options, samples, monitor)
+    if options.broad_labels is None:
+        return Labels(labels)
+    broad_options = BroadGrouping(options.broad_labels)
+    return Labels(labels, nest_groups(labels, group_labels(broad_options, samples, monitor), broad_options.origin))
+
+
+def labels_of_model(model: Model, options: Grouping, monitor: Monitor) -> Labels | None:
+    """Return the labels of a model's samples: those that the user gave, or else those of a built-in panel, if any."""
+    if options.labels is None and (panel := model.summary.panel):
+        groups = panel.classifier.groups
+        return Labels(model["sample_label"], dict(zip(groups.names, groups.broad_groups or (), strict=False)))
+    options.require_labels_for_mixture()
+    return read_nested_labels(options, samples_from(model.arrays), monitor)

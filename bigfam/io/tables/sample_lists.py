@@ -33,6 +33,7 @@ from bigfam.utils.warning_codes import WarningCode
 IID_NAMES = ("IID", "ID", "SAMPLE", "SAMPLE_ID", "SAMPLEID", "SAMPLE.ID", "INDIVIDUAL_ID")
 FAMILY_NAMES = ("FAMILY", "FAMILY_ID", "FAMILYID", "FAMID", "FAM", "FID")
 _LABEL_NAMES = ("LABEL", "POP", "POPULATION", "GROUP", "ANCESTRY")
+BROAD_LABEL_NAMES = ("SUPERPOPULATION", "SUPER_POPULATION", "SUPER_POP", "SUPERPOP", "CONTINENT", "REGION")
 _SEPARATORS = re.compile(r"[\s,;]+")
 _BOOLEAN_WORDS = {"TRUE": 1.0, "FALSE": 0.0}
 # Without a header, the number of columns is the most common one among this many rows. Chosen by judgement: enough that
@@ -53,13 +54,12 @@ def _entries_with_header(
     fid_column = find_column(names, ("FID",))
     value_column = find_column(names, value_names)
     non_id_columns = [column for column in range(len(names)) if column not in (iid_column, fid_column)]
-    if value_names is _LABEL_NAMES:
-        if set(names).issuperset(header_names(list(COLUMNS))):
-            # This is bigfam's .groups.tsv, which starts with `COLUMNS`. It also has a column named after each group,
-            # and a group could be called "pop".
-            value_column = names.index("GROUP")
-        if value_column is None and len(non_id_columns) == 1:
-            value_column = non_id_columns[0]
+    if value_names is _LABEL_NAMES and set(names).issuperset(header_names(list(COLUMNS))):
+        # This is bigfam's .groups.tsv, which starts with `COLUMNS`. It also has a column named after each group, and a
+        # group could be called "pop".
+        value_column = names.index("GROUP")
+    if value_names in (_LABEL_NAMES, BROAD_LABEL_NAMES) and value_column is None and len(non_id_columns) == 1:
+        value_column = non_id_columns[0]
     if value_names and value_column is None:
         raise BigfamError(f"{path}: cannot tell which column to use. Name it {value_names[0].lower()}.")
     if value_names and value_column == fid_column:

@@ -4,7 +4,8 @@ A variant caller writes such a file for a family or a small batch. Treating the 
 would leave only those where some sample has an alternate allele, and would bias every score.
 
 `omits_reference_variants` detects such a file. `absent_means_reference` decides whether its omitted variants can safely
-be filled in as 0/0. `harmonise.py` acts on both. Frequencies are those of the alternate allele.
+be filled in as 0/0, and `nearly_fixed_variants` serves the same decision for single samples. `harmonise.py` acts on
+them. Frequencies are those of the alternate allele.
 
 The file holds new samples, to be scored on a model: a stored PCA. `model` has its variants, and `model_means` their
 mean counts of the alternate allele, from 0 to 2. `match` says where the file has those variants, and with which alleles
@@ -46,6 +47,13 @@ _CHANCE_ALLOWANCE = 2
 # With less than this share of the expected variants with a single alternate copy, the file was filtered on frequency.
 _MIN_SINGLE_COPY_RATIO = 0.25
 
+# Whether one sample was sequenced at the model's variants is tested at those with at least this frequency,
+_MIN_NEARLY_FIXED_FREQUENCY = 0.9
+# if there are at least this many.
+_MIN_NEARLY_FIXED_VARIANTS = 50
+# It must have a non-reference call at this share of them. Every sample of the 1000 Genomes Project has one at 96%.
+MIN_COVERED_SHARE = 0.9
+
 
 class AlleleCounts(NamedTuple):
     """For each matched variant: the number of alleles called in the new samples, and how many are the alternate."""
@@ -81,6 +89,22 @@ def omits_reference_variants(match: Match, model_means: np.ndarray, counts: Alle
         return True
     model_alternate = np.where(match.swapped, total - alternate, alternate)
     return _has_too_few_without_alternate(AlleleCounts(total, model_alternate), model_means[match.model_rows] / 2)
+
+
+def nearly_fixed_variants(
+    match: Match, model: Variants, read_counts: VariantCounts, model_means: np.ndarray
+) -> np.ndarray | None:
+    """Return the indexes of the model's variants at which nearly everyone differs from the reference genome.
+
+    A file of non-reference calls lists nearly all of them if the sample was sequenced at the model's variants, and
+    lacks many if it was not, as with an exome and a genome-wide model. Only the contigs that the file has are
+    considered. The result is None if the variants are too few to tell, or if the reference alleles are not known.
+    """
+    if (reference_is_alternate := reference_is_model_alternate(match)) is None:
+        return None
+    frequency = 1 - model_means / 2 if reference_is_alternate else model_means / 2
+    rows = np.flatnonzero((frequency >= _MIN_NEARLY_FIXED_FREQUENCY) & on_contigs_read(model, read_counts))
+    return rows if len(rows) >= _MIN_NEARLY_FIXED_VARIANTS else None
 
 
 def absent_means_reference(

@@ -15,6 +15,7 @@ has a position or an ID.
 The thresholds were chosen by judgement, not fitted.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -42,8 +43,11 @@ ABSENT = "absent"
 UNKNOWN_ALLELES = ("0", ".", "")
 _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
 
-# It is an error to match less than this share of the model's variants. That usually means the wrong build or file.
-MIN_MATCHED_SHARE = 0.1
+# A match of this share of the model's variants is always accepted. A smaller one must be precise enough, and real.
+_AMPLE_MATCHED_SHARE = 0.1
+# A match is real if the variants with the same position but other alleles are at most this share of the matched ones.
+# Where positions coincide by chance, as between dense files on different builds, they are about as many.
+_MAX_MISMATCHED_RATIO = 0.25
 # Two files still count as having the same reference alleles if up to this share of their variants are swapped. Their
 # reference and alternate alleles count as exchanged throughout if up to this share are not.
 _MAX_SWAPPED_SHARE = 0.02
@@ -188,7 +192,7 @@ def _contigs_and_positions(variants: Variants, rows: np.ndarray) -> list[tuple[s
     return list(zip(contigs, variants.position[rows].tolist(), strict=True))
 
 
-def _match_by_position(model: Variants, new: Variants) -> Match:
+def match_by_position(model: Variants, new: Variants) -> Match:
     """Match by contig, position and alleles. A position of 0 or less is unknown, and matches nothing."""
     candidate_rows = np.flatnonzero(np.isin(new.position, model.position) & (new.position > 0))
     new_rows_by_key: dict[Hashable, list[int]] = defaultdict(list)
@@ -209,7 +213,7 @@ def _match_by_id(model: Variants, new: Variants) -> Match:
 
 def _best_match(model: Variants, new: Variants) -> Match:
     """Return the match by position, unless the IDs match more variants or show that the positions are placeholders."""
-    by_position = _match_by_position(model, new)
+    by_position = match_by_position(model, new)
     n_matched = len(by_position.model_rows)
     if n_matched == len(model) and np.array_equal(model.id[by_position.model_rows], new.id[by_position.new_rows]):
         return by_position
@@ -222,7 +226,7 @@ def _best_match(model: Variants, new: Variants) -> Match:
     return by_position
 
 
-def _explain_poor_match(model: Variants, read_counts: VariantCounts, match: Match) -> str:
+def _explain_poor_match(model: Variants, read_counts: VariantCounts, match: Match, n_needed: int) -> str:
     """Return the likeliest reason why few variants matched, and what to do about it."""
     if not (read_counts.has_labels and model.is_labelled):
         return "One side has neither positions nor IDs: add variant_position or variant_id."
@@ -232,7 +236,7 @@ def _explain_poor_match(model: Variants, read_counts: VariantCounts, match: Matc
     if new_contigs.isdisjoint(model_contigs):
         example = next(iter(read_counts.contigs))
         return f"The contigs have other names ({model.contig[0]!r} in the model, {example!r} here). Rename them."
-    has_few_variants = read_counts.n_variants < MIN_MATCHED_SHARE * len(model)
+    has_few_variants = read_counts.n_variants < n_needed
     if has_few_variants or len(new_contigs) < _FEW_CONTIGS_SHARE * len(model_contigs):
         return "The input covers little of the genome: give the files of all chromosomes together."
     return "The genome builds and IDs, or the arrays, probably differ. Lift over, or fit on shared variants."
@@ -292,7 +296,12 @@ def with_absent_as_reference(
     )
 
 
-def match_variants(model: Variants, new: Variants, read_counts: VariantCounts, origin: str) -> Match:
+def variants_needed(n_model_variants: int, n_for_precision: float) -> int:
+    """Return how many variants must match: those that the required precision takes, or a tenth of the model's."""
+    return math.ceil(min(n_for_precision, _AMPLE_MATCHED_SHARE * n_model_variants))
+
+
+def match_variants(model: Variants, new: Variants, read_counts: VariantCounts, origin: str, n_needed: int) -> Match:
     """Find the model's variants among the new ones, and raise an error if too few are there.
 
     Parameters
@@ -303,6 +312,8 @@ def match_variants(model: Variants, new: Variants, read_counts: VariantCounts, o
         The reader's counts of all the file's variants.
     origin
         The file's name, for messages.
+    n_needed
+        The fewest matched variants that are of use, from `variants_needed`.
     """
     # Identical lists match row by row, even if they have neither positions nor IDs.
     columns = ("contig", "position", "id", "ref", "alt")
@@ -310,10 +321,15 @@ def match_variants(model: Variants, new: Variants, read_counts: VariantCounts, o
         rows, outcomes = np.arange(len(model)), np.full(len(model), SAME, dtype=object)
         return Match("position", rows, rows, np.zeros(len(model), dtype=bool), outcomes, palindromic(model))
     match = _best_match(model, new)
-    if len(match.model_rows) < MIN_MATCHED_SHARE * len(model):
+    n_matched, n_mismatched = len(match.model_rows), match.counts.get(MISMATCHED, 0)
+    finding = f"{origin} has only {n_matched:,} of the model's {len(model):,} variants"
+    if n_matched < n_needed:
+        explanation = _explain_poor_match(model, read_counts, match, n_needed)
+        raise BigfamError(f"{finding}, and {n_needed:,} are needed for a useful precision. {explanation}")
+    if n_matched < _AMPLE_MATCHED_SHARE * len(model) and n_mismatched > _MAX_MISMATCHED_RATIO * n_matched:
         raise BigfamError(
-            f"{origin} has only {len(match.model_rows):,} of the model's {len(model):,} variants, and "
-            f"{MIN_MATCHED_SHARE:.0%} are needed. {_explain_poor_match(model, read_counts, match)}"
+            f"{finding}, and {n_mismatched:,} more with other alleles, so the positions seem to coincide by chance. "
+            "The genome builds probably differ. Lift one over."
         )
     if (in_block := match.outcomes[match.model_rows] == IN_BLOCK).any():
         blocks_are_swapped = _require_known_reference(match, "in its reference blocks", origin)

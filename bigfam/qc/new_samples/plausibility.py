@@ -19,31 +19,21 @@ import numpy as np
 
 from bigfam.data.cohort import Cohort
 from bigfam.engine.execution.runner import Runner
-from bigfam.engine.matrix.calls import Calls, count_calls, subsample_in_runs, sums_by_code
-from bigfam.errors import BigfamError
+from bigfam.engine.matrix.calls import Calls, count_calls, subsample_in_runs
 from bigfam.io.genotypes.decoding.calling import UNCERTAIN
-from bigfam.io.genotypes.decoding.variant_request import thinning_mask
-from bigfam.kernels.layout import COPIES, HOM_ALT, HOM_REF, MISSING
+from bigfam.kernels.layout import MISSING
 from bigfam.options import Filters
 from bigfam.qc.filters import variant_sums
 from bigfam.qc.new_samples.absence import AlleleCounts
-from bigfam.qc.new_samples.matching import AMBIGUOUS, MIN_MATCHED_SHARE, UNKNOWN_ALLELES, Match
+from bigfam.qc.new_samples.matching import AMBIGUOUS, UNKNOWN_ALLELES, Match
+from bigfam.qc.variant_only import variant_only_samples
 from bigfam.utils.warning_codes import WarningCode
 
 # The outcome under which the run's summary counts poorly imputed variants.
 POORLY_IMPUTED = "with too many uncertain dosages"
 
-# The check for missing reference calls reads at most this many variants, and the checks of allele frequencies at most
-# this many samples. The faults are gross, so more would only take longer.
-_MAX_CHECKED_VARIANTS = 1024
+# The checks of allele frequencies read at most this many samples. The faults are gross, so more would only take longer.
 _MAX_CHECKED_SAMPLES = 512
-
-# A sample's reference calls are missing if at least this many 0/0 calls are expected,
-_MIN_EXPECTED_HOM_REF = 20
-# it has at most this share of the expected number,
-_MAX_OBSERVED_TO_EXPECTED = 0.05
-# and it has at least this many 1/1 calls, so that it is not simply a sample without homozygous calls.
-_MIN_HOM_ALT = 3
 
 # A slope of the new frequencies on the model's needs at least this many variants.
 _MIN_VARIANTS_FOR_SLOPE = 20
@@ -68,33 +58,19 @@ def _calls_at(cohort: Cohort, rows: np.ndarray, max_samples: int | None = None) 
     return Calls.of(cohort.packed("projection"), rows, subsample_in_runs(n_samples, max_samples or n_samples))
 
 
-def require_reference_calls(runner: Runner, cohort: Cohort, match: Match, model_means: np.ndarray) -> None:
-    """Raise an error if any sample has homozygous alternate calls but almost no homozygous reference calls.
-
-    Such a sample comes from a file that lists only its non-reference calls, and its score would be far off. The
-    expected number of 0/0 calls is Σ(1 − q)² over the variants at which it has a call, with the model's frequencies q.
-    """
+def samples_without_reference_calls(
+    runner: Runner, cohort: Cohort, match: Match, model_means: np.ndarray
+) -> np.ndarray:
+    """Return a mask of the samples that have only non-reference calls (see `bigfam.qc.variant_only`)."""
     # A file of one sample may name only the allele that it has, as the alternate. Those variants cannot be 0/0.
     has_named_ref = [ref not in UNKNOWN_ALLELES for ref in cohort.variants.ref[match.new_rows].tolist()]
-    usable = np.flatnonzero(has_named_ref)
-    match = match.take(usable[thinning_mask(len(usable), _MAX_CHECKED_VARIANTS)])
-    if not len(match.new_rows):
-        return
-    # What each of the four call codes adds to each of three sums, at each variant.
-    addends = np.zeros((3, len(match.new_rows), 4))
-    addends[0, :, HOM_REF] = 1
-    addends[1, :, HOM_ALT] = 1
-    addends[2] = (1 - match.oriented_means(model_means)[:, None] / 2) ** 2 * (COPIES >= 0)  # 0 for a missing call
-    n_hom_ref, n_hom_alt, n_expected = sums_by_code(runner, "checking", _calls_at(cohort, match.new_rows), addends)
-    lacks_hom_ref = (n_expected >= _MIN_EXPECTED_HOM_REF) & (n_hom_ref <= _MAX_OBSERVED_TO_EXPECTED * n_expected)
-    affected_samples = np.flatnonzero(lacks_hom_ref & (n_hom_alt >= _MIN_HOM_ALT))
-    if len(affected_samples):
-        raise BigfamError(
-            f"{cohort.origin} lists only the non-reference calls of {len(affected_samples):,} of its "
-            f"{len(cohort.samples):,} samples, such as {cohort.samples.name(affected_samples[0])!r}, which would put "
-            "their scores far off. If all that it leaves out was sequenced, pass --absent-is-reference. Otherwise "
-            "call genotypes at the model's variants, or use a gVCF."
-        )
+    match = match.take(np.flatnonzero(has_named_ref))
+    return variant_only_samples(runner, cohort, match.new_rows, match.oriented_means(model_means))
+
+
+def count_calls_by_sample(runner: Runner, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+    """Return each sample's number of calls that are not missing, at some variants."""
+    return len(rows) - count_calls(runner, _calls_at(cohort, rows))[0] if len(rows) else np.zeros(len(cohort.samples))
 
 
 def count_alleles(runner: Runner, cohort: Cohort, match: Match) -> AlleleCounts | None:
@@ -164,12 +140,12 @@ def check_frequencies(runner: Runner, cohort: Cohort, match: Match, model_means:
     return match
 
 
-def without_poorly_imputed(runner: Runner, cohort: Cohort, match: Match, n_model_variants: int) -> Match:
+def without_poorly_imputed(runner: Runner, cohort: Cohort, match: Match, min_variants: int) -> Match:
     """Leave out the variants with many dosages that were too uncertain to call, if the input has many such dosages.
 
     Whether a dosage is certain depends on the genotype, so the calls that remain at such a variant are biased. A
     variant is left out if its share of missing calls exceeds the default of --geno. If the samples are too few to tell,
-    or too few variants would remain, there is only a warning.
+    or under `min_variants` would remain, there is only a warning.
     """
     n_samples = len(cohort.samples)
     # `notes` counts the calls that the reader changed, by reason.
@@ -177,7 +153,7 @@ def without_poorly_imputed(runner: Runner, cohort: Cohort, match: Match, n_model
     if uncertain_share < _MIN_UNCERTAIN_SHARE:
         return match
     is_poor = count_calls(runner, _calls_at(cohort, match.new_rows))[1][:, MISSING] > Filters.geno * n_samples
-    enough_remain = np.count_nonzero(~is_poor) >= MIN_MATCHED_SHARE * n_model_variants
+    enough_remain = np.count_nonzero(~is_poor) >= min_variants
     if n_samples >= _MIN_SAMPLES_FOR_IMPUTATION_CHECK and enough_remain:
         return match.without(is_poor, POORLY_IMPUTED)
     runner.monitor.warn(

@@ -5,6 +5,7 @@ The estimators:
     king               KING-robust, which needs no allele frequencies
     pcrelate           PC-Relate, which uses individual-specific allele frequencies
     ancestry           the principal components from which those frequencies are predicted
+    panel              those frequencies from a reference panel instead, for `relate --panel`
     ibd                the shares of the genome in segments that are identical by descent (IBD)
     correlation        the correlation of genotypes, for `--relatives correlation` and for inbred lines
 

@@ -19,6 +19,7 @@ Unmodelled ancestry is ancestry that the components do not describe, such as tha
 The constants below were chosen by judgement, with the cohorts of docs/validation.md in view.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -66,6 +67,8 @@ class Background:
         fewer.
     is_small_cohort
         Whether the allele frequencies come from a cohort of at most `SMALL_COHORT_SAMPLES` (50), and not from a panel.
+    expected_king
+        If they come from a panel, `Frequencies.expected_king`: what differences in ancestry add to KING-robust.
     """
 
     heterozygosity: np.ndarray
@@ -76,6 +79,7 @@ class Background:
     covers_common_ancestry: bool
     n_cohort_samples: int
     is_small_cohort: bool = False
+    expected_king: Callable[[np.ndarray], np.ndarray] | None = None
 
     # The precision of kinship
 

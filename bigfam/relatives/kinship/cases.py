@@ -21,8 +21,9 @@ cases whose condition it meets:
                                                                             K, but at least S   or segments
     unconfirmed          none of those, as at low sequencing depth          P                   pcrelate
 
-Two more cases then override the result, in this order:
+Three more cases then override the result, in this order:
 
+    outside the panel    with --panel: a distant pair without segments      at most K           pcrelate_lowered
     absorbed family      S > 0, and S and K are far above the result        min(S, K)           segments or king
     small cohort         the cohort has at most 50 samples                  max(S, K)           segments or king
 
@@ -41,7 +42,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigfam.data.pairs import MIN_FIRST_DEGREE_KINSHIP, Estimator, Pairs
+from bigfam.data.pairs import MIN_FIRST_DEGREE_KINSHIP, MIN_SECOND_DEGREE_KINSHIP, Estimator, Pairs
 from bigfam.relatives.kinship.background import Background
 from bigfam.relatives.kinship.noise import KING_RELATIVE_ERROR
 from bigfam.relatives.kinship.segment_checks import MIN_DETECTED_SHARE
@@ -123,6 +124,24 @@ def _unmodelled_ancestry(pairs: Pairs, segment_kinship: np.ndarray, background: 
     )
 
 
+def _outside_panel(pairs: Pairs, segment_kinship: np.ndarray, background: Background) -> _Case:
+    """With a reference panel, lower a distant pair's kinship to KING-robust unless segments account for half of it.
+
+    Two samples of a population that the panel lacks have the same errors in their frequencies, which can give them the
+    kinship of cousins. Their misfits are too noisy to show so small a bias, and no other samples are at hand to do so.
+    K is first corrected for the difference in the two samples' ancestries, so that admixed cousins are not lost.
+    """
+    corrected_king = pairs.king - (background.expected_king(pairs.index) if background.expected_king else np.nan)
+    is_distant = (pairs.kinship > background.tolerance) & (pairs.kinship < MIN_SECOND_DEGREE_KINSHIP)
+    lacks_segments = segment_kinship < MIN_DETECTED_SHARE * pairs.kinship
+    king_is_usable = ~background.low_heterozygosity[pairs.index].any(axis=1)
+    return _Case(
+        is_distant & lacks_segments & king_is_usable & (corrected_king < pairs.kinship),
+        np.maximum(corrected_king, segment_kinship),
+        _label(Estimator.PCRELATE_LOWERED),
+    )
+
+
 def _absorbed_family(pairs: Pairs, segment_kinship: np.ndarray, background: Background) -> _Case:
     """Restore the kinship of a family that a component describes as if it were a population.
 
@@ -176,5 +195,6 @@ def choose_kinship(pairs: Pairs, segment_kinship: np.ndarray, background: Backgr
     # In reverse order of precedence, so that the first case that applies is the last to be written.
     for case in (_unmodelled_ancestry, _inbred_lines, _confirmed):
         chosen = case(pairs, segment_kinship, background).apply(chosen)
-    chosen = _absorbed_family(chosen, segment_kinship, background).apply(chosen)
+    for case in (_outside_panel, _absorbed_family):
+        chosen = case(chosen, segment_kinship, background).apply(chosen)
     return _small_cohort(pairs, segment_kinship, background).apply(chosen)

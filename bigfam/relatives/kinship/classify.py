@@ -92,9 +92,9 @@ def _valid_k0_and_k2(pairs: Pairs, pcrelate_kinship: np.ndarray, background: Bac
     """Return masks of the pairs whose k0, and whose k2, can be read as shares of the genome.
 
     Both rest on the same allele frequencies as PC-Relate's kinship, so they are invalid if that was overruled. Both
-    also assume that the samples are outbred and that heterozygotes are called correctly. The limit for k0 is the stricter,
-    because every heterozygote that is lost can add an opposite homozygote. A pair has no k2 if a sample has too few
-    training samples to estimate its frequencies, and its k0 is then invalid too.
+    also assume that the samples are outbred and that heterozygotes are called correctly. The limit for k0 is the
+    stricter, because every heterozygote that is lost can add an opposite homozygote. A pair has no k2 if a sample has
+    too few training samples to estimate its frequencies, and its k0 is then invalid too.
     """
     pcrelate_holds = (np.abs(pairs.kinship - pcrelate_kinship) < background.tolerance) & ~np.isnan(pairs.k2)
     k0_is_valid = pcrelate_holds & ~background.has_heterozygote_deficit(pairs)

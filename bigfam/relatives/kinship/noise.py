@@ -12,6 +12,7 @@ from statistics import NormalDist
 import numpy as np
 
 from bigfam.data.cohort import Samples, Variants
+from bigfam.data.pairs import MIN_SECOND_DEGREE_KINSHIP
 from bigfam.engine.execution.checkpoints import Result
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.standardised import PackedMatrix
@@ -77,6 +78,16 @@ def null_threshold(standard_error: float, n_samples: int) -> float:
     """
     n_pairs = max(n_samples * (n_samples - 1) / 2, 1)
     return -NormalDist().inv_cdf(_FAMILY_WISE_ERROR_RATE / n_pairs) * standard_error
+
+
+def variants_for_kinship(mean: np.ndarray, n_samples: int) -> float:
+    """Return how many independent variants keep the null threshold of `n_samples` below second-degree relatives.
+
+    `mean` has the mean genotypes of variants like them. With fewer, only duplicates and first-degree pairs would show.
+    """
+    is_polymorphic = (mean > 0) & (mean < 2)
+    efficiency = variant_efficiency(mean[is_polymorphic]) if is_polymorphic.any() else 1
+    return (null_threshold(0.5, n_samples) / MIN_SECOND_DEGREE_KINSHIP) ** 2 / efficiency
 
 
 def warn_of_chance_pairs(monitor: Monitor, matrix: PackedMatrix, standard_error: float, threshold: float) -> None:

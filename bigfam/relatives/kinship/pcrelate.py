@@ -164,6 +164,16 @@ class Frequencies:
         mean_squared_frequency = (self.coordinates() ** 2).sum(axis=1)
         return np.maximum(mean_frequency - mean_squared_frequency, 1e-9)
 
+    def expected_king(self, index: np.ndarray) -> np.ndarray:
+        """Return the KING-robust kinship that (pairs, 2) samples would have if they were unrelated and outbred.
+
+        It is 0 for one ancestry, and otherwise negative: ½ − (vᵢ + vⱼ + 2(μᵢ − μⱼ)²) / (4·min(vᵢ, vⱼ)), with each term
+        averaged over the variants.
+        """
+        variances, coordinates = self.mean_variance()[index], self.coordinates()
+        squared_distances = ((coordinates[index[:, 0]] - coordinates[index[:, 1]]) ** 2).sum(axis=1)
+        return 0.5 - (variances.sum(axis=1) + 2 * squared_distances) / (4 * variances.min(axis=1, initial=1))
+
 
 @dataclass(frozen=True)
 class Sums:

@@ -36,6 +36,8 @@ class SampleStatistics:
         The number of samples in the run.
     first_new
         The index of the first sample for which results are reported. Earlier ones are the cohort of `--against`.
+    panel_basis
+        If the frequencies come from a reference panel, its samples' rows of `frequencies.basis`.
     """
 
     frequencies: Frequencies
@@ -45,6 +47,7 @@ class SampleStatistics:
     measured: np.ndarray
     n_samples: int
     first_new: int = 0
+    panel_basis: np.ndarray | None = None
 
     def by_sample(self, values: np.ndarray, otherwise: Any) -> np.ndarray:
         """Expand the measured samples' `values` to all samples. Unmeasured or unreported ones get `otherwise`."""

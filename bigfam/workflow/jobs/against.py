@@ -29,6 +29,7 @@ from bigfam.options import File
 from bigfam.qc.new_samples.matching import Match
 from bigfam.utils.warning_codes import WarningCode
 from bigfam.workflow.jobs.relate import RelateJob, RelateResult, check_relate_memory
+from bigfam.workflow.jobs.relate_on_panel import PanelRelateJob
 from bigfam.workflow.relate.find import Relatives
 from bigfam.workflow.relate.identity import check_identity
 from bigfam.workflow.relate.kinship import adjusted_kinship_of_new, king_kinship
@@ -127,7 +128,6 @@ class AgainstJob(RelateJob):
     """The options of `relate --against`. Its `genotypes` are the new samples."""
 
     cohort: Input  # the genotypes of the existing cohort
-    absent_is_reference: bool = False  # take a cohort's variant that the new samples lack as 0/0 in them
 
     def __post_init__(self) -> None:
         sources = self.relatedness.relatives
@@ -163,7 +163,7 @@ class AgainstJob(RelateJob):
 
     def run(self, session: Session) -> RelateResult:
         """Merge the inputs, find the new samples' relatives, and check the new samples' identity."""
-        source = open_merge(session, self.genotypes, self.cohort, self.filters, self.absent_is_reference)
+        source = open_merge(session, self.genotypes, self.cohort, self.filters)
         first_new = source.first_new
         # The preferences say how to choose the unrelated set, such as which samples --priority asks to keep.
         preferences = read_preferences(source, self.unrelated, self.relatedness, source.first_with_id)
@@ -185,10 +185,10 @@ class AgainstJob(RelateJob):
         return _result(source, arrays | identity.arrays, summary)
 
 
-def relate_job(against: "Input | None", absent_is_reference: bool, **fields: Any) -> RelateJob:
-    """Return the job of `bigfam relate`: an `AgainstJob` if --against names a cohort, and otherwise a `RelateJob`."""
-    if against is not None:
-        return AgainstJob(cohort=against, absent_is_reference=absent_is_reference, **fields)
-    if absent_is_reference:
-        raise BigfamError("--absent-is-reference fills in the variants of another cohort. Pass --against too.")
-    return RelateJob(**fields)
+def relate_job(against: "Input | None", panel: Model | str | None, **fields: Any) -> RelateJob:
+    """Return the job of `bigfam relate`, which depends on whether --against or --panel is given."""
+    if against is not None and panel is not None:
+        raise BigfamError("--against takes allele frequencies from its cohort, and needs no --panel. Leave one out.")
+    if panel is not None:
+        return PanelRelateJob(panel=panel, **fields)
+    return RelateJob(**fields) if against is None else AgainstJob(cohort=against, **fields)

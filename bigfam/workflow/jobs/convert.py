@@ -19,6 +19,7 @@ from bigfam.engine.reading.inputs import Input
 from bigfam.engine.session import Session
 from bigfam.io.genotypes.decoding.pieces import PieceSource
 from bigfam.io.genotypes.formats.bed import BedSource
+from bigfam.io.genotypes.views.filling import ReferenceFilled
 from bigfam.io.genotypes.views.joined import JoinedSource
 from bigfam.io.genotypes.views.subset import View, view_of
 from bigfam.io.outputs import Output, Outputs
@@ -48,7 +49,7 @@ def _variants_per_piece(source: Source) -> int | None:
 def _locations_read(source: Source) -> list[str | Place]:
     """List the files and folders that `source` reads. A cluster's workers can do the work only if they see all."""
     match source:
-        case View():
+        case View() | ReferenceFilled():
             return _locations_read(source.source)
         case JoinedSource():
             return [location for part in source.parts for location in _locations_read(part)]

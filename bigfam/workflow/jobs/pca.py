@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from bigfam.data.assignment import Assignment
+from bigfam.data.assignment import Assignment, Labels
 from bigfam.data.cohort import Samples
 from bigfam.data.model import Model
 from bigfam.data.pairs import Pairs
@@ -30,7 +30,7 @@ from bigfam.io.results.pairs import KIN0
 from bigfam.io.results.scores import COVAR, EIGENVEC
 from bigfam.io.results.within import WITHIN, WITHIN_SUMMARY, group_outputs_within
 from bigfam.io.stores.model import SUFFIX as MODEL
-from bigfam.io.tables.group_labels import group_labels
+from bigfam.io.tables.group_labels import read_nested_labels
 from bigfam.io.tables.variant_lists import region_lines
 from bigfam.options import Filters, Fitting, Grouping, Relatedness, UnrelatedSet, Within
 from bigfam.report import recommendation
@@ -88,6 +88,9 @@ class PcaJob(CohortJob):
     grm: str | None = None  # --grm: the program in whose format the sparse relationship matrix is written
     report: bool = False  # whether to write the HTML report
 
+    def __post_init__(self) -> None:
+        self.grouping.require_labels_for_mixture()
+
     def outputs(self, prefix: str) -> list[Output]:
         pair_sources = self.relatedness.relatives  # where the related pairs are to come from
         # PREFIX.regions.bed could be the genotypes of a PLINK file set that happens to have that name.
@@ -102,27 +105,27 @@ class PcaJob(CohortJob):
             Output(REGIONS, extends=self.filters.exclude_regions, conflict=regions_refusal),
             Output(KIN0, enabled=pair_sources.searches_kinship),  # if kinship is estimated from the genotypes
             *relatives_outputs(prefix, pair_sources, self.grm),
-            *group_outputs(self.grouping),
+            *group_outputs(self.grouping.labels is not None, self.grouping.mixture),
             *(Output(suffix, enabled=self.within.labels is not None) for suffix in (WITHIN, WITHIN_SUMMARY)),
             Output(PAGE, enabled=self.report),
         ]
 
-    def _read_labels(self, source: Source) -> np.ndarray | None:
+    def _read_labels(self, source: Source) -> Labels | None:
         """Read the kept samples' --labels.
 
         Labels that form no usable groups are an error only with --mixture, which asks for each sample's shares of
         ancestry from the groups. Otherwise they bring a warning later.
         """
-        if self.grouping.labels is None:
+        if (labels := read_nested_labels(self.grouping, source.input_samples, source.session.monitor)) is None:
             return None
-        labels = group_labels(self.grouping, source.input_samples, source.session.monitor)[source.kept]
+        labels = replace(labels, by_sample=labels.by_sample[source.kept])
         if self.grouping.mixture:
             from bigfam.groups.reference import group_names  # SciPy's optimisers are slow to import
 
-            group_names(labels, self.grouping.origin)  # called only for the error that it may raise
+            group_names(labels.by_sample, self.grouping.origin)  # called only for the error that it may raise
         return labels
 
-    def _assign_groups(self, model: Model, labels: np.ndarray | None, monitor: Monitor) -> Assignment | None:
+    def _assign_groups(self, model: Model, labels: Labels | None, monitor: Monitor) -> Assignment | None:
         """Return each sample's similarity to the labelled groups, if there are labels."""
         if labels is None:
             return None
@@ -225,7 +228,7 @@ class PcaJob(CohortJob):
             fitted_samples=selection.fitted_samples,
             king_pairs=fit.relatives.king.pairs if fit.relatives.king else None,
             matrix=relationship_matrix(fit.relatives) if self.grm else None,
-            labels=labels,
+            labels=labels.by_sample if labels else None,
             groups=groups,
             regions=self._regions(model),
             run_warnings=run_warnings,

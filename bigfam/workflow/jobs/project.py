@@ -7,12 +7,13 @@ classifier that assigns samples to the groups of --labels. workflow/project/scor
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigfam.data.arrays import samples_from
+from bigfam.data.assignment import Labels
 from bigfam.data.model import Model
 from bigfam.engine.matrix.scoring import correction_for, score_all
 from bigfam.engine.session import Session
@@ -21,12 +22,20 @@ from bigfam.io.outputs import Output
 from bigfam.io.results.groups import group_outputs
 from bigfam.io.results.scores import COVAR, EIGENVEC, SAMPLES
 from bigfam.io.stores.model import SUFFIX as MODEL
-from bigfam.io.stores.model import model_location, read_model
-from bigfam.io.tables.group_labels import group_labels
+from bigfam.io.stores.model import model_location
+from bigfam.io.tables.group_labels import labels_of_model
 from bigfam.options import File, Filters, Grouping
 from bigfam.utils.progress import Monitor
 from bigfam.workflow.jobs.base import PAGE, CohortJob
-from bigfam.workflow.project.scoring import FinalScores, MatchedCohort, ScoreFinisher, find_shared_ids, match_to_model
+from bigfam.workflow.project.scoring import (
+    FinalScores,
+    MatchedCohort,
+    ScoreFinisher,
+    find_shared_ids,
+    match_to_model,
+    model_with_loadings,
+    open_new_samples,
+)
 
 if TYPE_CHECKING:
     from bigfam.groups.reference import Reference
@@ -37,8 +46,8 @@ class ProjectResult:
     """The new samples' scores, and what they were computed from."""
 
     model: Model
-    # The group of each of the model's samples, or "", if labels were given.
-    labels: np.ndarray | None
+    # The group of each of the model's samples, if labels were given or the model has its own.
+    labels: Labels | None
     # The new samples' genotypes, matched to the model's variants. Its `plan` is the memory plan for scoring them.
     matched_cohort: MatchedCohort
     # Corrects plain scores for shrinkage, and assigns the samples to the labelled groups.
@@ -52,7 +61,7 @@ class ProjectResult:
 class ProjectJob(CohortJob):
     """The options of `project`. The inherited `genotypes` are those of the new samples."""
 
-    # A model, or the path, URL or prefix of its store.
+    # A model, or the path, URL or prefix of its store, or the name of a built-in panel.
     model: Model | str
     # Only --keep and --remove apply. The variants are the model's.
     filters: Filters = field(default_factory=Filters)
@@ -60,8 +69,6 @@ class ProjectJob(CohortJob):
     grouping: Grouping = field(default_factory=Grouping)
     # Whether to correct the scores for shrinkage towards zero.
     correction: bool = True
-    # Whether a variant that the input lacks is homozygous for the reference allele, rather than missing.
-    absent_is_reference: bool = False
     # Whether to write the HTML report.
     report: bool = False
     # Whether to leave the scoring pass to the caller. The Python API does so, to return lazy Dask arrays.
@@ -78,7 +85,7 @@ class ProjectJob(CohortJob):
             Output(EIGENVEC),
             Output(COVAR),
             Output(SAMPLES),
-            *group_outputs(self.grouping),
+            *group_outputs(self.grouping.labels is not None or bool(self._model.summary.panel), self.grouping.mixture),
             Output(PAGE, enabled=self.report),
         ]
 
@@ -86,36 +93,25 @@ class ProjectJob(CohortJob):
         """Return the files that the job reads, including the model's store."""
         return [*super().inputs(), model_location(self.model)] if isinstance(self.model, str) else super().inputs()
 
-    def _model_with_loadings(self) -> Model:
-        """Return the model, read from its store if need be. Refuse one that has no loadings.
+    @cached_property
+    def _model(self) -> Model:
+        return model_with_loadings(self.model)
 
-        `for_scoring` skips the arrays that scoring does not need. A model lacks loadings if it was fitted on a stored
-        sample × sample covariance, and not on genotypes.
-        """
-        model = read_model(self.model, for_scoring=True) if isinstance(self.model, str) else self.model
-        if "variant_loading" not in model:
-            raise BigfamError(
-                f"The model was fitted on the saved covariance {model.summary.input}, so it has no loadings. "
-                "Run bigfam pca on the genotypes to score new samples."
-            )
-        return model
-
-    def _train_on_labels(self, model: Model, monitor: Monitor) -> "tuple[np.ndarray | None, Reference | None]":
-        """Return the labels of the model's samples and a classifier trained on them, or None twice without labels."""
-        if self.grouping.labels is None:
-            return None, None
-        from bigfam.groups.reference import train_reference  # SciPy's optimisers are slow to import
+    def _train_on_labels(self, labels: Labels | None, monitor: Monitor) -> "Reference | None":
+        """Return a classifier that is trained on the labels of the model's samples, if there are any."""
+        if labels is None:
+            return None
+        from bigfam.groups.reference import reference_for_new_samples  # SciPy's optimisers are slow to import
 
         with monitor.stage("groups"):
-            labels = group_labels(self.grouping, samples_from(model.arrays), monitor)
-            return labels, train_reference(model, labels, self.grouping, monitor)
+            return reference_for_new_samples(self._model, labels, self.grouping, monitor)
 
     def run(self, session: Session) -> ProjectResult:
         """Match the new samples to the model and, unless the job is deferred, score them."""
-        model = self._model_with_loadings()
-        labels, reference = self._train_on_labels(model, session.monitor)
+        model, labels = self._model, labels_of_model(self._model, self.grouping, session.monitor)
+        reference = self._train_on_labels(labels, session.monitor)
 
-        matched_cohort = match_to_model(session, model, self.genotypes, self.filters, self.absent_is_reference)
+        matched_cohort = match_to_model(session, model, *open_new_samples(session, model, self.genotypes, self.filters))
         shrinkage = model["component_shrinkage"]
         finisher = ScoreFinisher(
             correction_factors=correction_for(shrinkage) if self.correction else np.ones(len(shrinkage)),

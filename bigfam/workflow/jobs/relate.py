@@ -5,6 +5,7 @@ and IBD segments. It computes ancestry components of its own, unless --scores gi
 """
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,12 +16,14 @@ from bigfam.data.cohort import Samples
 from bigfam.data.model import Model
 from bigfam.data.summary import Summary
 from bigfam.engine.execution.plan import MemoryPlan
+from bigfam.engine.reading.reader import Reading
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.io.outputs import Output, Outputs
 from bigfam.io.results.grm import check_grm_ids
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.options import AUTO_COMPONENTS, GRM_FORMATS, File, Filters, Relatedness, UnrelatedSet, check_choice
+from bigfam.relatives.adjusted import UserAncestry
 from bigfam.utils.progress import Monitor
 from bigfam.workflow.jobs.base import PAGE, CohortJob
 from bigfam.workflow.relate.files import relatives_outputs, write_relatives_files
@@ -30,6 +33,7 @@ from bigfam.workflow.relate.pedigree_check import read_pedigree
 from bigfam.workflow.relate.results import read_preferences, relationship_matrix, relatives_arrays
 from bigfam.workflow.relate.user_ancestry import read_user_ancestry, restrict_to_fitted
 from bigfam.workflow.select.saved_covariance import open_source
+from bigfam.workflow.select.selection import Selection, Source
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,20 +98,24 @@ class RelateJob(CohortJob):
         record["options"] |= self.unrelated.record()
         return Summary.of_run(record, relatives.selection.session.monitor.warnings)
 
-    def run(self, session: Session) -> RelateResult:
-        """Validate the user's tables, then read the genotypes, find the relatives and check identity."""
-        source = open_source(session, self.genotypes, self.filters, for_kinship_only=True)
+    def _relate(
+        self, source: Source, select: Callable[[], tuple[Selection, UserAncestry, Reading | None]]
+    ) -> RelateResult:
+        """Validate the user's tables, then read the genotypes, find the relatives and check identity.
+
+        `select` reads them. It also returns what takes the place of PC-Relate's own PCA, and the reading with X and Y
+        if that is not the selection's.
+        """
         if self.grm:
             check_grm_ids(source.input_samples, self.grm, source.origin)
         stated = stated_relatives(source, self.relatedness)  # pairs from tables, the pedigree or family IDs
         preferences = read_preferences(source, self.unrelated, self.relatedness)  # for choosing the unrelated set
-        user_ancestry = read_user_ancestry(source, self.scores, self.training)
         pedigree = read_pedigree(source)
 
-        selection = source.select(check_relate_memory)
-        relatives = find_relatives(selection, stated, self.relatedness, restrict_to_fitted(user_ancestry, selection))
-        identity = check_identity(relatives, pedigree)
-        with session.monitor.stage("checks"):
+        selection, user_ancestry, sex_chromosomes = select()
+        relatives = find_relatives(selection, stated, self.relatedness, user_ancestry)
+        identity = check_identity(relatives, pedigree, sex_chromosomes=sex_chromosomes)
+        with source.session.monitor.stage("checks"):
             # `families.number` is each sample's family, from 1 up, or 0 if it is in none.
             arrays = relatives_arrays(relatives, preferences, relatives.families.number) | identity.arrays
         return RelateResult(
@@ -116,6 +124,17 @@ class RelateJob(CohortJob):
             kept=source.kept,
             matrix=relationship_matrix(relatives) if self.grm else None,
         )
+
+    def run(self, session: Session) -> RelateResult:
+        """Find the relatives, with allele frequencies from the cohort itself."""
+        source = open_source(session, self.genotypes, self.filters, for_kinship_only=True)
+        user_ancestry = read_user_ancestry(source, self.scores, self.training)
+
+        def select() -> tuple[Selection, UserAncestry, None]:
+            selection = source.select(check_relate_memory)
+            return selection, restrict_to_fitted(user_ancestry, selection), None
+
+        return self._relate(source, select)
 
     def write(self, result: RelateResult, outputs: Outputs, monitor: Monitor) -> None:
         """Write the tables, and the report if it was asked for."""

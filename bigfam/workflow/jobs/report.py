@@ -9,12 +9,11 @@ path*, and gets its final name when the run succeeds.
 
 from dataclasses import dataclass, field
 
-from bigfam.data.arrays import samples_from
 from bigfam.data.model import Model
 from bigfam.groups.reference import assign_fitted_samples
 from bigfam.io.outputs import Output, Outputs
 from bigfam.io.stores.model import model_location, prefix_of
-from bigfam.io.tables.group_labels import group_labels
+from bigfam.io.tables.group_labels import labels_of_model
 from bigfam.options import FIGURE_FORMATS, File, Grouping, check_choice
 from bigfam.report import page, projection
 from bigfam.utils.progress import Monitor
@@ -64,13 +63,14 @@ class ReportJob(Job):
     def run(self, monitor: Monitor, outputs: Outputs) -> ReportResult:
         """Write the report, and save its figures if a format is given."""
         model, grouping, page_path = self.model, self.grouping, outputs.staging_path(PAGE)
-        labels = None if grouping.labels is None else group_labels(grouping, samples_from(model.arrays), monitor)
+        labels = labels_of_model(model, grouping, monitor)
         if self.projected_samples:
             figures = projection.write_projection_page(page_path, model, labels, self.projected_samples)
         else:
             groups = None if labels is None else assign_fitted_samples(model, labels, grouping, monitor)
+            by_sample = labels.by_sample if labels else None
             covariates_prefix = prefix_of(self.store) if self.store else outputs.prefix
-            figures = page.write_page(page_path, covariates_prefix, model, labels, groups, monitor.warnings)
+            figures = page.write_page(page_path, covariates_prefix, model, by_sample, groups, monitor.warnings)
         if self.figure_format is not None:
             from bigfam.report.export import save_figure  # matplotlib is slow to import
 

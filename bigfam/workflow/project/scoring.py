@@ -13,7 +13,7 @@ standardises a call as (call − `variant_mean`) × `variant_weight`, where the 
 scores lie nearer to zero than those of a fitted sample of the same ancestry (Lee, Zou and Wright 2010).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,13 +27,15 @@ from bigfam.engine.matrix.calls import Calls
 from bigfam.engine.matrix.scoring import Scorer
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.engine.reading.inputs import Input
-from bigfam.engine.reading.reader import ReadRequest
+from bigfam.engine.reading.reader import OpenInput, Reading, ReadRequest
 from bigfam.engine.session import Session
+from bigfam.errors import BigfamError
 from bigfam.identity.shared_ids import SharedIds
 from bigfam.io.genotypes.decoding.variant_request import VariantRequest
 from bigfam.io.results.columns import check_ids
+from bigfam.io.stores.model import read_model
 from bigfam.options import Filters
-from bigfam.qc.new_samples.harmonise import harmonise, request_model_variants
+from bigfam.qc.new_samples.harmonise import ModelVariants, harmonise
 from bigfam.qc.new_samples.matching import Match
 from bigfam.utils.warning_codes import WarningCode
 from bigfam.workflow.select.reading import kept_samples
@@ -44,6 +46,9 @@ if TYPE_CHECKING:
 # Warn if the new genotypes have less than this fraction of the model's variants. The noise of a score grows as one
 # over the root of the fraction, so at this value it has doubled. Chosen by judgement.
 _LOW_MATCHED_FRACTION = 0.25
+# The new genotypes must have enough of the model's variants for the standard error of a score on the first component to
+# be at most this share of the scores' standard deviation. Chosen by judgement.
+_MAX_RELATIVE_ERROR = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +59,10 @@ class MatchedCohort:
     cohort: Cohort
     # Which of the model's variants the cohort has, and at which of them its alleles are the other way round.
     match: Match
+    # The genome build of the new genotypes, if the model is a built-in panel.
+    build: str | None
+    # All that was read, of which `cohort` may have further rows for variants that the file omits.
+    reading: Reading
     # Computes the plain scores, within the memory that `plan` allows.
     scorer: Scorer
     plan: MemoryPlan
@@ -123,28 +132,57 @@ def _plan_memory(session: Session, n_samples: int, loadings: np.ndarray, before_
     return plan
 
 
-def match_to_model(
-    session: Session, model: Model, inputs: Input, filters: Filters, absent_is_reference: bool
-) -> MatchedCohort:
-    """Read the new samples at the model's variants, and prepare to score them.
+def model_with_loadings(model: Model | str) -> Model:
+    """Return a model, read from its store if need be. Refuse one that was fitted on a covariance, without loadings."""
+    model = read_model(model, for_scoring=True) if isinstance(model, str) else model
+    if "variant_loading" not in model:
+        raise BigfamError(
+            f"The model was fitted on the saved covariance {model.summary.input}, so it has no loadings. "
+            "Run bigfam pca on the genotypes to score new samples."
+        )
+    return model
 
-    Of the `filters`, only --keep and --remove apply. With `absent_is_reference`, a variant that the input lacks is
-    taken to be homozygous for the reference allele, as in a VCF that lists only the sites where some sample differs.
-    So is a missing call.
+
+def _model_variants(model: Model) -> ModelVariants:
+    """Return the model's variants, with the number of them that a useful score needs.
+
+    Among n samples, a component with the eigenvalue λ explains a share λ/n of a variant's variance, of which the part
+    up to the noise edge may be chance. The relative error of a score from m variants is 1 / √(m × that share).
+    """
+    share = (model["component_eigenvalue"][0] - model.fit.noise_edge) / model.summary.n_fitted
+    n_for_precision = 1 / (share * _MAX_RELATIVE_ERROR**2) if share > 0 else np.inf
+    return ModelVariants(variants_from(model.arrays), model["variant_mean"], n_for_precision, model.variants_by_build)
+
+
+def open_new_samples(session: Session, model: Model, inputs: Input, filters: Filters) -> tuple[OpenInput, np.ndarray]:
+    """Read the new samples' IDs. Return the input, and the indexes of the samples that --keep and --remove leave."""
+    with session.monitor.stage("reading"):
+        # `for_fit` drops the variants that no fit uses: those off the autosomes, and those with a negative position.
+        opened = session.reader.open(inputs, VariantRequest(for_fit=True, chr_set=model.summary.options["chr_set"]))
+        check_ids(opened.all_samples, opened.origin, session.monitor)  # refuses IDs that would break an output table
+        return opened, kept_samples(opened.all_samples, opened.origin, filters, session.monitor)
+
+
+def match_to_model(
+    session: Session, model: Model, opened: OpenInput, kept: np.ndarray, with_sex: bool = False
+) -> MatchedCohort:
+    """Read the new samples at the indexes `kept`, at the model's variants, and prepare to score them.
+
+    With `with_sex`, chromosomes X and Y are read too.
     """
     monitor, loadings, means = session.monitor, model["variant_loading"], model["variant_mean"]
+    model_variants = _model_variants(model)
     with monitor.stage("reading"):
-        # `for_fit` drops the variants that no fit uses: those off the autosomes, and those with a negative position.
-        autosomes_request = VariantRequest(for_fit=True, chr_set=model.summary.options["chr_set"])
-        open_input, model_variants = session.reader.open(inputs, autosomes_request), variants_from(model.arrays)
-        check_ids(open_input.all_samples, open_input.origin, monitor)  # refuses IDs that would break an output table
-        sample_indexes = kept_samples(open_input.all_samples, open_input.origin, filters, monitor)
-        if open_input.needs_packing:  # Decoding an input such as a VCF can take hours, so check the memory first.
-            _plan_memory(session, len(sample_indexes), loadings, before_packing=True)
-        reading = session.reader.read(open_input, ReadRequest(sample_indexes, request_model_variants(model_variants)))
+        if opened.needs_packing:  # Decoding an input such as a VCF can take hours, so check the memory first.
+            _plan_memory(session, len(kept), loadings, before_packing=True)
+        request = model_variants.request()
+        if with_sex:
+            request = replace(request, with_sex=True, chr_set=model.summary.options["chr_set"])
+        reading = session.reader.read(opened, ReadRequest(kept, request))
     with monitor.stage("matching"):
-        plan = _plan_memory(session, len(sample_indexes), loadings)
-        cohort, match = harmonise(session.runner, reading, model_variants, means, absent_is_reference)
+        plan = _plan_memory(session, len(kept), loadings)
+        harmonised = harmonise(session.runner, reading, model_variants)
+    cohort, match = harmonised.cohort, harmonised.match
     if (matched_fraction := len(match.model_rows) / len(loadings)) < _LOW_MATCHED_FRACTION:
         monitor.warn(
             WarningCode.FEW_MODEL_VARIANTS,
@@ -159,4 +197,6 @@ def match_to_model(
     # The scorer takes the matched variants' loadings, all the loadings, and the correction factors. Those are 1,
     # because the plain scores are needed to recognise the samples of the fit.
     scorer = Scorer.of(matrix, loadings[match.model_rows], loadings, np.ones(loadings.shape[1]))
-    return MatchedCohort(cohort=cohort, match=match, scorer=scorer, plan=plan)
+    return MatchedCohort(
+        cohort=cohort, match=match, build=harmonised.build, reading=harmonised.reading, scorer=scorer, plan=plan
+    )

@@ -8,6 +8,8 @@ numbers here are positions among the fitted samples, those that pass --mind.
 position of the first new sample.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from bigfam.data.cohort import Samples, Variants
@@ -15,7 +17,9 @@ from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.errors import BigfamError
+from bigfam.io.stores.model import HUMAN_PANEL, panel_path, read_model
 from bigfam.options import Relatedness
+from bigfam.qc.new_samples.builds import has_panel_sites
 from bigfam.relatives.adjusted import AdjustedKinship, KinshipSearch, UserAncestry
 from bigfam.relatives.against import NewSampleKinshipSearch
 from bigfam.relatives.kinship.king import Kinship, find_kinship
@@ -64,9 +68,15 @@ def _search_arguments(
 def adjusted_kinship(selection: SelectedCalls, options: Relatedness, user_ancestry: UserAncestry) -> AdjustedKinship:
     """Return the pairs whose adjusted kinship is at least --min-kinship, and more than chance would give.
 
-    `user_ancestry` has the components (--scores) and unrelated samples (--training) that the user gave, if any.
+    `user_ancestry` has the components (--scores) and unrelated samples (--training) that the user gave, if any. For a
+    small cohort whose variants show it to be human, the result suggests the built-in panel.
     """
-    return KinshipSearch(*_search_arguments(selection), options, user_ancestry).run()
+    result = KinshipSearch(*_search_arguments(selection), options, user_ancestry).run()
+    if result.search.get("small_cohort"):
+        builds = read_model(str(panel_path(HUMAN_PANEL)), for_scoring=True).variants_by_build
+        if has_panel_sites(builds, selection.unpruned_variants):
+            return replace(result, search=result.search | {"suggested_panel": HUMAN_PANEL})
+    return result
 
 
 def adjusted_kinship_of_new(

@@ -51,6 +51,7 @@ def _measure(selection: SelectedCalls, scores: np.ndarray, reading: Reading) -> 
         scores=selection.expand_to_kept(scores, 0)[samples],  # zeros for the samples that fail --mind
         training=np.isin(samples, selection.fitted),
         filters=selection.filters,
+        is_filled=reading.is_filled,
     )
     # The highest chromosome number in the input shows whether the species may be human, and so whether 23 can be X.
     return counter.evidence(reading.counts.highest_contig)

@@ -6,4 +6,5 @@
 - `genotypes.py`: the kinds of `Selection` that have a genotype matrix.
 - `saved_covariance.py`: the output of `bigfam covariance` as a `Source`. It has no genotypes.
 - `new_with_cohort.py`: new samples and an existing cohort as one `Source`, for `relate --against`.
+- `panel.py`: samples at the variants of a reference panel as a `Source`, for `relate --panel`.
 """

@@ -7,8 +7,7 @@ variants that both have. Variants are matched as in `bigfam project`, with the c
 
 Chromosomes X and Y, for the sex check, are taken from the new samples' own input. Merging them would lose the variants
 that the cohort lacks, and would compare samples whose X and Y were called differently: one input may code a male's X as
-0/1 and the other as 0/2, or call Y in females. A single new sample is the exception, since it gives no allele
-frequencies: its X is merged with the cohort's.
+0/1 and the other as 0/2, or call Y in females.
 
 `Cohort.packed("--against")` returns a cohort's 2-bit calls; if it holds real values instead, the error names that flag.
 """
@@ -27,15 +26,16 @@ from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.decoding.variant_request import NOT_AUTOSOMAL, NOT_IN_NEW, VariantCounts, VariantRequest
 from bigfam.io.genotypes.views.side_by_side import SideBySide
-from bigfam.io.genotypes.views.subset import view_of
 from bigfam.io.results.columns import check_ids
 from bigfam.options import Filters
 from bigfam.qc.filters import require_variants, variant_sums
-from bigfam.qc.new_samples.harmonise import harmonise, request_model_variants
+from bigfam.qc.new_samples.harmonise import Harmonised, ModelVariants, harmonise
 from bigfam.qc.new_samples.matching import Match
+from bigfam.qc.variant_only import VariantOnlyError
+from bigfam.relatives.kinship.noise import variants_for_kinship
 from bigfam.workflow.select.cohort import OpenCohort
 from bigfam.workflow.select.genotypes import SelectedCalls
-from bigfam.workflow.select.reading import kept_samples
+from bigfam.workflow.select.reading import apply_variant_lists, kept_samples
 from bigfam.workflow.select.selection import MemoryCheck, Source
 
 # The number of the cohort's samples from which allele frequencies are estimated, only to check the new samples' alleles
@@ -49,15 +49,6 @@ def _position_in_cohort(cohort: Samples, fid: str | None, iid: str) -> int:
         return cohort.find(fid, iid, "")  # "" stands for the file name in an error, which is not shown
     except BigfamError:
         return -1
-
-
-def _apply_variant_lists(reading: Reading, request: VariantRequest) -> Reading:
-    """Return a reading without the variants that --chr, --extract, --exclude and the lists of regions rule out."""
-    cohort = reading.cohort
-    masks = request.filter_masks(cohort.variants, VariantCounts())
-    rows = np.flatnonzero(np.logical_and.reduce(list(masks.values())))
-    source = view_of(cohort.packed("--against"), rows, np.arange(len(cohort.samples)))
-    return replace(reading, cohort=replace(cohort, variants=cohort.variants.take(rows), source=source))
 
 
 def _concatenate(first: Samples, second: Samples) -> Samples:
@@ -84,7 +75,7 @@ class MergedSelection:
     """The filtered and pruned merge of the two inputs."""
 
     selection: SelectedCalls
-    sex_chromosomes: Reading  # genotypes with the new samples' X and Y; the new samples come last in it
+    sex_chromosomes: Reading  # genotypes with the new samples' X and Y
     match: Match  # how the cohort's variants were found in the new samples
 
 
@@ -96,7 +87,6 @@ class OpenMerge(Source):
     cohort: OpenInput
     new: OpenInput
     filters: Filters
-    absent_is_reference: bool  # take a cohort's variant that the new samples lack as 0/0 in them
 
     @property
     def origin(self) -> str:
@@ -132,27 +122,34 @@ class OpenMerge(Source):
         """The position of the first new sample among the kept samples."""
         return int(np.searchsorted(self.kept, len(self.cohort.all_samples)))
 
-    def _read_new(self, cohort: Cohort, rows: np.ndarray) -> tuple[Reading, Cohort, Match]:
-        """Read the new samples, and find the variants at the cohort's `rows` in them.
+    def _read_cohort(self, source: OpenCohort, check_memory: MemoryCheck) -> Reading:
+        """Read the cohort, to which --absent-is-reference does not apply."""
+        session = replace(self.session, reader=replace(self.session.reader, absent_is_reference=False))
+        try:
+            return replace(source, session=session).read(check_memory)
+        except VariantOnlyError as error:
+            raise BigfamError(
+                f"{error} That flag does not apply to the cohort of --against: pass it to bigfam convert, and give "
+                "the store that this writes."
+            ) from None
 
-        Returns the new samples as they were read; the same with 0/0 filled in where a gVCF's reference blocks,
-        `absent_is_reference` or the checks in qc/new_samples imply it; and the match of the variants.
-        """
-        variants = cohort.variants.take(rows)
-        request = replace(request_model_variants(variants), chr_set=self.filters.chr_set, with_sex=True)  # X and Y too
-        with self.session.monitor.stage("reading"):
-            kept_new = self.kept[self.first_new :] - len(self.cohort.all_samples)
-            reading = self.session.reader.read(self.new, ReadRequest(kept_new, request))
+    def _read_new(self, cohort: Cohort, rows: np.ndarray) -> Harmonised:
+        """Read the new samples, with their X and Y, and harmonise them with the variants at the cohort's `rows`."""
         with self.session.monitor.stage("matching"):
             # A few evenly spaced runs of consecutive samples, which can be read directly.
             subsample = subsample_in_runs(len(cohort.samples), _FREQUENCY_SAMPLE_SIZE)
             calls = Calls.of(cohort.packed("--against"), rows, subsample)
             _, genotype_counts = count_calls(replace(self.session.runner, checkpoints=None), calls)
             _, mean, _ = variant_sums(genotype_counts)
+        model = ModelVariants(cohort.variants.take(rows), mean, variants_for_kinship(mean, len(self.kept)))
+        request = replace(model.request(), chr_set=self.filters.chr_set, with_sex=True)
+        with self.session.monitor.stage("reading"):
+            kept_new = self.kept[self.first_new :] - len(self.cohort.all_samples)
+            reading = self.session.reader.read(self.new, ReadRequest(kept_new, request))
+        with self.session.monitor.stage("matching"):
             prefix = f"With {cohort.origin} as the model: "  # the messages of matching speak of a model
             try:
-                runner = self.session.for_part(prefix).runner  # its warnings start with `prefix`
-                return reading, *harmonise(runner, reading, variants, mean, self.absent_is_reference)
+                return harmonise(self.session.for_part(prefix).runner, reading, model)  # its warnings get the prefix
             except BigfamError as error:
                 raise BigfamError(f"{prefix}{error}") from None
 
@@ -164,15 +161,14 @@ class OpenMerge(Source):
         """
         kept_of_cohort = self.kept[: self.first_new]
         cohort_source = OpenCohort(self.session, self.cohort, kept_of_cohort, self.filters, for_kinship_only=True)
-        reading = cohort_source.read(check_memory)
+        reading = self._read_cohort(cohort_source, check_memory)
         cohort, counts, request = reading.cohort, reading.counts, reading.request.variant_request
-        is_single_sample = len(self.kept) - self.first_new == 1
-        is_autosomal = request.is_for_analysis(cohort.variants)
-        rows = np.flatnonzero(is_autosomal | is_single_sample)
+        rows = np.flatnonzero(request.is_for_analysis(cohort.variants))
         dropped = counts.dropped + Counter({NOT_AUTOSOMAL: len(cohort.variants) - len(rows)})
-        require_variants(int(is_autosomal.sum()), dropped, cohort, 2)  # raises if fewer than 2 are left
+        require_variants(len(rows), dropped, cohort, 2)  # raises if fewer than 2 are left
 
-        new_reading, new, match = self._read_new(cohort, rows)
+        harmonised = self._read_new(cohort, rows)
+        new, match = harmonised.cohort, harmonised.match
         dropped[NOT_IN_NEW] = len(rows) - len(match.model_rows)
         match = match.take(np.argsort(match.model_rows))
         rows = rows[match.model_rows]
@@ -187,15 +183,13 @@ class OpenMerge(Source):
         )
         selection = replace(cohort_source, opened=merged.opened, kept=self.kept).select_from(merged, check_memory)
         assert isinstance(selection, SelectedCalls)
-        x_is_merged = request.is_for_sex_check(cohort.variants, "X")[rows].any()
-        sex_chromosomes = selection.reading if x_is_merged else _apply_variant_lists(new_reading, request)
-        return MergedSelection(selection, sex_chromosomes, match)
+        return MergedSelection(selection, apply_variant_lists(harmonised.reading, request, "--against"), match)
 
     def select(self, check_memory: MemoryCheck) -> SelectedCalls:
         return self.select_merged(check_memory).selection
 
 
-def open_merge(session: Session, new: Input, cohort: Input, filters: Filters, absent_is_reference: bool) -> OpenMerge:
+def open_merge(session: Session, new: Input, cohort: Input, filters: Filters) -> OpenMerge:
     """Read the sample IDs of both inputs. --fam applies to the new samples only."""
     # `for_fit` asks for the variants that a PCA can use: autosomal, and without a negative position.
     request = VariantRequest(for_fit=True, chr_set=filters.chr_set)
@@ -204,4 +198,4 @@ def open_merge(session: Session, new: Input, cohort: Input, filters: Filters, ab
         opened_cohort = replace(session.reader, fam=None).open(cohort, request)
         for opened in (opened_new, opened_cohort):
             check_ids(opened.all_samples, opened.origin, session.monitor)
-    return OpenMerge(session, opened_cohort, opened_new, filters, absent_is_reference)
+    return OpenMerge(session, opened_cohort, opened_new, filters)

@@ -11,16 +11,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigfam.data.cohort import Samples, contig_key
+from bigfam.data.cohort import RealValues, Samples, contig_key
 from bigfam.engine.reading.reader import OpenInput, Reading, ReadRequest
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.decoding.pieces import Prefilter
-from bigfam.io.genotypes.decoding.variant_request import VariantRequest
+from bigfam.io.genotypes.decoding.variant_request import VariantCounts, VariantRequest
+from bigfam.io.genotypes.views.subset import view_of
 from bigfam.io.tables import sample_lists, variant_lists
 from bigfam.options import Filters
 from bigfam.qc.filters import FilteredCohort, RereadNeededError, apply_filters
+from bigfam.qc.variant_only import describe_variant_only, variant_only_error, variant_only_samples
 from bigfam.utils.progress import Monitor
+from bigfam.utils.warning_codes import WarningCode
 
 # The reader skips a variant only if it would still fail after --mind had removed any samples up to this share.
 # Chosen by judgement. It affects speed alone: a larger share keeps more rare variants in the packed copy, and a smaller
@@ -44,7 +47,7 @@ def kept_samples(input_samples: Samples, origin: str, filters: Filters, monitor:
     return np.flatnonzero(is_kept)
 
 
-def _variant_request(filters: Filters, for_fit: bool) -> VariantRequest:
+def variant_request(filters: Filters, for_fit: bool) -> VariantRequest:
     """Read the user's lists of variants and regions, and return them as a request to the reader.
 
     `for_fit` limits it to the autosomes, with X and Y for the sex check. --chr-set is the number of autosomes.
@@ -60,6 +63,35 @@ def _variant_request(filters: Filters, for_fit: bool) -> VariantRequest:
     )
     chr_set = filters.chr_set if for_fit else None
     return VariantRequest(contigs, regions, extract, exclude, exclude_regions, for_fit, chr_set, with_sex=for_fit)
+
+
+def apply_variant_lists(reading: Reading, request: VariantRequest, purpose: str) -> Reading:
+    """Return a reading without the variants that --chr, --extract, --exclude and the lists of regions rule out.
+
+    `purpose` is named in the error for an input without genotype calls.
+    """
+    cohort = reading.cohort
+    masks = request.filter_masks(cohort.variants, VariantCounts())
+    rows = np.flatnonzero(np.logical_and.reduce(list(masks.values())))
+    source = view_of(cohort.packed(purpose), rows, np.arange(len(cohort.samples)))
+    return replace(reading, cohort=replace(cohort, variants=cohort.variants.take(rows), source=source))
+
+
+def _check_reference_calls(session: Session, reading: Reading) -> None:
+    """Refuse an input that lists only some samples' non-reference calls. `convert` keeps them, and only warns."""
+    cohort, request = reading.cohort, reading.request.variant_request
+    if reading.is_filled or isinstance(cohort.source, RealValues):
+        return
+    rows = np.flatnonzero(request.is_for_analysis(cohort.variants))
+    is_variant_only = variant_only_samples(replace(session.runner, checkpoints=None), cohort, rows)
+    if is_variant_only.any() and request.for_fit:
+        raise variant_only_error(cohort, is_variant_only)
+    if is_variant_only.any():
+        session.monitor.warn(
+            WarningCode.VARIANT_ONLY_FILE,
+            f"{describe_variant_only(cohort, is_variant_only)}, which moves their scores and their kinship. If all "
+            "that it leaves out was sequenced, pass --absent-is-reference, here or to each analysis.",
+        )
 
 
 def read_genotypes(
@@ -85,8 +117,11 @@ def read_genotypes(
     geno = filters.geno_for_kinship(max(len(kept) - n_removable, 1)) if for_fit else filters.geno
     prefilter = Prefilter(float(filters.maf), float(geno), n_removable) if has_variant_filters else None
     max_read = filters.max_variants and _VARIANTS_READ_PER_VARIANT_KEPT * int(filters.max_variants)
+    request = ReadRequest(kept, variant_request(filters, for_fit), prefilter, max_read)
     with session.monitor.stage("reading"):
-        return session.reader.read(opened, ReadRequest(kept, _variant_request(filters, for_fit), prefilter, max_read))
+        reading = session.reader.read(opened, request)
+        _check_reference_calls(session, reading)
+    return reading
 
 
 def filter_calls(session: Session, reading: Reading, filters: Filters) -> tuple[Reading, FilteredCohort]:

@@ -14,6 +14,8 @@ import numpy as np
 from bigfam.data.cohort import Variants
 
 HUMAN_AUTOSOMES = 22
+# The highest of plink's numbers for human chromosomes: 23 is X, 24 is Y, 25 is XY and 26 is MT.
+HIGHEST_HUMAN_CONTIG = 26
 # plink's numbers for the human Y and MT. Without --chr-set these contigs are read although no fit uses them: if their
 # calls are not haploid, the species probably has more than 22 autosomes, and `bigfam.qc.autosomes` warns the user.
 PLINK_HAPLOID_CONTIGS = ("24", "26")

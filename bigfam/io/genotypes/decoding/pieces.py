@@ -35,9 +35,11 @@ from bigfam.io.genotypes.decoding.variant_request import (
     VariantCounts,
     VariantPicker,
 )
+from bigfam.io.genotypes.views.filling import fill_missing
 from bigfam.io.places import Place
 from bigfam.kernels.counts import count_codes, count_missing
 from bigfam.kernels.layout import GROUP, HET, HOM_ALT, HOM_REF, MISSING, aligned_zeros, round_up, row_bytes
+from bigfam.options import MIN_SAMPLES_FOR_FREQUENCIES
 
 # Subtracted from --maf, here and in `bigfam.qc.filters`, so that float64 rounding cannot drop a variant whose frequency
 # equals the threshold.
@@ -55,15 +57,18 @@ class Prefilter:
     The real filters (`bigfam.qc.filters`) apply only after --mind has removed samples, and those samples are not known
     yet. So a variant is dropped here only if it fails whichever samples are removed, up to `max_removed_samples` of
     them. If --mind then removes more, `bigfam.qc.filters` has the input read again with a higher limit.
+
+    With `missing_is_reference` (--absent-is-reference), missing calls count as the 0/0 that they will be read as.
     """
 
     maf: float
     geno: float
     max_removed_samples: int
+    missing_is_reference: bool = False
 
     def covers(self, other: "Prefilter") -> bool:
         """Return whether this prefilter keeps every variant that `other` keeps."""
-        return (
+        return self.missing_is_reference == other.missing_is_reference and (
             self.maf <= other.maf and self.geno >= other.geno and self.max_removed_samples >= other.max_removed_samples
         )
 
@@ -83,11 +88,14 @@ class Prefilter:
         n_variants, width = packed.shape
         padded_shape = round_up(n_variants, _KERNEL_ROW_MULTIPLE), round_up(n_samples, GROUP) // 4
         padded_calls = aligned_zeros(padded_shape, np.uint8)
-        padded_calls[:n_variants, :width] = packed
+        padded_calls[:n_variants, :width] = fill_missing(packed) if self.missing_is_reference else packed
         padded_calls[:, width - 1] &= 0xFF >> (-2 * n_samples % 8)  # clear the bits after the last sample
         genotype_counts = count_codes(padded_calls, n_variants, n_samples)
         n_missing = genotype_counts[:, MISSING]
-        n_minor = genotype_counts[:, HET] + 2 * np.minimum(genotype_counts[:, HOM_ALT], genotype_counts[:, HOM_REF])
+        # The sex of a few samples is inferred from their own 0/1 and 1/1 calls, so the variants at which all of them
+        # are 1/1 must stay.
+        homozygotes = [HOM_ALT] if n_samples < MIN_SAMPLES_FOR_FREQUENCIES else [HOM_ALT, HOM_REF]
+        n_minor = genotype_counts[:, HET] + 2 * genotype_counts[:, homozygotes].min(axis=1)
 
         lowest_missing_rate = (n_missing - self.max_removed_samples) / max(n_samples - self.max_removed_samples, 1)
         highest_maf = n_minor / (2 * np.maximum(n_samples - n_missing - self.max_removed_samples, 1))

@@ -54,6 +54,11 @@ DROP_REASONS = (
 )
 
 
+def position_hash(position: np.ndarray) -> np.ndarray:
+    """Return a number for each position that is about uniform on [0, 1), to choose variants without counting them."""
+    return position * _INVERSE_GOLDEN_RATIO % 1
+
+
 @dataclass
 class VariantCounts:
     """Counts that are collected while an input, or a part of it, is read.
@@ -134,6 +139,9 @@ class VariantRequest:
         it matches either.
     with_sex
         Whether X and Y are read as well, in spite of `for_fit` or a model. They serve only to check each sample's sex.
+    site_fraction
+        If given, only records with an alternate allele are read, at this fraction of the positions. The choice depends
+        on the position alone, so it is the same in every file.
     """
 
     contigs: tuple[str, ...] | None = None
@@ -146,6 +154,7 @@ class VariantRequest:
     model_ids: dict[str, None] | None = None
     model_sites: Regions | None = None
     with_sex: bool = False
+    site_fraction: float | None = None
 
     @property
     def restricts_location(self) -> bool:
@@ -208,6 +217,9 @@ class VariantRequest:
             if not in_model.all():
                 in_model = in_model | self.model_sites.contains(variants) | for_sex_check
             masks[NOT_IN_MODEL] = in_model
+        if self.site_fraction is not None:
+            masks[CONSTANT] = np.fromiter((alt[:1] not in ".<" for alt in variants.alt.tolist()), bool, len(variants))
+            masks[THINNED] = position_hash(variants.position) < self.site_fraction
         return masks
 
     def warn_unmatched(self, counts: VariantCounts, monitor: Monitor) -> None:
@@ -324,9 +336,8 @@ class VariantPicker:
         self.counts.dropped[THINNED] += int(np.count_nonzero(~keep[candidates]))
         self.n_thinning_candidates += len(candidates)
         # X, which is read for the check of sex, is thinned to the same fraction. Its variants are not in `n_total`, so
-        # each is kept or dropped by a hash of its position that is about uniform on [0, 1).
-        position_hash = variants.position * _INVERSE_GOLDEN_RATIO % 1
-        kept_fraction = thinning.n_kept / max(thinning.n_total, 1)
-        dropped_on_x = keep & self.request.is_for_sex_check(variants, "X") & (position_hash >= kept_fraction)
+        # each is kept or dropped by a hash of its position.
+        is_thinned_out = position_hash(variants.position) >= thinning.n_kept / max(thinning.n_total, 1)
+        dropped_on_x = keep & self.request.is_for_sex_check(variants, "X") & is_thinned_out
         self.counts.dropped[NOT_AUTOSOMAL] += int(np.count_nonzero(dropped_on_x))
         keep &= ~dropped_on_x

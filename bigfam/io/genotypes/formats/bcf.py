@@ -37,7 +37,7 @@ from bigfam.io.genotypes.decoding import calling
 from bigfam.io.genotypes.decoding.alleles import NO_ALTERNATE, keep_counted_allele
 from bigfam.io.genotypes.decoding.fields import as_numbers, is_below
 from bigfam.io.genotypes.decoding.inputs import VariantRows
-from bigfam.io.genotypes.decoding.variant_request import VariantCounts
+from bigfam.io.genotypes.decoding.variant_request import VariantPicker
 from bigfam.io.genotypes.formats.bgzf import BlockReader, ByteRange, Window
 from bigfam.io.genotypes.formats.vcf_header import Header
 from bigfam.io.genotypes.formats.vcf_records import RecordDecoder
@@ -218,7 +218,7 @@ class BcfDecoder(RecordDecoder):
         return Variants.of(labels), np.array(addresses, dtype=np.int64).reshape(-1, _ADDRESS_COLUMNS)
 
     def records(
-        self, window: Window, byte_range: ByteRange, counts: VariantCounts
+        self, window: Window, byte_range: ByteRange, picker: VariantPicker
     ) -> Iterator[tuple[Variants, np.ndarray]]:
         searched_start = None if byte_range.begins_at_record else self._find_first_record(window)
         start, file_has_more = searched_start or 0, True
@@ -237,7 +237,7 @@ class BcfDecoder(RecordDecoder):
             raise self.damage_error("it ends inside a record")
         bytes_past_end = 0 if byte_range.ends_at_record else int(start - min(window.range_end, len(window.data)))
         # The bytes from the range's start to its first record, and from its end to the next record.
-        counts.boundary_offsets = searched_start, bytes_past_end
+        picker.counts.boundary_offsets = searched_start, bytes_past_end
 
     def _locate_format_fields(self, data: bytes, record_start: int, genotype_start: int, end: int) -> FormatFields:
         """Locate each FORMAT field of one record (section 6.3.2), and check its type and size.

@@ -33,7 +33,7 @@ from bigfam.errors import BigfamError
 from bigfam.io.genotypes.decoding.alleles import UNKNOWN_REF
 from bigfam.io.genotypes.decoding.calling import CallingRules
 from bigfam.io.genotypes.decoding.inputs import VariantRows, variants_per_batch
-from bigfam.io.genotypes.decoding.variant_request import VariantCounts, VariantPicker
+from bigfam.io.genotypes.decoding.variant_request import VariantPicker
 from bigfam.io.genotypes.formats import htslib
 from bigfam.io.genotypes.formats.bgzf import BlockReader, ByteRange, Window
 from bigfam.kernels.packing import pack_rows
@@ -66,11 +66,12 @@ class RecordDecoder(ABC):
 
     @abstractmethod
     def records(
-        self, window: Window, byte_range: ByteRange, counts: VariantCounts
+        self, window: Window, byte_range: ByteRange, picker: VariantPicker
     ) -> Iterator[tuple[Variants, np.ndarray]]:
         """Slide the window over the range. At each step, yield the labels and addresses of the whole records in it.
 
-        The addresses are valid only until the next step.
+        The addresses are valid only until the next step. Records that `picker` would drop may be left out, and are
+        then added to its counts.
         """
 
     @abstractmethod
@@ -142,7 +143,7 @@ class RecordDecoder(ABC):
         byte_range, uses_index = address
         counts, model_sites = picker.counts, picker.request.model_sites
         window, selector = Window(self.reader, byte_range), None if samples is None else Selector(samples)
-        for variants, addresses in self.records(window, byte_range, counts):
+        for variants, addresses in self.records(window, byte_range, picker):
             if uses_index:
                 # The range also holds records outside --chr and --regions. They are left out of the counts, like the
                 # records that the index skipped.

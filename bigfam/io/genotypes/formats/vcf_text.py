@@ -30,11 +30,13 @@ from bigfam.data.cohort import Variants
 from bigfam.io.genotypes.decoding import calling
 from bigfam.io.genotypes.decoding.alleles import NO_ALTERNATE
 from bigfam.io.genotypes.decoding.inputs import VariantRows
-from bigfam.io.genotypes.decoding.variant_request import VariantCounts
+from bigfam.io.genotypes.decoding.variant_request import VariantCounts, VariantPicker
 from bigfam.io.genotypes.formats.bgzf import ByteRange, Window
 from bigfam.io.genotypes.formats.vcf_header import PLACEHOLDER_CONTIG
 from bigfam.io.genotypes.formats.vcf_records import RecordDecoder
+from bigfam.io.genotypes.formats.vcf_skipping import LineSkipper
 from bigfam.io.tables.text import MAX_VARIANT_LINE
+from bigfam.kernels import vcf_lines
 from bigfam.kernels.records import read_gt
 
 # The nine columns before the samples (sections 1.6.1 and 1.6.2). Up to 18 digits fit in an int64.
@@ -136,24 +138,41 @@ class TextDecoder(RecordDecoder):
         variants = Variants.from_columns(cells[::5], list(map(int, cells[1::5])), ids, refs, alts)
         return variants, np.array(addresses, dtype=np.int64).reshape(-1, _ADDRESS_COLUMNS)
 
+    def _line_bounds(
+        self, window: Window, start: int, file_has_more: bool, skipper: LineSkipper | None, counts: VariantCounts
+    ) -> tuple[list[tuple[int, int]], int]:
+        """Return the (start, end) offsets of the lines to parse, from `start` on, and the offset after the last line.
+
+        The lines are those of the window that are complete and belong to its range.
+        """
+        data = window.data
+        stop = data.rfind(b"\n") + 1 if file_has_more else len(data)
+        if not window.is_in_range(stop):  # then end with the line in which the range ends
+            last_start = int(window.range_end) - (not window.is_in_range(int(window.range_end)))
+            stop = min(data.find(b"\n", last_start) + 1 or stop, stop) if last_start >= start else start
+        if skipper:
+            lines = skipper.needed_lines(data, vcf_lines.index_lines(data, start, stop), counts)
+            return lines[:, [vcf_lines.START, vcf_lines.END]].tolist(), max(start, stop)
+        bounds = []
+        while start < stop:  # `find` is faster than the kernel on the long lines of a large cohort
+            end = data.find(b"\n", start)
+            bounds.append((start, stop if end < 0 else end))
+            start = bounds[-1][1] + 1
+        return bounds, start
+
     def records(
-        self, window: Window, byte_range: ByteRange, counts: VariantCounts
+        self, window: Window, byte_range: ByteRange, picker: VariantPicker
     ) -> Iterator[tuple[Variants, np.ndarray]]:
         # If the range may begin inside a line, the bytes up to the first newline belong to the previous range.
-        skip_line = not byte_range.begins_at_record
+        is_inside_line, skipper = not byte_range.begins_at_record, LineSkipper.of(picker.request)
         line_start, file_has_more = 0, True
         while file_has_more and window.is_in_range(line_start):
             file_has_more = window.advance(line_start)  # drops the bytes before `line_start`, and reads more
-            line_start, line_bounds = 0, []
-            while line_start < len(window.data) and window.is_in_range(line_start):
-                line_end = window.data.find(b"\n", line_start)
-                if line_end < 0:
-                    if file_has_more:  # the rest of this line comes with the window's next step
-                        break
-                    line_end = len(window.data)
-                if not skip_line:
-                    line_bounds.append((line_start, line_end))
-                line_start, skip_line = line_end + 1, False
+            line_start = window.data.find(b"\n") + 1 if is_inside_line else 0
+            line_bounds: list[tuple[int, int]] = []
+            is_inside_line = is_inside_line and not line_start
+            if not is_inside_line:
+                line_bounds, line_start = self._line_bounds(window, line_start, file_has_more, skipper, picker.counts)
             # Without this check, a damaged file with no newline would be read into memory whole.
             if file_has_more and not line_start and (len(window.data) > MAX_VARIANT_LINE or b"\0" in window.data):
                 raise self.damage_error("a line has no end")

@@ -6,5 +6,5 @@ samples in each byte. A `Source` (`bigfam.data.cohort`) reads any range of bytes
 - `subset`: some variants and samples of one source.
 - `joined`: the variants of several files end to end, such as one file for each chromosome.
 - `side_by_side`: the samples of two cohorts together, at the variants that both have.
-- `filling`: absent or missing calls read as homozygous for the reference, to project new samples on a saved PCA.
+- `filling`: absent or missing calls read as homozygous for the reference.
 """

@@ -1,4 +1,4 @@
-"""Read absent or missing calls as homozygous for the reference, to project new samples on a saved PCA (a model).
+"""Read absent or missing calls as homozygous for the reference.
 
 A VCF from sequencing often lists only the positions at which some sample differs from the reference. A gVCF covers the
 other positions with *reference blocks*: records that say that a whole interval is homozygous for the reference.
@@ -16,7 +16,6 @@ from bigfam.data.cohort import Source, Variants, factorize, read_rows
 from bigfam.io.genotypes.decoding.alleles import UNKNOWN_REF
 
 _LOW_BITS = 0b01_01_01_01  # the low bit of each of a byte's four calls
-_ALL_HOM_REF = 0b11_11_11_11
 
 
 @dataclass(frozen=True)
@@ -34,30 +33,52 @@ class _SourceWrapper:
         self.source.check_unchanged()
 
 
+def _low_bits(sample_mask: np.ndarray) -> np.ndarray:
+    """Return a packed row in which only the low bit of each sample in the mask is set."""
+    return np.packbits(np.column_stack([sample_mask, np.zeros_like(sample_mask)]), bitorder="little")
+
+
 def missing_bits(packed: np.ndarray) -> np.ndarray:
     """Return bytes in which only the low bit of each missing call (01) is set."""
     return packed & ~(packed >> 1) & _LOW_BITS
 
 
+def fill_missing(packed: np.ndarray, low_bits: np.ndarray | int = _LOW_BITS) -> np.ndarray:
+    """Return packed calls with 0/0 in place of the missing ones, for the samples whose low bit is set in `low_bits`."""
+    return packed | ((missing_bits(packed) & low_bits) << 1)
+
+
 @dataclass(frozen=True)
 class ReferenceFilled(_SourceWrapper):
-    """A source with extra rows, for a model's variants that the file does not list.
+    """A source in which the missing calls of the samples in the mask `is_filled` are homozygous for the reference."""
 
-    The wrapped source has `n_rows` rows. In every row after those, all samples are homozygous for the reference. If
-    `fills_missing`, the missing calls of the file's own rows are read as homozygous for the reference too.
+    is_filled: np.ndarray
+
+    def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
+        """Copy bytes `start` to `stop` of the given rows into `out`, from its `column` on."""
+        self.source.read_into(rows, start, stop, out, column)
+        target = out[: len(rows), column : column + stop - start]
+        target[:] = fill_missing(target, _low_bits(self.is_filled[4 * start : 4 * stop]))
+
+
+@dataclass(frozen=True)
+class WithAbsentRows(_SourceWrapper):
+    """A source with extra rows, for the variants of a saved PCA (a model) that the file does not list.
+
+    The wrapped source has `n_rows` rows. In every row after those, the samples in the mask `is_reference` are
+    homozygous for the reference, and the others are missing.
     """
 
     n_rows: int
-    fills_missing: bool
+    is_reference: np.ndarray
 
     def read_into(self, rows: np.ndarray, start: int, stop: int, out: np.ndarray, column: int = 0) -> None:
         """Copy bytes `start` to `stop` of the given rows into `out`, from its `column` on."""
         target = out[: len(rows), column : column + stop - start]
         is_in_file = rows < self.n_rows
-        target[~is_in_file] = _ALL_HOM_REF
+        target[~is_in_file] = _LOW_BITS | _low_bits(self.is_reference[4 * start : 4 * stop]) << 1
         if is_in_file.any():
-            packed = read_rows(self.source, rows[is_in_file], start, stop)
-            target[is_in_file] = packed | (missing_bits(packed) << 1) if self.fills_missing else packed
+            target[is_in_file] = read_rows(self.source, rows[is_in_file], start, stop)
 
 
 @dataclass(frozen=True)
@@ -93,8 +114,7 @@ class ReferenceBlockFilled(_SourceWrapper):
             file_order = np.argsort(block_rows)
             block_calls = read_rows(self.source, block_rows[file_order], start, stop)
             hom_ref_bits = block_calls & (block_calls >> 1) & _LOW_BITS
-            packed = out[out_rows[file_order], columns]
-            out[out_rows[file_order], columns] = packed | ((missing_bits(packed) & hom_ref_bits) << 1)
+            out[out_rows[file_order], columns] = fill_missing(out[out_rows[file_order], columns], hom_ref_bits)
 
 
 def fill_from_reference_blocks(source: Source, variants: Variants) -> Source:

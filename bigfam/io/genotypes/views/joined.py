@@ -19,6 +19,8 @@ from bigfam.errors import BigfamError
 # Two files are refused as duplicates if they share more than this fraction of the smaller one's variants. Chosen by
 # judgement: it admits files that overlap at their edges, and catches one cohort that is given in two formats.
 _MAX_SHARED_FRACTION = 0.5
+# The same for files of one sample. They may be two people under one default name, whose variant sites overlap by less.
+_MAX_SHARED_FRACTION_OF_ONE_SAMPLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -83,10 +85,13 @@ def _check_not_duplicates(first: Cohort, second: Cohort) -> None:
         for position, variant_id in first_ids.items()
         if position in second_ids
     )
-    if n_shared > _MAX_SHARED_FRACTION * min(len(first.variants), len(second.variants)):
+    max_fraction, advice = _MAX_SHARED_FRACTION, "Give one of them."
+    if len(first.samples) == 1:
+        max_fraction = _MAX_SHARED_FRACTION_OF_ONE_SAMPLE
+        advice += f" If they are two samples that are both named {first.samples.name(0)!r}, rename one."
+    if n_shared > max_fraction * min(len(first.variants), len(second.variants)):
         raise BigfamError(
-            f"{first.origin} and {second.origin} share {n_shared:,} variants, which would count twice. "
-            "Give one of them."
+            f"{first.origin} and {second.origin} share {n_shared:,} variants, which would count twice. {advice}"
         )
 
 
