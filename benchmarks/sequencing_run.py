@@ -76,7 +76,9 @@ def main() -> None:
     timings = {
         "bcftools view -T, one genome": median_of([time_process(extract) for _ in range(3)]),
         "project 1000g, one genome": time_bigfam("project", "1000g", files[0], "--out", "one", repeats=3),
-        "relate --panel 1000g, one genome": time_bigfam("relate", files[0], "--panel", "1000g", "--out", "r1", repeats=3),
+        "relate --panel 1000g, one genome": time_bigfam(
+            "relate", files[0], "--panel", "1000g", "--out", "r1", repeats=3
+        ),
         "project 1000g, twelve files": time_bigfam("project", "1000g", *files, "--out", "run"),
         "relate --panel 1000g, twelve files": time_bigfam("relate", *files, "--panel", "1000g", "--out", "r12"),
         "relate, twelve files": time_bigfam("relate", *files, "--absent-is-reference", "--out", "own"),

@@ -58,9 +58,6 @@ _MIN_RELATED_FRACTION = 0.15
 _MAX_BALL_SAMPLES = 5000
 # Steps taken to find that ball's centre. The last moves it by 0.5% of the radius.
 _BALL_STEPS = 198
-# How far that centre is also moved, if a panel gives the range of ancestry. A cohort's own samples may lack a hybrid's
-# parents, so only the smallest ball is used for them. Larger shifts would magnify the noise of a sample's scores.
-_PANEL_BALL_SHIFTS = (0, 0.5, 1, 2)
 
 _SUSPECT_ADVICE = (
     "Such samples get scores, but their pairs are not used to form families. Check them, or --remove them."
@@ -130,17 +127,13 @@ def _median_and_outlier_margin(values: np.ndarray, min_margin: float) -> tuple[f
     return median, max(_OUTLIER_SDS * MAD_TO_SD * median_absolute_deviation, min_margin)
 
 
-def _max_hybrid_excess(coordinates: np.ndarray, points: np.ndarray, shifts: tuple[float, ...]) -> np.ndarray:
+def _max_hybrid_excess(coordinates: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the most that parents of different ancestries can add to half of each sample's rate of heterozygosity.
 
     In these `coordinates`, a squared distance is the mean squared difference between two samples' frequencies. A child
     of parents at μ + δ and μ − δ is heterozygous with probability 2·(μ(1 − μ) + δ²). If both parents lie in a ball of
     centre c and radius r, then |δ|² ≤ r² − |μ − c|². The ball used is about the smallest that holds the training
     samples, `points`, which is found by moving its centre towards the farthest of them in ever smaller steps.
-
-    Any ball that holds them gives a bound. For a sample at the edge of the training samples, a larger ball whose
-    surface passes near it gives a lower one. So the centre is also moved away from each sample, by each of `shifts`
-    times their distance, and the lowest bound is returned.
     """
     # Every kth sample by distance from the mean, from the farthest, is a choice that the samples' order cannot affect.
     squared_distances = np.einsum("ij,ij->i", centred := points - points.mean(axis=0), centred)
@@ -149,11 +142,8 @@ def _max_hybrid_excess(coordinates: np.ndarray, points: np.ndarray, shifts: tupl
     for step in range(_BALL_STEPS):
         farthest_point = points[(half_squared_norms - points @ centre).argmax()]
         centre += (farthest_point - centre) / (step + 2)
-    # With a = point − centre, m = μ − centre and the centre moved by −t·m, the bound is max |a + t·m|² − |m + t·m|².
-    points, offsets = points - centre, coordinates - centre
-    squared_norms, products = (points**2).sum(axis=1), offsets @ points.T
-    bounds = [(squared_norms + 2 * t * products).max(axis=1) - (1 + 2 * t) * (offsets**2).sum(axis=1) for t in shifts]
-    return np.min(bounds, axis=0).clip(0)
+    squared_radius = ((points - centre) ** 2).sum(axis=1).max()
+    return (squared_radius - ((coordinates - centre) ** 2).sum(axis=1)).clip(0)
 
 
 def _is_too_heterozygous(statistics: SampleStatistics) -> np.ndarray:
@@ -164,23 +154,24 @@ def _is_too_heterozygous(statistics: SampleStatistics) -> np.ndarray:
     1. The heterozygosity ratio exceeds, by the outlier margin, what parents from any two of the cohort's ancestries
        could give.
     2. The inbreeding coefficient is below minus half of `_MIN_HETEROZYGOSITY_EXCESS`. Ancestry that PC-Relate's
-       components lack can raise the ratio too, but it makes the coefficient positive.
+       components lack can raise the ratio too, but it makes the coefficient positive. DNA of another ancestry brings
+       rare alleles, which raise it a little, so with a panel it need only be below half of the ratio's excess over 1.
     3. The ratio exceeds, by the same margin, the median among the samples of nearest ancestry. This exempts a group of
        hybrids whose parents' populations are not in the cohort. It does not apply with a panel.
     """
     frequencies, heterozygosity, panel_basis = statistics.frequencies, statistics.heterozygosity, statistics.panel_basis
     typical_ratios = heterozygosity if panel_basis is None else np.ones(1)
     _, margin = _median_and_outlier_margin(typical_ratios, _MIN_HETEROZYGOSITY_EXCESS)
-    is_flagged = (heterozygosity > 1 + margin) & (statistics.inbreeding < -_MIN_HETEROZYGOSITY_EXCESS / 2)
+    max_inbreeding = -_MIN_HETEROZYGOSITY_EXCESS / 2 if panel_basis is None else (heterozygosity - 1) / 2
+    is_flagged = (heterozygosity > 1 + margin) & (statistics.inbreeding < max_inbreeding)
     if not is_flagged.any():  # the limit of condition 1 is at least 1
         return is_flagged
     coordinates = frequencies.coordinates()
     training_basis = frequencies.basis[frequencies.training] if panel_basis is None else panel_basis
     training_points = replace(frequencies, basis=training_basis).coordinates()
-    shifts = (0,) if panel_basis is None else _PANEL_BALL_SHIFTS
-    max_excess = _max_hybrid_excess(coordinates[is_flagged], training_points, shifts)
     # `mean_variance` is each sample's mean of μ(1 − μ) over the variants.
-    is_flagged[is_flagged] = heterozygosity[is_flagged] > 1 + max_excess / frequencies.mean_variance()[is_flagged] + margin
+    max_hybrid_ratio = 1 + _max_hybrid_excess(coordinates, training_points) / frequencies.mean_variance()
+    is_flagged &= heterozygosity > max_hybrid_ratio + margin
     if is_flagged.any() and panel_basis is None:
         from scipy.spatial import KDTree
 

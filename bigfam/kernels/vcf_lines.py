@@ -110,8 +110,9 @@ def index_lines(text: bytes, start: int, end: int) -> np.ndarray:
     HAS_ALTERNATE    1 unless its ALT starts with "." or a symbolic allele
     STARTS_CONTIG    1 if its CHROM differs from that of the ordinary line before it, or if there is none
     """
-    out = np.zeros((text.count(b"\n", start, end) + 1, _N_COLUMNS), dtype=np.int64)
-    return out[: _index_lines(np.frombuffer(text, dtype=np.uint8), start, end, np.zeros(9, dtype=np.int64), out)]
+    characters = np.frombuffer(text, dtype=np.uint8)
+    out = np.zeros((np.count_nonzero(characters[start:end] == _NEWLINE) + 1, _N_COLUMNS), dtype=np.int64)
+    return out[: _index_lines(characters, start, end, np.zeros(9, dtype=np.int64), out)]
 
 
 @kernel

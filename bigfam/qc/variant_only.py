@@ -96,6 +96,8 @@ def variant_only_samples(
 
 def describe_variant_only(cohort: Cohort, is_variant_only: np.ndarray) -> str:
     """Return the start of a message about the samples in a mask from `variant_only_samples`."""
+    if len(cohort.samples) == 1:
+        return f"{cohort.origin} lists only the non-reference calls of its sample"
     name = cohort.samples.name(int(is_variant_only.argmax()))
     return (
         f"{cohort.origin} lists only the non-reference calls of {is_variant_only.sum():,} of its "

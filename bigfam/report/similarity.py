@@ -15,6 +15,7 @@ import numpy as np
 from bigfam.data.assignment import UNASSIGNED, Assignment
 from bigfam.data.cohort import Samples
 from bigfam.report.wording import Lines, format_counts, lines_with_title
+from bigfam.utils.words import plural, verb
 
 # The summary gives each sample's groups if there are at most this many. Chosen by judgement: a small sequencing run.
 _MAX_LISTED_SAMPLES = 16
@@ -29,10 +30,11 @@ def _outcome_text(assignment: Assignment) -> str:
         f"below a probability of {assignment.summary.min_probability:g}": n_unassigned - n_far - n_unscored,
         "with no scores": n_unscored,
     }
-    text = f"{n_samples - n_unassigned:,} of {n_samples:,} samples were assigned by genetic similarity"
+    counts_text = f"{n_samples - n_unassigned:,} of {plural(n_samples, 'sample')}"
+    text = f"{counts_text} {verb(n_samples, 'was', 'were')} assigned by genetic similarity"
     broad_only_names = set(assignment.summary.broad_names) - set(assignment.names)
     if n_broad := sum(group in broad_only_names for group in assignment.group.tolist()):
-        text += f", {n_broad:,} of them to a broad group only"
+        text += f", {n_broad:,} to a broad group only"
     return f"{text}; unassigned are {format_counts(counts_by_reason)}" if n_unassigned else text
 
 

@@ -55,7 +55,7 @@ def test_a_vcf_without_reference_calls_is_refused_unless_absent_is_reference(fit
         "one.vcf", NEW[rows, :1], allele_1=ALT[rows], bp_position=POSITION[rows], sid=["."] * len(rows), iid=["n0"]
     )
     write_vcf("merged.vcf", np.where((NEW == 0) & (np.arange(12) > 8), np.nan, NEW), **NEW_LABELS)
-    for name, message, expected in (("one.vcf", "1 of its 1", plain[:1]), ("merged.vcf", "3 of its 12", plain)):
+    for name, message, expected in (("one.vcf", "its sample", plain[:1]), ("merged.vcf", "3 of its 12", plain)):
         assert f"non-reference calls of {message}" in refused("project", "m.zarr", name, "--out", "new")
         ok("project", "m.zarr", name, "--out", "new", "--absent-is-reference")
         np.testing.assert_allclose(written_scores("new"), expected, atol=1e-5)

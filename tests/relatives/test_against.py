@@ -121,13 +121,13 @@ def test_parents_may_be_in_the_cohort_and_x_only_in_the_new_samples(here):
 
 
 @pytest.mark.parametrize("sample", [0, 1])
-def test_one_new_sample_takes_the_frequencies_on_x_from_the_cohort(sample):
+def test_one_new_sample_gets_its_sex_whether_or_not_the_cohort_has_an_x(sample):
     g, about = simulate_with_x()
     ds = dataset(g, **about)
     new, cohort = ds.isel(samples=[sample]), ds.isel(samples=slice(2, None))
-    assert bigfam.relate(new, against=cohort)["sample_inferred_sex"].values.tolist() == [TRUE_SEX[sample]]
-    with pytest.warns(bigfam.BigfamWarning, match="one sample alone"):
-        bigfam.relate(new, against=cohort.isel(variants=slice(2200)))
+    for variants in (slice(None), slice(2200)):
+        result = bigfam.relate(new, against=cohort.isel(variants=variants))
+        assert result["sample_inferred_sex"].values.tolist() == [TRUE_SEX[sample]]
 
 
 def males_coded_0_1(g):
@@ -213,7 +213,7 @@ def test_the_method_for_large_cohorts_finds_real_families(name, monkeypatch):
         ("--against old.bed --relatives fid", "Use --relatives adjusted, or king"),
         ("--against old.bed --grm gcta", "--grm is for a whole cohort"),
         ("--against old.bed --keep kept", "No sample of old.bed is left"),
-        ("--absent-is-reference", "Pass --against too"),
+        ("--against old.bed --panel 1000g", "needs no --panel"),
     ],
 )
 def test_unusable_options_are_refused_before_anything_is_written(here, words, cause):
@@ -224,3 +224,24 @@ def test_unusable_options_are_refused_before_anything_is_written(here, words, ca
     Path("kept").write_text("a\nb\n")
     assert cause in refused("relate", "new.bed", "--out", "run", *words.split())
     assert not list(Path().glob("run*"))
+
+
+def test_a_sparse_batch_is_accepted_by_the_precision_that_its_variants_give():
+    rng, g = np.random.default_rng(0), random_calls(1, 30_000, 70, missing=0)
+    g[:, 60] = g[:, 3]
+    g[:, 61] = rng.binomial(1, g[:, 5] / 2) + rng.binomial(1, g[:, 61] / 2)
+    ds = dataset(g)
+    cohort, new = ds.isel(samples=slice(60)), ds.isel(samples=slice(60, None))
+    result = bigfam.relate(new.isel(variants=slice(None, None, 15)), against=cohort)  # 2,000 variants, under 7%
+    assert sorted(map(sorted, result["sample_id"].values[result["pair_sample"].values].tolist())) == [
+        ["s3", "s60"],
+        ["s5", "s61"],
+    ]
+    with pytest.raises(bigfam.BigfamError, match=r"only 300 of the model's [\d,]+ variants, and \d+ are needed"):
+        bigfam.relate(new.isel(variants=slice(None, None, 100)), against=cohort)
+
+    # As between two dense files on different builds, whose positions coincide by chance.
+    other_build = new.isel(variants=slice(None, None, 8)).copy(deep=True)
+    other_build["variant_allele"][::2, 1] = b"G"
+    with pytest.raises(bigfam.BigfamError, match="coincide by chance"):
+        bigfam.relate(other_build, against=cohort)

@@ -5,6 +5,7 @@ every build, and so do those of a species whose chromosomes are numbered too. Th
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,25 @@ _MIN_NAMED_SHARE = 0.05
 _MIN_RATIO_TO_MISMATCHED = 2
 
 
-def _count_sites(panel: Variants, new: Variants) -> tuple[int, bool]:
-    """Return the number of the panel's sites whose alleles the new variants name, and whether chance is ruled out."""
+class _SiteCounts(NamedTuple):
+    """The panel's sites that a file has: with both alleles named, in any form, and with other alleles."""
+
+    n_named: int
+    n_matched: int
+    n_mismatched: int
+
+    @property
+    def is_beyond_chance(self) -> bool:
+        """Whether the counts show that the file is of the panel's species and build."""
+        limits = (_MIN_SITES, _MIN_NAMED_SHARE * self.n_matched, _MIN_RATIO_TO_MISMATCHED * self.n_mismatched)
+        return self.n_named >= max(limits)
+
+
+def _count_sites(panel: Variants, new: Variants) -> _SiteCounts:
+    """Count the panel's sites among the new variants."""
     match = match_by_position(panel, new)
     n_named = int(np.count_nonzero(~np.isin(new.alt[match.new_rows], UNKNOWN_ALLELES)))
-    n_by_chance = _MIN_RATIO_TO_MISMATCHED * match.counts.get(MISMATCHED, 0)
-    return n_named, n_named >= max(_MIN_SITES, _MIN_NAMED_SHARE * len(match.new_rows), n_by_chance)
+    return _SiteCounts(n_named, len(match.new_rows), match.counts.get(MISMATCHED, 0))
 
 
 def _explain_no_build(panel: Variants, read_counts: VariantCounts) -> str:
@@ -42,27 +56,33 @@ def _explain_no_build(panel: Variants, read_counts: VariantCounts) -> str:
     if read_counts.n_variants < len(panel):
         return (
             f"It has only {read_counts.n_variants:,} records, so it may cover too little of the genome, as a gene "
-            f"panel does, or not be human. Give a genome, an exome or an array. {own_panel}"
+            f"panel does, or not be human. Give a genome, an exome or imputed genotypes. {own_panel}"
         )
     return f"It is probably of another species, or on another build, from which it must be lifted over. {own_panel}"
 
 
-def has_panel_sites(builds: Mapping[str, Variants], new: Variants) -> bool:
-    """Return whether some variants include enough of a panel's sites, on any of its `builds`."""
-    return any(_count_sites(variants, new)[1] for variants in builds.values())
+def has_panel_sites(builds: Mapping[str, Variants], new: Variants, n_needed: float) -> bool:
+    """Return whether some variants include `n_needed` of a panel's sites, on any of its `builds`."""
+    counts = (_count_sites(variants, new) for variants in builds.values())
+    return any(each.is_beyond_chance and each.n_matched >= n_needed for each in counts)
 
 
-def detect_build(builds: Mapping[str, Variants], new: Variants, read_counts: VariantCounts, origin: str) -> str:
-    """Return the build on which the new variants match the most of the panel's. Raise an error if none matches.
+def detect_build(
+    builds: Mapping[str, Variants], new: Variants, read_counts: VariantCounts, origin: str, n_needed: int
+) -> str:
+    """Return the build on which the new variants match the most of the panel's. Raise an error if under `n_needed` do.
 
     `builds` has the panel's variants on each build, and `read_counts` describes all the variants of the file `origin`.
     """
     counts = {build: _count_sites(variants, new) for build, variants in builds.items()}
     best = max(counts, key=counts.__getitem__)
-    if not counts[best][1]:
-        by_build = " and ".join(f"{n_named:,} on {build}" for build, (n_named, _) in counts.items())
+    finding = f"{origin} has too few of the human panel's {len(builds[best]):,} sites"
+    if not counts[best].is_beyond_chance:
+        by_build = " and ".join(f"{each.n_named:,} on {build}" for build, each in counts.items())
+        raise BigfamError(f"{finding}: {by_build}. {_explain_no_build(builds[best], read_counts)}")
+    if counts[best].n_matched < n_needed:
         raise BigfamError(
-            f"{origin} has too few of the human panel's {len(builds[best]):,} sites: {by_build}. "
-            f"{_explain_no_build(builds[best], read_counts)}"
+            f"{finding}: {counts[best].n_matched:,} on {best}, where {n_needed:,} are needed. The sites are in exons. "
+            "Give a genome, an exome or imputed genotypes, for all chromosomes and before any pruning."
         )
     return best

@@ -110,13 +110,15 @@ def _fill_variant_only(
     )
     if (is_uncovered := is_variant_only & (n_called < absence.MIN_COVERED_SHARE * len(nearly_fixed))).any():
         raise variant_only_error(cohort, is_uncovered)
-    runner.monitor.warn(
-        WarningCode.ABSENT_SITES_FILLED,
-        f"{describe_variant_only(cohort, is_variant_only)}. The calls cover the model's sites, so absent ones were "
-        "taken as the reference.",
-    )
-    # A file of one sample has no line for a 0/0 call, so the calls that it lists as missing really are.
-    return reading.filled(is_variant_only) if len(cohort.samples) > 1 else replace(reading, is_filled=True)
+    if len(cohort.samples) == 1:  # it has no line for a 0/0 call, so the calls that it lists as missing really are
+        return replace(reading, is_filled=True)
+    if not reading.opened.has_file_per_sample:  # for which this is the usual form
+        runner.monitor.warn(
+            WarningCode.ABSENT_SITES_FILLED,
+            f"{describe_variant_only(cohort, is_variant_only)}. The calls cover the model's sites, so absent ones were "
+            "taken as the reference.",
+        )
+    return reading.filled(is_variant_only)
 
 
 def harmonise(runner: Runner, reading: Reading, model: ModelVariants) -> Harmonised:
@@ -126,11 +128,10 @@ def harmonise(runner: Runner, reading: Reading, model: ModelVariants) -> Harmoni
     those are 0/0. With --absent-is-reference the user states that they are. The reading then `is_filled` already, and
     the checks for missing reference calls and for poor imputation are skipped.
     """
-    cohort, build = reading.cohort, None
+    cohort, build, n_needed = reading.cohort, None, variants_needed(len(model.variants), model.n_for_precision)
     if model.builds:
-        build = detect_build(model.builds, cohort.variants, reading.counts, cohort.origin)
+        build = detect_build(model.builds, cohort.variants, reading.counts, cohort.origin, n_needed)
         model = replace(model, variants=model.builds[build])
-    n_needed = variants_needed(len(model.variants), model.n_for_precision)
     match = match_variants(model.variants, cohort.variants, reading.counts, cohort.origin, n_needed)
     runner = replace(runner, checkpoints=None)  # the checks are too quick to be worth a checkpoint
     # `packed` returns the source of 2-bit calls. "matching" names the purpose in its error if there are no calls.

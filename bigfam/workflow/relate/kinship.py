@@ -16,6 +16,7 @@ from bigfam.data.cohort import Samples, Variants
 from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.standardised import PackedMatrix
+from bigfam.engine.reading.single_samples import THINNED_RECORDS
 from bigfam.errors import BigfamError
 from bigfam.io.stores.model import HUMAN_PANEL, panel_path, read_model
 from bigfam.options import Relatedness
@@ -23,7 +24,7 @@ from bigfam.qc.new_samples.builds import has_panel_sites
 from bigfam.relatives.adjusted import AdjustedKinship, KinshipSearch, UserAncestry
 from bigfam.relatives.against import NewSampleKinshipSearch
 from bigfam.relatives.kinship.king import Kinship, find_kinship
-from bigfam.relatives.kinship.noise import kinship_noise, warn_of_chance_pairs
+from bigfam.relatives.kinship.noise import kinship_noise, variants_for_kinship, warn_of_chance_pairs
 from bigfam.workflow.select.genotypes import SelectedCalls
 from bigfam.workflow.select.saved_covariance import SavedSelection
 from bigfam.workflow.select.selection import Selection
@@ -69,12 +70,14 @@ def adjusted_kinship(selection: SelectedCalls, options: Relatedness, user_ancest
     """Return the pairs whose adjusted kinship is at least --min-kinship, and more than chance would give.
 
     `user_ancestry` has the components (--scores) and unrelated samples (--training) that the user gave, if any. For a
-    small cohort whose variants show it to be human, the result suggests the built-in panel.
+    small cohort that has enough of its sites, the result suggests the built-in human panel.
     """
     result = KinshipSearch(*_search_arguments(selection), options, user_ancestry).run()
     if result.search.get("small_cohort"):
-        builds = read_model(str(panel_path(HUMAN_PANEL)), for_scoring=True).variants_by_build
-        if has_panel_sites(builds, selection.unpruned_variants):
+        panel = read_model(str(panel_path(HUMAN_PANEL)), for_scoring=True)
+        was_thinned = THINNED_RECORDS in selection.record["notes"] or selection.filters.max_variants is not None
+        n_needed = 0 if was_thinned else variants_for_kinship(panel["variant_mean"], len(selection.fitted))
+        if has_panel_sites(panel.variants_by_build, selection.unpruned_variants, n_needed):
             return replace(result, search=result.search | {"suggested_panel": HUMAN_PANEL})
     return result
 

@@ -21,9 +21,8 @@ from bigfam.io.genotypes.views.subset import view_of
 from bigfam.io.tables import sample_lists, variant_lists
 from bigfam.options import Filters
 from bigfam.qc.filters import FilteredCohort, RereadNeededError, apply_filters
-from bigfam.qc.variant_only import describe_variant_only, variant_only_error, variant_only_samples
+from bigfam.qc.variant_only import variant_only_error, variant_only_samples
 from bigfam.utils.progress import Monitor
-from bigfam.utils.warning_codes import WarningCode
 
 # The reader skips a variant only if it would still fail after --mind had removed any samples up to this share.
 # Chosen by judgement. It affects speed alone: a larger share keeps more rare variants in the packed copy, and a smaller
@@ -77,21 +76,14 @@ def apply_variant_lists(reading: Reading, request: VariantRequest, purpose: str)
     return replace(reading, cohort=replace(cohort, variants=cohort.variants.take(rows), source=source))
 
 
-def _check_reference_calls(session: Session, reading: Reading) -> None:
-    """Refuse an input that lists only some samples' non-reference calls. `convert` keeps them, and only warns."""
-    cohort, request = reading.cohort, reading.request.variant_request
+def _require_reference_calls(session: Session, reading: Reading) -> None:
+    """Raise an error if the input lists only the non-reference calls of some samples."""
+    cohort = reading.cohort
     if reading.is_filled or isinstance(cohort.source, RealValues):
         return
-    rows = np.flatnonzero(request.is_for_analysis(cohort.variants))
-    is_variant_only = variant_only_samples(replace(session.runner, checkpoints=None), cohort, rows)
-    if is_variant_only.any() and request.for_fit:
+    rows = np.flatnonzero(reading.request.variant_request.is_for_analysis(cohort.variants))
+    if (is_variant_only := variant_only_samples(replace(session.runner, checkpoints=None), cohort, rows)).any():
         raise variant_only_error(cohort, is_variant_only)
-    if is_variant_only.any():
-        session.monitor.warn(
-            WarningCode.VARIANT_ONLY_FILE,
-            f"{describe_variant_only(cohort, is_variant_only)}, which moves their scores and their kinship. If all "
-            "that it leaves out was sequenced, pass --absent-is-reference, here or to each analysis.",
-        )
 
 
 def read_genotypes(
@@ -120,7 +112,8 @@ def read_genotypes(
     request = ReadRequest(kept, variant_request(filters, for_fit), prefilter, max_read)
     with session.monitor.stage("reading"):
         reading = session.reader.read(opened, request)
-        _check_reference_calls(session, reading)
+        if for_fit:  # `convert` stores such calls as they are, and each analysis of the store then refuses them
+            _require_reference_calls(session, reading)
     return reading
 
 

@@ -276,7 +276,7 @@ class BcfDecoder(RecordDecoder):
                 is_low = is_below(values, minimum) if is_low is None else is_low | is_below(values, minimum)
         return is_low
 
-    def may_have_len_field(self, data: bytes) -> bool:
+    def may_have_len_field(self, data: bytes, addresses: np.ndarray) -> bool:
         return "LEN" in self.key_numbers
 
     def reference_block_lengths(self, data: bytes, address: list[int]) -> list[int] | None:

@@ -75,8 +75,8 @@ class RecordDecoder(ABC):
         """
 
     @abstractmethod
-    def may_have_len_field(self, data: bytes) -> bool:
-        """Return whether any record in the window's `data` could have FORMAT/LEN. This must be a quick test."""
+    def may_have_len_field(self, data: bytes, addresses: np.ndarray) -> bool:
+        """Return whether any of some records in the window's `data` could have FORMAT/LEN. This must be a quick test."""
 
     @abstractmethod
     def reference_block_lengths(self, data: bytes, address: list[int]) -> list[int] | None:
@@ -100,7 +100,7 @@ class RecordDecoder(ABC):
         """
         ends = addresses[:, _REFERENCE_BLOCK_END].copy()
         sample_ends_by_record: dict[int, list[int]] = {}
-        if not self.may_have_len_field(data):
+        if not self.may_have_len_field(data, addresses):
             return ends, sample_ends_by_record
         for record, (address, position) in enumerate(zip(addresses.tolist(), variants.position.tolist(), strict=True)):
             lengths = self.reference_block_lengths(data, address)

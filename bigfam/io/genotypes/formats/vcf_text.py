@@ -178,8 +178,8 @@ class TextDecoder(RecordDecoder):
                 raise self.damage_error("a line has no end")
             yield self._parse_lines(window.data, line_bounds)
 
-    def may_have_len_field(self, data: bytes) -> bool:
-        return b":LEN" in data
+    def may_have_len_field(self, data: bytes, addresses: np.ndarray) -> bool:
+        return any(data.find(b":LEN", *span) >= 0 for span in addresses[:, [_LINE_START, _SAMPLES_START]].tolist())
 
     def reference_block_lengths(self, data: bytes, address: list[int]) -> list[int] | None:
         samples_start, samples_end = address[_SAMPLES_START], address[_SAMPLES_END]
