@@ -1,7 +1,7 @@
 """Measure the accuracy of the panel 1000g on held-out samples, and print a Markdown table.
 
-The panel is built again from a random two thirds of the samples, on the splits of validate_groups.py, and the others are
-projected: with all of their sites, and with a random half and fifth. FOLDER is as for build_panel.py.
+The panel is built again from a random two thirds of the samples, on the splits of validate_groups.py, and the others
+are projected: with all of their sites, and with a random half and fifth. FOLDER is as for build_panel.py.
 """
 
 import argparse

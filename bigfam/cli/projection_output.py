@@ -65,8 +65,7 @@ def projection_lines(job: ProjectJob, result: ProjectResult) -> wording.Lines:
     if n_unscored:
         samples += f", {n_unscored:,} with too few calls (NA)"
     # A new sample can have the ID of a fitted sample but different scores, and then is not that sample.
-    # `n_fitted` counts those that have both the ID and the scores, and `shared_ids` all that have the ID.
-    n_same_id_only = len(result.finisher.shared_ids.sample_indexes) - n_fitted
+    n_same_id_only = int(np.count_nonzero(~final_scores.was_fitted[result.finisher.shared_ids.sample_indexes]))
     counts_with_fitted_id = {
         verb(n_fitted, "was in the fit, and is", "were in the fit, and are") + " not corrected": n_fitted,
         verb(n_same_id_only, "only shares", "only share") + " an ID with one that was": n_same_id_only,

@@ -3,6 +3,8 @@
 The projected scores of a new sample are shrunk towards zero, and `bigfam project` corrects for that. The scores of a
 *fitted* sample, one that was in the fit, are not shrunk and must not be corrected. An ID alone does not identify such a
 sample, since two studies can use the same IDs. So its projected scores must also match those stored in the model.
+
+The people of a built-in panel are also sequenced as controls, under any ID. They are recognised by their scores alone.
 """
 
 from dataclasses import dataclass
@@ -26,6 +28,11 @@ _MAX_TOLERANCE = 1.0
 _MIN_SHRINKAGE_FACTOR = 0.9
 # The range of the shrinkage factor is widened by this at both ends, for sampling error. Chosen by judgement.
 _SHRINKAGE_TOLERANCE = 0.005
+# The largest difference at which scores alone identify a sample of a built-in panel. In the 1000 Genomes Project with
+# 20 components, no held-out person came within 0.3 of another, and 0.3% of wrong calls moved 99% of them by under 0.13.
+_TOLERANCE_WITHOUT_ID = 0.2
+# Samples are compared with such a panel this many at a time, which bounds the memory.
+_SAMPLES_PER_BATCH = 2048
 
 
 @dataclass(frozen=True)
@@ -43,12 +50,15 @@ class SharedIds:
     score_sd
         For each component, the Euclidean norm of its loadings, which is about the standard deviation of its scores
         within a population. The loadings are scaled so that an uncorrected score is Σ standardised genotype × loading.
+    panel_scores
+        For a built-in panel, the scores of all its samples. Otherwise None.
     """
 
     sample_indexes: np.ndarray
     fitted_scores: np.ndarray
     fitted_call_rate: np.ndarray
     score_sd: np.ndarray
+    panel_scores: np.ndarray | None = None
 
     @classmethod
     def of(cls, new: Samples, fitted: Samples, scores: np.ndarray, call_rate: np.ndarray, noise: np.ndarray) -> Self:
@@ -68,8 +78,19 @@ class SharedIds:
         fitted_index = fitted_index[sample_indexes]
         return cls(sample_indexes, scores[fitted_index], call_rate[fitted_index], noise)
 
+    def _match_panel_scores(self, uncorrected_scores: np.ndarray) -> np.ndarray:
+        """Return a mask of the samples that have the scores of some sample of a built-in panel."""
+        is_match = np.zeros(len(uncorrected_scores), dtype=bool)
+        if self.panel_scores is not None:
+            panel, new = self.panel_scores / self.score_sd, uncorrected_scores / self.score_sd
+            for first in range(0, len(new), _SAMPLES_PER_BATCH):
+                batch = new[first : first + _SAMPLES_PER_BATCH]
+                nearest = ((panel**2).sum(axis=1) - 2 * batch @ panel.T).min(axis=1) + (batch**2).sum(axis=1)
+                is_match[first : first + _SAMPLES_PER_BATCH] = nearest / len(self.score_sd) < _TOLERANCE_WITHOUT_ID
+        return is_match
+
     def recognised(self, first: int, uncorrected_scores: np.ndarray, call_rate: np.ndarray) -> np.ndarray:
-        """Return a mask of the samples that are the fitted sample whose ID they have.
+        """Return a mask of the samples that are the fitted sample whose ID they have, or any sample of a panel.
 
         The rows of the arguments, and of the mask, are consecutive projected samples, starting at index `first`. A
         sample is recognised if its scores match the stored ones within a tolerance that grows with its missing calls.
@@ -94,4 +115,4 @@ class SharedIds:
         tolerance = _TOLERANCE_FOR_ERRORS + _TOLERANCE_FOR_MISSING_CALLS * (1 - new_call_rate) / new_call_rate
         is_recognised = np.zeros(n_rows, dtype=bool)
         is_recognised[rows] = mean_squared_difference < np.minimum(tolerance, _MAX_TOLERANCE)
-        return is_recognised
+        return is_recognised | self._match_panel_scores(uncorrected_scores)

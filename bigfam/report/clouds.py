@@ -58,6 +58,8 @@ class Colouring:
     colours: tuple[str, ...] | None = None
     # Whether a point's category is shown when the reader points at it.
     in_tooltip: bool = True
+    # The code of a category that is drawn in front of all others, and larger if it has few points.
+    front_code: int | None = None
 
     def style(self, code: int) -> tuple[str, str]:
         """Return the colour and the matplotlib marker of a category. `styleOf` in assets/plot.js does the same."""

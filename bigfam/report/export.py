@@ -76,7 +76,7 @@ def _draw_cloud(axes: Any, cloud: Cloud) -> list[LegendEntry]:
             continue
         colour, marker = colouring.style(code)
         if not as_density:
-            layer = 1 if code == 0 else 2  # the background category lies behind the others
+            layer = 1 if code == 0 else 2 + (code == colouring.front_code)  # the background lies behind the others
             style = {"marker": marker, "edgecolors": colour, "linewidths": 0.6, "alpha": 0.75, "zorder": layer}
             for mask, fill in ((~is_hollow, colour), (is_hollow, "none")):
                 x, y = cloud.values[(codes == code) & mask, :2].T

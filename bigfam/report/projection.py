@@ -74,7 +74,7 @@ def _colour_reference_by_broad_group(labels: Labels, reference_rows: np.ndarray,
     colouring.codes[len(reference_rows) :] = new_code
     pale_colours = (PALE_COLOURS[index % len(PALE_COLOURS)] for index in range(len(order)))
     legend = [(new_code, "new samples"), *colouring.legend]
-    return replace(colouring, legend=legend, colours=(LIGHT_GREY, *pale_colours, BLACK))
+    return replace(colouring, legend=legend, colours=(LIGHT_GREY, *pale_colours, BLACK), front_code=new_code)
 
 
 def _score_figures(model: Model, labels: Labels | None, projection: ProjectedSamples) -> dict[str, Figure]:

@@ -128,12 +128,14 @@ def _search_lines(search: SearchSummary | None) -> Lines:
     return lines_with_title("", texts)
 
 
-def _panel_match_lines(search: SearchSummary | None) -> Lines:
-    """Say how the variants of --panel were found in the input."""
+def _variant_lines(summary: Summary) -> Lines:
+    """Say how many variants were used, and why the others were not. With --panel, they are counted among its own."""
+    search, dropped = summary.search, dropped_lines(summary.dropped_variants)
     if not (search and search.panel_matches):
-        return []
+        return [("Variants", f"{summary.n_variants:,} of {summary.n_input_variants:,} used"), *dropped]
+    used_text = f"{summary.n_variants:,} of the panel's {sum(search.panel_matches.values()):,} used"
     on_build = f", on {search.panel_build}" if search.panel_build else ""
-    return [("", f"of the panel's{on_build}: {format_counts(search.panel_matches)}")]
+    return [("Variants", used_text + on_build), ("", format_counts(search.panel_matches)), *dropped]
 
 
 def _against_lines(against: AgainstSummary | None) -> Lines:
@@ -157,9 +159,7 @@ def study_lines(summary: Summary) -> Lines:
     largest_text = f", the largest of {summary.largest_family:,}" if summary.n_families else ""
     return [
         ("Samples", _samples_text(summary)),
-        ("Variants", f"{summary.n_variants:,} of {summary.n_input_variants:,} used"),
-        *dropped_lines(summary.dropped_variants),
-        *_panel_match_lines(summary.search),
+        *_variant_lines(summary),
         *changed_call_lines(summary.changed_calls),
         ("Relatives", related_pairs_text(summary)),
         *_search_lines(summary.search),

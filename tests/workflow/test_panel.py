@@ -130,7 +130,9 @@ def test_the_panel_is_what_its_script_builds():
     np.testing.assert_allclose(
         model["variant_mean"], ds["call_genotype"].values.sum(axis=2, dtype=np.int8).mean(axis=1)
     )
+    ds["sample_id"] = ("samples", [f"control{index}" for index in range(2504)])  # they are recognised by their scores
     projected = bigfam.project("1000g", ds).compute()
+    assert np.median(abs(projected["sample_score"].values - model["sample_score"])) < 1e-5
     truth = pd.read_csv(shared("kg2504") / "samples.tsv", sep="\t")
     assert model["sample_label"].tolist() == truth["population"].tolist()
     assert (projected["sample_broad_group"].values == truth["superpopulation"]).mean() > 0.99

@@ -89,6 +89,9 @@ function styleOf(colouring, code) {
   return { colour: colouring.colours ? colouring.colours[code] : defaultColour, shape };
 }
 
+// The markers of a colouring's front category are enlarged if at most this many are in view.
+const MAX_ENLARGED_MARKERS = 100;
+
 // Returns the radius of markers, which is smaller the more of them are in view.
 function markerRadius(pointCount) {
   if (pointCount > 5000) return 1.9;
@@ -227,10 +230,10 @@ class Plot {
   }
 
   // Returns the indexes of the points in view, in drawing order. The highlighted category comes last, and so lies in
-  // front. If none is highlighted, all categories lie in front of the background.
+  // front. If none is highlighted, that is the colouring's front category, or else every category but the background.
   indexesInView(x, y) {
-    const { codes, title } = this.colouring;
-    const highlightedCode = this.selection.highlightedCodes[title];
+    const { codes, title, front_code: frontCode } = this.colouring;
+    const highlightedCode = this.selection.highlightedCodes[title] ?? frontCode ?? undefined;
     const [[left, right], [bottom, top]] = this.ranges;
     const { rows } = this.cloud;
     const backLayer = [];
@@ -287,9 +290,12 @@ class Plot {
       this.drawDensity(context, x, y);
     } else {
       const radius = markerRadius(this.visibleIndexes.length);
+      const isInFront = (index) => this.colouring.codes[this.cloud.rows[index]] === this.colouring.front_code;
+      const frontRadius = this.visibleIndexes.filter(isInFront).length > MAX_ENLARGED_MARKERS ? radius : 2.5 * radius;
       context.globalAlpha = 0.8;
       for (const index of this.visibleIndexes) {
-        drawMarker(context, this.pointStyle(index), toX(x[index]), toY(y[index]), radius, this.cloud.is_hollow?.[index]);
+        const size = isInFront(index) ? frontRadius : radius;
+        drawMarker(context, this.pointStyle(index), toX(x[index]), toY(y[index]), size, this.cloud.is_hollow?.[index]);
       }
     }
     context.globalAlpha = 1;

@@ -109,7 +109,7 @@ class ScoreFinisher:
 def find_shared_ids(model: Model, new_samples: Samples) -> SharedIds:
     """Find the new samples that have the ID of a sample of the fit, with the scores that would confirm the identity."""
     fitted_rows = np.flatnonzero(model.in_fit)
-    return SharedIds.of(
+    shared_ids = SharedIds.of(
         new_samples,
         samples_from(model.arrays).take(fitted_rows),
         model["sample_score"][fitted_rows],
@@ -118,6 +118,7 @@ def find_shared_ids(model: Model, new_samples: Samples) -> SharedIds:
         # deviation of its scores within a population.
         np.linalg.norm(model["variant_loading"], axis=0),
     )
+    return replace(shared_ids, panel_scores=model["sample_score"][fitted_rows]) if model.summary.panel else shared_ids
 
 
 def _plan_memory(session: Session, n_samples: int, loadings: np.ndarray, before_packing: bool = False) -> MemoryPlan:

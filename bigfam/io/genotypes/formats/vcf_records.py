@@ -76,7 +76,7 @@ class RecordDecoder(ABC):
 
     @abstractmethod
     def may_have_len_field(self, data: bytes, addresses: np.ndarray) -> bool:
-        """Return whether any of some records in the window's `data` could have FORMAT/LEN. This must be a quick test."""
+        """Return whether any of some records in `data` could have FORMAT/LEN. This must be a quick test."""
 
     @abstractmethod
     def reference_block_lengths(self, data: bytes, address: list[int]) -> list[int] | None:
