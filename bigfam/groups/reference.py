@@ -13,67 +13,24 @@ The classifier describes each group as a mixture of *clusters*. It measures dist
 them, whose eigenvalue is over three times the largest that noise would give.
 """
 
-import re
-from collections import Counter
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
-from bigfam.data.arrays import samples_from
-from bigfam.data.assignment import (
-    COLUMNS,
-    LEVEL_COLUMNS,
-    UNASSIGNED,
-    Assignment,
-    GroupsSummary,
-    Labels,
-    TrainedClassifier,
-)
-from bigfam.data.cohort import factorize
+from bigfam.data.assignment import UNASSIGNED, Assignment, GroupsSummary, Labels, TrainedClassifier
 from bigfam.data.model import Model
 from bigfam.errors import BigfamError
-from bigfam.groups.classifier import N_FOLDS, Classifier, distance_limits, restore_classifier, train_classifier
+from bigfam.groups.classifier import Classifier, distance_limits, restore_classifier, train_classifier
+from bigfam.groups.label_checks import too_few_labels_error, warn_about_groups
 from bigfam.groups.mixture import Mixture
 from bigfam.groups.scaling import ScaledScores, ScoreScaling
+from bigfam.groups.training import TrainingSet, cross_validation_folds
 from bigfam.options import Grouping
 from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import WarningCode
-from bigfam.utils.words import join_with_and
 
-# More distinct labels than this are refused, as they usually come from a column of IDs. Chosen by judgement.
-_MAX_GROUPS = 200
-# Warn of a group with fewer labelled samples than this. Chosen by judgement.
-_MIN_LABELLED_PER_GROUP = 10
-# Warn of a group whose mixture share has a standard error above this. Chosen by judgement.
-_MAX_SHARE_STANDARD_ERROR = 0.1
-# A message shows at most this many labels, and this many characters of each.
-_MAX_LABELS_SHOWN = 8
-_MAX_LABEL_LENGTH_SHOWN = 40
 # Samples are assigned this many at a time, which bounds the memory of the (samples, clusters) arrays.
 _SAMPLES_PER_BATCH = 8192
-
-
-def _format_labels(names: list[str]) -> str:
-    """Return labels as a phrase for a message, such as "a, b and 3 more"."""
-    shown_names = [name[:_MAX_LABEL_LENGTH_SHOWN] for name in names[:_MAX_LABELS_SHOWN]]
-    if len(names) > _MAX_LABELS_SHOWN:
-        shown_names.append(f"{len(names) - _MAX_LABELS_SHOWN} more")
-    return join_with_and(shown_names)
-
-
-def _cross_validation_folds(model: Model, labelled_samples: np.ndarray, group_codes: np.ndarray) -> np.ndarray:
-    """Return the fold of each labelled sample.
-
-    Samples are sorted by group and then by ID, and put in the folds in turn. So each group is spread evenly, and the
-    order of the input does not matter. A family stays in one fold, or a sample would be predicted from its relatives.
-    """
-    id_rank = np.argsort(samples_from(model.arrays).sorted_order)[labelled_samples]
-    order, family = np.lexsort((id_rank, group_codes)), model["sample_family"][labelled_samples]
-    family_or_sample = np.where(family > 0, family, -1 - id_rank)  # family 0 is none; these get unique numbers
-    folds = np.empty(len(labelled_samples), dtype=np.int64)
-    folds[order] = factorize(family_or_sample[order])[0] % N_FOLDS
-    return folds
 
 
 @dataclass(frozen=True)
@@ -153,135 +110,12 @@ class Reference:
         )
 
 
-def _too_few_labels_error(origin: str) -> BigfamError:
-    return BigfamError(f"{origin} labels fewer than two unrelated samples of the fit. Label more samples.")
-
-
-def _check_column_names(names: list[str], reserved: tuple[str, ...], origin: str) -> None:
-    """Raise an error for a label that cannot head a column of the table of groups."""
-    for name in names:
-        if name in reserved or re.search(r"[\t\r\n]", name):
-            raise BigfamError(
-                f"{origin} has the label {name[:_MAX_LABEL_LENGTH_SHOWN]!r}, which cannot be a column name in the "
-                "table of groups: it is reserved, or contains a tab or a line break. Rename it."
-            )
-
-
-def group_names(labels: np.ndarray, origin: str) -> list[str]:
-    """Return the distinct labels, sorted, or raise an error if they cannot be used as groups.
-
-    `labels` has "" for a sample without one. `origin` names their file or argument, for messages.
-    """
-    if np.count_nonzero(labels != "") < 2:
-        raise _too_few_labels_error(origin)
-    names = sorted(set(labels.tolist()) - {""})
-    if len(names) > _MAX_GROUPS:
-        raise BigfamError(
-            f"{origin} has {len(names):,} different labels, and at most {_MAX_GROUPS} groups are allowed. Check that "
-            "its column of labels does not hold IDs."
-        )
-    _check_column_names(names, COLUMNS, origin)
-    return names
-
-
-def _warn_about_groups(monitor: Monitor, model: Model, summary: GroupsSummary, mixture: Mixture | None) -> None:
-    """Warn of groups that are small or cannot be distinguished, and of labels that a spreadsheet would misread."""
-    names, group_sizes = summary.names, summary.n_labelled
-    if small_groups := [name for name, size in zip(names, group_sizes, strict=True) if size < _MIN_LABELLED_PER_GROUP]:
-        monitor.warn(
-            WarningCode.FEW_LABELLED_SAMPLES,
-            f"Fewer than {_MIN_LABELLED_PER_GROUP} samples are labelled {_format_labels(small_groups)}, so similarity "
-            "to them is rough. Label more samples, or merge groups.",
-        )
-    if formulas := [name for name in names + summary.broad_names if name[0] in "=+@-"]:
-        monitor.warn(
-            WarningCode.LABEL_LIKE_FORMULA,
-            f"A spreadsheet would take the label {formulas[0][:_MAX_LABEL_LENGTH_SHOWN]!r} for a formula. Import "
-            "columns as text.",
-        )
-    if not model.recommended:  # the components that the model takes for ancestry
-        monitor.warn(
-            WarningCode.NO_ANCESTRY_FOR_GROUPS,
-            "No component reflects ancestry, so the groups cannot be told apart at these variants. Use more variants, "
-            "or other groups.",
-        )
-    elif mixture:
-        errors = zip(summary.broad_names or names, mixture.standard_errors, strict=True)
-        if imprecise_groups := [name for name, error in errors if error > _MAX_SHARE_STANDARD_ERROR]:
-            monitor.warn(
-                WarningCode.MIXTURE_GROUPS_INDISTINCT,
-                f"In a mixture, {_format_labels(imprecise_groups)} cannot be told apart from other groups or their "
-                f"blends: each share has a standard error above {_MAX_SHARE_STANDARD_ERROR:g}. Merge close groups, "
-                "label no admixed samples, or raise -k.",
-            )
-
-
-@dataclass(frozen=True)
-class _TrainingSet:
-    """The samples of a model that have a label and passed --mind."""
-
-    samples: np.ndarray  # their indexes among the model's samples
-    names: list[str]  # the groups
-    codes: np.ndarray  # each sample's index in `names`
-    broad_groups: list[str] | None  # the broad group of each of `names`
-    scaling: ScoreScaling
-    scores: ScaledScores
-    # On a component of noise, `scale_fitted` shrinks the scores nearly to 0, but a new sample still has variance 1.
-    # The classifier allows for this deficit in its clusters' covariances.
-    variance_deficit: np.ndarray
-
-    @classmethod
-    def of(cls, model: Model, labels: Labels, origin: str) -> Self:
-        """Select the samples, and check their labels. `origin` names those in messages."""
-        samples, scaling = np.flatnonzero((labels.by_sample != "") & model.in_fit), ScoreScaling.from_model(model)
-        names = group_names(labels.by_sample[samples], origin)
-        broad_groups = [labels.broad_by_group[name] for name in names] if labels.broad_by_group else None
-        if broad_groups:
-            _check_column_names(names + broad_groups, COLUMNS + LEVEL_COLUMNS, origin)
-        code_by_name = {name: code for code, name in enumerate(names)}
-        codes = np.array([code_by_name[label] for label in labels.by_sample[samples].tolist()], dtype=np.int64)
-        all_scores = scaling.scale_fitted(model)
-        variance_deficit = (1 - all_scores.values[model.in_fit].var(axis=0)).clip(0)
-        return cls(samples, names, codes, broad_groups, scaling, all_scores.take(samples), variance_deficit)
-
-    @property
-    def broad_codes(self) -> np.ndarray:
-        """Each sample's index among the sorted broad groups. Without any, its `codes`."""
-        return np.unique(self.broad_groups or self.names, return_inverse=True)[1][self.codes]
-
-    def summary(self, held_out_probabilities: np.ndarray, min_probability: float) -> GroupsSummary:
-        """Summarise how often a held-out sample's most probable group is its label."""
-        names, codes, predicted_codes = self.names, self.codes, held_out_probabilities.argmax(axis=1)
-        is_correct = predicted_codes == codes
-        mistakes = [Counter(predicted_codes[(codes == group) & ~is_correct].tolist()) for group in range(len(names))]
-        summary = GroupsSummary(
-            names=names,
-            n_labelled=np.bincount(codes).tolist(),
-            n_correct=np.bincount(codes[is_correct], minlength=len(names)).tolist(),
-            most_confused_with=[names[counts.most_common(1)[0][0]] if counts else "" for counts in mistakes],
-            accuracy=float(is_correct.mean()),
-            folds=N_FOLDS,
-            min_probability=min_probability,
-            broad_groups=self.broad_groups,
-        )
-        if not self.broad_groups:
-            return summary
-        predicted_broad_codes = summary.broad_probabilities(held_out_probabilities).argmax(axis=1)
-        return replace(summary, broad_accuracy=float((predicted_broad_codes == self.broad_codes).mean()))
-
-    def mixture(self) -> Mixture:
-        """Fit the model of mixture shares, to the broad groups if there are any."""
-        return Mixture.fit(
-            self.scores.values, self.broad_codes, self.scaling.is_ancestry, self.scaling.is_strong_ancestry
-        )
-
-
 def train_reference(model: Model, labels: Labels, options: Grouping, monitor: Monitor) -> tuple[Reference, HeldOut]:
     """Train a reference on the model's labelled samples. Return it, and those samples' cross-validated results."""
-    training = _TrainingSet.of(model, labels, options.origin)
-    folds = _cross_validation_folds(model, training.samples, training.codes)
+    training = TrainingSet.of(model, labels, options.origin)
+    folds = cross_validation_folds(model, training.samples, training.codes)
     if len(np.unique(folds)) < 2:
-        raise _too_few_labels_error(options.origin)
+        raise too_few_labels_error(options.origin)
     classifier, probabilities, distances = train_classifier(
         training.scaling, training.scores, training.codes, folds, training.variance_deficit, options.min_probability
     )
@@ -290,7 +124,7 @@ def train_reference(model: Model, labels: Labels, options: Grouping, monitor: Mo
     reference = Reference(
         training.scaling, classifier, limits, training.mixture() if options.mixture else None, summary
     )
-    _warn_about_groups(monitor, model, summary, reference.mixture)
+    warn_about_groups(monitor, model, summary, reference.mixture)
     return reference, HeldOut(training.samples, probabilities, np.count_nonzero(distances > limits, axis=1) > 0)
 
 
@@ -299,12 +133,12 @@ def reference_for_new_samples(model: Model, labels: Labels, options: Grouping, m
     trained = model.summary.panel.classifier if model.summary.panel and options.labels is None else None
     if trained is None or trained.groups.min_probability != options.min_probability:
         return train_reference(model, labels, options, monitor)[0]
-    training = _TrainingSet.of(model, labels, options.origin)
+    training = TrainingSet.of(model, labels, options.origin)
     classifier = restore_classifier(
         trained, training.scaling, training.scores, training.codes, training.variance_deficit
     )
     mixture = training.mixture() if options.mixture else None
-    _warn_about_groups(monitor, model, trained.groups, mixture)
+    warn_about_groups(monitor, model, trained.groups, mixture)
     return Reference(training.scaling, classifier, np.array(trained.distance_limits), mixture, trained.groups)
 
 

@@ -120,7 +120,7 @@ class PcaJob(CohortJob):
             return None
         labels = replace(labels, by_sample=labels.by_sample[source.kept])
         if self.grouping.mixture:
-            from bigfam.groups.reference import group_names  # SciPy's optimisers are slow to import
+            from bigfam.groups.label_checks import group_names  # SciPy's optimisers are slow to import
 
             group_names(labels.by_sample, self.grouping.origin)  # called only for the error that it may raise
         return labels
