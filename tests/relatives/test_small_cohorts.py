@@ -74,6 +74,14 @@ def test_every_size_of_a_real_cohort(design):
         assert_as_accurate_as_king(ds.isel(samples=slice(size)), truth)
 
 
+def test_a_few_strangers_of_three_populations_are_not_taken_for_calls_at_low_depth():
+    """Against the pooled frequencies, most of them lack heterozygotes."""
+    breeder = Breeder(fst=0.25, count=3, seed=1)
+    result = bigfam.relate(dataset(calls([breeder.person(index % 3) for index in range(6)])), min_kinship=-10)
+    assert np.median(result["sample_heterozygosity"]) < 0.85
+    assert set(result["pair_estimator"].values) <= {"king", "segments"}
+
+
 @pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is the other estimator")
 @pytest.mark.parametrize("size", [2, 3, 9])
 def test_king_robust_equals_plink2s_despite_missing_calls(size, here):

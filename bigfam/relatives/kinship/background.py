@@ -121,12 +121,13 @@ class Background:
         """Return a mask of the pairs for which KING-robust is more reliable than PC-Relate, as the cohort is small.
 
         KING-robust depends on the number of heterozygous calls. So that does not hold for a sample with low
-        heterozygosity, nor in a cohort whose median sample has lost many heterozygotes, as at low depth. One sample's
-        milder deficit is no exception: in a small cohort it is usually that of a less diverse ancestry.
+        heterozygosity, nor in a cohort whose median sample has lost many heterozygotes, as at low depth. The latter can
+        be told only if the components describe the cohort's ancestry, since pooled populations lack heterozygotes too
+        (the Wahlund effect). One sample's milder deficit is usually that of a less diverse ancestry.
         """
         has_deficit = self.heterozygosity < MIN_WELL_CALLED_HETEROZYGOSITY - self.tolerance
-        king_is_usable = ~self.low_heterozygosity[pairs.index].any(axis=1) & (has_deficit.mean() <= 0.5)
-        return king_is_usable & self.is_small_cohort
+        is_low_depth = self.covers_common_ancestry and has_deficit.mean() > 0.5
+        return ~self.low_heterozygosity[pairs.index].any(axis=1) & (self.is_small_cohort and not is_low_depth)
 
     @cached_property
     def genotype_variance(self) -> np.ndarray:
