@@ -90,6 +90,16 @@ def test_a_sequencing_run_gets_its_relatives_sexes_and_scores(fit, kinds):
     np.testing.assert_allclose(bigfam.project(fit, files, **flag)["sample_score"], expected, atol=1e-5)
 
 
+def test_a_dense_x_is_thinned_and_still_gives_the_sexes(fit, monkeypatch):
+    files, options = write_run(["variants only"], G[:, :4], with_x=True), {"panel": fit, "absent_is_reference": True}
+    whole = bigfam.relate(files, **options)
+    monkeypatch.setattr("bigfam.engine.reading.single_samples._X_RECORDS_PER_FILE", 250)
+    thinned = bigfam.relate(files, **options)
+    assert (thinned["sample_x_calls"] < 0.7 * whole["sample_x_calls"]).all()
+    assert thinned["sample_inferred_sex"].values.tolist() == ["female", "male"] * 2
+    np.testing.assert_array_equal(thinned["pair_kinship"], whole["pair_kinship"])
+
+
 def test_dense_files_are_thinned_at_the_same_positions(monkeypatch):
     monkeypatch.setattr("bigfam.engine.reading.single_samples._RECORDS_PER_FILE", 700)
     result = bigfam.relate(write_run(["gVCF"], G[:, :4]))

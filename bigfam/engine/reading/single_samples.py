@@ -29,6 +29,9 @@ THINNED_RECORDS = "records of the single-sample files not read, as a fraction of
 # For an analysis, positions are thinned so that about this many variant records of a file remain. That is as many as a
 # genotyping array has variants at which a person differs from the reference, within a factor of two or three.
 _RECORDS_PER_FILE = 100_000
+# With a model, X is read only to infer sex, and is thinned to about this many variant records of a file. Chosen by
+# judgement: a few hundred separate the sexes, and a genome has over 100,000.
+_X_RECORDS_PER_FILE = 10_000
 # Files are refused if their reference alleles differ at more than this share of the positions that they have in common.
 # Chosen by judgement: callers that use one reference genome never differ.
 _MAX_CONFLICTING_SHARE = 0.02
@@ -152,15 +155,27 @@ class _Merger:
         return variants.take(order), packed
 
 
+def _largest(files: Sequence[File]) -> File:
+    """Return the file with the most bytes."""
+    return max(files, key=lambda file: getattr(file, "size", 0))
+
+
+def _thin_x(read_each: ReadEach, files: Sequence[File], request: VariantRequest) -> VariantRequest:
+    """Return a request for a model's variants and for as few positions on X as the check of sex needs."""
+    pilot_fraction = 0.05  # enough to count the records of a file that has too many
+    ((cohort, _),) = read_each([_largest(files)], replace(request, x_fraction=pilot_fraction))
+    is_variant_on_x = request.is_for_sex_check(cohort.variants, "X") & (cohort.variants.alt != ".")
+    n_records = np.count_nonzero(is_variant_on_x) / pilot_fraction
+    return replace(request, x_fraction=_X_RECORDS_PER_FILE / max(n_records, _X_RECORDS_PER_FILE))
+
+
 def _request_varying_sites(
     read_each: ReadEach, files: Sequence[File], request: VariantRequest
 ) -> tuple[VariantRequest, VariantCounts]:
     """Return a request for the positions at which some file has a variant that passes `request`, and their counts."""
     fraction = 1.0
     if request.for_fit:  # `convert` keeps every variant
-        ((_, counts),) = read_each(
-            [max(files, key=lambda file: getattr(file, "size", 0))], replace(request, site_fraction=0)
-        )
+        ((_, counts),) = read_each([_largest(files)], replace(request, site_fraction=0))
         fraction = min(_RECORDS_PER_FILE / max(counts.dropped[THINNED], 1), 1)
     positions: dict[str, np.ndarray] = {}
     all_counts = VariantCounts()
@@ -181,6 +196,8 @@ def read_single_samples(
         site_request, first_counts = _request_varying_sites(read_each, files, request)
         counts.matched_ids, counts.skipped_by_index = first_counts.matched_ids, first_counts.skipped_by_index
         counts.notes[THINNED_RECORDS] = first_counts.dropped[THINNED]
+    elif request.with_sex:
+        site_request = _thin_x(read_each, files, request)
     merger, first_contigs = _Merger(), None
     for cohort, file_counts in read_each(files, site_request):
         contigs = set(map(contig_key, file_counts.contigs))

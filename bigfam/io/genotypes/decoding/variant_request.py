@@ -139,6 +139,8 @@ class VariantRequest:
         it matches either.
     with_sex
         Whether X and Y are read as well, in spite of `for_fit` or a model. They serve only to check each sample's sex.
+    x_fraction
+        With a model, the fraction of the positions on X that `with_sex` reads, chosen as for `site_fraction`.
     site_fraction
         If given, only records with an alternate allele are read, at this fraction of the positions. The choice depends
         on the position alone, so it is the same in every file.
@@ -154,6 +156,7 @@ class VariantRequest:
     model_ids: dict[str, None] | None = None
     model_sites: Regions | None = None
     with_sex: bool = False
+    x_fraction: float = 1
     site_fraction: float | None = None
 
     @property
@@ -196,7 +199,10 @@ class VariantRequest:
         The IDs of --extract and --exclude that match a variant are added to `counts.matched_ids`.
         """
         masks = self.location_masks(variants)
-        for_sex_check = self.is_for_sex_check(variants, "X") | self.is_for_sex_check(variants, "Y")
+        on_x = self.is_for_sex_check(variants, "X")
+        if self.x_fraction < 1:
+            on_x &= position_hash(variants.position) < self.x_fraction
+        for_sex_check = on_x | self.is_for_sex_check(variants, "Y")
         for reason, id_list in ((NOT_EXTRACTED, self.extract), (EXCLUDED, self.exclude)):
             if id_list is not None:
                 id_numbers = id_list.find(variants.id)

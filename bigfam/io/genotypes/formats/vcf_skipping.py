@@ -53,8 +53,9 @@ class LineSkipper:
             nearest = np.searchsorted(self.id_hashes, lines[:, ID_HASH]).clip(max=len(self.id_hashes) - 1)
             is_needed |= self.id_hashes[nearest] == lines[:, ID_HASH]
         on_contig = Variants.of([(contig, 0, ".", ".", ".")])
-        if any(request.is_for_sex_check(on_contig, letter)[0] for letter in "XY"):
-            is_needed |= lines[:, LAST_POSITION] == position  # all but the reference blocks of a gVCF
+        for letter, fraction in (("X", request.x_fraction), ("Y", 1)):
+            if request.is_for_sex_check(on_contig, letter)[0]:  # but not the reference blocks of a gVCF
+                is_needed |= (lines[:, LAST_POSITION] == position) & (position_hash(position) < fraction)
         counts.dropped[NOT_IN_MODEL] += int(np.count_nonzero(~is_needed))
         return is_needed
 
