@@ -162,6 +162,13 @@ def test_a_wrong_result_of_the_search_for_a_bcf_record_is_caught(here, small_par
     assert "do not follow each other" in refused("convert", "c.bcf", "--out", "c.zarr")
 
 
+def test_bcfs_missing_integer_as_a_second_allele_is_not_a_haploid_call(here):
+    data = gzip.decompress(recode(write_vcf("c.vcf", np.array([[2.0, 2, 0]])), "c.bcf").read_bytes())
+    assert data.endswith(b"\4\4\4\4\2\2")  # each allele is 2 × (its number + 1)
+    Path("c.bcf").write_bytes(data[:-3] + b"\x80\2\2")
+    np.testing.assert_array_equal(copies(bigfam.open_genotypes("c.bcf")), [[2, np.nan, 0]])
+
+
 def test_blank_lines_in_a_vcf_are_skipped_and_malformed_lines_are_refused(here):
     calls = random_calls(0, 1500, 30)
     text = write_vcf("c.vcf", calls).read_text()

@@ -65,6 +65,8 @@ _FILTER_PASS = b"\x11\x00"
 # GT stores (allele + 1) << 1 | phased, so (byte >> 1) - 1 is the allele, or -1 for missing. A haploid call's second
 # byte is END_OF_VECTOR, -127, which the same formula turns into this value.
 _END_OF_VECTOR_ALLELE = (-127 >> 1) - 1
+# The byte for a missing integer, -128. The formula cannot tell it from END_OF_VECTOR, so htslib decodes such a record.
+_NO_VALUE = b"\x80"
 # The FORMAT keys that are read, besides DP and GQ. LEN is each sample's length of a gVCF reference block.
 _GENOTYPE_KEYS = ("GT", "DS", "GP", "LEN")
 
@@ -293,7 +295,8 @@ class BcfDecoder(RecordDecoder):
             fields = self._locate_format_fields(data, *offsets)
             value_type, n_values, gt_offset = fields.get(self.key_numbers.get("GT", -1), _ABSENT_FIELD)
             low_quality_masks.append(self._low_quality_mask(data, fields))
-            if (value_type, n_values) == (_INT8, 2):  # drop the phase bit, which leaves allele + 1
+            if (value_type, n_values) == (_INT8, 2) and data.find(_NO_VALUE, gt_offset, gt_offset + len(row)) < 0:
+                # Drop the phase bit, which leaves allele + 1.
                 np.right_shift(np.frombuffer(data, np.int8, len(row), gt_offset), 1, out=row)
             else:
                 row[:] = -2  # not a valid allele, so `count_alleles` reports the record as not plain
