@@ -31,7 +31,7 @@ def test_every_analysis_refuses_merged_single_sample_calls(command, here):
     ("g", "count"),
     [
         (without_reference_calls(G[:, :2]), "2 of its 2"),
-        (without_reference_calls(G, [7]), "1 of its 60 samples, such as 's7'"),
+        (without_reference_calls(G, [7]), "1 of its 60 samples, such as 'f7 s7'"),
         (without_reference_calls(2.0 * (G > 1)), "60 of its 60"),
     ],
     ids=["two samples", "one among others", "inbred lines"],

@@ -4,7 +4,8 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import ok, written_scores
+from helpers import ok, write_bed, written_scores
+from humans import person, sites
 from markup_cohort import MARKUP, run_with_markup
 
 import bigfam
@@ -87,6 +88,19 @@ def test_each_report_starts_with_its_conclusion_and_main_figure_and_draws_every_
             assert min(page.locator(".frame canvas").evaluate_all(f"all => all.map({COUNT_COLOURED_PIXELS})")) > 100
             assert page.locator("img").count() == 0  # the one in MARKUP
             page.close()
+
+
+def test_one_new_sample_is_drawn_in_front_of_the_panel(open_report, here):
+    ok("project", "1000g", write_bed("c.bed", person("GBR", 0)[:, None], **sites()), "--out", "one")
+    page = open_report("one.html")
+    count_dark = COUNT_COLOURED_PIXELS.replace(
+        "> 0 && Math.abs(rgba[i] - rgba[i + 2]) > 30", "> 200 && Math.max(...rgba.slice(i, i + 3)) < 75"
+    )
+    canvas, legend = page.locator("#scores .frame canvas"), page.locator("#scores-legend button")
+    assert legend.first.text_content().startswith("new samples")
+    n_dark = canvas.evaluate(count_dark)
+    legend.last.click()  # highlighting one of the panel's groups dims the new sample
+    assert n_dark - canvas.evaluate(count_dark) > 30
 
 
 def test_the_legend_menus_zoom_search_and_copy_button_work(run, open_report):

@@ -66,7 +66,7 @@ _FILTER_PASS = b"\x11\x00"
 # byte is END_OF_VECTOR, -127, which the same formula turns into this value.
 _END_OF_VECTOR_ALLELE = (-127 >> 1) - 1
 # The byte for a missing integer, -128. The formula cannot tell it from END_OF_VECTOR, so htslib decodes such a record.
-_NO_VALUE = b"\x80"
+_MISSING_INT8 = b"\x80"
 # The FORMAT keys that are read, besides DP and GQ. LEN is each sample's length of a gVCF reference block.
 _GENOTYPE_KEYS = ("GT", "DS", "GP", "LEN")
 
@@ -295,7 +295,7 @@ class BcfDecoder(RecordDecoder):
             fields = self._locate_format_fields(data, *offsets)
             value_type, n_values, gt_offset = fields.get(self.key_numbers.get("GT", -1), _ABSENT_FIELD)
             low_quality_masks.append(self._low_quality_mask(data, fields))
-            if (value_type, n_values) == (_INT8, 2) and data.find(_NO_VALUE, gt_offset, gt_offset + len(row)) < 0:
+            if (value_type, n_values) == (_INT8, 2) and data.find(_MISSING_INT8, gt_offset, gt_offset + len(row)) < 0:
                 # Drop the phase bit, which leaves allele + 1.
                 np.right_shift(np.frombuffer(data, np.int8, len(row), gt_offset), 1, out=row)
             else:
