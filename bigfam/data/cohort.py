@@ -70,6 +70,7 @@ class Samples:
         father: The IID of each sample's father, or "0" if he is unknown.
         mother: The same for the mother.
         sex: `MALE`, `FEMALE` or `UNSTATED`.
+        ungenotyped: The other people that the file of --fam lists, who can link the samples. Their number is their own.
     """
 
     iid: np.ndarray
@@ -77,6 +78,7 @@ class Samples:
     father: np.ndarray | None = None
     mother: np.ndarray | None = None
     sex: np.ndarray | None = None
+    ungenotyped: "Samples | None" = None
 
     def __len__(self) -> int:
         return len(self.iid)
@@ -86,7 +88,27 @@ class Samples:
         if index.dtype != bool and np.array_equal(index, np.arange(len(self))):
             return self  # with its cached properties
         optional_columns = (self.fid, self.father, self.mother, self.sex)
-        return type(self)(self.iid[index], *(None if column is None else column[index] for column in optional_columns))
+        fid, father, mother, sex = (None if column is None else column[index] for column in optional_columns)
+        return type(self)(self.iid[index], fid, father, mother, sex, self.ungenotyped)
+
+    def followed_by(self, others: Self) -> Self:
+        """Join two tables of samples. A pedigree column that only one of them has is unknown in the other."""
+
+        def column(name: str, unknown: object, dtype: type) -> np.ndarray | None:
+            parts = [(getattr(samples, name), len(samples)) for samples in (self, others)]
+            if all(values is None for values, _ in parts):
+                return None
+            return np.concatenate([np.full(n, unknown, dtype) if values is None else values for values, n in parts])
+
+        has_families = self.fid is not None or others.fid is not None
+        return type(self)(
+            iid=np.concatenate([self.iid, others.iid]),
+            fid=np.concatenate([self.fid_or_iid, others.fid_or_iid]) if has_families else None,
+            father=column("father", "0", object),
+            mother=column("mother", "0", object),
+            sex=column("sex", UNSTATED, np.int8),
+            ungenotyped=self.ungenotyped or others.ungenotyped,
+        )
 
     @cached_property
     def _has_unique_iids(self) -> bool:

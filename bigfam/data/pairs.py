@@ -155,8 +155,8 @@ class Pairs:
         return replace(kept_pairs, index=new_index[kept_pairs.index])
 
     def find(self, index: np.ndarray) -> np.ndarray:
-        """Return the row of each of the (pairs, 2) sample indexes, given the larger first; −1 for an absent pair."""
-        own_keys, query_keys = _sort_keys(self.index), _sort_keys(index)
+        """Return the row of each of the (pairs, 2) sample indexes, in either order; −1 for an absent pair."""
+        own_keys, query_keys = _sort_keys(self.index), _sort_keys(_larger_first(index))
         rows = np.searchsorted(own_keys, query_keys)
         return np.where(np.append(own_keys, -1)[rows] == query_keys, rows, -1)
 

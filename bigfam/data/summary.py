@@ -111,6 +111,8 @@ class SexSummary(JsonRecord):
     n_y_variants: int
     # Why sex could not be inferred for the cohort. None if it could.
     reason_not_inferred: str | None = stored_as("doubt")
+    # The names of the samples that are likely to be "XXY" or "X0", if there are any.
+    aneuploidies: dict[str, list[str]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,6 +19,16 @@ from bigfam.kernels.layout import BLOCK, LANES
 _TRIOS_PER_BATCH = 4096
 
 
+class MendelCounts(NamedTuple):
+    """Numbers of variants, with one value for each trio."""
+
+    errors: np.ndarray
+    compared: np.ndarray  # where the child and a parent have calls
+    # Where the child is heterozygous and both parents are homozygous: for the same allele, which is an error,
+    het_from_same: np.ndarray
+    het_from_opposite: np.ndarray  # or for different alleles
+
+
 class _GenotypeMasks(NamedTuple):
     """For each genotype, (samples, words) with one bit for each variant of a block. A missing call sets no bit."""
 
@@ -45,20 +55,22 @@ def _genotype_masks(bit_planes: np.ndarray, samples: np.ndarray) -> _GenotypeMas
 
 
 def _count_in_block(bit_planes: np.ndarray, trios: np.ndarray) -> np.ndarray:
-    """Return the (2, trios) counts of `count_mendel_errors` for one block, including its padding."""
+    """Return the (4, trios) `MendelCounts` of one block, including its padding."""
     child, father, mother = (_genotype_masks(bit_planes, samples) for samples in trios.T)
+    from_same = child.het & ((father.hom_ref & mother.hom_ref) | (father.hom_alt & mother.hom_alt))
+    from_opposite = child.het & ((father.hom_ref & mother.hom_alt) | (father.hom_alt & mother.hom_ref))
     is_error = (
         (child.hom_ref & (father.hom_alt | mother.hom_alt))
         | (child.hom_alt & (father.hom_ref | mother.hom_ref))
-        | (child.het & ((father.hom_ref & mother.hom_ref) | (father.hom_alt & mother.hom_alt)))
+        | from_same
     )
-    is_compared = child.called & (father.called | mother.called)
-    return np.array([np.bitwise_count(bits).sum(axis=1, dtype=np.int64) for bits in (is_error, is_compared)])
+    masks = (is_error, child.called & (father.called | mother.called), from_same, from_opposite)
+    return np.array([np.bitwise_count(bits).sum(axis=1, dtype=np.int64) for bits in masks])
 
 
 def _count_in_span(span: slice, calls: Calls, trios: np.ndarray) -> Result:
-    """Return the (2, trios) counts of `count_mendel_errors` for one task's range of variants."""
-    counts = np.zeros((2, len(trios)), dtype=np.int64)
+    """Return the (4, trios) `MendelCounts` of one task's range of variants."""
+    counts = np.zeros((len(MendelCounts._fields), len(trios)), dtype=np.int64)
     bit_planes = planes.empty_planes(calls.n_samples)
     for block_variants, block in calls.variants(span).blocks():
         planes.transpose(block, bit_planes)
@@ -70,8 +82,8 @@ def _count_in_span(span: slice, calls: Calls, trios: np.ndarray) -> Result:
     return (counts,)
 
 
-def count_mendel_errors(runner: Runner, calls: Calls, trios: np.ndarray) -> np.ndarray:
-    """Return (2, trios): each child's Mendel errors, and the number of variants at which it and a parent have calls.
+def count_mendel_errors(runner: Runner, calls: Calls, trios: np.ndarray) -> MendelCounts:
+    """Count each child's Mendel errors.
 
     A row of `trios` holds the sample indexes of a child, its father and its mother. One parent may be −1, for not
     genotyped. A call is an error if it is the opposite homozygote to a parent's, or is heterozygous where both parents
@@ -79,4 +91,5 @@ def count_mendel_errors(runner: Runner, calls: Calls, trios: np.ndarray) -> np.n
     """
     members = np.unique(trios[trios >= 0])
     trios_among_members = np.where(trios >= 0, np.searchsorted(members, trios), -1)
-    return runner.over_variants("Mendel errors", _count_in_span, calls.samples(members), trios_among_members)[0]
+    (counts,) = runner.over_variants("Mendel errors", _count_in_span, calls.samples(members), trios_among_members)
+    return MendelCounts(*counts)

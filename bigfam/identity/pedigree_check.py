@@ -4,7 +4,7 @@ This runs after kinship has been estimated, and gives the rows of `PREFIX.pedigr
 the second degree or closer, either in the pedigree or by its genotypes, and classifies each as one of:
 
 confirmed
-    The stated and the observed relationship are the same, or the observed one is a kind of the stated first degree.
+    The estimated kinship is near the one that the pedigree implies, or both have the same name.
 contradicted
     The genotypes rule out the stated relationship.
 unrecorded
@@ -22,9 +22,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigfam.data.pairs import DEGREE_BOUNDS, Pairs
+from bigfam.data.cohort import FEMALE, MALE
+from bigfam.data.pairs import DEGREE_BOUNDS, MIN_DUPLICATE_KINSHIP, Pairs
 from bigfam.data.relationships import DUPLICATE, FIRST, PARENT, SIBLINGS, UNKNOWN, degrees, relationships
-from bigfam.relatives.pedigree import Parentage
+from bigfam.relatives.parentage import Parentage
 from bigfam.utils.robust import robust_sd
 
 CONTRADICTED = "contradicted"
@@ -45,6 +46,12 @@ _KING_SD_PER_VARIANT = 0.7
 # Standard deviations by which a kinship must differ from its expectation to count as different. Chosen by judgement:
 # under a normal distribution, one true record in 30,000 falls beyond it on each side.
 _SDS_TO_DIFFER = 4
+# A grandparent's kinship depends on a single meiosis, and varies by this factor more than that of half siblings. Its
+# standard deviation is 0.017 if crossovers fall at random along the 22 human autosomes.
+_GRANDPARENT_SD_RATIO = 1.25
+# A kinship confirms a record if it is within this many standard deviations of its expectation, and the next degree,
+# which is half as large, is not. Chosen by judgement.
+_SDS_TO_CONFIRM = 3
 # The fewest stated pairs of a relationship from which its standard deviation is estimated. Chosen by judgement.
 _MIN_PAIRS_FOR_SD = 50
 # The largest such estimate that is accepted. Chosen by judgement, as twice the 0.02 of human siblings: more scatter
@@ -81,7 +88,9 @@ class ComparedPairs:
 def _stated_relationships(index: np.ndarray, expected_kinship: np.ndarray, parentage: Parentage) -> np.ndarray:
     """Return the relationship that the pedigree gives each of the (pairs, 2) samples."""
     person = parentage.person[index]
-    parents = np.sort(parentage.parents[index], axis=2)  # (pairs, 2 samples, 2 parents), with any unknown one first
+    parents = np.sort(
+        parentage.sample_parents[index], axis=2
+    )  # (pairs, 2 samples, 2 parents), with any unknown one first
     # The degree follows from the kinship, capped at the first degree so that inbred relatives are not named duplicates.
     names = relationships(Pairs.of(index, kinship=np.minimum(expected_kinship, DEGREE_BOUNDS[1])))
     have_same_two_parents = (parents[:, 0] == parents[:, 1]).all(axis=1) & (parents[:, 0, 0] >= 0)
@@ -92,19 +101,42 @@ def _stated_relationships(index: np.ndarray, expected_kinship: np.ndarray, paren
     return names
 
 
-def _is_incompatible(index: np.ndarray, observed: np.ndarray, parentage: Parentage) -> np.ndarray:
-    """Return a mask of the pairs whose observed relationship could not be reached by adding to the pedigree.
+def _have_different_parents(index: np.ndarray, parentage: Parentage) -> np.ndarray:
+    """Return a mask of the (pairs, 2) samples that have different stated fathers, or different stated mothers."""
+    parents = parentage.sample_parents[index]  # (pairs, 2 samples, 2 parents)
+    return ((parents >= 0).all(axis=1) & (parents[:, 0] != parents[:, 1])).any(axis=1)
 
-    The mask has meaning only for pairs that the pedigree relates, but more distantly than observed. Those are taken not
-    to be parent and child or duplicates, nor full siblings if they have different stated fathers or mothers.
+
+def may_be_twins(index: np.ndarray, observed: np.ndarray, parentage: Parentage) -> np.ndarray:
+    """Return a mask of the pairs of two people with identical genotypes, whom the pedigree allows to be twins.
+
+    It must give them a parent in common, and no different ones. One sibling who was sampled twice looks the same.
     """
-    first_parents, second_parents = parentage.parents[index[:, 0]], parentage.parents[index[:, 1]]
-    both_known = (first_parents >= 0) & (second_parents >= 0)
-    have_different_parents = (both_known & (first_parents != second_parents)).any(axis=1)
-    return (observed == PARENT) | (observed == DUPLICATE) | ((observed == SIBLINGS) & have_different_parents)
+    parents, person = parentage.sample_parents[index], parentage.person[index]
+    share_a_parent = ((parents[:, 0] >= 0) & (parents[:, 0] == parents[:, 1])).any(axis=1)
+    are_two_duplicates = (observed == DUPLICATE) & (person[:, 0] != person[:, 1])
+    return are_two_duplicates & share_a_parent & ~_have_different_parents(index, parentage)
 
 
-def _kinship_sd(estimates: Pairs, stated: np.ndarray, expected_kinship: np.ndarray) -> np.ndarray:
+def parents_of_other_sex(parentage: Parentage, inferred_sex: np.ndarray) -> np.ndarray:
+    """Return (pairs, 2) samples: each child with a stated father who is female, or a stated mother who is male.
+
+    A selfed parent has both roles, and is exempt.
+    """
+    parents = parentage.genotyped_parents
+    is_wrong = (parents >= 0) & (inferred_sex[parents] == [FEMALE, MALE]) & (parents[:, :1] != parents[:, 1:])
+    children, side = np.nonzero(is_wrong)
+    return np.column_stack([children, parents[children, side]])
+
+
+def _is_grandparent(index: np.ndarray, parentage: Parentage) -> np.ndarray:
+    """Return a mask of the (pairs, 2) samples of which one is a stated grandparent of the other."""
+    parents = parentage.sample_parents[index]  # (pairs, 2 samples, 2 parents)
+    grandparents = np.where(parents[..., None] >= 0, parentage.parents[parents], -1)
+    return (grandparents == parentage.person[index][:, ::-1, None, None]).any(axis=(1, 2, 3))
+
+
+def _kinship_sd(estimates: Pairs, stated: np.ndarray, expected_kinship: np.ndarray, parentage: Parentage) -> np.ndarray:
     """Return the standard deviation of each pair's estimated kinship about its expectation, if the record is true.
 
     It combines the standard error of the estimate with the variation of realised kinship in humans. That variation is
@@ -113,7 +145,8 @@ def _kinship_sd(estimates: Pairs, stated: np.ndarray, expected_kinship: np.ndarr
     """
     default_error = _KING_SD_PER_VARIANT / np.sqrt(estimates.n_variants.clip(1))
     standard_error = np.where(np.isnan(estimates.kinship_se), default_error, estimates.kinship_se)
-    sd = np.hypot(standard_error, _REALISED_KINSHIP_SD * np.sqrt(expected_kinship))
+    ratio = np.where(_is_grandparent(estimates.index, parentage), _GRANDPARENT_SD_RATIO, 1)
+    sd = np.hypot(standard_error, ratio * _REALISED_KINSHIP_SD * np.sqrt(expected_kinship))
     deviation = estimates.kinship - expected_kinship
     for relationship in (SIBLINGS, "second"):
         has_relationship = (stated == relationship) & np.isfinite(deviation)
@@ -128,27 +161,33 @@ def _classify_records(
     stated: np.ndarray,
     observed: np.ndarray,
     expected_kinship: np.ndarray,
-    is_incompatible: np.ndarray,
+    parentage: Parentage,
 ) -> np.ndarray:
     """Classify each pair by the first of the rules below that applies, or else as unsure.
 
     A pair is *closer* or *more distant* than stated if its kinship is over `_SDS_TO_DIFFER` standard deviations above
     or below the expected one. Adjusting for ancestry can remove the kinship of a large family, so a pair counts as more
     distant only if its KING-robust kinship (`estimates.king`), where it has one, is too low as well.
+
+    Kinship cannot tell a parent and child from siblings, so the names of the relationships are compared too. That is
+    not done if inbreeding raises the expected kinship to that of duplicates, where the names lose their meaning.
     """
-    margin = _SDS_TO_DIFFER * _kinship_sd(estimates, stated, expected_kinship)
-    is_closer = estimates.kinship > expected_kinship + margin
-    is_more_distant = np.fmax(estimates.kinship, estimates.king) < expected_kinship - margin
-    observed_parent_or_siblings = np.isin(observed, (PARENT, SIBLINGS))
+    sd, deviation = _kinship_sd(estimates, stated, expected_kinship, parentage), estimates.kinship - expected_kinship
+    is_closer = deviation > _SDS_TO_DIFFER * sd
+    is_more_distant = np.fmax(estimates.kinship, estimates.king) < expected_kinship - _SDS_TO_DIFFER * sd
+    is_near = (np.abs(deviation) < _SDS_TO_CONFIRM * sd) & (_SDS_TO_CONFIRM * sd < expected_kinship / 2)
+    names_differ = (stated != observed) & (expected_kinship < MIN_DUPLICATE_KINSHIP)
+    are_parent_and_siblings = np.isin(stated, (PARENT, SIBLINGS)) & np.isin(observed, (PARENT, SIBLINGS))
+    # No further, unrecorded ancestor could make the two parent and child, duplicates, or siblings of other parents.
+    have_different_parents = _have_different_parents(estimates.index, parentage)
+    is_ruled_out = np.isin(observed, (PARENT, DUPLICATE)) | ((observed == SIBLINGS) & have_different_parents)
     rules = [
-        ((stated == observed) | ((stated == FIRST) & observed_parent_or_siblings), CONFIRMED),
-        # The pedigree does not relate the two at all.
+        (is_more_distant & (expected_kinship > 0), CONTRADICTED),
+        (stated == observed, CONFIRMED),
         (expected_kinship == 0, UNRECORDED),
-        # Siblings where a parent and child are stated, or the reverse.
-        (np.isin(stated, (PARENT, SIBLINGS)) & observed_parent_or_siblings, CONTRADICTED),
-        # Either identical twins, or one of the siblings sampled twice.
-        ((stated == SIBLINGS) & (observed == DUPLICATE), UNSURE),
-        (is_more_distant | (is_closer & is_incompatible), CONTRADICTED),
+        (names_differ & (are_parent_and_siblings | (is_closer & is_ruled_out)), CONTRADICTED),
+        ((stated == FIRST) & np.isin(observed, (PARENT, SIBLINGS)), CONFIRMED),
+        (is_near & ~np.isin(observed, (DUPLICATE, PARENT)), CONFIRMED),
         (is_closer, UNRECORDED),
     ]
     conditions, classifications = zip(*rules, strict=True)
@@ -169,8 +208,7 @@ def compare_pairs(
     stated_pairs
         The pairs that the pedigree relates, with the kinship that it implies.
     parentage
-        A number for each sample's person, and the numbers of its stated father and mother (−1 if unknown). Two
-        samples share a number only under `relate --against`, if both of its inputs have that person.
+        The pedigree as a graph of people. Two samples of one person are stated to be duplicates.
     related_pairs, related_types
         The pairs that were found to be related from the genotypes, and the relationship of each.
     estimate_kinship
@@ -190,7 +228,6 @@ def compare_pairs(
     observed = np.where(is_listed, np.append(related_types, UNKNOWN)[position], relationships(estimates))
     expected_kinship = np.append(stated_pairs.kinship, 0)[stated_pairs.find(index)]
     stated = _stated_relationships(index, expected_kinship, parentage)
-    is_incompatible = _is_incompatible(index, observed, parentage)
     return ComparedPairs(
         index=index,
         stated=stated,
@@ -198,5 +235,5 @@ def compare_pairs(
         expected=expected_kinship,
         # KING-robust can be −∞ if a sample has no heterozygous call.
         kinship=np.nan_to_num(estimates.kinship, nan=np.nan, neginf=np.nan),
-        verdict=_classify_records(estimates, stated, observed, expected_kinship, is_incompatible),
+        verdict=_classify_records(estimates, stated, observed, expected_kinship, parentage),
     )

@@ -76,10 +76,9 @@ _WARNINGS = {
     ),
     INBRED: (
         WarningCode.EXCESS_HOMOZYGOSITY,
-        "Far more homozygous than the others",
-        "Their parents are related, their ancestry is rare here, or alleles dropped out, as at low depth. Their pairs "
-        "are treated like any others, but two relatives who both have dropout can be mistaken for unrelated samples "
-        "of a rare ancestry.",
+        "Far more homozygous than the others, and not in the long runs that related parents cause",
+        "Usually their ancestry is rare here, or alleles dropped out, as at low depth. Two relatives who both have "
+        "dropout can be missed, so check their depth, and run such samples on their own.",
     ),
 }
 
@@ -233,11 +232,14 @@ def check_samples(statistics: SampleStatistics) -> SampleChecks:
     )
 
 
-def warnings_about(checks: SampleChecks, samples: Samples) -> list[RunWarning]:
-    """Return a warning for each flag that occurs, naming the samples of most unusual heterozygosity first."""
+def warnings_about(checks: SampleChecks, samples: Samples, is_exempt: np.ndarray) -> list[RunWarning]:
+    """Return a warning for each flag that occurs, naming the samples of most unusual heterozygosity first.
+
+    `is_exempt` is a mask of flagged samples that need no warning.
+    """
     warnings = []
     for flag, (code, finding, advice) in _WARNINGS.items():
-        flagged_samples = np.flatnonzero(checks.check == flag)
+        flagged_samples = np.flatnonzero((checks.check == flag) & ~is_exempt)
         if len(flagged_samples):
             order = np.argsort(-np.abs(checks.heterozygosity[flagged_samples] - 1))
             warnings.append(RunWarning(code, f"{finding}: {samples.some_names(flagged_samples[order])}. {advice}"))

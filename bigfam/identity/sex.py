@@ -20,6 +20,8 @@ from bigfam.utils.robust import robust_sd
 from bigfam.utils.warning_codes import RunWarning, WarningCode
 
 SEX_NAMES = {MALE: "male", FEMALE: "female", UNSTATED: "NA"}
+# The likely karyotypes of a sample with two X chromosomes and a Y, and with one X and no Y.
+ANEUPLOIDIES = ("XXY", "X0")
 
 # The limits below were chosen by judgement, to give no sex rather than a wrong one. docs/validation.md has the results.
 
@@ -54,11 +56,14 @@ class InferredSex:
     ----------
     codes
         Each sample's `MALE`, `FEMALE` or `UNSTATED`.
+    aneuploidy
+        Each sample's likely aneuploidy, where Y disagrees with X: "XXY" or "X0". Otherwise "NA".
     doubt
         If no sample's sex could be inferred, the reason, worded to follow "No sex was inferred: ". Otherwise None.
     """
 
     codes: np.ndarray
+    aneuploidy: np.ndarray
     doubt: str | None = None
 
 
@@ -97,14 +102,31 @@ def _sex_from_x(evidence: SexEvidence) -> np.ndarray:
 
 
 def _y_disagrees(codes: np.ndarray, evidence: SexEvidence) -> np.ndarray:
-    """Return a mask of the samples whose call rate on Y is nearer to that of the other sex, as with XXY or X0."""
-    call_rate = evidence.y_call_rate
-    male_rate = np.median(call_rate[codes == MALE]) if (codes == MALE).any() else 1
-    female_rate = np.median(call_rate[codes == FEMALE]) if (codes == FEMALE).any() else 0
-    if evidence.n_y_variants < _MIN_Y_VARIANTS or male_rate - female_rate < _MIN_Y_CALL_RATE_GAP:
-        return np.zeros(len(codes), dtype=bool)
-    has_y = call_rate > (male_rate + female_rate) / 2
-    return has_y != (codes == MALE)
+    """Return a mask of the samples whose call rate on Y is that of the other sex, as with XXY or X0.
+
+    A sample must be far from the cluster of its sex by X, and nearer to the other. So Y counts only as far as it
+    separates the two in this cohort: a caller that does not know the sexes can give females calls at most of Y. A sex
+    with too few samples for a cluster is not tested, and is taken to have calls at all of Y, or at none.
+    """
+    disagrees, n_variants = np.zeros(len(codes), dtype=bool), evidence.n_y_variants
+    if n_variants < _MIN_Y_VARIANTS:
+        return disagrees
+    # A male who lacks calls on X too is a poor sample, and has not lost his Y.
+    x_call_share = (evidence.x_calls / max(np.median(evidence.x_calls), 1)).clip(1 / n_variants, 1)
+    call_rate = np.where(codes == MALE, np.minimum(evidence.y_call_rate / x_call_share, 1), evidence.y_call_rate)
+    centres = {
+        sex: float(np.median(call_rate[codes == sex])) if is_cluster(codes == sex) else default
+        for sex, default in ((MALE, 1.0), (FEMALE, 0.0))
+    }
+    if (gap := centres[MALE] - centres[FEMALE]) < _MIN_Y_CALL_RATE_GAP:
+        return disagrees
+    for sex, towards_other in ((MALE, -1), (FEMALE, 1)):
+        if is_cluster(is_member := codes == sex):
+            deviation = call_rate[is_member] - centres[sex]
+            binomial_sd = np.sqrt(centres[sex] * (1 - centres[sex]) / n_variants)
+            limit = max(_FAR_SDS * max(robust_sd(deviation), binomial_sd), gap / 2)
+            disagrees[is_member] = towards_other * deviation > limit
+    return disagrees
 
 
 def _reason_to_infer_none(codes: np.ndarray, evidence: SexEvidence, stated: np.ndarray) -> str | None:
@@ -131,10 +153,13 @@ def stated_sex(samples: Samples) -> np.ndarray:
 def infer_sex(evidence: SexEvidence, stated: np.ndarray) -> InferredSex:
     """Infer each sample's sex from X and Y. The `stated` sexes are used only to notice a chromosome that is not X."""
     codes = _sex_from_x(evidence)
+    aneuploidy = np.full(len(codes), "NA", dtype=object)
     if reason := _reason_to_infer_none(codes, evidence, stated):
-        return InferredSex(np.full_like(codes, UNSTATED), reason)
-    codes[_y_disagrees(codes, evidence)] = UNSTATED
-    return InferredSex(codes)
+        return InferredSex(np.full_like(codes, UNSTATED), aneuploidy, reason)
+    disagrees = _y_disagrees(codes, evidence)
+    aneuploidy[disagrees & (codes == FEMALE)], aneuploidy[disagrees & (codes == MALE)] = ANEUPLOIDIES
+    codes[disagrees] = UNSTATED
+    return InferredSex(codes, aneuploidy)
 
 
 def both_known(stated: np.ndarray, inferred: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from bigfam.errors import BigfamError
 from bigfam.io.tables import delimited, kinship
 from bigfam.options import RELATIVES_KEYWORDS, Relatedness
 from bigfam.relatives import pedigree
+from bigfam.relatives.parentage import Parentage
 from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import WarningCode
 
@@ -57,7 +58,7 @@ def _pairs_from_sample_table(samples: Samples, origin: str, options: Relatedness
         if keyword in keywords and column is None:
             raise BigfamError(f"{origin} has no {description}, which --relatives {keyword} needs. Use king, or a file.")
     if "pedigree" in keywords:
-        yield pedigree.pedigree_pairs(samples, origin, options.min_kinship)
+        yield pedigree.pedigree_pairs(Parentage.of(samples, origin), origin, options.min_kinship)
     if "fid" in keywords:
         yield pedigree.family_id_pairs(samples.fid_or_iid, origin, options.max_family_size)
 

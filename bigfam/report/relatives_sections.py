@@ -160,6 +160,8 @@ def _sex_conflicts_table(model: Model) -> Table:
         "Stated": model["sample_stated_sex"].__getitem__,
         "Inferred": model["sample_inferred_sex"].__getitem__,
     }
+    if sex.aneuploidies:
+        text_columns["Likely"] = model["sample_sex_aneuploidy"].__getitem__
     number_columns = {"X": lambda sample: _format_number(model["sample_x_heterozygosity"][sample], ".2f")}
     if sex.n_y_variants:
         number_columns["Y"] = lambda sample: _format_number(model["sample_y_call_rate"][sample], ".2f")

@@ -16,12 +16,14 @@ import numpy as np
 from bigfam.data.model import RELATED, UNRELATED, Model
 from bigfam.data.summary import AgainstSummary, SearchSummary, SexSummary, Summary, SwapSummary, WithinGroupSummary
 from bigfam.report import recommendation
-from bigfam.utils.words import join_with_and, plural, verb
+from bigfam.utils.words import first_few, join_with_and, plural, verb
 
 Lines = list[tuple[str, str]]
 
 # The most alternative pairs of samples that the sentence on one sample swap names. Chosen to keep it readable.
 _MAX_SWAP_CHOICES = 4
+# The summary names at most this many samples with one kind of aneuploidy.
+_MAX_SAMPLES_NAMED = 5
 # How each keyword of --relatives is described. Any other source is the name of a table.
 _RELATIVES_SOURCE_TEXTS = {
     "adjusted": "by kinship adjusted for ancestry",
@@ -210,7 +212,9 @@ def identity_lines(summary: Summary) -> Lines:
         pairs = plural(sum(counts.values()), "pair")
         lines.append(("Pedigree", f"{pairs} to the second degree: {format_counts(counts) or 'none to check'}"))
     if summary.sex:
-        lines.append(("Sex", _sex_text(summary.sex)))
+        aneuploidies = (summary.sex.aneuploidies or {}).items()
+        named = "".join(f"; likely {kind}: {first_few(names, _MAX_SAMPLES_NAMED)}" for kind, names in aneuploidies)
+        lines.append(("Sex", _sex_text(summary.sex) + named))
     return lines
 
 

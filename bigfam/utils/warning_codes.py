@@ -36,6 +36,9 @@ class WarningCode(Enum):
     PEDIGREE_CONTRADICTED = "pedigree_contradicted", Severity.HIGH
     SAMPLE_SWAP = "sample_swap", Severity.HIGH
     PEDIGREE_NOT_CHECKED = "pedigree_not_checked", Severity.MEDIUM
+    PARENT_OF_OTHER_SEX = "parent_of_other_sex", Severity.HIGH
+    PARENT_TAKEN_AS_UNKNOWN = "parent_taken_as_unknown", Severity.LOW
+    FAM_LACKS_SAMPLES = "fam_lacks_samples", Severity.MEDIUM
     ID_REUSED_BY_OTHER_PERSON = "id_reused_by_other_person", Severity.HIGH
     SHARED_ID_NOT_COMPARED = "shared_id_not_compared", Severity.MEDIUM
     MANY_SAMPLES_LOW_CALL_RATE = "many_samples_low_call_rate", Severity.MEDIUM

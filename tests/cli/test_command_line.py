@@ -39,6 +39,7 @@ def test_pca_writes_the_documented_files_and_summary(cohort, here):
     names = {path.name.removeprefix("run.v1.") for path in Path("deep").iterdir()}
     assert names == {"eigenvec", "eigenval", "covar", "kin0", "samples.tsv", "model.zarr", "html", "log"} | {
         "relatives.tsv",
+        "inferred.fam",
         "pedigree.tsv",
         "unrelated.id",
         "related.id",

@@ -10,7 +10,7 @@ from bigfam.identity.pedigree_check import CONFIRMED, CONTRADICTED, ComparedPair
 from bigfam.identity.sample_swaps import find_sample_swaps
 from bigfam.identity.sex import infer_sex
 from bigfam.identity.sex_evidence import SexEvidence
-from bigfam.relatives.pedigree import Parentage
+from bigfam.relatives.parentage import Parentage
 
 
 def x_evidence(heterozygotes):
@@ -43,7 +43,7 @@ def test_no_sex_is_inferred_if_every_stated_male_has_two_copies():
 
 def test_three_quarter_siblings_that_are_observed_as_siblings_are_confirmed():
     """They have one father, and their mothers are sisters, so the pedigree gives a first-degree kinship of 3/16."""
-    parentage = Parentage(person=np.arange(2), parents=np.array([[2, 3], [2, 4]]), n_people=5)
+    parentage = Parentage(person=np.arange(2), parents=np.array([[2, 3], [2, 4]] + [[-1, -1]] * 3))
     stated = Pairs.of([(1, 0)], kinship=np.array([3 / 16]))
     observed = Pairs.of([(1, 0)], kinship=np.array([0.19]), kinship_se=np.array([0.003]))
     compared = compare_pairs(stated, parentage, observed, np.array([SIBLINGS], dtype=object), Pairs.of)

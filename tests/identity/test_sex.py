@@ -31,7 +31,15 @@ def test_a_mismatch_is_named_and_changes_nothing_else(here):
     assert "The stated sex is not that of the chromosomes: s4. " in output.err
     assert "60 male, 60 female; 1 not as stated" in output.out
     samples = table("run.samples.tsv")
-    assert list(samples)[8:] == ["check", "stated_sex", "inferred_sex", "x_heterozygosity", "x_calls", "y_call_rate"]
+    assert list(samples)[8:] == [
+        "check",
+        "stated_sex",
+        "inferred_sex",
+        "x_heterozygosity",
+        "x_calls",
+        "y_call_rate",
+        "sex_aneuploidy",
+    ]
     assert samples["inferred_sex"].tolist() == TRUE_SEX.tolist()
     assert samples["stated_sex"][[4, 6, 7]].tolist() == ["female", "male", "NA"]
     assert (samples["y_call_rate"][IS_MALE] == 1).all()
@@ -79,6 +87,25 @@ def test_samples_with_intermediate_or_conflicting_evidence_get_no_sex():
     result = inferred_sexes(genotypes, variant_columns, geno=0.2, mind=1)
     assert np.flatnonzero(result != TRUE_SEX).tolist() == [1, 2, 4, 9, 11]
     assert set(result[[1, 2, 4, 9, 11]]) == {"NA"}
+
+
+def test_likely_aneuploidies_are_named_but_a_poorly_called_male_is_not(here):
+    genotypes, variant_columns = simulate_with_x(n_y=50)
+    genotypes[-50:, 1], genotypes[-50:, 4] = 0, np.nan
+    genotypes[np.arange(len(genotypes)) % 3 > 0, 6] = np.nan
+    ids = [f"s{index}" for index in range(len(IS_MALE))]
+    output = ok("relate", write_bed("c.bed", genotypes, iid=ids, **variant_columns), "--out", "run")
+    assert "likely XXY: s1; likely X0: s4\n" in output.out
+    samples = table("run.samples.tsv").set_index("IID")
+    assert samples["sex_aneuploidy"][samples["sex_aneuploidy"] != "NA"].to_dict() == {"s1": "XXY", "s4": "X0"}
+    assert samples["inferred_sex"]["s6"] == "male"
+
+
+def test_y_is_not_used_against_females_whose_calls_on_it_vary_widely():
+    genotypes, variant_columns = simulate_with_x(n_y=200)
+    rng = np.random.default_rng(0)
+    genotypes[-200:][:, ~IS_MALE] = np.where(rng.random((200, 60)) < rng.uniform(0.4, 0.95, 60), 0, np.nan)
+    assert inferred_sexes(genotypes, variant_columns).tolist() == TRUE_SEX.tolist()
 
 
 def test_pseudo_autosomal_regions_are_left_out_by_position_or_by_the_calls():

@@ -9,6 +9,7 @@ from helpers import copies, dataset, ok, random_calls, refused, write_bed, write
 import bigfam
 from bigfam.data.cohort import Samples, Variants, text_array
 from bigfam.io.tables import kinship, sample_lists, variant_lists
+from bigfam.relatives.parentage import Parentage
 from bigfam.relatives.pedigree import pedigree_pairs
 from bigfam.utils.progress import Monitor
 
@@ -70,7 +71,7 @@ def test_parents_are_found_when_a_family_id_equals_a_sample_id():
     rows = [(fid, iid, *(("1", "2") if iid == "3" else ("0", "0"))) for fid in "123" for iid in "123"]
     rows += [("s0", "s0", "dad", "mum"), ("s0", "s1", "dad", "mum")]
     fid, iid, father, mother = map(text_array, zip(*rows, strict=True))
-    pairs = pedigree_pairs(Samples(iid, fid, father, mother), "c.fam", 0.1).index.tolist()
+    pairs = pedigree_pairs(Parentage.of(Samples(iid, fid, father, mother), "c.fam"), "c.fam", 0.1).index.tolist()
     assert pairs == [[2, 0], [2, 1], [5, 3], [5, 4], [8, 6], [8, 7], [10, 9]]
 
 

@@ -6,7 +6,7 @@ Pairs are written as (larger sample index, smaller sample index). `related` retu
 import numpy as np
 import pytest
 import reference
-from breeding import N_VARIANTS, Breeder, calls, pairs_among
+from breeding import N_VARIANTS, Breeder, at_depth, calls, pairs_among
 from helpers import NO_FILTERS, copies, dataset, random_calls, related
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -179,11 +179,18 @@ def test_a_sample_related_to_many_unrelated_samples_is_flagged_and_links_no_fami
     assert result.attrs["n_families"] == 0
 
 
+def test_a_sample_that_lost_heterozygous_calls_everywhere_gets_a_warning():
+    g = calls(Breeder(0.02).people(100, 0))
+    g[:, :1] = at_depth(g[:, :1], 4)
+    with pytest.warns(bigfam.BigfamWarning, match="not in the long runs"):
+        assert bigfam.relate(dataset(g))["sample_check"].values.tolist() == ["inbred"] + ["ok"] * 99
+
+
 def test_an_inbred_sample_is_flagged_and_keeps_its_relatives():
     breeder = Breeder(0.02)
     people = breeder.sibs(2, *breeder.sibs(2, *breeder.people(2, 0))) + breeder.people(100, 0)
-    with pytest.warns(bigfam.BigfamWarning, match="more homozygous"):
-        result = bigfam.relate(dataset(calls(people)))
+    result = bigfam.relate(dataset(calls(people)))
+    assert result.attrs["warnings"] == []  # related parents are no fault
     assert result["sample_check"].values.tolist() == ["inbred"] * 2 + ["ok"] * 100
     heterozygote_deficit = 1 - (calls(people) == 1).mean(axis=0) / (calls(people[2:]) == 1).mean()
     np.testing.assert_allclose(result["sample_inbreeding"], heterozygote_deficit, atol=0.04)

@@ -14,6 +14,7 @@ from bigfam.engine.execution.runner import triangle
 from bigfam.relatives.families.grouping import form_families
 from bigfam.relatives.families.pcair_set import pcair_unrelated_set
 from bigfam.relatives.kinship import king
+from bigfam.relatives.parentage import Parentage
 from bigfam.relatives.pedigree import pedigree_pairs
 from bigfam.relatives.search import screen
 
@@ -98,7 +99,7 @@ def test_a_pedigree_gives_the_expected_kinship():
     rows = [("gp", "0", "0"), ("a", "gp", "gm"), ("b", "gp", "gm"), ("c", "a", "x"), ("d", "b", "y"), ("h", "z", "x")]
     iid, father, mother = (text_array(column * 2) for column in zip(*rows, strict=True))
     samples = Samples(iid, text_array(["one"] * 6 + ["two"] * 6), father, mother)
-    pairs = pedigree_pairs(samples, "x.fam", 0.01)
+    pairs = pedigree_pairs(Parentage.of(samples, "x.fam"), "x.fam", 0.01)
     kinship = {iid[b] + iid[a]: value for (a, b), value in zip(pairs.index, pairs.kinship, strict=True)}
     quarter, eighth = (
         dict.fromkeys(["gpa", "gpb", "ab", "ac", "bd"], 0.25),
@@ -108,7 +109,7 @@ def test_a_pedigree_gives_the_expected_kinship():
     assert len(pairs) == 2 * len(kinship)  # the two families use the same names, and are not linked
     father[0] = "c"
     with pytest.raises(bigfam.BigfamError, match="its own ancestor"):
-        pedigree_pairs(samples, "x.fam", 0.01)
+        pedigree_pairs(Parentage.of(samples, "x.fam"), "x.fam", 0.01)
 
 
 @given(

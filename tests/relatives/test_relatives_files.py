@@ -243,7 +243,9 @@ def test_a_fam_gives_a_vcf_its_families(cohort, here, joined):
     for prefix in ("run", "new"):
         assert table(f"{prefix}.covar")[["FID", "IID"]].to_numpy().tolist() == fam[[0, 1]].to_numpy().tolist()
     fam[1:].to_csv("c.fam", sep=" ", header=False, index=False)
-    assert "c.fam lacks 1 of the samples" in refused("pca", "c.vcf", "--out", "x", "--fam", "c.fam")
+    assert "c.fam lacks 1 of the samples" in ok("convert", "c.vcf", "--out", "x.zarr", "--fam", "c.fam").err
+    fam.assign(iid="other" + fam[1])[[0, "iid", 2, 3, 4, 5]].to_csv("c.fam", sep=" ", header=False, index=False)
+    assert "c.fam has none of the samples" in refused("pca", "c.vcf", "--out", "x", "--fam", "c.fam")
 
 
 def test_a_fam_names_the_samples_of_a_dataset(cohort):

@@ -5,6 +5,7 @@ docs/outputs.md describes the files. A constant such as `EIGENVEC` is the suffix
     columns      the writers of tab-separated tables, which the other modules use
     scores       .eigenvec, .covar and .samples.tsv
     pairs        .kin0, .relatives.tsv, .pedigree.tsv, and the lists of unrelated and related samples
+    inferred_fam .inferred.fam, with the parents that the genotypes establish
     grm          the sparse genetic relationship matrix, for GCTA and SAIGE
     groups       .groups.tsv and .mixture.tsv, from --labels
     within       the files of `pca --within`, which also fits each labelled group separately

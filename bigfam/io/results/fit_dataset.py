@@ -50,6 +50,8 @@ def _fill_value(name: str, dtype: np.dtype) -> Any:
     """
     if name in _COUNT_ARRAYS:
         return NOT_COMPARED
+    if name in ("sample_inferred_paternal_id", "sample_inferred_maternal_id"):
+        return "0"  # an unknown parent
     # `relate --against` compares new samples with an existing cohort. Its result lists all the new samples, but only
     # those of the cohort that a pair refers to. So a sample that was left out is a new one.
     if name == "sample_is_new":

@@ -24,7 +24,7 @@ _SAMPLE_COLUMNS = (
     # If some child has a genotyped parent:
     *("mendel_errors", "mendel_rate"),
     # If the input has chromosome X:
-    *("stated_sex", "inferred_sex", "x_heterozygosity", "x_calls", "y_call_rate"),
+    *("stated_sex", "inferred_sex", "x_heterozygosity", "x_calls", "y_call_rate", "sex_aneuploidy"),
 )
 
 

@@ -13,6 +13,8 @@ import numpy as np
 from bigfam.data.cohort import Samples
 from bigfam.errors import BigfamError
 from bigfam.io.tables.plink import read_samples
+from bigfam.io.tables.sources import warn
+from bigfam.utils.warning_codes import WarningCode
 
 
 def _find_row(pedigree: Samples, row_by_joined_id: dict[str, int], fid: str | None, iid: str, path: Path) -> int:
@@ -25,7 +27,8 @@ def _find_row(pedigree: Samples, row_by_joined_id: dict[str, int], fid: str | No
 def with_pedigree(samples: Samples, path: Path, origin: str) -> Samples:
     """Return the file's entry for each sample of the input `origin`, in the input's order.
 
-    Every sample must be in the file. If the file gives no sexes, those of the input are kept.
+    A sample that the file lacks keeps its own entry, with a warning. The people that only the file has are returned
+    as `ungenotyped`. If the file gives no sexes, those of the input are kept.
     """
     pedigree = read_samples(path)
     # When plink exports a VCF, it names the samples FID_IID.
@@ -36,11 +39,20 @@ def with_pedigree(samples: Samples, path: Path, origin: str) -> Samples:
     rows = np.array(
         [_find_row(pedigree, row_by_joined_id, fid, iid, path) for fid, iid in zip(fids, samples.iid, strict=True)]
     )
-    if (unlisted_samples := np.flatnonzero(rows < 0)).size:
+    unlisted_samples = np.flatnonzero(rows < 0)
+    if len(unlisted_samples) == len(samples):
         raise BigfamError(
-            f"--fam {path} lacks {len(unlisted_samples):,} of the samples of {origin}, such as "
-            f"{samples.name(unlisted_samples[0])!r}. List every sample, with the same IID."
+            f"--fam {path} has none of the samples of {origin}, such as {samples.name(0)!r}. Give it the same IIDs."
         )
-    matched_samples = pedigree.take(rows)
+    if len(unlisted_samples):
+        warn(
+            WarningCode.FAM_LACKS_SAMPLES,
+            f"--fam {path} lacks {len(unlisted_samples):,} of the samples of {origin}: "
+            f"{samples.some_names(unlisted_samples)}. It gives them no parents. If it should, check their IDs.",
+        )
+    ungenotyped = pedigree.take(np.setdiff1d(np.arange(len(pedigree)), rows))
+    rows[unlisted_samples] = len(pedigree) + unlisted_samples
+    matched_samples = (pedigree.followed_by(samples) if len(unlisted_samples) else pedigree).take(rows)
     matched_samples.check_distinct(f"{origin} with --fam {path}")
-    return matched_samples if matched_samples.sex is not None else replace(matched_samples, sex=samples.sex)
+    sex = samples.sex if pedigree.sex is None else matched_samples.sex
+    return replace(matched_samples, sex=sex, ungenotyped=ungenotyped or None)

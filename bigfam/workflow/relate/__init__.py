@@ -5,6 +5,7 @@
   PC-Relate checked against KING-robust and IBD segments.
 - `user_ancestry.py`: reads the components and unrelated samples that a user may give PC-Relate (--scores, --training).
 - `identity.py`: checks stated sex and parents against the genotypes, with `sex_check.py` and `pedigree_check.py`.
+- `inferred_pedigree.py`: finds the parents that the genotypes establish.
 - `results.py`: turns `Relatives` into arrays by sample and by pair, an unrelated set and a sparse relationship matrix.
 - `files.py`: the output files about relatives.
 """

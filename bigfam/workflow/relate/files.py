@@ -6,6 +6,7 @@ from bigfam.data.arrays import samples_from
 from bigfam.data.model import Model
 from bigfam.io.outputs import Output, Outputs, is_same_place
 from bigfam.io.results.grm import GRM_SUFFIXES, write_grm
+from bigfam.io.results.inferred_fam import write_inferred_fam
 from bigfam.io.results.pairs import write_ids, write_pedigree, write_relatives
 from bigfam.io.results.scores import SAMPLES, write_checked_samples
 from bigfam.options import RelativesSources
@@ -13,6 +14,7 @@ from bigfam.options import RelativesSources
 # What each file adds to the prefix of --out. `SAMPLES` is .samples.tsv, with each sample's quality-control results.
 PAIRS = ".relatives.tsv"
 PEDIGREE = ".pedigree.tsv"  # relationships as the pedigree states them and as the genotypes show them
+INFERRED_FAM = ".inferred.fam"  # the parents that the genotypes establish
 UNRELATED = ".unrelated.id"  # the samples that were chosen as an unrelated set
 RELATED = ".related.id"  # all the others, including those that fail --mind
 
@@ -33,6 +35,7 @@ def relatives_outputs(prefix: str, sources: RelativesSources, grm: str | None) -
         Output(SAMPLES),
         Output(PAIRS, enabled=has_relatives and has_other_sources),
         Output(PEDIGREE),
+        Output(INFERRED_FAM),
         Output(UNRELATED, enabled=has_relatives),
         Output(RELATED, enabled=has_relatives),
         *(Output(suffix, enabled=tool == grm) for tool, suffixes in GRM_SUFFIXES.items() for suffix in suffixes),
@@ -51,6 +54,8 @@ def write_relatives_files(outputs: Outputs, model: Model, grm: str | None, matri
         write_relatives(outputs.staging_path(PAIRS), model)
     if "pedigree_sample" in model:
         write_pedigree(outputs.staging_path(PEDIGREE), model)
+    if "sample_inferred_paternal_id" in model:
+        write_inferred_fam(outputs.staging_path(INFERRED_FAM), model)
     if UNRELATED in outputs.enabled:
         write_ids(outputs.staging_path(UNRELATED), samples.take(is_unrelated))
         write_ids(outputs.staging_path(RELATED), samples.take(model.is_new & ~is_unrelated))

@@ -16,18 +16,24 @@ import numpy as np
 
 from bigfam.data.pairs import NOT_COMPARED, Pairs, positions_of
 from bigfam.data.relationships import count_degrees, relationships
-from bigfam.identity.sample_checks import SampleChecks, check_samples, warnings_about
+from bigfam.identity.homozygosity import is_explained_by_runs
+from bigfam.identity.sample_checks import INBRED, SampleChecks, check_samples, warnings_about
 from bigfam.options import Relatedness
 from bigfam.relatives.adjusted import AdjustedKinship, UserAncestry
 from bigfam.relatives.families.grouping import Families, form_families
 from bigfam.relatives.families.pcair_set import pcair_unrelated_set
 from bigfam.relatives.kinship.correlation import correlated_pairs
 from bigfam.relatives.kinship.king import Kinship
+from bigfam.relatives.search.thinning import evenly_spaced
 from bigfam.relatives.stated import StatedRelatives, read_stated
 from bigfam.utils.warning_codes import WarningCode
 from bigfam.workflow.relate.kinship import adjusted_kinship, king_kinship
 from bigfam.workflow.select.genotypes import SelectedCalls
 from bigfam.workflow.select.selection import MemoryCheck, Selection, Source
+
+# Runs of homozygosity are sought at this many variants at most, and in this many samples at a time: 32 MB of genotypes.
+_MAX_VARIANTS_FOR_RUNS = 16_384
+_SAMPLES_PER_SEARCH_FOR_RUNS = 2048
 
 
 @dataclass(frozen=True)
@@ -125,10 +131,23 @@ class Relatives:
             "search": self.adjusted.search if self.adjusted else None,
         }
 
+    def _has_related_parents(self) -> np.ndarray:
+        """Return a mask of the samples flagged as inbred whose runs of homozygosity show that they are."""
+        selection, heterozygosity = self.selection, self.checks.heterozygosity
+        flagged, is_explained = np.flatnonzero(self.checks.check == INBRED), np.zeros(len(heterozygosity), dtype=bool)
+        if not len(flagged) or not isinstance(selection, SelectedCalls):
+            return is_explained
+        rows = selection.unpruned_rows[evenly_spaced(len(selection.unpruned_rows), _MAX_VARIANTS_FOR_RUNS)]
+        for first in range(0, len(flagged), _SAMPLES_PER_SEARCH_FOR_RUNS):
+            samples = flagged[first : first + _SAMPLES_PER_SEARCH_FOR_RUNS]
+            calls = selection.calls_of_kept(rows, selection.fitted[samples])
+            is_explained[samples] = is_explained_by_runs(selection.session.runner, calls, heterozygosity[samples])
+        return is_explained
+
     def warn_about_samples(self) -> None:
         """Give the warnings of the adjusted estimator and of the sample checks, if it was run."""
         if self.adjusted:
-            sample_warnings = warnings_about(self.checks, self.selection.fitted_samples)
+            sample_warnings = warnings_about(self.checks, self.selection.fitted_samples, self._has_related_parents())
             self.selection.session.monitor.warn_all([*self.adjusted.classified.warnings, *sample_warnings])
 
 

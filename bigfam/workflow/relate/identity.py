@@ -13,6 +13,7 @@ from bigfam.data.cohort import UNSTATED
 from bigfam.data.summary import PedigreeSummary, SexSummary
 from bigfam.engine.reading.reader import Reading
 from bigfam.workflow.relate.find import Relatives
+from bigfam.workflow.relate.inferred_pedigree import inferred_parent_arrays
 from bigfam.workflow.relate.pedigree_check import Pedigree, check_pedigree
 from bigfam.workflow.relate.sex_check import check_sex
 
@@ -46,8 +47,10 @@ def check_identity(
         sex = check_sex(relatives, first_new, sex_chromosomes)
         inferred_sex = sex.inferred if sex else np.full(len(selection.kept), UNSTATED)
         parents = check_pedigree(relatives, pedigree, inferred_sex, first_new) if pedigree else None
+        # The existing cohort's pairs among themselves are not known, so under --against no parents are inferred.
+        inferred_parents = {} if first_new else inferred_parent_arrays(relatives, pedigree, inferred_sex)
     return IdentityChecks(
-        arrays=(parents.arrays if parents else {}) | (sex.arrays if sex else {}),
+        arrays=(parents.arrays if parents else {}) | (sex.arrays if sex else {}) | inferred_parents,
         pedigree=parents.summary if parents else None,
         sex=sex.summary if sex else None,
     )

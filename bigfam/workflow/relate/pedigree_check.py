@@ -9,24 +9,35 @@ which appends new samples to an existing cohort: it is then the position of the 
 """
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from bigfam.data.arrays import Arrays
 from bigfam.data.pairs import NOT_COMPARED, Pairs, positions_of
+from bigfam.data.relationships import SIBLINGS
 from bigfam.data.summary import PedigreeSummary, SwapSummary
 from bigfam.errors import BigfamError
 from bigfam.identity.mendel import count_mendel_errors
-from bigfam.identity.pedigree_check import CONTRADICTED, UNRECORDED, VERDICTS, ComparedPairs, compare_pairs
+from bigfam.identity.pedigree_check import (
+    CONTRADICTED,
+    UNRECORDED,
+    UNSURE,
+    VERDICTS,
+    ComparedPairs,
+    compare_pairs,
+    may_be_twins,
+    parents_of_other_sex,
+)
 from bigfam.identity.sample_swaps import find_sample_swaps
 from bigfam.identity.sex import stated_sex
 from bigfam.relatives.kinship.king import Kinship, measure_pairs
-from bigfam.relatives.pedigree import Parentage, pedigree_pairs, states_parents
+from bigfam.relatives.parentage import Parentage, states_parents
+from bigfam.relatives.pedigree import pedigree_pairs
 from bigfam.report.wording import swap_text
 from bigfam.utils.warning_codes import WarningCode
-from bigfam.utils.words import plural
+from bigfam.utils.words import first_few, plural
 from bigfam.workflow.relate.find import Relatives
 from bigfam.workflow.select.genotypes import SelectedCalls
 from bigfam.workflow.select.selection import Selection, Source
@@ -36,6 +47,8 @@ from bigfam.workflow.select.selection import Selection, Source
 _MAX_PEDIGREE_PAIRS = 1_000_000
 # The number of possible sample swaps that get a warning each, so as not to fill the terminal. The summary lists all.
 _MAX_SWAP_WARNINGS = 5
+# The number of IDs that the warning about words for an unknown parent shows.
+_MAX_PLACEHOLDERS_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -66,16 +79,22 @@ def read_pedigree(source: Source, first_with_id: np.ndarray | None = None) -> Pe
     samples, kept = source.input_samples, source.kept
     if not states_parents(samples):
         return None
-    parentage = Parentage.of(samples, first_with_id)
+    monitor = source.session.monitor
     try:
+        parentage = Parentage.of(samples, source.origin, first_with_id).of_samples(kept)
         # With a kinship threshold of 0, no related pair is left out for being too distant.
-        expected = pedigree_pairs(samples, source.origin, 0, _MAX_PEDIGREE_PAIRS, parentage)
+        expected = pedigree_pairs(parentage, source.origin, 0, _MAX_PEDIGREE_PAIRS)
     except BigfamError as error:
-        source.session.monitor.warn(
-            WarningCode.PEDIGREE_NOT_CHECKED, f"Kinship was not checked against the pedigree. {error}"
-        )
+        monitor.warn(WarningCode.PEDIGREE_NOT_CHECKED, f"Kinship was not checked against the pedigree. {error}")
         return None
-    return Pedigree(parentage.of_samples(kept), expected.renumbered(positions_of(kept, len(samples))))
+    if parentage.guessed_placeholders:
+        monitor.warn(
+            WarningCode.PARENT_TAKEN_AS_UNKNOWN,
+            "Taken to mean an unknown parent, as it is nobody's ID and is given as both father and mother: "
+            f"{first_few(list(map(repr, parentage.guessed_placeholders)), _MAX_PLACEHOLDERS_NAMED)}. If it is a "
+            "selfed parent, give it a row of its own in --fam. Otherwise write 0.",
+        )
+    return Pedigree(parentage, expected)
 
 
 def _mendel_arrays(selection: Selection, parentage: Parentage, first_checked: int) -> Arrays:
@@ -84,13 +103,13 @@ def _mendel_arrays(selection: Selection, parentage: Parentage, first_checked: in
     Any other sample gets the count `NOT_COMPARED` (-1) and the rate NaN.
     """
     n = len(selection.kept)
-    parents = np.where(parentage.parents < n, parentage.parents, -1)  # from n on, a parent is not a kept sample
+    parents = parentage.genotyped_parents
     children = first_checked + np.flatnonzero((parents[first_checked:] >= 0).any(axis=1))
     if not len(children) or not isinstance(selection, SelectedCalls):
         return {}
     calls = selection.calls_of_kept(selection.unpruned_rows, np.arange(n))
     trios = np.column_stack([children, parents[children]])
-    n_errors, n_compared = count_mendel_errors(selection.session.runner, calls, trios)
+    n_errors, n_compared, *_ = count_mendel_errors(selection.session.runner, calls, trios)
     errors, rate = np.full(n, NOT_COMPARED), np.full(n, np.nan)
     errors[children], rate[children] = n_errors, n_errors / np.where(n_compared > 0, n_compared, np.nan)
     return {"sample_mendel_errors": (("samples",), errors), "sample_mendel_rate": (("samples",), rate)}
@@ -127,6 +146,22 @@ def _warn_of_contradictions(selection: Selection, compared: ComparedPairs, swaps
         monitor.warn(WarningCode.SAMPLE_SWAP, f"{swap_text(swap)} Check whether the two were mixed up.")
 
 
+def _contradict_roles(selection: Selection, compared: ComparedPairs, child_and_parent: np.ndarray) -> ComparedPairs:
+    """Contradict the records of the (pairs, 2) children and parents in which the parent has the other sex, and warn."""
+    rows = Pairs.of(compared.index).find(child_and_parent)
+    if not (is_compared := rows >= 0).any():
+        return compared
+    names = selection.samples.some_names(np.unique(child_and_parent[is_compared, 1]))
+    selection.session.monitor.warn(
+        WarningCode.PARENT_OF_OTHER_SEX,
+        f"Stated to be a father but genetically female, or a mother but genetically male: {names}. Usually the "
+        "columns for father and mother, or a couple's samples, were exchanged. Check the records and the samples.",
+    )
+    verdict = compared.verdict.copy()
+    verdict[rows[is_compared]] = CONTRADICTED
+    return replace(compared, verdict=verdict)
+
+
 def _kinship_from_genotypes(relatives: Relatives) -> Kinship | None:
     """Return the related pairs that the genotypes show, with a function that estimates the kinship of any others.
 
@@ -158,10 +193,16 @@ def check_pedigree(
         fitted_pairs = fitted_pairs[(fitted_pairs >= 0).all(axis=1)]
         return kinship.measure(fitted_pairs).renumbered(selection.fitted) if kinship.measure else Pairs.of()
 
-    observed, expected = kinship.pairs.renumbered(selection.fitted), pedigree.expected.involving(first_checked)
+    observed, parentage, expected = kinship.pairs.renumbered(selection.fitted), pedigree.parentage, pedigree.expected
     # The name of each observed pair's relationship, such as "parent-child".
     relationships = relatives.relationships[relatives.pairs.find(kinship.pairs.index)]
-    compared = compare_pairs(expected, pedigree.parentage, observed, relationships, estimate_kinship)
+    if len(twins := observed.index[may_be_twins(observed.index, relationships, parentage)]):
+        parentage = parentage.with_twins(twins)
+        expected = pedigree_pairs(parentage, selection.record["input"], 0)
+    compared = compare_pairs(expected.involving(first_checked), parentage, observed, relationships, estimate_kinship)
+    # The twins' own record stays unsure, as one sibling who was sampled twice would look the same.
+    twin_rows = Pairs.of(compared.index).find(twins)
+    compared.stated[twin_rows], compared.expected[twin_rows], compared.verdict[twin_rows] = SIBLINGS, 0.25, UNSURE
     samples = selection.samples
     # A swap's `choices` are pairs of samples. Exchanging the IDs of any one pair resolves `n_resolved` contradictions.
     swaps = [
@@ -171,6 +212,7 @@ def check_pedigree(
         )
     ]
     _warn_of_contradictions(selection, compared, swaps)
+    compared = _contradict_roles(selection, compared, parents_of_other_sex(pedigree.parentage, inferred_sex))
     counts = Counter(compared.verdict.tolist())
     return PedigreeCheck(
         arrays=_pair_arrays(compared) | _mendel_arrays(selection, pedigree.parentage, first_checked),

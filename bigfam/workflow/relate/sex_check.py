@@ -72,7 +72,8 @@ def check_sex(relatives: Relatives, first_checked: int, sex_chromosomes: Reading
         return None
     n_checked, all_stated = len(selection.kept) - first_checked, sex.stated_sex(selection.samples)
     inferred = sex.infer_sex(evidence, all_stated[-len(evidence.x_calls) :])
-    inferred, stated = replace(inferred, codes=inferred.codes[-n_checked:]), all_stated[first_checked:]
+    inferred = replace(inferred, codes=inferred.codes[-n_checked:], aneuploidy=inferred.aneuploidy[-n_checked:])
+    stated = all_stated[first_checked:]
     checked_samples = selection.samples.take(np.arange(first_checked, len(selection.kept)))
     selection.session.monitor.warn_all(sex.sex_warnings(checked_samples, inferred))
 
@@ -86,8 +87,11 @@ def check_sex(relatives: Relatives, first_checked: int, sex_chromosomes: Reading
         "x_heterozygosity": for_all_kept(evidence.ratio, np.nan),  # observed over expected: about 0 with one X, else 1
         "x_calls": for_all_kept(evidence.x_calls, NOT_COMPARED),  # −1 if not checked
         "y_call_rate": for_all_kept(evidence.y_call_rate, np.nan),
+        "sex_aneuploidy": for_all_kept(inferred.aneuploidy, "NA"),
     }
+    aneuploid = {kind: checked_samples.names[inferred.aneuploidy == kind].tolist() for kind in sex.ANEUPLOIDIES}
     summary = SexSummary(
+        aneuploidies={kind: names for kind, names in aneuploid.items() if names} or None,
         inferred_counts={name: int(np.count_nonzero(inferred.codes == code)) for code, name in sex.SEX_NAMES.items()},
         n_compared=int(sex.both_known(stated, inferred.codes).sum()),
         n_differing=int(sex.differs(stated, inferred.codes).sum()),

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bigfam.data.cohort import UNSTATED, Cohort, Samples
+from bigfam.data.cohort import Cohort, Samples
 from bigfam.engine.matrix.calls import Calls, count_calls, subsample_in_runs
 from bigfam.engine.reading.inputs import Input
 from bigfam.engine.reading.reader import OpenInput, Reading, ReadRequest
@@ -51,25 +51,6 @@ def _position_in_cohort(cohort: Samples, fid: str | None, iid: str) -> int:
         return -1
 
 
-def _concatenate(first: Samples, second: Samples) -> Samples:
-    """Join two tables of samples. A pedigree column that only one of them has is unknown in the other."""
-
-    def column(name: str, unknown: object, dtype: type) -> np.ndarray | None:
-        parts = [(getattr(samples, name), len(samples)) for samples in (first, second)]
-        if all(values is None for values, _ in parts):
-            return None
-        return np.concatenate([np.full(n, unknown, dtype=dtype) if values is None else values for values, n in parts])
-
-    has_families = first.fid is not None or second.fid is not None
-    return Samples(
-        iid=np.concatenate([first.iid, second.iid]),
-        fid=np.concatenate([first.fid_or_iid, second.fid_or_iid]) if has_families else None,
-        father=column("father", "0", object),
-        mother=column("mother", "0", object),
-        sex=column("sex", UNSTATED, np.int8),
-    )
-
-
 @dataclass(frozen=True)
 class MergedSelection:
     """The filtered and pruned merge of the two inputs."""
@@ -94,7 +75,7 @@ class OpenMerge(Source):
 
     @cached_property
     def input_samples(self) -> Samples:
-        return _concatenate(self.cohort.all_samples, self.new.all_samples)
+        return self.cohort.all_samples.followed_by(self.new.all_samples)
 
     @cached_property
     def first_with_id(self) -> np.ndarray:

@@ -15,7 +15,6 @@ import sqlite3
 import struct
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import replace
 from itertools import chain, compress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -81,7 +80,7 @@ def _read_sample_file(path: Path) -> Samples:
     batches = [batch for _, batch in table.columns(first_rows[2], id_columns, "sample ID", optional=sex_columns)]
     columns = [text_array(chain.from_iterable(column_batches)) for column_batches in zip(*batches, strict=True)]
     sex = sex_codes(columns.pop()) if sex_columns else None
-    return replace(Samples(*columns), sex=sex)
+    return Samples(columns[0], columns[1] if len(columns) > 1 else None, sex=sex)
 
 
 def _read_embedded_ids(file: BinaryIO, decoder: BgenDecoder) -> list[str]:
