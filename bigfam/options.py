@@ -23,6 +23,7 @@ METHODS = ("fa", "ms", "cpw", "pcair", "sp", "fw", "gr", "naive")
 # The methods that transform the genotypes themselves, so that `bigfam whiten` can store the result.
 WHITENING_METHODS = ("cpw", "fw", "gr")
 # The eigensolvers; see `Fitting`.
+HWE_TESTS = ("plain", "adjusted")
 SOLVERS = ("auto", "exact", "randomized")
 # The genotype models of `bigfam simulate`: the paper's; the same without sampling noise in the founders' allele
 # frequencies; one without LD; and one that resembles a biobank.
@@ -336,6 +337,8 @@ class Fitting(Options):
         with_plain: Also compute plain PCA, which ignores relatedness, for comparison. If None, only when cheap: if the
             Gram matrix is in memory, or there are few genotypes.
         refit: Fit again without the long-range LD, local ancestry or batch effect that is found to drive a component.
+        hwe: Drop the variants with a lower P value for Hardy–Weinberg equilibrium in the unrelated set.
+        hwe_test: One of `HWE_TESTS`: plink's exact test, or one that allows for each sample's ancestry.
         auto_components: Whether `-k auto` was given. `n_components` is then the current step of `AUTO_COMPONENTS`.
     """
 
@@ -347,6 +350,8 @@ class Fitting(Options):
     with_plain: bool | None = False
     refit: bool = True
     auto_components: bool = False
+    hwe: float | None = None
+    hwe_test: str = "plain"
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
@@ -361,6 +366,11 @@ class Fitting(Options):
         check_range("seed", self.seed, 0, whole=True)
         check_choice("method", self.method, METHODS)
         check_choice("solver", self.solver, SOLVERS)
+        check_choice("hwe_test", self.hwe_test, HWE_TESTS)
+        if self.hwe is not None:
+            check_range("hwe", self.hwe, 0, 1)
+        elif self.hwe_test != Fitting.hwe_test:
+            raise BigfamError("--hwe-test needs a threshold. Pass --hwe too, as in --hwe 1e-6.")
         if self.correct_relatives and self.method not in ("sp", "pcair"):
             raise BigfamError(f"Method {self.method} leaves no relative out of the fit. Correct sp or pcair only.")
 

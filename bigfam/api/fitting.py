@@ -57,6 +57,8 @@ def pca(
     correct_relatives: bool = Fitting.correct_relatives,
     with_plain: bool = False,
     refit: bool = Fitting.refit,
+    hwe: float | None = Fitting.hwe,
+    hwe_test: str = Fitting.hwe_test,
     labels: Labels = None,
     broad_labels: Labels = None,
     min_probability: float = Grouping.min_probability,
@@ -98,6 +100,9 @@ def pca(
     refit
         If a component is driven by a region of long-range LD, by local ancestry or by a genotyping batch, remove that
         cause and fit again.
+    hwe, hwe_test
+        Drop the variants whose P value for Hardy–Weinberg equilibrium in the unrelated set is below `hwe`. The test is
+        "plain" (plink's exact test, for one population) or "adjusted" (for each sample's ancestry).
     labels, broad_labels, min_probability, mixture
         Group labels for some of the samples, from which all samples are assigned to groups, as in `project`. `mixture`
         also estimates each sample's shares of the groups. If the labels define no usable groups, there is a warning and
@@ -154,6 +159,8 @@ def pca(
         "correct_relatives": correct_relatives,
         "with_plain": with_plain,
         "refit": refit,
+        "hwe": hwe,
+        "hwe_test": hwe_test,
     }
     job = PcaJob(
         prefix=os.fspath(out) if out else None,

@@ -24,6 +24,8 @@ from bigfam.data.summary import NON_ANCESTRY_CAUSES, Summary
 # The options that release 0.1.0 lacked, with the values that give its behaviour.
 _LATER_FILTER_OPTIONS = {"chr": None, "regions": None, "max_variants": None}
 _LATER_FIT_OPTIONS = {"refit": False, "auto_components": False, "unrelated_kinship": None, "priority": None}
+# The options that later releases lacked too.
+_LATER_FIT_OPTIONS |= {"hwe": None, "hwe_test": "plain"}
 
 
 def _with_defaults(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:

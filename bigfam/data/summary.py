@@ -20,7 +20,7 @@ from bigfam.utils.warning_codes import RunWarning, WarningCode
 # A flagged finding with one of these causes shows that a component is not genome-wide ancestry, so it is not
 # recommended as a covariate. `ComponentFinding` explains the causes.
 # The other causes (relatives, call_rate, outliers) can coincide with real ancestry and only bring a warning.
-NON_ANCESTRY_CAUSES = ("local", "region", "family", "strand", "batch")
+NON_ANCESTRY_CAUSES = ("local", "region", "family", "strand", "batch", "artefact")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,7 +123,7 @@ class ComponentFinding(JsonRecord):
     # local: the source populations of a few stretches of admixed genomes. region: one region of long-range LD.
     # family: a single family. relatives: being in any family. strand: A/T and C/G variants, as when merged data differ
     # in strand. batch: samples that lack common alleles, as when absent variants were merged as 0/0. call_rate: the
-    # samples' call rates. outliers: a few extreme samples.
+    # samples' call rates. outliers: a few extreme samples. artefact: a few scattered variants, as with failed probes.
     cause: str
     # The fraction of the component's variance, or of its squared loadings, that the cause explains.
     share: float

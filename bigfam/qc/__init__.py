@@ -6,6 +6,7 @@ Before the fit:
     missingness   each sample's missing rate for --mind, ignoring variants that fail the filters or that a batch lacks
     autosomes     a warning if chromosomes 23 to 26 were dropped as human ones but look like autosomes
     prune         LD pruning
+    hardy_weinberg  the tests of --hwe
 
 Around and after the fit:
     components    what drives each component, and what a second fit should therefore leave out

@@ -9,6 +9,7 @@ from bigfam.data.model import Model
 from bigfam.data.summary import Summary
 from bigfam.engine.matrix.local_ancestry import WINDOW
 from bigfam.methods.table import METHODS
+from bigfam.qc.components.artefacts import ARTEFACT
 from bigfam.qc.components.batches import ABSENT_IN_BATCH
 from bigfam.qc.components.spread import MIN_GENOME_WIDE_SHARE
 from bigfam.report import recommendation
@@ -84,6 +85,9 @@ def _filters_sentence(model: Model) -> str:
         # `raised_prune_r2` is set if the cohort was too small for the default bound, so that a higher one was used.
         max_r2 = summary.raised_prune_r2 or options["prune_r2"]
         sentence += f", pruned to r² ≤ {max_r2:g} within {options['prune_kb']:g} kb"
+    if (threshold := options["hwe"]) is not None:
+        test = "an exact test" if options["hwe_test"] == "plain" else "a test that allows for ancestry"
+        sentence += f", less those out of Hardy–Weinberg equilibrium in the unrelated ({test}, P < {threshold:g})"
     return f"{sentence}."
 
 
@@ -107,6 +111,8 @@ def _refit_sentence(model: Model) -> str:
         steps.append(f"dropped the long-range LD of {join_with_and([str(region) for region in refit.regions])}")
     if count := model.summary.dropped_variants.get(ABSENT_IN_BATCH):
         steps.append(f"dropped {count:,} variants at which one batch of samples had a single allele")
+    if count := model.summary.dropped_variants.get(ARTEFACT):
+        steps.append(f"dropped {count:,} scattered variants with extreme loadings")
     if count := refit.n_local_ancestry_components:
         steps.append(
             f"regressed local ancestry out, as the loadings of {plural(count, 'leading component')} "

@@ -40,6 +40,7 @@ _CLASS_BY_CAUSE = {
     "family": "one family",
     "strand": "strand",
     "batch": "a batch",
+    "artefact": "an artefact",
 }
 
 _WARNING_CODE_BY_CAUSE = {
@@ -50,6 +51,7 @@ _WARNING_CODE_BY_CAUSE = {
     "call_rate": WarningCode.COMPONENT_CALL_RATE,
     "outliers": WarningCode.COMPONENT_OUTLIERS,
     "batch": WarningCode.ALLELES_ABSENT_IN_BATCH,
+    "artefact": WarningCode.COMPONENT_ARTEFACT,
 }
 
 
@@ -166,6 +168,8 @@ def _finding_message(finding: ComponentFinding, regions_file: str | None) -> str
         "strand": f"{name}: {share} of its loadings lie in A/T and C/G variants, as when merged batches differ in "
         "strand. Leave those out with --exclude.",
         "batch": f"{name}: {detail} Merge again with absent sites as missing, or leave out --no-refit.",
+        "artefact": f"{name}: {share} of its loadings lie in {detail} all over the genome, as with a genotyping "
+        "artefact in one batch. Check those variants, or leave out --no-refit to drop them.",
         "call_rate": f"{name}: call rate explains {share} of its variance, which suggests a batch effect. "
         "Lower --geno or --mind.",
         "outliers": f"{name}: {N_OUTLIERS} samples hold {share} of its variance ({detail}). Check or --remove them.",

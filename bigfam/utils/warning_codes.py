@@ -68,6 +68,8 @@ class WarningCode(Enum):
     COMPONENT_REGION = "component_region", Severity.MEDIUM
     COMPONENT_LOCAL_ANCESTRY = "component_local_ancestry", Severity.MEDIUM
     COMPONENT_STRAND = "component_strand", Severity.HIGH
+    COMPONENT_ARTEFACT = "component_artefact", Severity.HIGH
+    GENOTYPING_ARTEFACT = "genotyping_artefact", Severity.HIGH
     ALLELES_ABSENT_IN_BATCH = "alleles_absent_in_batch", Severity.HIGH
     COMPONENT_CALL_RATE = "component_call_rate", Severity.HIGH
     COMPONENT_OUTLIERS = "component_outliers", Severity.MEDIUM

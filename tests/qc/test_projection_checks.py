@@ -196,7 +196,9 @@ def test_a_component_that_separates_batches_on_different_strands_is_flagged():
         [PANEL, np.where(IS_PALINDROMIC[:, None], 2 - (second_batch := draw_genotypes(45, 3)), second_batch)]
     )
     with pytest.warns(bigfam.BigfamWarning, match="A/T and C/G"):
-        findings = bigfam.pca(dataset(merged, allele_1=ALT), n_components=3, relatives="none").attrs["findings"]
+        findings = bigfam.pca(dataset(merged, allele_1=ALT), n_components=3, relatives="none", refit=False).attrs[
+            "findings"
+        ]
     assert sum(finding["flagged"] for finding in findings if finding["cause"] == "strand") == 1
 
 

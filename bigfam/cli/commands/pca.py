@@ -18,6 +18,7 @@ from bigfam.cli import flags
 from bigfam.cli.command import Command, Flag
 from bigfam.cli.imports import fast_imports
 from bigfam.options import (
+    HWE_TESTS,
     METHODS,
     SOLVERS,
     Filters,
@@ -112,6 +113,15 @@ command = Command(
             "--refit/--no-refit",
             default=Fitting.refit,
             help="Fit again without long-range LD, local ancestry or batch effects that drive a component.",
+        ),
+        Flag(
+            "--hwe", type=float, metavar="P", help="Drop variants with a lower Hardy-Weinberg P value in the unrelated."
+        ),
+        Flag(
+            "--hwe-test",
+            type=click.Choice(HWE_TESTS),
+            default=Fitting.hwe_test,
+            help="plain: plink's exact test, for one population. adjusted: allow for each sample's ancestry.",
         ),
         Flag("--method", type=click.Choice(METHODS), default=Fitting.method, help="How to treat families."),
         Flag("--solver", type=click.Choice(SOLVERS), default=Fitting.solver, help="auto: exact for small cohorts."),

@@ -7,5 +7,6 @@ uses them to choose the components that are recommended as covariates. docs/comp
     regions       regions of long-range LD, from the loadings
     pilot         a search for local ancestry and long-range LD in a subsample, before the first fit of a large cohort
     batches       components that separate call sets which were merged with absent variants as 0/0
+    artefacts     components that rest on a few scattered variants, as from exchanged alleles or failed probes
     diagnostics   each component's share due to local ancestry, a region, families, call rate, outliers or strand
 """

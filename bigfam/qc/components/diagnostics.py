@@ -15,9 +15,9 @@ Local ancestry is the source population of each stretch of an admixed genome; it
 that, in each window of 64 variants, is aligned with the loadings of the components that separate those populations
 (see `spread.py`). A family is a connected group of related samples, and not a plink FID.
 
-`workflow/fit/classify_components.py` adds the cause `batch` (see `batches.py`), and decides from the flagged findings
-which components are recommended as covariates. The thresholds were chosen by judgement, not fitted: lower ones would
-flag more real ancestry.
+`workflow/fit/classify_components.py` adds the causes `batch` (`batches.py`) and `artefact` (`artefacts.py`), and
+decides from the flagged findings which components are recommended as covariates. The thresholds were chosen by
+judgement, not fitted: lower ones would flag more real ancestry.
 """
 
 from dataclasses import dataclass

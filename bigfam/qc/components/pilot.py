@@ -23,9 +23,9 @@ in docs/validation.md in view.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -91,14 +91,19 @@ class Exclusions:
         Regions of long-range LD, whose variants are dropped.
     source_loadings
         The loadings, (variants, sources), of the source components whose local ancestry is regressed out.
-    absent_in_batch
-        A mask of the variants that are dropped because one allele is absent in a batch: samples that were called
-        separately, and then merged with 0/0 at the variants that they lacked (see batches.py).
+    faulty_rows
+        Variants that are dropped because their calls are wrong, by reason. They would mislead an association test too,
+        so those that were pruned are included. They are indexes among all the variants that were read.
     """
 
     regions: list[Region]
     source_loadings: np.ndarray
-    absent_in_batch: np.ndarray | None = None
+    faulty_rows: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def of_faulty(cls, n_variants: int, reason: str, rows: np.ndarray) -> Self:
+        """Return the exclusion of some faulty variants alone, from a fit of `n_variants`."""
+        return cls([], np.zeros((n_variants, 0)), {reason: rows})
 
 
 class _ContigScan(NamedTuple):

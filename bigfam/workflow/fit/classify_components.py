@@ -55,6 +55,12 @@ def _findings(fit: Fit) -> list[Finding]:
         local_share, is_local, _ = local_ancestry_of(fit)
         findings = diagnose_loadings(fit.loadings.values, fit.loadings.variants, local_share, is_local) + findings
     findings += [Finding(batch.component, "batch", batch.share, True, describe_batch(batch)) for batch in fit.batches]
+    explained = {each.component for each in findings if each.flagged and each.cause in ("strand", "batch")}
+    findings += [
+        Finding(artefact.component, "artefact", artefact.share, True, f"{artefact.n_variants:,} variants")
+        for artefact in fit.artefacts
+        if artefact.component not in explained
+    ]
     # A component within the noise is not recommended in any case, so what drives it needs no warning.
     findings = [each if fit.above_noise[each.component - 1] else replace(each, flagged=False) for each in findings]
     return sorted(findings, key=lambda finding: finding.component)
@@ -64,8 +70,8 @@ def classify_components(fit: Fit) -> dict[str, Any]:
     """Return the findings about a fit's components, and the numbers (from 1) of those recommended as covariates.
 
     A component is recommended if it is genome-wide, and is not flagged for a cause that rules out ancestry
-    (`NON_ANCESTRY_CAUSES`: local ancestry, one region, one family, strand or a batch). Other causes, such as call rate,
-    often go with real ancestry, and only bring a warning. docs/components.md lists the causes.
+    (`NON_ANCESTRY_CAUSES`: local ancestry, one region, one family, strand, a batch or an artefact). Other causes, such
+    as call rate, often go with real ancestry, and only bring a warning. docs/components.md lists the causes.
 
     "spread_doubt" says why the comparison of the two halves cannot be trusted, or is None if it can. The halves may
     share a chromosome if the variants lie on a few contigs, or on many unplaced scaffolds. A saved covariance (the

@@ -12,7 +12,7 @@ from bigfam.data.arrays import samples_from
 from bigfam.engine.execution.graph import Graph
 from bigfam.engine.execution.runner import Runner
 from bigfam.io.outputs import Outputs
-from bigfam.io.results.columns import row_ranges, write_lines
+from bigfam.io.results.columns import row_ranges, write_columns, write_lines
 from bigfam.io.results.groups import write_groups
 from bigfam.io.results.pairs import KIN0, write_kin0
 from bigfam.io.results.scores import COVAR, EIGENVEC, format_scores, write_formatted_scores
@@ -20,12 +20,12 @@ from bigfam.io.results.within import WITHIN, WITHIN_SUMMARY, write_within, write
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.io.stores.model import write_model
 from bigfam.workflow.jobs.base import PAGE
-from bigfam.workflow.jobs.pca import EIGENVAL, REGIONS, PcaJob, PcaResult
+from bigfam.workflow.jobs.pca import EIGENVAL, EXCLUDED, REGIONS, PcaJob, PcaResult
 from bigfam.workflow.relate.files import write_relatives_files
 
 
 def _write_other_tables(result: PcaResult, outputs: Outputs) -> None:
-    """Write the eigenvalues, the regions of long-range LD, KING's pairs, and the tables of --labels and --within.
+    """Write the eigenvalues, the regions and variants dropped, KING's pairs, and the tables of --labels and --within.
 
     In `result`, `king_pairs` are the related pairs by KING-robust, as positions among the `fitted_samples` (those that
     pass --mind). `groups` has each sample's similarity to the labelled groups. `model.fit` is the part of the summary
@@ -35,6 +35,9 @@ def _write_other_tables(result: PcaResult, outputs: Outputs) -> None:
     write_lines(outputs.staging_path(EIGENVAL), (f"{value:.7g}" for value in model["component_eigenvalue"]))
     if result.regions:
         write_lines(outputs.staging_path(REGIONS), ("\t".join(map(str, region)) for region in result.regions))
+    if "excluded_id" in model:
+        columns = {name: model[f"excluded_{name}"] for name in ("id", "contig", "position", "reason")}
+        write_columns(outputs.staging_path(EXCLUDED), columns)
     if result.king_pairs is not None:
         write_kin0(outputs.staging_path(KIN0), result.fitted_samples, result.king_pairs)
     if result.groups:

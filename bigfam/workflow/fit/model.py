@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.data.arrays import Arrays, variant_arrays
+from bigfam.data.cohort import text_array
 from bigfam.data.model import LOW_CALL_RATE, RELATED, UNRELATED, Model
 from bigfam.data.pairs import Pairs
 from bigfam.data.summary import RefitSummary, Summary
@@ -166,6 +167,21 @@ def _model_arrays(fit: Fit, preferences: UnrelatedPreferences, plain_arrays: Arr
     return arrays
 
 
+def _excluded_arrays(selection: Selection) -> Arrays:
+    """Return the variants that were dropped for wrong calls, in the input's order. Empty if there are none."""
+    if not isinstance(selection, SelectedCalls) or not selection.faulty:
+        return {}
+    rows, reasons = zip(*sorted(selection.faulty.items()), strict=True)
+    variants = selection.reading.cohort.variants.take(np.array(rows))
+    columns = {
+        "id": variants.id,
+        "contig": variants.contig,
+        "position": variants.position,
+        "reason": text_array(reasons),
+    }
+    return {f"excluded_{name}": (("excluded",), values) for name, values in columns.items()}
+
+
 def _decomposition_record(fit: Fit) -> dict[str, Any]:
     """Return the summary's keys on the solver and the spectrum. `FitSummary` in data/summary.py explains each."""
     selection, noise = fit.selection, fit.solution.noise
@@ -208,4 +224,6 @@ def build_model(fit: Fit, preferences: UnrelatedPreferences, refit: RefitSummary
         **identity.summary,
         "refit": refit.to_json(),
     }
-    return Model(arrays | identity.arrays, Summary.of_run(stage_records, monitor.warnings))
+    return Model(
+        arrays | identity.arrays | _excluded_arrays(fit.selection), Summary.of_run(stage_records, monitor.warnings)
+    )

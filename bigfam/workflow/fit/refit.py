@@ -3,8 +3,8 @@
 refit_rule.py decides after each fit whether another is needed. The related pairs are found once and do not change.
 `relatives.selection` is the samples and variants to be fitted, with their genotypes.
 
-What can be removed (`Exclusions`) is a region of long-range LD, the variants that one of several merged call sets
-lacked, or *local ancestry*: which source population each stretch of an admixed genome comes from. Local ancestry is
+What can be removed (`Exclusions`) is a region of long-range LD, variants that are miscalled in a batch of samples,
+or *local ancestry*: which source population each stretch of an admixed genome comes from. Local ancestry is
 regressed out, whereas the other two are dropped. -k auto also fits again, with more components.
 
 A fit of a large cohort takes many passes over the genotypes. So a *pilot* analysis of a random subsample first looks

@@ -14,6 +14,8 @@ case               condition                                        what changes
                    of the distinct components                       dropped; any local ancestry is regressed out too
 `BATCH`            a component separates merged call sets, one of   those variants are dropped, unless they are over
                    which has 0/0 at the variants that it lacked     90% of all
+`ARTEFACT`         a component rests on a few variants that are     the variants with extreme loadings are dropped
+                   scattered over the genome
 `MORE_COMPONENTS`  under -k auto, one of the last components is     -k is raised
                    still genome-wide
 =================  ===============================================  ==================================================
@@ -35,7 +37,8 @@ from bigfam.engine.execution.plan import limit_threads
 from bigfam.engine.matrix.local_ancestry import remove_local_ancestry, window_basis
 from bigfam.errors import BigfamError
 from bigfam.options import AUTO_COMPONENTS, Fitting
-from bigfam.qc.components.batches import variants_absent_in_batch
+from bigfam.qc.components.artefacts import ARTEFACT, has_extreme_loading
+from bigfam.qc.components.batches import ABSENT_IN_BATCH, variants_absent_in_batch
 from bigfam.qc.components.pilot import Exclusions
 from bigfam.qc.components.regions import MIN_REGION_SHARE, Region, long_range_regions
 from bigfam.utils.warning_codes import WarningCode
@@ -63,6 +66,7 @@ class RefitCase(Enum):
     LOCAL_ANCESTRY = auto()
     LONG_RANGE_LD = auto()
     BATCH = auto()
+    ARTEFACT = auto()
     MORE_COMPONENTS = auto()
 
 
@@ -125,17 +129,34 @@ def _batch_step(fit: Fit) -> NextStep | None:
     selection = fit.selection
     for batch in fit.batches:
         assert isinstance(selection, SelectedCalls)
-        is_absent = variants_absent_in_batch(selection.session.runner, selection.matrix.calls, fit.scores, batch)
+        is_absent = variants_absent_in_batch(selection.session.runner, selection.unpruned.calls, fit.scores, batch)
         if is_absent.mean() <= _MAX_SHARE_DROPPED_FOR_BATCH:
             selection.session.monitor.warn(
                 WarningCode.ALLELES_ABSENT_IN_BATCH,
                 f"{describe_batch(batch)} The fit leaves out the {is_absent.sum():,} variants concerned. They will "
                 "mislead an association test too: merge again with absent sites as missing.",
             )
-            no_sources = np.zeros((len(is_absent), 0))
-            exclusions = Exclusions(regions=[], source_loadings=no_sources, absent_in_batch=is_absent)
-            return NextStep(RefitCase.BATCH, exclusions)
+            rows = selection.unpruned_rows[is_absent]
+            return NextStep(RefitCase.BATCH, Exclusions.of_faulty(selection.n_variants, ABSENT_IN_BATCH, rows))
     return None
+
+
+def _artefact_step(fit: Fit) -> NextStep | None:
+    """Test the case ARTEFACT, and warn if variants are dropped."""
+    selection = fit.selection
+    if not fit.artefacts:
+        return None
+    assert isinstance(selection, SelectedCalls)
+    loadings = selection.unpruned_loadings(fit.scores[:, [artefact.component - 1 for artefact in fit.artefacts]])
+    is_faulty = np.any([has_extreme_loading(column, selection.unpruned.mean) for column in loadings.T], axis=0)
+    selection.session.monitor.warn(
+        WarningCode.GENOTYPING_ARTEFACT,
+        f"{is_faulty.sum():,} scattered variants set some samples far apart from the others, unlike the rest of the "
+        "genome. Usually their alleles or strands differ between merged batches, or their probes failed in one. The "
+        "fit leaves them out. They will mislead an association test too, so exclude those listed in .excluded.tsv.",
+    )
+    rows = selection.unpruned_rows[is_faulty]
+    return NextStep(RefitCase.ARTEFACT, Exclusions.of_faulty(selection.n_variants, ARTEFACT, rows))
 
 
 def _more_components_step(fit: Fit, requested: int) -> NextStep | None:
@@ -162,5 +183,5 @@ def next_step(fit: Fit, requested: int, may_exclude: bool) -> NextStep | None:
 
     `requested` is the number of components that was asked for. Without `may_exclude`, only MORE_COMPONENTS is tested.
     """
-    step = (_local_structure_step(fit) or _batch_step(fit)) if may_exclude else None
+    step = (_local_structure_step(fit) or _batch_step(fit) or _artefact_step(fit)) if may_exclude else None
     return step or _more_components_step(fit, requested)

@@ -17,6 +17,7 @@ import numpy as np
 
 from bigfam.engine.linalg.solvers import Solution
 from bigfam.options import Fitting
+from bigfam.qc.components.artefacts import Artefact, find_artefacts
 from bigfam.qc.components.batches import Batch, find_batches
 from bigfam.qc.components.spread import MIN_GENOME_WIDE_SHARE
 from bigfam.workflow.relate.find import Relatives
@@ -94,3 +95,11 @@ class Fit:
         if not isinstance(selection, SelectedCalls):
             return []
         return find_batches(selection.session.runner, selection.matrix.calls, self.scores, self.genome_wide)
+
+    @cached_property
+    def artefacts(self) -> list[Artefact]:
+        """The components above the noise that rest on a few scattered variants. The test needs genotype calls."""
+        if self.loadings is None or not isinstance(self.selection, SelectedCalls):
+            return []
+        order = self.loadings.variants.genome_order()
+        return find_artefacts(self.loadings.values[order], self.loadings.mean[order], np.flatnonzero(self.above_noise))

@@ -27,6 +27,7 @@ from bigfam.options import Fitting, Relatedness, Within
 from bigfam.report import recommendation
 from bigfam.utils.warning_codes import RunWarning, WarningCode
 from bigfam.utils.words import first_few
+from bigfam.workflow.fit.hardy_weinberg import apply_hwe
 from bigfam.workflow.fit.limits import check_fit_memory
 from bigfam.workflow.fit.model import build_model
 from bigfam.workflow.fit.refit import fit_and_refit
@@ -175,7 +176,8 @@ class GroupFitter:
             king=None,
             adjusted=None,
         )
-        fit, refit = fit_and_refit(relatives, replace(self.fitting, with_plain=False))
+        fitting = replace(self.fitting, with_plain=False)
+        fit, refit = fit_and_refit(apply_hwe(relatives, fitting, self.preferences), fitting)
         model = build_model(fit, self.preferences, refit, IdentityChecks())
         session.monitor.warn_all(recommendation.component_warnings(model))
         return model

@@ -36,6 +36,7 @@ from bigfam.options import Filters, Fitting, Grouping, Relatedness, UnrelatedSet
 from bigfam.report import recommendation
 from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import RunWarning
+from bigfam.workflow.fit.hardy_weinberg import apply_hwe
 from bigfam.workflow.fit.limits import check_fit_memory, check_solvable
 from bigfam.workflow.fit.model import build_model
 from bigfam.workflow.fit.refit import fit_and_refit
@@ -54,6 +55,7 @@ from bigfam.workflow.select.selection import Source
 # What these files add to the prefix of --out.
 EIGENVAL = ".eigenval"
 REGIONS = ".regions.bed"
+EXCLUDED = ".excluded.tsv"  # the variants that were dropped for wrong calls
 # A line of a BED file of regions: the contig, the 0-based start and the exclusive end.
 BedLine = tuple[str, int, int]
 
@@ -103,6 +105,7 @@ class PcaJob(CohortJob):
             Output(EIGENVAL),
             Output(MODEL, kind="model"),
             Output(REGIONS, extends=self.filters.exclude_regions, conflict=regions_refusal),
+            Output(EXCLUDED),
             Output(KIN0, enabled=pair_sources.searches_kinship),  # if kinship is estimated from the genotypes
             *relatives_outputs(prefix, pair_sources, self.grm),
             *group_outputs(self.grouping.labels is not None, self.grouping.mixture),
@@ -210,7 +213,7 @@ class PcaJob(CohortJob):
         relatives = find_relatives(selection, stated, self.relatedness)
         identity = check_identity(relatives, pedigree)  # compares the stated sex and parents with the genotypes
         # The selection now determines the solver, so the fit takes the user's options as they were given.
-        fit, refit = fit_and_refit(relatives, self.fitting)
+        fit, refit = fit_and_refit(apply_hwe(relatives, self.fitting, preferences), self.fitting)
         model = build_model(fit, preferences, refit, identity)
         if within_groups:
             group_fits = self._fit_within(source, within_groups, relatives, preferences, outputs)

@@ -62,7 +62,7 @@ def read_preferences(
     return UnrelatedPreferences(options, is_listed[id_number])
 
 
-def _unrelated_set(relatives: Relatives, preferences: UnrelatedPreferences, first_new: int) -> np.ndarray:
+def unrelated_set(relatives: Relatives, preferences: UnrelatedPreferences, first_new: int) -> np.ndarray:
     """Return a mask of the fitted samples that form a large set without a related pair.
 
     With --unrelated-kinship, only pairs above it count as related. Samples of --priority are chosen first. Where either
@@ -104,7 +104,7 @@ def relatives_arrays(
         "inbreeding": (checks.inbreeding, np.nan),
         "n_relatives": (relatives.n_relatives, NOT_COMPARED),
         "check": (checks.check, "NA"),  # "ok", "heterozygous", "many_relatives" or "inbred"
-        "unrelated": (_unrelated_set(relatives, preferences, first_new), False),
+        "unrelated": (unrelated_set(relatives, preferences, first_new), False),
     }
     arrays = sample_arrays(selection.samples) | pair_arrays(relatives.pairs.renumbered(selection.fitted))
     for name, (values, fill) in columns.items():

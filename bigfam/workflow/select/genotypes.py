@@ -6,11 +6,11 @@ selection.py). With p variants, the Gram matrix is G = XᵀX/p. It is either *st
 exact solver), or *streamed*: each product with it then reads all of X.
 
 A *refit* repeats the PCA without what drove a component but is not ancestry (`Exclusions`): regions of long-range LD,
-the variants that one of several merged call sets lacked, or the local ancestry of admixed samples. The last is
+variants with wrong calls, as in one batch of samples, or the local ancestry of admixed samples. The last is
 estimated from `source_loadings`, the loadings of the components that separate the source populations.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -23,7 +23,6 @@ from bigfam.engine.matrix.local_ancestry import LocalAncestry
 from bigfam.engine.matrix.standardised import Matrix, PackedMatrix
 from bigfam.engine.reading.reader import Reading
 from bigfam.options import Filters
-from bigfam.qc.components.batches import ABSENT_IN_BATCH
 from bigfam.qc.components.pilot import Exclusions
 from bigfam.qc.components.spread import first_half
 from bigfam.workflow.select.selection import Loadings, Selection
@@ -40,6 +39,8 @@ class SelectedValues(Selection):
     rows: np.ndarray  # the position of each variant of X in `reading`; `reading.rows` maps that to the input
     matrix: Matrix  # X
     local_ancestry: LocalAncestry | None  # set by a refit; it is regressed out of X in every product
+    # The variants that were dropped for wrong calls: the reason, by position in `reading`.
+    faulty: dict[int, str] = field(default_factory=dict, kw_only=True)
 
     @cached_property
     def variants(self) -> Variants:
@@ -100,12 +101,15 @@ class SelectedValues(Selection):
         dropped = dict(self.record["dropped"])  # for the run's summary: the number of variants by reason
         if exclusions.regions:
             dropped[IN_REGIONS] = dropped.get(IN_REGIONS, 0) + len(self.rows) - len(keep)
-        if (absent_in_batch := exclusions.absent_in_batch) is not None:
-            dropped[ABSENT_IN_BATCH] = dropped.get(ABSENT_IN_BATCH, 0) + int(absent_in_batch[keep].sum())
-            keep = keep[~absent_in_batch[keep]]
+        faulty = self.faulty
+        for reason, rows in exclusions.faulty_rows.items():
+            is_faulty = np.isin(self.rows[keep], rows)
+            dropped[reason], keep = dropped.get(reason, 0) + int(is_faulty.sum()), keep[~is_faulty]
+            faulty = dict.fromkeys(rows.tolist(), reason) | faulty
         return replace(
             self,
             record=self.record | {"n_variants": len(keep), "dropped": dropped},
+            faulty=faulty,
             rows=self.rows[keep],
             matrix=self.matrix.variants(keep),
             local_ancestry=LocalAncestry.of(source_loadings[keep]) if source_loadings.size else None,
@@ -128,6 +132,11 @@ class SelectedCalls(SelectedValues):
     def unpruned_variants(self) -> Variants:
         """The IDs, positions and alleles of the variants of `unpruned`."""
         return self.reading.cohort.variants.take(self.unpruned_rows)
+
+    def unpruned_loadings(self, scores: np.ndarray) -> np.ndarray:
+        """Return the loadings, up to a factor, that the variants of `unpruned` have on (samples, components) scores."""
+        unpruned = replace(self, rows=self.unpruned_rows, matrix=self.unpruned, local_ancestry=None)
+        return unpruned._streamed_gram().times_by_halves(scores).loadings
 
     def calls_of_kept(self, rows: np.ndarray, samples: np.ndarray) -> Calls:
         """Return the calls at some `rows` of the reading for some kept `samples`, which need not be fitted ones."""
