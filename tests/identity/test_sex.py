@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import dataset, ok, shared, table, write_bed, write_vcf, written_scores
+from helpers import dataset, ok, refused, shared, table, write_bed, write_vcf, written_scores
 from sex_chromosomes import IS_MALE, N_AUTOSOMAL, N_SAMPLES, TRUE_SEX, simulate_with_x
 
 import bigfam
@@ -99,6 +99,18 @@ def test_likely_aneuploidies_are_named_but_a_poorly_called_male_is_not(here):
     samples = table("run.samples.tsv").set_index("IID")
     assert samples["sex_aneuploidy"][samples["sex_aneuploidy"] != "NA"].to_dict() == {"s1": "XXY", "s4": "X0"}
     assert samples["inferred_sex"]["s6"] == "male"
+
+
+@pytest.mark.parametrize("ending", ["", "\t0/0\ta/b"], ids=["too few samples", "no genotype"])
+def test_a_damaged_record_stops_a_run_only_if_its_calls_are_needed(ending, here):
+    genotypes, variant_columns = simulate_with_x()
+    lines = write_vcf("c.vcf", genotypes, **variant_columns).read_text().splitlines()
+    for name, row in (("x.vcf", -50), ("autosome.vcf", -500)):
+        Path(name).write_text("\n".join([*lines[:row], lines[row][:-8] + ending, *lines[row + 1 :], ""]))
+    output = ok("relate", "x.vcf", "--out", "run").out
+    assert "120 calls in damaged records on X or Y" in output and "60 male, 60 female" in output
+    assert "the variant at X:" in refused("convert", "x.vcf", "--out", "c.zarr")
+    assert "the variant at 22:" in refused("relate", "autosome.vcf", "--out", "run")
 
 
 def test_y_is_not_used_against_females_whose_calls_on_it_vary_widely():

@@ -33,11 +33,14 @@ from bigfam.errors import BigfamError
 from bigfam.io.genotypes.decoding.alleles import UNKNOWN_REF
 from bigfam.io.genotypes.decoding.calling import CallingRules
 from bigfam.io.genotypes.decoding.inputs import VariantRows, variants_per_batch
-from bigfam.io.genotypes.decoding.variant_request import VariantPicker
+from bigfam.io.genotypes.decoding.variant_request import VariantPicker, VariantRequest
 from bigfam.io.genotypes.formats import htslib
 from bigfam.io.genotypes.formats.bgzf import BlockReader, ByteRange, Window
 from bigfam.kernels.packing import pack_rows
 from bigfam.kernels.select import Selector
+
+# A note for the run's summary, with the number of calls.
+_DAMAGED_ON_X_OR_Y = "calls in damaged records on X or Y set to missing"
 
 # The last two columns of every address.
 _REFERENCE_BLOCK_END = -2  # the last position of a reference block, or 0 for any other record
@@ -112,19 +115,36 @@ class RecordDecoder(ABC):
                     sample_ends_by_record[record] = sample_ends
         return ends, sample_ends_by_record
 
-    def _read_calls(self, data: bytes, batch: VariantRows, notes: Counter[str]) -> np.ndarray:
-        """Return a batch's (records, samples) int8 calls: from the kernel where plain, and from htslib elsewhere."""
+    def _read_by_htslib(self, data: bytes, rows: VariantRows, notes: Counter[str]) -> np.ndarray:
+        """Return the (records, samples) int8 calls of some records, or raise an error if one is damaged."""
+        variants, addresses = rows.variants, rows.data.tolist()
+        sites = [f"{contig}:{position}" for contig, position in zip(variants.contig, variants.position, strict=True)]
+        records = [self.record_for_htslib(data, *pair) for pair in zip(addresses, sites, strict=True)]
+        origin, new_notes = self.reader.origin, Counter[str]()
+        calls = htslib.read_records(origin, self.header, records, sites, rows.counted_alleles, self.rules, new_notes)
+        notes.update(new_notes)
+        return calls
+
+    def _read_calls(self, data: bytes, batch: VariantRows, request: VariantRequest, notes: Counter[str]) -> np.ndarray:
+        """Return a batch's (records, samples) int8 calls: from the kernel where plain, and from htslib elsewhere.
+
+        A damaged record is an error, unless it is read only for the check of sex. Its calls are then missing.
+        """
         calls, is_plain = self.read_plain(data, batch, notes)
-        other_rows = batch.take(~is_plain)
-        if len(other_rows.rows):
-            variants, addresses = other_rows.variants, other_rows.data.tolist()
-            sites = [
-                f"{contig}:{position}" for contig, position in zip(variants.contig, variants.position, strict=True)
-            ]
-            records = [self.record_for_htslib(data, *pair) for pair in zip(addresses, sites, strict=True)]
-            calls[~is_plain] = htslib.read_records(
-                self.reader.origin, self.header, records, sites, other_rows.counted_alleles, self.rules, notes
-            )
+        if is_plain.all():
+            return calls
+        try:
+            calls[~is_plain] = self._read_by_htslib(data, batch.take(~is_plain), notes)
+        except BigfamError:
+            is_for_sex = request.is_for_sex_check(batch.variants, "X") | request.is_for_sex_check(batch.variants, "Y")
+            for row in np.flatnonzero(~is_plain).tolist():
+                try:
+                    calls[row] = self._read_by_htslib(data, batch.take(np.array([row])), notes)[0]
+                except BigfamError:
+                    if not is_for_sex[row]:
+                        raise
+                    calls[row] = -1
+                    notes[_DAMAGED_ON_X_OR_Y] += self.n_samples
         return calls
 
     def decode(
@@ -157,7 +177,7 @@ class RecordDecoder(ABC):
                 ends = np.where(passes_filter, ends, 0)
                 kept_rows = kept_rows.with_reference_block_sites(variants, addresses, ends, model_sites, first_row)
             for batch in kept_rows.batches(_BATCH_SIZE_FACTOR * variants_per_batch(self.n_samples)):
-                calls = self._read_calls(window.data, batch, counts.notes)
+                calls = self._read_calls(window.data, batch, picker.request, counts.notes)
                 if sample_ends_by_record:
                     _mask_beyond_reference_blocks(calls, batch, sample_ends_by_record, first_row)
                 yield batch._replace(data=selector.select(pack_rows(calls)) if selector else pack_rows(calls))
