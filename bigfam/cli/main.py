@@ -84,6 +84,9 @@ def main() -> None:
     except (BigfamError, OSError, MemoryError, click.Abort) as error:
         message, status = _message_and_status(error)
         click.echo(mask_secrets(message), err=True)
+        if status == _INTERRUPTED_STATUS:
+            # Ctrl-C can leave an object half built, such as a ZipFile. Its finaliser would then print a traceback.
+            sys.unraisablehook = lambda _: None
     sys.stdout.flush()
     sys.stderr.flush()
     if status == _INTERRUPTED_STATUS:

@@ -190,6 +190,21 @@ def test_a_full_disk_leaves_earlier_results_intact(cohort, here, largest_file):
     assert not list(Path().rglob("*.partial"))
 
 
+def test_an_interrupt_that_leaves_an_object_half_built_prints_no_traceback(here):
+    program = """if True:
+        import bigfam.cli.main, bigfam.cli.run
+        class HalfBuilt:
+            def __init__(self, *_):
+                raise KeyboardInterrupt
+            def __del__(self):
+                self.file.close()
+        bigfam.cli.run.run_command = HalfBuilt
+        bigfam.cli.main.main()
+    """
+    done = subprocess.run([COMMAND[0], "-c", program, "pca", "c.bed", "--out", "x"], capture_output=True, text=True)
+    assert "Interrupted" in done.stderr and "Traceback" not in done.stderr
+
+
 @pytest.mark.slow
 @needs_posix
 @pytest.mark.parametrize(("signal_name", "threads"), [("SIGINT", "1"), ("SIGINT", "2"), ("SIGKILL", "2")])
