@@ -22,8 +22,9 @@ from bigfam.errors import BigfamError
 METHODS = ("fa", "ms", "cpw", "pcair", "sp", "fw", "gr", "naive")
 # The methods that transform the genotypes themselves, so that `bigfam whiten` can store the result.
 WHITENING_METHODS = ("cpw", "fw", "gr")
-# The eigensolvers; see `Fitting`.
+# The tests of Hardy–Weinberg equilibrium; see `Fitting`.
 HWE_TESTS = ("plain", "adjusted")
+# The eigensolvers; see `Fitting`.
 SOLVERS = ("auto", "exact", "randomized")
 # The genotype models of `bigfam simulate`: the paper's; the same without sampling noise in the founders' allele
 # frequencies; one without LD; and one that resembles a biobank.

@@ -111,7 +111,8 @@ class Samples:
         )
 
     @cached_property
-    def _has_unique_iids(self) -> bool:
+    def has_unique_iids(self) -> bool:
+        """Whether the IID alone identifies each sample."""
         return len(set(self.iid.tolist())) == len(self)
 
     @property
@@ -127,7 +128,7 @@ class Samples:
     @cached_property
     def names(self) -> np.ndarray:
         """The name of each sample in results and warnings: its IID if all IIDs are unique, and otherwise `name`."""
-        return self.iid if self._has_unique_iids else text_array(map(self.name, range(len(self))))
+        return self.iid if self.has_unique_iids else text_array(map(self.name, range(len(self))))
 
     def some_names(self, index: np.ndarray) -> str:
         """Return the names of the first few samples in `index` and a count of the rest, for a message."""
@@ -141,13 +142,13 @@ class Samples:
         """
         order = list(range(len(self)))
         # Two stable sorts by strings are three times as fast as one by pairs of strings.
-        for ids in (self.iid,) if self._has_unique_iids else (self.fid_or_iid, self.iid):
+        for ids in (self.iid,) if self.has_unique_iids else (self.fid_or_iid, self.iid):
             order.sort(key=ids.tolist().__getitem__)
         return np.array(order, dtype=np.int64)
 
     def check_distinct(self, origin: str) -> None:
         """Raise if two samples have both the same FID and the same IID."""
-        if self._has_unique_iids:
+        if self.has_unique_iids:
             return
         (fid, iid), count = Counter(zip(self.fid_or_iid, self.iid, strict=True)).most_common(1)[0]
         if count > 1:

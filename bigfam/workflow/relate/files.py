@@ -10,6 +10,7 @@ from bigfam.io.results.inferred_fam import write_inferred_fam
 from bigfam.io.results.pairs import write_ids, write_pedigree, write_relatives
 from bigfam.io.results.scores import SAMPLES, write_checked_samples
 from bigfam.options import RelativesSources
+from bigfam.workflow.relate.inferred_pedigree import inferred_family_ids
 
 # What each file adds to the prefix of --out. `SAMPLES` is .samples.tsv, with each sample's quality-control results.
 PAIRS = ".relatives.tsv"
@@ -55,7 +56,7 @@ def write_relatives_files(outputs: Outputs, model: Model, grm: str | None, matri
     if "pedigree_sample" in model:
         write_pedigree(outputs.staging_path(PEDIGREE), model)
     if "sample_inferred_paternal_id" in model:
-        write_inferred_fam(outputs.staging_path(INFERRED_FAM), model)
+        write_inferred_fam(outputs.staging_path(INFERRED_FAM), model, inferred_family_ids(model))
     if UNRELATED in outputs.enabled:
         write_ids(outputs.staging_path(UNRELATED), samples.take(is_unrelated))
         write_ids(outputs.staging_path(RELATED), samples.take(model.is_new & ~is_unrelated))

@@ -8,12 +8,15 @@ from functools import partial
 
 import numpy as np
 
-from bigfam.data.arrays import Arrays
+from bigfam.data.arrays import Arrays, samples_from
 from bigfam.data.cohort import UNSTATED
+from bigfam.data.model import Model
+from bigfam.data.pairs import Pairs
 from bigfam.data.relationships import PARENT
 from bigfam.identity.inferred_parents import infer_parents
 from bigfam.identity.mendel import count_mendel_errors
 from bigfam.identity.sex import stated_sex
+from bigfam.relatives.families.graph import connected_groups
 from bigfam.relatives.search.thinning import evenly_spaced
 from bigfam.workflow.relate.find import Relatives
 from bigfam.workflow.relate.pedigree_check import Pedigree
@@ -50,7 +53,7 @@ def inferred_parent_arrays(relatives: Relatives, pedigree: Pedigree | None, infe
         partial(count_mendel_errors, selection.session.runner, calls),
     )
     # A .fam names a parent by IID alone. If IIDs repeat, that is clear only within the child's family.
-    if samples.names is not samples.iid:
+    if not samples.has_unique_iids:
         parents[samples.fid_or_iid[parents] != samples.fid_or_iid[:, None]] = -1
     if not (parents >= 0).any():
         return {}
@@ -59,3 +62,18 @@ def inferred_parent_arrays(relatives: Relatives, pedigree: Pedigree | None, infe
         "sample_inferred_paternal_id": (("samples",), father),
         "sample_inferred_maternal_id": (("samples",), mother),
     }
+
+
+def inferred_family_ids(model: Model) -> np.ndarray:
+    """Return FIDs under which plink finds a result's inferred parents: that of the first of all who are linked."""
+    samples = samples_from(model.arrays)
+    if not samples.has_unique_iids:  # every parent is then in the child's family already
+        return samples.fid_or_iid
+    links = [
+        (child, samples.find(None, parent_id, ""))
+        for name in ("sample_inferred_paternal_id", "sample_inferred_maternal_id")
+        for child, parent_id in enumerate(model[name].tolist())
+        if parent_id != "0"
+    ]
+    group = connected_groups(Pairs.of(links), len(samples))
+    return samples.fid_or_iid[np.unique(group, return_index=True)[1][group]]

@@ -47,15 +47,13 @@ _RECOMMENDED_VARIANTS = 200_000
 
 
 @dataclass(frozen=True)
-class OpenCohort(Source):
-    """A genotype input of which only the sample IDs have been read."""
+class OpenGenotypes(Source):
+    """A genotype input of which only the sample IDs have been read. A subclass says how its variants are selected."""
 
     session: Session
     opened: OpenInput
     kept: np.ndarray  # the position of each kept sample in the input
     filters: Filters
-    smallest_group: int | None = None  # under --within, the number of samples of the smallest group to be fitted
-    for_kinship_only: bool = False  # whether the job reports no PCA
 
     @property
     def origin(self) -> str:
@@ -64,6 +62,14 @@ class OpenCohort(Source):
     @property
     def input_samples(self) -> Samples:
         return self.opened.all_samples
+
+
+@dataclass(frozen=True)
+class OpenCohort(OpenGenotypes):
+    """A genotype input whose variants are to be filtered and pruned by its own calls."""
+
+    smallest_group: int | None = None  # under --within, the number of samples of the smallest group to be fitted
+    for_kinship_only: bool = False  # whether the job reports no PCA
 
     def _warn_if_sequence_data(self, n_variants: int, n_samples: int) -> None:
         """Warn if more variants pass the filters than arrays usually have. Each call takes a quarter of a byte."""

@@ -16,25 +16,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigfam.data.arrays import variants_from
-from bigfam.data.cohort import Cohort, Samples, Variants
+from bigfam.data.cohort import Cohort, Variants
 from bigfam.data.model import Model
 from bigfam.engine.execution.plan import MemoryPlan, limit_threads
 from bigfam.engine.matrix.calls import count_calls
 from bigfam.engine.matrix.scoring import score_all
 from bigfam.engine.reading.inputs import Input
-from bigfam.engine.reading.reader import OpenInput, Reading
+from bigfam.engine.reading.reader import Reading
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
-from bigfam.io.genotypes.decoding.variant_request import HIGH_MISSINGNESS, VariantCounts, VariantRequest
+from bigfam.io.genotypes.decoding.variant_request import HIGH_MISSINGNESS, VariantPicker, VariantRequest
 from bigfam.io.genotypes.views.subset import view_of
 from bigfam.kernels.layout import MISSING
 from bigfam.options import Filters
 from bigfam.qc.filters import require_variants
 from bigfam.relatives.kinship.panel import PanelFrequencies
 from bigfam.workflow.project.scoring import MatchedCohort, match_to_model, open_new_samples
+from bigfam.workflow.select.cohort import OpenGenotypes
 from bigfam.workflow.select.genotypes import SelectedCalls
 from bigfam.workflow.select.reading import apply_variant_lists, variant_request
-from bigfam.workflow.select.selection import MemoryCheck, Source
+from bigfam.workflow.select.selection import MemoryCheck
 
 
 @dataclass(frozen=True)
@@ -56,23 +57,11 @@ def _matched_variants(model: Model, matched: MatchedCohort) -> Variants:
 
 
 @dataclass(frozen=True)
-class OpenOnPanel(Source):
+class OpenOnPanel(OpenGenotypes):
     """An input of which only the sample IDs have been read, with the panel and the name that the user gave it."""
 
-    session: Session
-    opened: OpenInput
-    kept: np.ndarray
-    filters: Filters
     model: Model
     name: str
-
-    @property
-    def origin(self) -> str:
-        return self.opened.origin
-
-    @property
-    def input_samples(self) -> Samples:
-        return self.opened.all_samples
 
     def _passing_samples(self, matched: MatchedCohort, scores: np.ndarray, call_rate: np.ndarray) -> np.ndarray:
         """Return the indexes of the kept samples that have scores and, if --mind was given, pass it."""
@@ -90,16 +79,13 @@ class OpenOnPanel(Source):
         self, matched: MatchedCohort, variants: Variants, request: VariantRequest, fitted: np.ndarray
     ) -> tuple[np.ndarray, dict[str, int]]:
         """Return the indexes of the matched `variants` that pass the user's lists and --geno, and count the rest."""
-        counts = VariantCounts(contigs=matched.reading.counts.contigs)
-        masks = request.filter_masks(variants, counts)
+        picker = VariantPicker(request)
+        rows, dropped = picker.pick(variants), picker.counts.dropped
         if "geno" in self.filters.explicit_names:
             n_missing = count_calls(self.session.runner, matched.scorer.matrix.calls.samples(fitted))[1][:, MISSING]
-            masks[HIGH_MISSINGNESS] = n_missing / len(fitted) <= self.filters.geno
-        keep = np.ones(len(variants), dtype=bool)
-        for reason, passes in masks.items():
-            counts.dropped[reason] += int(np.count_nonzero(keep & ~passes))
-            keep &= passes
-        return np.flatnonzero(keep), require_variants(int(keep.sum()), counts.dropped, matched.cohort, 2)
+            passes = n_missing[rows] / len(fitted) <= self.filters.geno
+            rows, dropped[HIGH_MISSINGNESS] = rows[passes], int(np.count_nonzero(~passes))
+        return rows, require_variants(len(rows), dropped, matched.cohort, 2)
 
     def select_on_panel(self, check_memory: MemoryCheck) -> PanelSelection:
         """Read the samples at the panel's variants, and project them on it."""
