@@ -340,6 +340,7 @@ class Fitting(Options):
         refit: Fit again without the long-range LD, local ancestry or batch effect that is found to drive a component.
         hwe: Drop the variants with a lower P value for Hardy–Weinberg equilibrium in the unrelated set.
         hwe_test: One of `HWE_TESTS`: plink's exact test, or one that allows for each sample's ancestry.
+        remove_outliers: Fit again without the samples that are far from all others, and score those by projection.
         auto_components: Whether `-k auto` was given. `n_components` is then the current step of `AUTO_COMPONENTS`.
     """
 
@@ -353,6 +354,7 @@ class Fitting(Options):
     auto_components: bool = False
     hwe: float | None = None
     hwe_test: str = "plain"
+    remove_outliers: bool = False
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:

@@ -59,6 +59,7 @@ def pca(
     refit: bool = Fitting.refit,
     hwe: float | None = Fitting.hwe,
     hwe_test: str = Fitting.hwe_test,
+    remove_outliers: bool = Fitting.remove_outliers,
     labels: Labels = None,
     broad_labels: Labels = None,
     min_probability: float = Grouping.min_probability,
@@ -103,6 +104,9 @@ def pca(
     hwe, hwe_test
         Drop the variants whose P value for Hardy–Weinberg equilibrium in the unrelated set is below `hwe`. The test is
         "plain" (plink's exact test, for one population) or "adjusted" (for each sample's ancestry).
+    remove_outliers
+        Fit again without the samples whose `sample_outlier_score` is above 3, unless they are admixed between others.
+        They are scored by projection, and their `sample_role` is "outlier".
     labels, broad_labels, min_probability, mixture
         Group labels for some of the samples, from which all samples are assigned to groups, as in `project`. `mixture`
         also estimates each sample's shares of the groups. If the labels define no usable groups, there is a warning and
@@ -161,6 +165,7 @@ def pca(
         "refit": refit,
         "hwe": hwe,
         "hwe_test": hwe_test,
+        "remove_outliers": remove_outliers,
     }
     job = PcaJob(
         prefix=os.fspath(out) if out else None,

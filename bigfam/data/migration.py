@@ -25,7 +25,7 @@ from bigfam.data.summary import NON_ANCESTRY_CAUSES, Summary
 _LATER_FILTER_OPTIONS = {"chr": None, "regions": None, "max_variants": None}
 _LATER_FIT_OPTIONS = {"refit": False, "auto_components": False, "unrelated_kinship": None, "priority": None}
 # The options that later releases lacked too.
-_HWE_OPTIONS = {"hwe": None, "hwe_test": "plain"}
+_QC_OPTIONS = {"hwe": None, "hwe_test": "plain", "remove_outliers": False}
 
 
 def _with_defaults(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def _migrate_summary(summary: Mapping[str, Any]) -> dict[str, Any]:
         # components whose local ancestry was removed.
         "refit": {"rounds": 0, "regions": [], "local_ancestry_sources": 0},
     }
-    options = _with_defaults(summary.get("options", {}), _LATER_FILTER_OPTIONS | _LATER_FIT_OPTIONS | _HWE_OPTIONS)
+    options = _with_defaults(summary.get("options", {}), _LATER_FILTER_OPTIONS | _LATER_FIT_OPTIONS | _QC_OPTIONS)
     return _with_defaults(summary, later_keys) | {"options": options}
 
 

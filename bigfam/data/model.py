@@ -23,6 +23,8 @@ UNRELATED = "unrelated"
 RELATED = "related"
 # The sample failed --mind. It is not in the fit, and is scored like a new sample.
 LOW_CALL_RATE = "low_call_rate"
+# The sample was removed by --remove-outliers. It too is scored like a new sample.
+OUTLIER = "outlier"
 # The sample was left out by --keep or --remove. It appears in a Dataset, but not in a model.
 EXCLUDED = "excluded"
 
@@ -108,5 +110,5 @@ class Model(NamedArrays):
 
     @property
     def in_fit(self) -> np.ndarray:
-        """A mask of the samples that passed the call-rate filter, --mind."""
-        return self["sample_role"] != LOW_CALL_RATE
+        """A mask of the samples that passed the call-rate filter, --mind, and were not removed as outliers."""
+        return (self["sample_role"] != LOW_CALL_RATE) & (self["sample_role"] != OUTLIER)

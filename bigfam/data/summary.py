@@ -226,6 +226,8 @@ class FitSummary(JsonRecord):
     # Why the components could not be tested for being spread over the whole genome. None if they were tested.
     reason_genome_wide_untested: str | None = stored_as("spread_doubt")
     refit: RefitSummary
+    # The number of samples that --remove-outliers left out of the fit. None without that option.
+    n_outliers: int | None = None
     within: list[WithinGroupSummary] | None = None
 
 
@@ -238,7 +240,8 @@ class Summary(JsonRecord):
     # The value of each option, by the name of its argument in the Python API.
     options: dict[str, Any]
 
-    # Samples: in the input; after --keep and --remove; and after --mind too. With --against, only the new samples.
+    # Samples: in the input; after --keep and --remove; and after --mind and --remove-outliers too.
+    # With --against, only the new samples.
     n_input_samples: int
     n_samples: int
     n_fitted: int

@@ -10,5 +10,6 @@ Before the fit:
 
 Around and after the fit:
     components    what drives each component, and what a second fit should therefore leave out
+    outliers      how isolated each sample is among the components, and which --remove-outliers leaves out
     new_samples   matching new genotypes to the variants of a stored fit, and checking their calls
 """

@@ -206,7 +206,7 @@ def _apply_mind(
     `missing_rates` are those that --mind applies to (see `missingness.py`). `overall_missing_rates` are over all the
     variants before --geno and --maf.
     """
-    for_fit, prefilter, cohort = reading.request.variant_request.for_fit, reading.request.prefilter, reading.cohort
+    for_fit, cohort = reading.request.variant_request.for_fit, reading.cohort
     passes = missing_rates <= mind
     if for_fit:
         passes &= np.maximum(missing_rates, overall_missing_rates) < 1
@@ -225,10 +225,6 @@ def _apply_mind(
             f"{_reading_notes(cohort)}{advice}."
         )
     n_failing = n_samples - n_passing
-    # The prefilter allowed for the loss of `max_removed_samples` samples. With more lost, a variant that it dropped
-    # might pass.
-    if prefilter and reading.counts.n_prefiltered and n_failing > prefilter.max_removed_samples:
-        raise RereadNeededError(prefilter=replace(prefilter, max_removed_samples=n_failing))
     if for_fit and n_failing > max(_MAX_QUIET_SAMPLE_SHARE * n_samples, _MAX_QUIET_SAMPLES):
         runner.monitor.warn(
             WarningCode.MANY_SAMPLES_LOW_CALL_RATE,
@@ -267,8 +263,12 @@ def _standardised_matrix(cohort: Cohort, rows: np.ndarray, samples: np.ndarray, 
     return _dense_matrix(cohort.source, rows, samples, sums.mean, weight)
 
 
-def apply_filters(runner: Runner, reading: Reading, filters: Filters) -> FilteredCohort:
+def apply_filters(
+    runner: Runner, reading: Reading, filters: Filters, outliers: np.ndarray | None = None
+) -> FilteredCohort:
     """Return the samples and variants that pass the filters, with their standardised genotypes.
+
+    The samples with the indices `outliers` are left out together with those that fail --mind.
 
     Raises
     ------
@@ -304,6 +304,13 @@ def apply_filters(runner: Runner, reading: Reading, filters: Filters) -> Filtere
     else:
         missingness = Missingness(overall_missing_rates, missing_in_batch=np.zeros(len(rows), dtype=bool))
     fitted_samples = _apply_mind(runner, reading, missingness.sample_rates, overall_missing_rates, filters.mind)
+    if outliers is not None:
+        fitted_samples = np.setdiff1d(fitted_samples, outliers)
+    # The prefilter allowed for the loss of `max_removed_samples` samples. With more lost, a variant that it dropped
+    # might pass.
+    prefilter, n_lost = reading.request.prefilter, len(all_samples) - len(fitted_samples)
+    if prefilter and read_counts.n_prefiltered and n_lost > prefilter.max_removed_samples:
+        raise RereadNeededError(prefilter=replace(prefilter, max_removed_samples=n_lost))
 
     # --geno and --maf, among the remaining samples. A variant is counted under the first filter that it fails.
     if len(fitted_samples) < len(all_samples):

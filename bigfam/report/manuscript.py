@@ -12,6 +12,7 @@ from bigfam.methods.table import METHODS
 from bigfam.qc.components.artefacts import ARTEFACT
 from bigfam.qc.components.batches import ABSENT_IN_BATCH
 from bigfam.qc.components.spread import MIN_GENOME_WIDE_SHARE
+from bigfam.qc.outliers import MAX_ORDINARY_SCORE
 from bigfam.report import recommendation
 from bigfam.utils.words import join_with_and, plural
 
@@ -28,6 +29,8 @@ REFERENCES = {
     "Genetic Epidemiology 39, 276–293.",
     "Patterson et al. 2006": "Patterson N, Price AL, Reich D (2006). Population structure and eigenanalysis. "
     "PLoS Genetics 2, e190.",
+    "Breunig et al. 2000": "Breunig MM, Kriegel H-P, Ng RT, Sander J (2000). LOF: identifying density-based local "
+    "outliers. ACM SIGMOD Record 29, 93–104.",
 }
 
 
@@ -88,6 +91,11 @@ def _filters_sentence(model: Model) -> str:
     if (threshold := options["hwe"]) is not None:
         test = "an exact test" if options["hwe_test"] == "plain" else "a test that allows for ancestry"
         sentence += f", less those out of Hardy–Weinberg equilibrium in the unrelated ({test}, P < {threshold:g})"
+    if n_outliers := model.fit.n_outliers:
+        sentence += (
+            f". The fit left out {plural(n_outliers, 'further sample')} with a local outlier factor (Breunig et al. "
+            f"2000) above {MAX_ORDINARY_SCORE:g}, whose scores were found by projection"
+        )
     return f"{sentence}."
 
 

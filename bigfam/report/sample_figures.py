@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from bigfam.data.arrays import pairs_from
-from bigfam.data.model import LOW_CALL_RATE, Model
+from bigfam.data.model import LOW_CALL_RATE, OUTLIER, Model
 from bigfam.data.pairs import DEGREE_BOUNDS
 from bigfam.data.relationships import DUPLICATE, FIRST, PARENT, SIBLINGS
 from bigfam.identity.pedigree_check import CONTRADICTED
@@ -53,7 +53,7 @@ _SEX_COLOURING = "stated sex"
 
 def _sample_flags(model: Model) -> dict[str, np.ndarray]:
     """Return, for each check that was made, a mask of the samples that it flagged. The most serious check is last."""
-    masks = {"low call rate": model["sample_role"] == LOW_CALL_RATE}
+    masks = {"low call rate": model["sample_role"] == LOW_CALL_RATE, "outlier": model["sample_role"] == OUTLIER}
     if "sample_check" in model:
         masks |= {
             name.replace("_", " "): model["sample_check"] == name for name in (INBRED, MANY_RELATIVES, HETEROZYGOUS)

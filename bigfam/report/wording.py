@@ -13,8 +13,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from bigfam.data.model import RELATED, UNRELATED, Model
+from bigfam.data.model import OUTLIER, RELATED, UNRELATED, Model
 from bigfam.data.summary import AgainstSummary, SearchSummary, SexSummary, Summary, SwapSummary, WithinGroupSummary
+from bigfam.qc.outliers import MAX_ORDINARY_SCORE
 from bigfam.report import recommendation
 from bigfam.utils.words import first_few, join_with_and, plural, verb
 
@@ -22,7 +23,7 @@ Lines = list[tuple[str, str]]
 
 # The most alternative pairs of samples that the sentence on one sample swap names. Chosen to keep it readable.
 _MAX_SWAP_CHOICES = 4
-# The summary names at most this many samples with one kind of aneuploidy.
+# The summary names at most this many outliers, or samples with one kind of aneuploidy.
 _MAX_SAMPLES_NAMED = 5
 # How each keyword of --relatives is described. Any other source is the name of a table.
 _RELATIVES_SOURCE_TEXTS = {
@@ -72,10 +73,12 @@ def _leading_components(count: int) -> str:
 
 def _samples_text(summary: Summary) -> str:
     """Say how many samples were used, and why the others were not."""
+    n_outliers = (summary.fit and summary.fit.n_outliers) or 0
     left_out_text = format_counts(
         {
             "left out by --keep or --remove": summary.n_input_samples - summary.n_samples,
-            "with too many missing calls (--mind)": summary.n_samples - summary.n_fitted,
+            "with too many missing calls (--mind)": summary.n_samples - summary.n_fitted - n_outliers,
+            verb(n_outliers, "projected as an outlier", "projected as outliers"): n_outliers,
         }
     )
     used_text = f"{summary.n_fitted:,} of {summary.n_input_samples:,} used"
@@ -239,6 +242,20 @@ def _method_lines(model: Model) -> Lines:
     return lines_with_title("Method", texts) + whitening_error_lines(fit.whitening_error)
 
 
+def _outlier_lines(model: Model) -> Lines:
+    """Name the samples that --remove-outliers left out, most extreme first, or else those with a high outlier score."""
+    if "sample_outlier_score" not in model:
+        return []
+    scores, were_removed = model["sample_outlier_score"], model.fit.n_outliers is not None
+    samples = np.flatnonzero(model["sample_role"] == OUTLIER if were_removed else scores > MAX_ORDINARY_SCORE)
+    names = first_few(model.sample_names[samples[np.argsort(-scores[samples])]].tolist(), _MAX_SAMPLES_NAMED)
+    if were_removed:
+        return [("Outliers", f"left out of the fit: {names}" if names else "none")]
+    texts = [f"far from all other samples, with an outlier score above {MAX_ORDINARY_SCORE:g}: {names}"]
+    texts.append("--remove-outliers fits without such samples, unless they are admixed between others")
+    return lines_with_title("Outliers", texts if names else [])
+
+
 def _component_lines(model: Model) -> Lines:
     """Say how many components are above the noise, and which ones the solver did not resolve."""
     n_above, k = model.fit.n_above_noise, model.n_components
@@ -301,6 +318,7 @@ def fit_lines(model: Model) -> Lines:
         *relatives_lines(model),
         *_method_lines(model),
         *lines_with_title("Refitted", recommendation.refit_texts(model)),  # what was removed before the final PCA
+        *_outlier_lines(model),
         *_component_lines(model),
         *_recommendation_lines(model),
         *_within_lines(model.fit.within or []),

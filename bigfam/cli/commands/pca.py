@@ -123,6 +123,7 @@ command = Command(
             default=Fitting.hwe_test,
             help="plain: plink's exact test, for one population. adjusted: allow for each sample's ancestry.",
         ),
+        Flag("--remove-outliers", is_flag=True, help="Fit without samples that are far from all others; project them."),
         Flag("--method", type=click.Choice(METHODS), default=Fitting.method, help="How to treat families."),
         Flag("--solver", type=click.Choice(SOLVERS), default=Fitting.solver, help="auto: exact for small cohorts."),
         Flag("--correct-relatives", is_flag=True, help="With sp or pcair, correct the shrinkage of relatives' scores."),

@@ -25,6 +25,8 @@ _SAMPLE_COLUMNS = (
     *("mendel_errors", "mendel_rate"),
     # If the input has chromosome X:
     *("stated_sex", "inferred_sex", "x_heterozygosity", "x_calls", "y_call_rate", "sex_aneuploidy"),
+    # After a PCA:
+    "outlier_score",
 )
 
 

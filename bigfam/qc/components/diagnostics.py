@@ -20,7 +20,7 @@ decides from the flagged findings which components are recommended as covariates
 judgement, not fitted: lower ones would flag more real ancestry.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -121,10 +121,18 @@ def _score_finding(column: int, cause: str, share: float, chance_share: float, d
     return Finding(column + 1, cause, float(share), bool(flagged), detail)
 
 
-def diagnose_scores(scores: np.ndarray, samples: Samples, family: np.ndarray, call_rate: np.ndarray) -> list[Finding]:
+def diagnose_scores(
+    scores: np.ndarray,
+    samples: Samples,
+    family: np.ndarray,
+    call_rate: np.ndarray,
+    in_population: np.ndarray | None = None,
+) -> list[Finding]:
     """Return the findings `family`, `relatives`, `call_rate` and `outliers` for every column of `scores`.
 
     `family` has each sample's family number, or 0 if it is in no family. Without families there is no finding `family`.
+    `in_population` is a mask of the samples that have close neighbours. If all of a component's most extreme samples
+    do, they are a small population, and `outliers` is not flagged.
     """
     n_samples, family_sizes, findings = len(scores), np.bincount(family), []
     centred = _centred_components(scores)
@@ -140,7 +148,9 @@ def diagnose_scores(scores: np.ndarray, samples: Samples, family: np.ndarray, ca
     for column, shares in enumerate(variance_shares):
         outliers = np.argpartition(-shares, min(N_OUTLIERS, n_samples - 1))[:N_OUTLIERS]
         names = ", ".join(samples.names[sample] for sample in sorted(outliers, key=lambda sample: -shares[sample]))
-        findings.append(_score_finding(column, "outliers", shares[outliers].sum(), N_OUTLIERS / n_samples, names))
+        finding = _score_finding(column, "outliers", shares[outliers].sum(), N_OUTLIERS / n_samples, names)
+        is_population = in_population is not None and in_population[outliers].all()
+        findings.append(replace(finding, flagged=False) if is_population else finding)
     return findings
 
 

@@ -15,9 +15,11 @@ from typing import Any
 import numpy as np
 
 from bigfam.data.summary import NON_ANCESTRY_CAUSES
+from bigfam.engine.pca import STRONG_EIGENVALUE_RATIO
 from bigfam.qc.components.batches import Batch
 from bigfam.qc.components.diagnostics import Finding, diagnose_loadings, diagnose_scores
 from bigfam.qc.components.spread import find_local_ancestry, why_halves_may_be_linked
+from bigfam.qc.outliers import MAX_ORDINARY_SCORE
 from bigfam.workflow.fit.call_rates import call_rates_of_fitted
 from bigfam.workflow.fit.result import Fit
 
@@ -42,15 +44,28 @@ def describe_batch(batch: Batch) -> str:
     )
 
 
+def _is_worth_reporting(finding: Finding, fit: Fit) -> bool:
+    """Return whether a finding can say anything against its component.
+
+    A component within the noise is not recommended in any case. And what a method leaves of the relatives' effect is
+    of the size of the noise. So if relatives differ from singletons on a strong, genome-wide component, they differ in
+    ancestry, as when only some populations were recruited in families.
+    """
+    index = finding.component - 1
+    is_strong = fit.values[index] > STRONG_EIGENVALUE_RATIO * fit.solution.noise.edge
+    return bool(fit.above_noise[index]) and not (finding.cause == "relatives" and is_strong and fit.genome_wide[index])
+
+
 def _findings(fit: Fit) -> list[Finding]:
     """Run every test on every component, and return the findings in the order of the components."""
     selection, scores = fit.selection, fit.scores[:, : fit.options.n_components]
-    findings = diagnose_scores(scores, selection.fitted_samples, fit.family, selection.call_rate[selection.fitted])
+    samples, in_population = selection.fitted_samples, fit.outlier_scores <= MAX_ORDINARY_SCORE
+    findings = diagnose_scores(scores, samples, fit.family, selection.call_rate[selection.fitted], in_population)
     if any(finding.flagged and finding.cause == "call_rate" for finding in findings):
         # Only calls that are missing at the variants of the fit can drive a component. Counting those takes a pass, so
         # it is done only to confirm a flag.
         call_rate = call_rates_of_fitted(selection, np.arange(len(selection.fitted)))
-        findings = diagnose_scores(scores, selection.fitted_samples, fit.family, call_rate)
+        findings = diagnose_scores(scores, samples, fit.family, call_rate, in_population)
     if fit.loadings:
         local_share, is_local, _ = local_ancestry_of(fit)
         findings = diagnose_loadings(fit.loadings.values, fit.loadings.variants, local_share, is_local) + findings
@@ -61,8 +76,7 @@ def _findings(fit: Fit) -> list[Finding]:
         for artefact in fit.artefacts
         if artefact.component not in explained
     ]
-    # A component within the noise is not recommended in any case, so what drives it needs no warning.
-    findings = [each if fit.above_noise[each.component - 1] else replace(each, flagged=False) for each in findings]
+    findings = [each if _is_worth_reporting(each, fit) else replace(each, flagged=False) for each in findings]
     return sorted(findings, key=lambda finding: finding.component)
 
 

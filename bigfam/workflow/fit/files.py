@@ -9,23 +9,24 @@ from dataclasses import replace
 from functools import partial
 
 from bigfam.data.arrays import samples_from
+from bigfam.data.model import OUTLIER
 from bigfam.engine.execution.graph import Graph
 from bigfam.engine.execution.runner import Runner
 from bigfam.io.outputs import Outputs
 from bigfam.io.results.columns import row_ranges, write_columns, write_lines
 from bigfam.io.results.groups import write_groups
-from bigfam.io.results.pairs import KIN0, write_kin0
+from bigfam.io.results.pairs import KIN0, write_ids, write_kin0
 from bigfam.io.results.scores import COVAR, EIGENVEC, format_scores, write_formatted_scores
 from bigfam.io.results.within import WITHIN, WITHIN_SUMMARY, write_within, write_within_summary
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.io.stores.model import write_model
 from bigfam.workflow.jobs.base import PAGE
-from bigfam.workflow.jobs.pca import EIGENVAL, EXCLUDED, REGIONS, PcaJob, PcaResult
+from bigfam.workflow.jobs.pca import EIGENVAL, EXCLUDED, OUTLIERS, REGIONS, PcaJob, PcaResult
 from bigfam.workflow.relate.files import write_relatives_files
 
 
 def _write_other_tables(result: PcaResult, outputs: Outputs) -> None:
-    """Write the eigenvalues, the regions and variants dropped, KING's pairs, and the tables of --labels and --within.
+    """Write the eigenvalues, what the fit left out, KING's pairs, and the tables of --labels and --within.
 
     In `result`, `king_pairs` are the related pairs by KING-robust, as positions among the `fitted_samples` (those that
     pass --mind). `groups` has each sample's similarity to the labelled groups. `model.fit` is the part of the summary
@@ -38,6 +39,8 @@ def _write_other_tables(result: PcaResult, outputs: Outputs) -> None:
     if "excluded_id" in model:
         columns = {name: model[f"excluded_{name}"] for name in ("id", "contig", "position", "reason")}
         write_columns(outputs.staging_path(EXCLUDED), columns)
+    if OUTLIERS in outputs.enabled:
+        write_ids(outputs.staging_path(OUTLIERS), samples_from(model.arrays).take(model["sample_role"] == OUTLIER))
     if result.king_pairs is not None:
         write_kin0(outputs.staging_path(KIN0), result.fitted_samples, result.king_pairs)
     if result.groups:

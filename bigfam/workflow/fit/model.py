@@ -20,9 +20,9 @@ import numpy as np
 
 from bigfam.data.arrays import Arrays, variant_arrays
 from bigfam.data.cohort import text_array
-from bigfam.data.model import LOW_CALL_RATE, RELATED, UNRELATED, Model
+from bigfam.data.model import OUTLIER, RELATED, UNRELATED, Model
 from bigfam.data.pairs import Pairs
-from bigfam.data.summary import RefitSummary, Summary
+from bigfam.data.summary import Summary
 from bigfam.engine.matrix.scoring import Scorer, correction_for, score_all
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.engine.pca import STRONG_EIGENVALUE_RATIO
@@ -30,6 +30,7 @@ from bigfam.utils.warning_codes import WarningCode
 from bigfam.version import versions
 from bigfam.workflow.fit.call_rates import call_rates_of_fitted, call_rates_of_kept
 from bigfam.workflow.fit.classify_components import classify_components
+from bigfam.workflow.fit.outliers import FinalFit
 from bigfam.workflow.fit.plain import plain_pca_arrays
 from bigfam.workflow.fit.result import Fit
 from bigfam.workflow.fit.scree import scree_arrays
@@ -91,7 +92,7 @@ def _final_scores(fit: Fit, shrinkage: np.ndarray) -> np.ndarray:
       are corrected for shrinkage. The fraction f of a genome that is shared with the samples that were not left out
       does not shrink, so the scores are divided by f + (1 − f) × shrinkage.
     - Fitted samples with many missing calls are scaled up, by `_attenuation_by_missing_calls`.
-    - Samples that failed --mind are scored as `project` scores new samples. Without calls they get NaN.
+    - Outliers and samples that failed --mind are scored as `project` does. Without calls they get NaN.
     """
     selection, correction = fit.selection, correction_for(shrinkage)  # 1 / shrinkage, or 1 where that is NaN
     fitted_scores = fit.scores[:, : fit.options.n_components].copy()
@@ -134,15 +135,23 @@ def _relative_noise(fit: Fit, variances: np.ndarray) -> np.ndarray:
     return noise_variance / noise_variance.mean()
 
 
-def _model_arrays(fit: Fit, preferences: UnrelatedPreferences, plain_arrays: Arrays) -> Arrays:
-    """Return all the model's arrays except those of the checks of pedigree and sex."""
+def _sample_arrays(final: FinalFit, preferences: UnrelatedPreferences) -> Arrays:
+    """Return the arrays about related pairs, and about each sample's checks and its part in the fit."""
+    fit, selection = final.fit, final.fit.selection
+    family = selection.expand_to_kept(fit.family, 0)[final.relatives.selection.fitted]
+    arrays = relatives_arrays(final.relatives, preferences, family)
+    roles = arrays["sample_role"][1]
+    if fit.unrelated is not None:  # the method pcair, whose two sets replace the roles "singleton" and "family"
+        roles[selection.fitted] = np.array([RELATED, UNRELATED], dtype=object)[fit.unrelated.astype(int)]
+    roles[final.outliers] = OUTLIER
+    return arrays | {"sample_outlier_score": (("samples",), final.outlier_scores)}
+
+
+def _component_arrays(fit: Fit) -> Arrays:
+    """Return the arrays of scores, eigenvalues and loadings."""
     selection, eigenvalues, noise = fit.selection, fit.values, fit.solution.noise
     shrinkage = np.where(fit.above_noise, noise.shrinkage(eigenvalues), np.nan)
-    arrays = relatives_arrays(fit.relatives, preferences, fit.family) | plain_arrays | scree_arrays(fit)
-    if fit.unrelated is not None:  # the method pcair, whose two sets replace the roles "singleton" and "family"
-        roles = np.array([RELATED, UNRELATED], dtype=object)[fit.unrelated.astype(int)]
-        arrays["sample_role"] = (("samples",), selection.expand_to_kept(roles, LOW_CALL_RATE))
-    arrays |= {
+    arrays = scree_arrays(fit) | {
         "sample_score": (("samples", "components"), _final_scores(fit, shrinkage)),
         "sample_fit_call_rate": (("samples",), call_rates_of_kept(selection)),
         "component_eigenvalue": (("components",), eigenvalues),
@@ -201,29 +210,29 @@ def _decomposition_record(fit: Fit) -> dict[str, Any]:
     }
 
 
-def build_model(fit: Fit, preferences: UnrelatedPreferences, refit: RefitSummary, identity: IdentityChecks) -> Model:
+def build_model(final: FinalFit, preferences: UnrelatedPreferences, identity: IdentityChecks) -> Model:
     """Assemble the model of a finished fit.
 
-    `preferences` say how to choose the unrelated set. `refit` says what was removed before this fit: regions of
-    long-range LD, which are dropped, and local ancestry, which is regressed out of the genotypes. `identity` has the
-    results of the checks of pedigree and sex. Each stage gives a dict with some keys of the run's summary. Here those
-    are merged into a typed `Summary`, with the warnings of the run so far.
+    `preferences` say how to choose the unrelated set, and `identity` has the results of the checks of pedigree and sex.
+    Each stage gives a dict with some keys of the run's summary. Here those are merged into a typed `Summary`, with the
+    warnings of the run so far.
     """
-    monitor = fit.selection.session.monitor
+    fit, monitor = final.fit, final.fit.selection.session.monitor
     _warn_if_not_converged(fit)
     plain_arrays = plain_pca_arrays(fit)
     with monitor.stage("checks"):
-        arrays = _model_arrays(fit, preferences, plain_arrays)
+        arrays = _sample_arrays(final, preferences) | plain_arrays | _component_arrays(fit)
         classification_record = classify_components(fit)
-    relatives_record = fit.relatives.summary(fit.family)
+    # The counts of samples, variants and families are those of the fit. The related pairs include the outliers'.
+    relatives_record = fit.relatives.summary(fit.family) | final.relatives.pairs_summary
     stage_records = {
         **relatives_record,
         "options": relatives_record["options"] | fit.options.record() | preferences.options.record(),
         **_decomposition_record(fit),
         **classification_record,
         **identity.summary,
-        "refit": refit.to_json(),
-    }
+        "refit": final.refit.to_json(),
+    } | ({"n_outliers": len(final.outliers)} if fit.options.remove_outliers else {})
     return Model(
         arrays | identity.arrays | _excluded_arrays(fit.selection), Summary.of_run(stage_records, monitor.warnings)
     )

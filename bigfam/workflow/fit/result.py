@@ -20,6 +20,7 @@ from bigfam.options import Fitting
 from bigfam.qc.components.artefacts import Artefact, find_artefacts
 from bigfam.qc.components.batches import Batch, find_batches
 from bigfam.qc.components.spread import MIN_GENOME_WIDE_SHARE
+from bigfam.qc.outliers import outlier_scores
 from bigfam.workflow.relate.find import Relatives
 from bigfam.workflow.select.genotypes import SelectedCalls
 from bigfam.workflow.select.selection import Loadings, Selection
@@ -103,3 +104,15 @@ class Fit:
             return []
         order = self.loadings.variants.genome_order()
         return find_artefacts(self.loadings.values[order], self.loadings.mean[order], np.flatnonzero(self.above_noise))
+
+    @property
+    def scores_above_noise(self) -> np.ndarray:
+        """The scores on the components above the noise. One outlying sample gives such a component by itself."""
+        return self.scores[:, np.flatnonzero(self.above_noise)]
+
+    @cached_property
+    def outlier_scores(self) -> np.ndarray:
+        """Each sample's local outlier factor among those components."""
+        session = self.selection.session
+        with session.monitor.stage("checks"):
+            return outlier_scores(self.scores_above_noise, self.family, session.runner.threads)

@@ -27,10 +27,9 @@ from bigfam.options import Fitting, Relatedness, Within
 from bigfam.report import recommendation
 from bigfam.utils.warning_codes import RunWarning, WarningCode
 from bigfam.utils.words import first_few
-from bigfam.workflow.fit.hardy_weinberg import apply_hwe
 from bigfam.workflow.fit.limits import check_fit_memory
 from bigfam.workflow.fit.model import build_model
-from bigfam.workflow.fit.refit import fit_and_refit
+from bigfam.workflow.fit.outliers import fit_without_outliers
 from bigfam.workflow.relate.find import Relatives
 from bigfam.workflow.relate.identity import IdentityChecks
 from bigfam.workflow.relate.results import UnrelatedPreferences
@@ -153,9 +152,9 @@ class GroupFitter:
     def _model(self, group: Group) -> Model:
         """Filter, prune and fit one group.
 
-        `selection.fitted` has the positions, among the group's members, of those that pass --mind. `refit` summarises
-        what the final fit excluded, such as regions of long-range LD. `with_plain` would add a PCA that ignores
-        relatedness, for comparison. The empty `IdentityChecks` means that pedigree and sex are not checked again.
+        `selection.fitted` has the positions, among the group's members, of those that pass --mind. `with_plain` would
+        add a PCA that ignores relatedness, for comparison. The empty `IdentityChecks` means that pedigree and sex are
+        not checked again.
         """
         reading = self.reading.of_samples(group.members)
         in_memory = self._in_memory(reading)
@@ -164,7 +163,8 @@ class GroupFitter:
         session = self.source.session.for_part(f"Within {group.name!r}: ", with_checkpoints=in_memory is None)
         source = replace(self.source, session=session, kept=self.source.kept[group.members])
         base_memory = self.plan.base + (len(reading.cohort.variants) * len(group.members) / 4 if in_memory else 0)
-        selection = source.select_from(in_memory or reading, partial(check_fit_memory, self.fitting), base_memory)
+        check_memory = partial(check_fit_memory, self.fitting)
+        selection = source.select_from(in_memory or reading, check_memory, base_memory)
         relatives = Relatives(
             selection=selection,
             options=self.relatedness,
@@ -177,8 +177,9 @@ class GroupFitter:
             adjusted=None,
         )
         fitting = replace(self.fitting, with_plain=False)
-        fit, refit = fit_and_refit(apply_hwe(relatives, fitting, self.preferences), fitting)
-        model = build_model(fit, self.preferences, refit, IdentityChecks())
+        reselect = partial(source.select_without, selection, check_memory)
+        final = fit_without_outliers(relatives, fitting, self.preferences, reselect)
+        model = build_model(final, self.preferences, IdentityChecks())
         session.monitor.warn_all(recommendation.component_warnings(model))
         return model
 

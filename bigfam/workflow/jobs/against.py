@@ -157,6 +157,7 @@ class AgainstJob(RelateJob):
             divergent=None,  # each sample's count of pairs that differ in ancestry, which PC-AiR uses
             king=king,
             adjusted=adjusted,
+            ancestry_share=adjusted.ancestry_share if adjusted else None,
         )
         relatives.warn_about_samples()
         return relatives

@@ -36,10 +36,9 @@ from bigfam.options import Filters, Fitting, Grouping, Relatedness, UnrelatedSet
 from bigfam.report import recommendation
 from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import RunWarning
-from bigfam.workflow.fit.hardy_weinberg import apply_hwe
 from bigfam.workflow.fit.limits import check_fit_memory, check_solvable
 from bigfam.workflow.fit.model import build_model
-from bigfam.workflow.fit.refit import fit_and_refit
+from bigfam.workflow.fit.outliers import fit_without_outliers
 from bigfam.workflow.fit.within import Group, GroupFit, GroupFitter, is_large_enough, read_groups, with_group_fits
 from bigfam.workflow.jobs.base import PAGE, CohortJob
 from bigfam.workflow.relate.files import relatives_outputs
@@ -48,14 +47,15 @@ from bigfam.workflow.relate.identity import check_identity
 from bigfam.workflow.relate.pedigree_check import read_pedigree
 from bigfam.workflow.relate.results import UnrelatedPreferences, read_preferences, relationship_matrix
 from bigfam.workflow.select.cohort import OpenCohort
-from bigfam.workflow.select.genotypes import SelectedValues
+from bigfam.workflow.select.genotypes import SelectedCalls, SelectedValues
 from bigfam.workflow.select.saved_covariance import open_source
-from bigfam.workflow.select.selection import Source
+from bigfam.workflow.select.selection import Selection, Source
 
 # What these files add to the prefix of --out.
 EIGENVAL = ".eigenval"
 REGIONS = ".regions.bed"
 EXCLUDED = ".excluded.tsv"  # the variants that were dropped for wrong calls
+OUTLIERS = ".outliers.id"  # the samples that --remove-outliers left out of the fit
 # A line of a BED file of regions: the contig, the 0-based start and the exclusive end.
 BedLine = tuple[str, int, int]
 
@@ -106,6 +106,7 @@ class PcaJob(CohortJob):
             Output(MODEL, kind="model"),
             Output(REGIONS, extends=self.filters.exclude_regions, conflict=regions_refusal),
             Output(EXCLUDED),
+            Output(OUTLIERS, enabled=self.fitting.remove_outliers),
             Output(KIN0, enabled=pair_sources.searches_kinship),  # if kinship is estimated from the genotypes
             *relatives_outputs(prefix, pair_sources, self.grm),
             *group_outputs(self.grouping.labels is not None, self.grouping.mixture),
@@ -168,6 +169,11 @@ class PcaJob(CohortJob):
             outputs.add(group_outputs_within(self.prefix, [group.suffix for group in large_groups]))
         return source, groups
 
+    def _reselect(self, source: Source, selection: Selection, outliers: np.ndarray) -> Selection:
+        """Filter and prune the genotypes again, without the samples that --remove-outliers has found."""
+        assert isinstance(source, OpenCohort)
+        return source.select_without(selection, partial(check_fit_memory, self.fitting), outliers)
+
     def _fit_within(
         self,
         source: Source,
@@ -210,11 +216,16 @@ class PcaJob(CohortJob):
         source, within_groups = self._prepare_within(source, outputs)
 
         selection = source.select(partial(check_fit_memory, fitting))
+        if self.fitting.remove_outliers and not isinstance(selection, SelectedCalls):
+            raise BigfamError(
+                f"--remove-outliers needs genotype calls, and {source.origin} has none. Give the genotypes, or leave "
+                "it out."
+            )
         relatives = find_relatives(selection, stated, self.relatedness)
         identity = check_identity(relatives, pedigree)  # compares the stated sex and parents with the genotypes
         # The selection now determines the solver, so the fit takes the user's options as they were given.
-        fit, refit = fit_and_refit(apply_hwe(relatives, self.fitting, preferences), self.fitting)
-        model = build_model(fit, preferences, refit, identity)
+        final = fit_without_outliers(relatives, self.fitting, preferences, partial(self._reselect, source, selection))
+        fit, model = final.fit, build_model(final, preferences, identity)
         if within_groups:
             group_fits = self._fit_within(source, within_groups, relatives, preferences, outputs)
             model = with_group_fits(model, group_fits, session.monitor.warnings)
@@ -229,8 +240,8 @@ class PcaJob(CohortJob):
             kept=source.kept,
             variant_rows=fit.loadings.rows if fit.loadings else np.zeros(0),
             fitted_samples=selection.fitted_samples,
-            king_pairs=fit.relatives.king.pairs if fit.relatives.king else None,
-            matrix=relationship_matrix(fit.relatives) if self.grm else None,
+            king_pairs=relatives.king.pairs if relatives.king else None,
+            matrix=relationship_matrix(relatives) if self.grm else None,
             labels=labels.by_sample if labels else None,
             groups=groups,
             regions=self._regions(model),

@@ -50,6 +50,22 @@ class Relatives:
     divergent: np.ndarray | None
     king: Kinship | None  # the result of KING-robust, if it was computed
     adjusted: AdjustedKinship | None  # the result of the ancestry-adjusted estimator, if it was computed
+    # Roughly the share that each sample makes up of all those of its ancestry. It tells a population from a family.
+    ancestry_share: np.ndarray | None = None
+
+    def restricted_to(self, selection: Selection) -> "Relatives":
+        """Return what a fit needs of these relatives, for a selection that fits only some of the same samples."""
+        samples = np.searchsorted(self.selection.fitted, selection.fitted)
+        return Relatives(
+            selection=selection,
+            options=self.options,
+            source_names=self.source_names,
+            pairs=self.family_pairs.renumbered(positions_of(samples, len(self.selection.fitted))),
+            divergent=None if self.divergent is None else self.divergent[samples],
+            king=None,
+            adjusted=None,
+            ancestry_share=None if self.ancestry_share is None else self.ancestry_share[samples],
+        )
 
     @property
     def estimated(self) -> Kinship | None:
@@ -98,9 +114,7 @@ class Relatives:
 
     def families_up_to(self, max_size: int | None) -> Families:
         """Return `families`, with `max_size` in place of --max-family-size. None leaves every connected group whole."""
-        # Roughly the share that each sample makes up of all those of its ancestry. It tells a population from a family.
-        ancestry_share = self.adjusted.ancestry_share if self.adjusted else None
-        return form_families(self.family_pairs, self.selection.fitted_samples, max_size, ancestry_share)
+        return form_families(self.family_pairs, self.selection.fitted_samples, max_size, self.ancestry_share)
 
     @cached_property
     def pcair_unrelated(self) -> np.ndarray:
@@ -113,11 +127,15 @@ class Relatives:
         record = self.selection.record
         return record | {"relatives": list(self.source_names), "options": record["options"] | self.options.record()}
 
+    @property
+    def pairs_summary(self) -> dict[str, Any]:
+        """The summary's counts of pairs by degree, and under "search" how the adjusted estimator found them."""
+        return {"pairs": count_degrees(self.relationships), "search": self.adjusted.search if self.adjusted else None}
+
     def summary(self, family: np.ndarray | None = None) -> dict[str, Any]:
         """Return `record`, with the counts of samples, pairs and families.
 
         `family` has each sample's family number, or 0 for a singleton, one in no family. It defaults to `families`.
-        The key "search" says how the adjusted estimator found its pairs.
         """
         family = self.families.number if family is None else family
         sizes = np.bincount(family)[1:]
@@ -127,8 +145,7 @@ class Relatives:
             "n_singletons": int(np.count_nonzero(family == 0)),
             "n_families": len(sizes),
             "largest_family": int(sizes.max(initial=0)),
-            "pairs": count_degrees(self.relationships),
-            "search": self.adjusted.search if self.adjusted else None,
+            **self.pairs_summary,
         }
 
     def _has_related_parents(self) -> np.ndarray:
@@ -216,6 +233,7 @@ def find_relatives(
         divergent=divergent,
         king=king,
         adjusted=adjusted,
+        ancestry_share=adjusted.ancestry_share if adjusted else None,
     )
     relatives.warn_about_samples()
     return relatives

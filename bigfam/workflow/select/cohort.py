@@ -37,7 +37,7 @@ from bigfam.qc.prune import WINDOW_VARIANTS, chance_r2, prune
 from bigfam.utils.warning_codes import WarningCode
 from bigfam.workflow.select.genotypes import SelectedCalls, SelectedValues
 from bigfam.workflow.select.reading import filter_calls, kept_samples, read_genotypes
-from bigfam.workflow.select.selection import MemoryCheck, Source
+from bigfam.workflow.select.selection import MemoryCheck, Selection, Source
 
 # From this number of samples on, --prune-r2 is used as given. The r² of unlinked variants averages 1/n, so it is then
 # far below any usual threshold. A round number chosen by judgement.
@@ -134,11 +134,16 @@ class OpenCohort(OpenGenotypes):
         return self.select_from(self.read(check_memory), check_memory)
 
     def select_from(
-        self, reading: Reading, check_memory: MemoryCheck, base_memory: float | None = None
+        self,
+        reading: Reading,
+        check_memory: MemoryCheck,
+        base_memory: float | None = None,
+        outliers: np.ndarray | None = None,
     ) -> SelectedValues:
         """Filter and prune genotypes that have been read. Real values are not pruned.
 
         `base_memory` is the number of bytes to count as already in use. By default the process is measured.
+        `outliers` are positions among the kept samples, which are then left out as if they had failed --mind.
         """
         has_real_values = isinstance(reading.cohort.source, RealValues)
         filters = replace(self.filters, prune=self.filters.prune and not has_real_values)
@@ -152,7 +157,7 @@ class OpenCohort(OpenGenotypes):
         )
         limit_threads(self.session.runner, plan, check_memory)
         exact = check_memory(plan)
-        reading, unpruned = filter_calls(self.session, reading, filters)
+        reading, unpruned = filter_calls(self.session, reading, filters, outliers)
         cohort, pruned, r2_threshold = reading.cohort, unpruned, filters.prune_r2
         self._warn_if_sequence_data(len(unpruned.rows), len(unpruned.fitted))
         # Kinship in a small cohort hardly depends on components, and those of two duplicates would have no variants.
@@ -190,6 +195,11 @@ class OpenCohort(OpenGenotypes):
         if isinstance(unpruned.matrix, PackedMatrix):
             return SelectedCalls(**fields, unpruned=unpruned.matrix, unpruned_rows=unpruned.rows, filters=filters)
         return SelectedValues(**fields)
+
+    def select_without(self, earlier: Selection, check_memory: MemoryCheck, outliers: np.ndarray) -> SelectedValues:
+        """Filter and prune the genotypes of an earlier selection again, without the samples `outliers`."""
+        assert isinstance(earlier, SelectedValues)
+        return self.select_from(earlier.reading, check_memory, earlier.plan.base, outliers)
 
 
 def open_cohort(session: Session, inputs: Input, filters: Filters, for_kinship_only: bool = False) -> OpenCohort:

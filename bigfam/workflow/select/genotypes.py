@@ -90,7 +90,7 @@ class SelectedValues(Selection):
 
     def without(self, exclusions: Exclusions) -> Self:
         """Return the selection for a refit: without the excluded variants, and with local ancestry regressed out."""
-        vars(self).pop("_stored_gram", None)  # free it, since memory was checked for one Gram matrix only
+        self.release_gram()
         source_loadings = exclusions.source_loadings
         if self.local_ancestry:
             source_loadings = np.hstack([self.local_ancestry.loadings, source_loadings])

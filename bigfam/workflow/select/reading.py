@@ -117,15 +117,18 @@ def read_genotypes(
     return reading
 
 
-def filter_calls(session: Session, reading: Reading, filters: Filters) -> tuple[Reading, FilteredCohort]:
+def filter_calls(
+    session: Session, reading: Reading, filters: Filters, outliers: np.ndarray | None = None
+) -> tuple[Reading, FilteredCohort]:
     """Apply --mind, --geno, --maf and --max-variants, and read the input again if they need variants that it skipped.
 
-    Returns the `Reading` (the genotypes as read) that was used, and the samples and variants of it that pass.
+    Returns the `Reading` (the genotypes as read) that was used, and the samples and variants of it that pass. The
+    samples at the positions `outliers` do not.
     """
     while True:
         try:
             with session.monitor.stage("filters"):
-                return reading, apply_filters(session.runner, reading, filters)
+                return reading, apply_filters(session.runner, reading, filters, outliers)
         except RereadNeededError as error:
             wider_request = replace(reading.request, **error.changes)
         with session.monitor.stage("reading"):

@@ -97,6 +97,10 @@ class Selection(ABC):
         expanded[self.fitted] = values
         return expanded
 
+    def release_gram(self) -> None:
+        """Free a Gram matrix that can be computed again. Memory was checked for one only, and a refit needs its own."""
+        vars(self).pop("_stored_gram", None)
+
     @property
     @abstractmethod
     def holds_gram(self) -> bool:
