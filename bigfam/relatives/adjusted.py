@@ -203,6 +203,11 @@ class KinshipSearch:
         return screen.sample_moments(self.runner, thinned(self.matrix))
 
     @property
+    def _thinned_variants(self) -> Variants:
+        """The variants of `thinned(self.matrix)`."""
+        return self.variants.take(evenly_spaced(len(self.variants)))
+
+    @property
     def _is_small_cohort(self) -> bool:
         """Whether the allele frequencies rest on too few samples for PC-Relate. Those that the user asks for do not."""
         is_chosen_by_user = any(value is not None for value in vars(self.user_ancestry).values())
@@ -245,7 +250,13 @@ class KinshipSearch:
             related_pairs = candidates.by_king.pairs.above(self._training_threshold)
             # `thinned` takes an evenly spaced subset of the variants.
             training = choose_training_samples(
-                runner, plan, thinned(self.matrix), self.samples, self._sample_moments, related_pairs
+                runner,
+                plan,
+                thinned(self.matrix),
+                self._thinned_variants,
+                self.samples,
+                self._sample_moments,
+                related_pairs,
             )
             training[candidates.hubs] = False  # their relatives are not known yet
         if scores is None:
@@ -350,7 +361,8 @@ class KinshipSearch:
         # In a small cohort, both can miss admixed relatives whom the segments show.
         is_close = np.fmax(measured_pairs.kinship, measured_pairs.king) >= self._search_threshold
         pairs = measured_pairs.take(is_close | self._is_small_cohort)
-        segments = estimate_segments(runner, replace(self.matrix, calls=frequencies.calls), self.variants, pairs)
+        matrix = replace(self.matrix, calls=frequencies.calls)
+        segments = estimate_segments(runner, matrix, self.variants, pairs, background.is_mostly_inbred)
         classified = classify_pairs(pairs, segments, background, threshold, pcrelate_only)
 
         measure = partial(

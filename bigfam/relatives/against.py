@@ -107,7 +107,13 @@ class NewSampleKinshipSearch(KinshipSearch):
 
         training = np.zeros(n_samples, dtype=bool)
         training[pool] = choose_training_samples(
-            runner, plan, pool_matrix, self.samples.take(pool), self._sample_moments[:, pool], related_pairs
+            runner,
+            plan,
+            pool_matrix,
+            self._thinned_variants,
+            self.samples.take(pool),
+            self._sample_moments[:, pool],
+            related_pairs,
         )
         # Hubs pass the search for shared segments with so many samples that their relatives are not known yet.
         training[candidates.hubs] = False

@@ -1,5 +1,6 @@
 """Inferring sex from X and Y, and comparing it with the stated sex."""
 
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -39,6 +40,7 @@ def test_a_mismatch_is_named_and_changes_nothing_else(here):
         "x_calls",
         "y_call_rate",
         "sex_aneuploidy",
+        "outlier_score",
     ]
     assert samples["inferred_sex"].tolist() == TRUE_SEX.tolist()
     assert samples["stated_sex"][[4, 6, 7]].tolist() == ["female", "male", "NA"]
@@ -101,16 +103,31 @@ def test_likely_aneuploidies_are_named_but_a_poorly_called_male_is_not(here):
     assert samples["inferred_sex"]["s6"] == "male"
 
 
-@pytest.mark.parametrize("ending", ["", "\t0/0\ta/b"], ids=["too few samples", "no genotype"])
-def test_a_damaged_record_stops_a_run_only_if_its_calls_are_needed(ending, here):
+DAMAGE = {
+    "too few samples": lambda line: line[:-8],
+    "no genotype": lambda line: line[:-8] + "\t0/0\ta/b",
+    "no position": lambda line: line.replace("\t", "\t1e", 1),
+    "too few columns": lambda line: line[:12],
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_record_stops_a_run_only_if_its_calls_are_needed(damage, here):
     genotypes, variant_columns = simulate_with_x()
     lines = write_vcf("c.vcf", genotypes, **variant_columns).read_text().splitlines()
     for name, row in (("x.vcf", -50), ("autosome.vcf", -500)):
-        Path(name).write_text("\n".join([*lines[:row], lines[row][:-8] + ending, *lines[row + 1 :], ""]))
+        Path(name).write_text("\n".join([*lines[:row], DAMAGE[damage](lines[row]), *lines[row + 1 :], ""]))
     output = ok("relate", "x.vcf", "--out", "run").out
     assert "120 calls in damaged records on X or Y" in output and "60 male, 60 female" in output
-    assert "the variant at X:" in refused("convert", "x.vcf", "--out", "c.zarr")
-    assert "the variant at 22:" in refused("relate", "autosome.vcf", "--out", "run")
+    ok("relate", "x.vcf", "--chr", "1-22", "--out", "run")
+    assert re.search("at X:|line 'X", refused("convert", "x.vcf", "--out", "c.zarr"))
+    assert re.search("at 22:|line '22", refused("relate", "autosome.vcf", "--out", "run"))
+
+
+def test_a_file_that_was_cut_short_on_x_is_refused(here):
+    path = write_vcf("c.vcf", simulate_with_x()[0], **simulate_with_x()[1])
+    path.write_text(path.read_text() + "X\t12")
+    assert "lacks columns" in refused("relate", path, "--out", "run")
 
 
 def test_y_is_not_used_against_females_whose_calls_on_it_vary_widely():

@@ -194,6 +194,30 @@ def test_a_cohort_of_inbred_lines_is_split_into_its_crosses():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("has_common_parent", [False, True])
+def test_crosses_that_are_over_a_tenth_of_the_cohort_keep_their_sister_lines(has_common_parent):
+    """Seven crosses of unequal size, at 3,334 variants."""
+    breeder, sizes = Breeder(0.02), [20, 24, 28, 40, 50, 60, 70]
+    hybrids = np.array(breeder.people(len(sizes), 0))
+    if has_common_parent:
+        hybrids[:, 0] = hybrids[0, 0]
+    cross = np.arange(len(sizes)).repeat(sizes)
+    lines = np.array([breeder.child(hybrids[number], hybrids[number])[0] for number in cross])
+    result = bigfam.relate(dataset(2.0 * lines.T[::3]))
+    are_sisters = np.equal(*cross[result["pair_sample"].values].T)
+    assert are_sisters.sum() > 0.9 * sum(size * (size - 1) / 2 for size in sizes)
+    assert result["sample_unrelated"].sum() <= 3 * len(sizes)
+    assert "duplicate" not in set(result["pair_relationship"].values)
+
+
+def test_diverged_populations_of_inbred_lines_are_not_taken_for_crosses():
+    breeder = Breeder(0.3)
+    lines = np.array([person[0] for population in range(3) for person in breeder.people(60, population)])
+    result = bigfam.relate(dataset(2.0 * lines.T[::3]))
+    assert result.attrs["search"]["components"] == 2 and result.sizes["pairs"] <= 2
+
+
+@pytest.mark.slow
 def test_a_gene_panel_lists_no_unrelated_pair_and_warns_of_the_raised_threshold():
     """Each of 200 genes has twelve haplotypes, and its 40 variants tell little more than which two a person has."""
     rng = np.random.default_rng(0)

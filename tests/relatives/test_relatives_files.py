@@ -54,8 +54,10 @@ def test_the_table_names_each_relationship(study):
 @pytest.mark.slow
 def test_pca_writes_the_same_files_as_relate_and_reads_its_own_table_back(study, here):
     ok("pca", study / "c.bed", "--out", "run", "--no-report")
-    for suffix in ("relatives.tsv", "unrelated.id", "related.id", "samples.tsv"):
+    for suffix in ("relatives.tsv", "unrelated.id", "related.id"):
         assert Path(f"run.{suffix}").read_text() == (study / f"run.{suffix}").read_text()
+    without_outlier_score = [line.rpartition("\t")[0] for line in Path("run.samples.tsv").read_text().splitlines()]
+    assert without_outlier_score == (study / "run.samples.tsv").read_text().splitlines()
     ok("kinship", study / "c.bed", "--out", "king")
     assert Path("run.kin0").read_text() == Path("king.kin0").read_text()
     scores, pairs = written_scores("run"), Path("run.relatives.tsv").read_text()

@@ -8,6 +8,7 @@ The estimators:
     panel              those frequencies from a reference panel instead, for `relate --panel`
     ibd                the shares of the genome in segments that are identical by descent (IBD)
     correlation        the correlation of genotypes, for `--relatives correlation` and for inbred lines
+    inbred_lines       the relatives among inbred lines, which the training samples of `ancestry` must not have
 
 The decision on a pair, in the order in which to read it:
 

@@ -38,10 +38,9 @@ from bigfam.errors import BigfamError
 from bigfam.kernels.screen import HETEROZYGOSITY
 from bigfam.options import AUTO_COMPONENTS
 from bigfam.qc.components.spread import MIN_GENOME_WIDE_SHARE, first_half
-from bigfam.relatives.families.grouping import closest_links, population_size_threshold
 from bigfam.relatives.families.pcair_set import pcair_unrelated_set
 from bigfam.relatives.kinship.background import LOW_HETEROZYGOSITY
-from bigfam.relatives.kinship.correlation import correlated_pairs
+from bigfam.relatives.kinship.inbred_lines import related_inbred_lines
 from bigfam.relatives.kinship.pcrelate import orthonormal_basis
 from bigfam.relatives.search import thinning
 from bigfam.utils.warning_codes import WarningCode
@@ -55,9 +54,6 @@ _THIRD_DEGREE_KINSHIP = DEGREE_BOUNDS[3]
 _PARENTAL_HETEROZYGOSITY_QUANTILE = 0.9
 # That quantile is used only if at least this many samples have no relatives.
 _MIN_SAMPLES_FOR_QUANTILE = 10
-# Two samples of low heterozygosity are related if their genotypes correlate above this. It is set below the 0.25 of
-# first-degree relatives with pseudo-haploid calls. Inbred sister lines correlate at 0.5.
-_RELATED_CORRELATION = 0.18
 
 # --- Choosing the components ---
 # Kinship is adjusted for a component whose kinship effect exceeds this. It is just under the error of the kinship
@@ -137,6 +133,7 @@ def choose_training_samples(
     runner: Runner,
     plan: MemoryPlan,
     matrix: PackedMatrix,
+    variants: Variants,
     samples: Samples,
     sample_moments: np.ndarray,
     king_pairs: Pairs,
@@ -144,9 +141,7 @@ def choose_training_samples(
     """Return a mask of samples that are unrelated to each other.
 
     Relatives are taken from `king_pairs`, because KING-robust does not mistake a population for a family. But it needs
-    heterozygous calls, so among samples with under half the expected heterozygosity, such as inbred lines, the
-    correlation of genotypes is used as well. Correlation does mistake a population for a family, so a large group of
-    correlated samples keeps only its closest pairs.
+    heterozygous calls, so those among samples with under half the expected heterozygosity come from `inbred_lines.py`.
 
     `sample_moments` is the (statistics, samples) table of `search.screen.sample_moments`. Only its row of
     heterozygosity, the share of calls that are heterozygous, is used.
@@ -156,13 +151,7 @@ def choose_training_samples(
     related_pairs = [_without_hybrid_pairs(king_pairs, heterozygosity, expected_heterozygosity)]
     inbred_samples = np.flatnonzero(heterozygosity < LOW_HETEROZYGOSITY * expected_heterozygosity)
     if len(inbred_samples) > 1:
-        pairs = correlated_pairs(StreamedGram(runner, plan, matrix.samples(inbred_samples)), _RELATED_CORRELATION)
-        # `closest_links` leaves a large sibship whole. With a KING-robust kinship of −∞, no group counts as one.
-        pairs = replace(pairs, king=np.full(len(pairs), -np.inf)).renumbered(inbred_samples)
-        may_be_dropped = np.ones(len(pairs), dtype=bool)
-        related_pairs.append(
-            closest_links(pairs, may_be_dropped, len(samples), population_size_threshold(len(samples)))
-        )
+        related_pairs.append(related_inbred_lines(runner, plan, matrix, variants, samples, inbred_samples))
     return pcair_unrelated_set(Pairs.join(related_pairs), samples)
 
 

@@ -109,6 +109,11 @@ class Background:
         """A mask of the samples with H below `LOW_HETEROZYGOSITY`: inbred lines, pseudo-haploid calls, outgroups."""
         return self.heterozygosity < LOW_HETEROZYGOSITY
 
+    @property
+    def is_mostly_inbred(self) -> bool:
+        """Whether at least half of the samples have low heterozygosity."""
+        return bool(self.low_heterozygosity.mean() >= 0.5)
+
     def has_heterozygote_deficit(self, pairs: Pairs, limit: float = _MIN_OUTBRED_HETEROZYGOSITY) -> np.ndarray:
         """Return a mask of the pairs in which a sample's H is below `limit` by more than the tolerance."""
         return (self.heterozygosity < limit - self.tolerance)[pairs.index].any(axis=1)

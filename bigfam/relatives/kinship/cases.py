@@ -45,7 +45,7 @@ import numpy as np
 from bigfam.data.pairs import MIN_FIRST_DEGREE_KINSHIP, MIN_SECOND_DEGREE_KINSHIP, Estimator, Pairs
 from bigfam.relatives.kinship.background import Background
 from bigfam.relatives.kinship.noise import KING_RELATIVE_ERROR
-from bigfam.relatives.kinship.segment_checks import MIN_DETECTED_SHARE
+from bigfam.relatives.kinship.segment_checks import MIN_DETECTED_SHARE, are_segments_detected
 
 
 @dataclass(frozen=True)
@@ -75,13 +75,11 @@ def has_inbred_line(pairs: Pairs, segment_kinship: np.ndarray, background: Backg
 
     Inbred lines and pseudo-haploid samples (one read at each variant) both have hardly any heterozygous calls. Close
     relatives among inbred lines share long segments, whereas pseudo-haploid calls show none. So the samples with low
-    heterozygosity are all taken to be inbred lines if segments are detected in most of their first-degree pairs,
-    which means that S·F exceeds the fraction `MIN_DETECTED_SHARE` of P.
+    heterozygosity are all taken to be inbred lines if segments are detected in most of their first-degree pairs.
     """
     has_low_heterozygosity = background.low_heterozygosity[pairs.index].any(axis=1)
     is_close = has_low_heterozygosity & (pairs.kinship > MIN_FIRST_DEGREE_KINSHIP)
-    explained_kinship = segment_kinship * background.inbreeding_factor(pairs)
-    is_detected = is_close & (explained_kinship > MIN_DETECTED_SHARE * pairs.kinship)
+    is_detected = is_close & are_segments_detected(pairs, segment_kinship, background)
     return has_low_heterozygosity & (is_detected.sum() > is_close.sum() / 2)
 
 

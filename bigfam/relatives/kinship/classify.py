@@ -31,7 +31,7 @@ from bigfam.data.pairs import MIN_DUPLICATE_KINSHIP, Pairs
 from bigfam.data.relationships import FIRST, relationships
 from bigfam.relatives.kinship.background import MIN_WELL_CALLED_HETEROZYGOSITY, Background
 from bigfam.relatives.kinship.cases import choose_kinship, has_inbred_line
-from bigfam.relatives.kinship.ibd import Segments
+from bigfam.relatives.kinship.ibd import MIN_CLUSTERING_Z, Segments
 from bigfam.relatives.kinship.segment_checks import accepted_segment_kinship
 from bigfam.utils.warning_codes import RunWarning, WarningCode
 
@@ -112,13 +112,16 @@ def _name_relationships(
     kinship as it is. So a deficit of heterozygotes is taken for inbreeding only if the pair has reported segments,
     which such errors would have broken up. If the variants' positions may not be their true order in the genome, a lack
     of segments proves nothing. The deficit is then also taken for inbreeding in the pairs that would otherwise be
-    called duplicates. The inbreeding factor always applies to a pair whose k0 is valid, and under `pcrelate_only` that
-    is every pair. The count of opposite homozygotes (IBS0) is used only for those pairs too, and for pairs that have
-    no k0 merely for lack of allele frequencies.
+    called duplicates, as it is where their opposite homozygotes are clustered, which those of duplicates are not.
+
+    The inbreeding factor always applies to a pair whose k0 is valid, and under `pcrelate_only` that is every pair. The
+    count of opposite homozygotes (IBS0) is used only for those pairs too, and for pairs that have no k0 merely for lack
+    of allele frequencies.
     """
     has_segments = ~np.isnan(pairs.ibd1)
     # `shows_genome_order` is True if the segments of the cohort's pairs prove the variants to be in their true order.
-    may_be_sister_lines = (pairs.kinship > MIN_DUPLICATE_KINSHIP) & (not segments.shows_genome_order)
+    may_differ_in_stretches = (segments.clustering > MIN_CLUSTERING_Z) | (not segments.shows_genome_order)
+    may_be_sister_lines = (pairs.kinship > MIN_DUPLICATE_KINSHIP) & may_differ_in_stretches
     deficit_is_inbreeding = background.has_heterozygote_deficit(pairs) & (has_segments | may_be_sister_lines)
     inbreeding_factor = np.where(k0_is_valid | deficit_is_inbreeding, background.inbreeding_factor(pairs), 1)
     has_no_frequencies = background.lacks_frequencies(pairs) | np.isnan(background.inbreeding)[pairs.index].any(axis=1)
@@ -133,8 +136,7 @@ def _find_outgroups(pairs: Pairs, background: Background) -> np.ndarray:
     duplicates do not exceed 1/2, and two inbred lines that exceed it share segments. The rule applies only if samples
     with low heterozygosity are a minority of the cohort.
     """
-    low_heterozygosity = background.low_heterozygosity
-    is_suspect = low_heterozygosity & (low_heterozygosity.mean() < 0.5)
+    is_suspect = background.low_heterozygosity & (not background.is_mostly_inbred)
     exceeds_duplicates = pairs.kinship > 0.5 + 2 * background.tolerance
     is_outgroup_pair = is_suspect[pairs.index].all(axis=1) & exceeds_duplicates & np.isnan(pairs.ibd1)
     return np.isin(np.arange(len(is_suspect)), pairs.index[is_outgroup_pair])

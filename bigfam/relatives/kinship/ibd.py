@@ -45,6 +45,11 @@ from bigfam.relatives.search.thinning import evenly_spaced, expected_heterozygos
 _MIN_WINDOWS = 32
 # The most windows, which are then about 3 cM each in humans. Further variants would be in LD with those that are used.
 _MAX_WINDOWS = 1024
+# Inbred lines have about six times as many opposite homozygotes as outbred samples, so a window needs fewer variants.
+# Theirs are halved, down to the second number of variants, while the genome has fewer windows than the first. With 32
+# of 4,000 variants in a window, a third of sister lines' segments were lost in the windows at their ends.
+_MIN_WINDOWS_FOR_LINES = 384
+_MIN_WINDOW_SIZE = 8
 # The number of times along the genome that the HMM draws its state anew, possibly the same one, from the pair's shares
 # of the states: once every 25 cM in humans.
 _STATE_DRAWS_PER_GENOME = 140
@@ -125,20 +130,31 @@ class Segments:
         return bool((self.clustering > _GENOME_ORDER_Z).any())
 
 
-def _window_variants(matrix: PackedMatrix, variants: Variants) -> PackedMatrix:
+def _window_size(n_variants: int, are_inbred_lines: bool) -> int:
+    """Return the number of variants in a window."""
+    size = kernel.WINDOW
+    while are_inbred_lines and size > _MIN_WINDOW_SIZE and n_variants // size < _MIN_WINDOWS_FOR_LINES:
+        size //= 2
+    return size
+
+
+def _window_variants(matrix: PackedMatrix, variants: Variants, window_size: int) -> PackedMatrix:
     """Select the variants of the windows, in genome order: the most heterozygous variant of each bin.
 
-    The bins are runs of consecutive variants of nearly equal number, one for each variant that is needed.
+    The bins are runs of consecutive variants of nearly equal number, one for each variant that is needed. The
+    kernel's windows have a fixed size, so each variant of a smaller window is repeated to fill one.
     """
     genome_order = variants.genome_order()
-    n_bins = min(len(genome_order) // kernel.WINDOW, _MAX_WINDOWS) * kernel.WINDOW
+    n_bins = min(len(genome_order) // window_size, _MAX_WINDOWS) * window_size
     bin_of_variant = np.arange(len(genome_order)) * n_bins // len(genome_order)
     best_first_in_bin = np.lexsort((-expected_heterozygosity(matrix.mean[genome_order]), bin_of_variant))
     bin_starts = np.searchsorted(bin_of_variant, np.arange(n_bins))
-    return matrix.variants(genome_order[best_first_in_bin[bin_starts]])
+    return matrix.variants(genome_order[best_first_in_bin[bin_starts]].repeat(kernel.WINDOW // window_size))
 
 
-def _emission_means(counts: np.ndarray, mean_genotype: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _emission_means(
+    counts: np.ndarray, mean_genotype: np.ndarray, window_size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the starting values, lower bounds and upper bounds of the HMM's mean counts in a window.
 
     `counts` is (pairs, windows, 2): opposite homozygotes and unequal calls, or `TOO_FEW_CALLS` for a window with many
@@ -147,8 +163,8 @@ def _emission_means(counts: np.ndarray, mean_genotype: np.ndarray) -> tuple[np.n
     """
     # The expected counts in a window, from the cohort's allele frequencies.
     variant_heterozygosity, ones = expected_heterozygosity(mean_genotype), np.ones(len(counts))
-    expected_opposite = kernel.WINDOW * (variant_heterozygosity**2).mean() / 2 * ones
-    expected_hets = kernel.WINDOW * variant_heterozygosity.mean() * ones
+    expected_opposite = window_size * (variant_heterozygosity**2).mean() / 2 * ones
+    expected_hets = window_size * variant_heterozygosity.mean() * ones
 
     # The pair's own mean counts, over the windows with enough calls.
     is_called = counts[..., kernel.OPPOSITE] != kernel.TOO_FEW_CALLS
@@ -208,9 +224,11 @@ def _counts_of(rows: slice, counts_by_span: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([counts[rows] for counts in counts_by_span], axis=1)
 
 
-def _fit_counts(mean_genotype: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _fit_counts(window_size: int, mean_genotype: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Fit the HMM to the (pairs, windows, 2) counts of some pairs. Return (3, pairs): the fields of `Segments`."""
-    start, lower, upper = _emission_means(counts, mean_genotype)
+    if (n_repeats := kernel.WINDOW // window_size) > 1:
+        counts = np.where(counts == kernel.TOO_FEW_CALLS, counts, counts // n_repeats)
+    start, lower, upper = _emission_means(counts, mean_genotype, window_size)
     draw_probability = -math.expm1(-_STATE_DRAWS_PER_GENOME / counts.shape[1])
     state_shares, fitted_means = kernel.fit_pairs(counts, start, lower, upper, draw_probability)
     # If the fitted error rate has reached its upper bound, the stretches have too many opposite homozygotes to be
@@ -221,7 +239,7 @@ def _fit_counts(mean_genotype: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.vstack([ibd_shares, _clustering_z(counts[..., kernel.OPPOSITE])])
 
 
-def _count_and_fit(runner: Runner, matrix: PackedMatrix, index: np.ndarray) -> Result:
+def _count_and_fit(runner: Runner, matrix: PackedMatrix, index: np.ndarray, window_size: int) -> Result:
     """Return the (3, pairs) fields of `Segments` for (pairs, 2) sample indexes, from one reading of the calls.
 
     The calls are stored by variant, so each counting task takes all pairs in a span of the variants. Each fitting task
@@ -239,18 +257,18 @@ def _count_and_fit(runner: Runner, matrix: PackedMatrix, index: np.ndarray) -> R
     mean_genotype, fitting = graph.add_constant(matrix.mean), []
     for slot, rows in enumerate(parts):
         counts = graph.add_on_same_slot(partial(_counts_of, rows), counts_by_span)
-        fitting.append(graph.add(_fit_counts, mean_genotype, counts, slot=slot))
+        fitting.append(graph.add(partial(_fit_counts, window_size), mean_genotype, counts, slot=slot))
     with runner.monitor.bar("shared haplotypes", len(parts), "parts") as advance:
         watched = fitting if runner.monitor.shows_progress else []
         return tuple(runner.run(graph, watched, [graph.add(np.hstack, fitting)], lambda *_: advance(1)))
 
 
-def _fit_in_parallel(runner: Runner, matrix: PackedMatrix, index: np.ndarray) -> np.ndarray:
+def _fit_in_parallel(runner: Runner, matrix: PackedMatrix, index: np.ndarray, window_size: int) -> np.ndarray:
     """Return the (3, pairs) fields of `Segments`, reading the calls as often as the pairs' counts fill their memory."""
     estimates = np.zeros((3, len(index)))
     for rows in strips(0, len(index), _MIN_PAIRS_PER_READING + matrix.n_samples // _SAMPLES_PER_FURTHER_PAIR):
-        compute = partial(_count_and_fit, runner, matrix, index[rows])
-        (estimates[:, rows],) = runner.checkpointed(compute, _count_and_fit, matrix, index[rows])
+        compute = partial(_count_and_fit, runner, matrix, index[rows], window_size)
+        (estimates[:, rows],) = runner.checkpointed(compute, _count_and_fit, matrix, index[rows], window_size)
     return estimates
 
 
@@ -268,15 +286,19 @@ def _variants_are_out_of_order(pairs: Pairs, segments: Segments) -> bool:
     return bool(np.quantile(segments.clustering[should_cluster], _ORDER_TEST_QUANTILE) < MIN_CLUSTERING_Z)
 
 
-def estimate_segments(runner: Runner, matrix: PackedMatrix, variants: Variants, pairs: Pairs) -> Segments:
+def estimate_segments(
+    runner: Runner, matrix: PackedMatrix, variants: Variants, pairs: Pairs, are_inbred_lines: bool = False
+) -> Segments:
     """Estimate each pair's IBD segments.
 
     `pairs.kinship` is PC-Relate's estimate, and `pairs.king` that of KING-robust. The result is 0 for a pair that is
     beyond the fifth degree by both, and for all pairs if the variants are too few or out of order.
+    `are_inbred_lines` says that most of the samples have hardly any heterozygous calls.
     """
     if matrix.n_variants < _MIN_WINDOWS * kernel.WINDOW:
         return Segments.none(len(pairs))
-    window_matrix = _window_variants(matrix, variants)
+    window_size = _window_size(matrix.n_variants, are_inbred_lines)
+    window_matrix = _window_variants(matrix, variants, window_size)
     close_rows = np.flatnonzero(np.fmax(pairs.kinship, pairs.king) >= _MIN_KINSHIP)
     rounds = [close_rows]
     if len(close_rows) > _MAX_PAIRS_WITHOUT_PILOT:
@@ -284,7 +306,7 @@ def estimate_segments(runner: Runner, matrix: PackedMatrix, variants: Variants, 
         rounds = [pilot_rows, close_rows]
     estimates = np.zeros((3, len(pairs)))
     for rows in rounds:
-        estimates[:, rows] = _fit_in_parallel(runner, window_matrix, pairs.index[rows])
+        estimates[:, rows] = _fit_in_parallel(runner, window_matrix, pairs.index[rows], window_size)
         if _variants_are_out_of_order(pairs.take(rows), Segments(*estimates[:, rows])):
             return Segments.none(len(pairs))
     return Segments(*estimates)

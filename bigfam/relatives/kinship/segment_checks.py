@@ -35,11 +35,24 @@ _MIN_EFFECTIVE_VARIANTS = 1000
 _MAX_K2_EXCESS = 0.1
 # The segments of a close pair (first degree or duplicate) are detected if they account for this share of its kinship.
 MIN_DETECTED_SHARE = 0.5
+# The same for a pair with a sample of low heterozygosity. With a few thousand variants, sister lines lose a third or
+# more of their segments at the ends, whereas pseudo-haploid calls, from which they must be told apart, show none.
+MIN_DETECTED_SHARE_IN_LINES = 0.25
 # A cohort has allele dropout if the segments are not detected in more than this share of the close pairs that have a
 # deficit of heterozygotes ...
 _MAX_UNDETECTED_SHARE = 0.25
 # ... and in more than this number of them, as a few pairs say nothing about a cohort.
 _MAX_UNDETECTED_PAIRS = 5
+
+
+def are_segments_detected(pairs: Pairs, segment_kinship: np.ndarray, background: Background) -> np.ndarray:
+    """Return a mask of the pairs whose segments account for enough of their kinship to show that none are hidden.
+
+    `inbreeding_factor` is √((1 + fᵢ)(1 + fⱼ)), by which inbreeding raises kinship.
+    """
+    has_low_heterozygosity = background.low_heterozygosity[pairs.index].any(axis=1)
+    min_share = np.where(has_low_heterozygosity, MIN_DETECTED_SHARE_IN_LINES, MIN_DETECTED_SHARE)
+    return segment_kinship * background.inbreeding_factor(pairs) > min_share * pairs.kinship
 
 
 def _is_gene_panel(background: Background) -> bool:
@@ -48,8 +61,10 @@ def _is_gene_panel(background: Background) -> bool:
     The effective number of variants comes from the standard error of kinship, which is overstated if most samples are
     relatives, as in a cohort that is one family. So the rule applies only if the components describe every common
     ancestry (`covers_common_ancestry`): there were enough unrelated samples to tell, and the last component was weak.
+    Nor does it apply to inbred lines, in whose crosses linkage leaves few independent variants however many are typed.
     """
-    return background.covers_common_ancestry and background.effective_n_variants < _MIN_EFFECTIVE_VARIANTS
+    is_measurable = background.covers_common_ancestry and not background.is_mostly_inbred
+    return is_measurable and background.effective_n_variants < _MIN_EFFECTIVE_VARIANTS
 
 
 def _is_contaminated(pairs: Pairs, background: Background) -> np.ndarray:
@@ -68,11 +83,9 @@ def _has_allele_dropout(pairs: Pairs, segments: Segments, background: Background
     first-degree relatives. If it hides many in this cohort, all the pairs with a deficit are taken to be affected.
     """
     has_deficit = background.has_heterozygote_deficit(pairs)
-    # `lowered_kinship` removes the bias from ancestry that the components lack. `inbreeding_factor` is
-    # √((1 + fᵢ)(1 + fⱼ)), by which inbreeding raises kinship.
+    # `lowered_kinship` removes the bias from ancestry that the components lack.
     is_close = has_deficit & (background.lowered_kinship(pairs) > MIN_FIRST_DEGREE_KINSHIP)
-    explained_kinship = segments.kinship * background.inbreeding_factor(pairs)
-    is_undetected = is_close & (explained_kinship < MIN_DETECTED_SHARE * pairs.kinship)
+    is_undetected = is_close & ~are_segments_detected(pairs, segments.kinship, background)
     cohort_has_dropout = is_undetected.sum() > max(_MAX_UNDETECTED_SHARE * is_close.sum(), _MAX_UNDETECTED_PAIRS)
     return has_deficit & cohort_has_dropout
 

@@ -193,6 +193,10 @@ class VariantRequest:
         by_number = is_numbered_sex_chromosome(variants, letter, self.chr_set)
         return (by_name | by_number) & self.with_sex
 
+    def is_only_for_sex_check(self, variants: Variants) -> np.ndarray:
+        """Return a mask of the variants on X or Y, if the request is for an analysis that checks sex."""
+        return self.is_for_sex_check(variants, "X") | self.is_for_sex_check(variants, "Y")
+
     def filter_masks(self, variants: Variants, counts: VariantCounts) -> dict[str, np.ndarray]:
         """Return a mask of the variants that pass each filter, keyed by drop reason, in the order of the filters.
 

@@ -40,7 +40,7 @@ from bigfam.kernels.packing import pack_rows
 from bigfam.kernels.select import Selector
 
 # A note for the run's summary, with the number of calls.
-_DAMAGED_ON_X_OR_Y = "calls in damaged records on X or Y set to missing"
+DAMAGED_ON_X_OR_Y = "calls in damaged records on X or Y set to missing"
 
 # The last two columns of every address.
 _REFERENCE_BLOCK_END = -2  # the last position of a reference block, or 0 for any other record
@@ -136,7 +136,7 @@ class RecordDecoder(ABC):
         try:
             calls[~is_plain] = self._read_by_htslib(data, batch.take(~is_plain), notes)
         except BigfamError:
-            is_for_sex = request.is_for_sex_check(batch.variants, "X") | request.is_for_sex_check(batch.variants, "Y")
+            is_for_sex = request.is_only_for_sex_check(batch.variants)
             for row in np.flatnonzero(~is_plain).tolist():
                 try:
                     calls[row] = self._read_by_htslib(data, batch.take(np.array([row])), notes)[0]
@@ -144,7 +144,7 @@ class RecordDecoder(ABC):
                     if not is_for_sex[row]:
                         raise
                     calls[row] = -1
-                    notes[_DAMAGED_ON_X_OR_Y] += self.n_samples
+                    notes[DAMAGED_ON_X_OR_Y] += self.n_samples
         return calls
 
     def decode(

@@ -33,7 +33,7 @@ from bigfam.io.genotypes.decoding.inputs import VariantRows
 from bigfam.io.genotypes.decoding.variant_request import VariantCounts, VariantPicker
 from bigfam.io.genotypes.formats.bgzf import ByteRange, Window
 from bigfam.io.genotypes.formats.vcf_header import PLACEHOLDER_CONTIG
-from bigfam.io.genotypes.formats.vcf_records import RecordDecoder
+from bigfam.io.genotypes.formats.vcf_records import DAMAGED_ON_X_OR_Y, RecordDecoder
 from bigfam.io.genotypes.formats.vcf_skipping import LineSkipper
 from bigfam.io.tables.text import MAX_VARIANT_LINE
 from bigfam.kernels import vcf_lines
@@ -113,13 +113,26 @@ class TextDecoder(RecordDecoder):
             f"the line {excerpt!r} lacks columns", "They must be separated by tabs; correct it, or copy it again."
         )
 
-    def _parse_lines(self, data: bytes, line_bounds: list[tuple[int, int]]) -> tuple[Variants, np.ndarray]:
+    def _skip_or_refuse(self, line: bytes, is_complete: bool, picker: VariantPicker) -> None:
+        """Deal with a line that does not match `_FIXED_COLUMNS`: skip it if only the check of sex would use it.
+
+        A line without a newline is refused in any case, since the file was cut short and more may be lost.
+        """
+        contig, tab, _ = line[:100].partition(b"\t")
+        on_contig = Variants.of([(contig.decode(errors="replace"), 0, ".", ".", ".")])
+        if not (tab and is_complete and picker.request.is_only_for_sex_check(on_contig)[0]):
+            self._raise_for_bad_line(line)
+        picker.counts.notes[DAMAGED_ON_X_OR_Y] += self.n_samples
+
+    def _parse_lines(
+        self, data: bytes, line_bounds: list[tuple[int, int]], picker: VariantPicker
+    ) -> tuple[Variants, np.ndarray]:
         """Return the variants and the addresses of the lines at the given (start, end) offsets, skipping blank ones."""
         label_texts, addresses, keys_with_minimum = [], [], tuple(self.rules.minimum_values)
         for start, end in line_bounds:
             if (match := _FIXED_COLUMNS.match(data, start, end)) is None:
                 if _NON_WHITESPACE.search(data, start, end):
-                    self._raise_for_bad_line(data[start:end])
+                    self._skip_or_refuse(data[start:end], b"\n" in data[end - 1 : end + 1], picker)
                 continue
             while data[end - 1] in b"\r\t ":
                 end -= 1
@@ -176,7 +189,7 @@ class TextDecoder(RecordDecoder):
             # Without this check, a damaged file with no newline would be read into memory whole.
             if file_has_more and not line_start and (len(window.data) > MAX_VARIANT_LINE or b"\0" in window.data):
                 raise self.damage_error("a line has no end")
-            yield self._parse_lines(window.data, line_bounds)
+            yield self._parse_lines(window.data, line_bounds, picker)
 
     def may_have_len_field(self, data: bytes, addresses: np.ndarray) -> bool:
         return any(data.find(b":LEN", *span) >= 0 for span in addresses[:, [_LINE_START, _SAMPLES_START]].tolist())
