@@ -13,7 +13,8 @@
    segments that are identical by descent.
 5. Decide from these three which pairs are related, and how (`kinship.classify`).
 
-Ancestry is fitted only once. Step 5 allows for what that fit gets wrong.
+Ancestry is fitted only once, unless samples at low depth have shaped it (`kinship.low_depth`). Step 5 allows for what
+that fit gets wrong.
 
 After a search for shared segments, step 3 screens only the pairs of the hubs, the samples that pass that search with
 too many others for it to find their relatives, and those of a random subset of the samples, to audit the search
@@ -50,6 +51,7 @@ from bigfam.relatives.kinship.background import Background
 from bigfam.relatives.kinship.classify import ClassifiedPairs, classify_pairs
 from bigfam.relatives.kinship.ibd import estimate_segments
 from bigfam.relatives.kinship.king import Kinship
+from bigfam.relatives.kinship.low_depth import may_have_dropout, shape_a_component
 from bigfam.relatives.kinship.noise import KING_RELATIVE_ERROR, kinship_noise, null_threshold
 from bigfam.relatives.kinship.panel import PanelFrequencies
 from bigfam.relatives.kinship.pcrelate import Frequencies, SmallSampleCorrection
@@ -94,12 +96,18 @@ class Ancestry:
 
     `extra_pairs` are related pairs that were found while choosing the training samples and are not among the candidate
     pairs. Only `relate --against` has any. They are measured too, as PC-Relate's correction for a small training set
-    depends on them.
+    depends on them. `may_have_dropout` is a mask of the samples that seem to be at low depth (`kinship.low_depth`).
     """
 
     components: AncestryComponents
     frequencies: Frequencies
     extra_pairs: Pairs = field(default_factory=Pairs.of)
+    may_have_dropout: np.ndarray | None = None
+
+    def samples(self, index: np.ndarray) -> "Ancestry":
+        """Return what measuring the pairs of some samples needs. They must include the training samples."""
+        has_dropout = None if self.may_have_dropout is None else self.may_have_dropout[index]
+        return Ancestry(self.components, self.frequencies.samples(index), may_have_dropout=has_dropout)
 
 
 @dataclass(frozen=True)
@@ -267,6 +275,16 @@ class KinshipSearch:
             components = AncestryComponents(scores, scores)
         return Ancestry(components, Frequencies.fit(runner, self.matrix, components.ancestry_scores, training))
 
+    def _fit_ancestry_at_full_depth(self, candidates: Candidates) -> tuple[Candidates, Ancestry]:
+        """Take step 2, and treat a minority of samples at low depth as hubs, as step 1 misses their relatives too."""
+        ancestry, is_small = self._fit_ancestry(candidates), len(self.samples) <= SMALL_COHORT_SAMPLES
+        has_dropout = may_have_dropout(ancestry.frequencies, self._sample_moments, all_may_have_it=is_small)
+        if has_dropout.mean() < 0.5:
+            candidates = replace(candidates, hubs=np.union1d(candidates.hubs, np.flatnonzero(has_dropout)))
+            if not is_small and shape_a_component(ancestry.frequencies, np.flatnonzero(has_dropout)):
+                ancestry = self._fit_ancestry(candidates)
+        return candidates, replace(ancestry, may_have_dropout=has_dropout)
+
     def _measure_few(self, ancestry: Ancestry, index: np.ndarray) -> Pairs:
         """Return the related pairs among a few (pairs, 2) sample indexes, with the kinship of steps 4 and 5.
 
@@ -281,8 +299,7 @@ class KinshipSearch:
             return Pairs.of()
         index = samples[pairs.index]
         samples = np.union1d(np.flatnonzero(frequencies.training), index)
-        subset = Ancestry(ancestry.components, frequencies.samples(samples))
-        measured = KinshipSearch._measure_and_classify(self, subset, np.searchsorted(samples, index))
+        measured = KinshipSearch._measure_and_classify(self, ancestry.samples(samples), np.searchsorted(samples, index))
         return measured.classified.pairs.renumbered(samples)
 
     def _audit(self, candidates: Candidates, ancestry: Ancestry) -> tuple[np.ndarray, Audit]:
@@ -316,7 +333,8 @@ class KinshipSearch:
         screened, audit = self._audit(candidates, ancestry)
         indexes, hubs, how_found = [screened], candidates.hubs, {}
         if not audit.has_passed and (second := self._segment_search.repeat(candidates, audit)):
-            how_found, hubs = {"missed_at_first": len(audit.missed)}, second.hubs
+            how_found, hubs = {"missed_at_first": len(audit.missed)}, np.union1d(hubs, second.hubs)
+            second = replace(second, hubs=hubs)
             screened, audit = self._audit(second, ancestry)
             indexes += [second.by_king.pairs.index, screened]
         if not audit.has_passed:
@@ -354,6 +372,7 @@ class KinshipSearch:
             n_cohort_samples=len(self.samples),
             is_small_cohort=self._is_small_cohort,
             expected_king=frequencies.expected_king if self.user_ancestry.panel else None,
+            may_have_dropout=ancestry.may_have_dropout,
         )
 
         # A pair that only KING-robust finds related may be from a family that has a component of its own. Adjusting for
@@ -404,7 +423,7 @@ class KinshipSearch:
     def _run_from(self, candidates: Candidates) -> AdjustedKinship:
         """Take steps 2 to 5 from the candidate pairs of step 1. The audit can raise `SegmentSearchError`."""
         with self.runner.monitor.stage("ancestry"):
-            ancestry = self._fit_ancestry(candidates)
+            candidates, ancestry = self._fit_ancestry_at_full_depth(candidates)
         with self.runner.monitor.stage("adjustment"):
             further_candidates, how_found = self._screen_adjusted(candidates, ancestry)
             index = np.concatenate([candidates.by_king.pairs.index, *further_candidates])

@@ -128,7 +128,7 @@ class NewSampleKinshipSearch(KinshipSearch):
         index = np.concatenate([index, ancestry.extra_pairs.index])
         new_samples = np.arange(self.first_new, n_samples)
         measured_samples = np.unique(np.concatenate([self._pool, index.ravel(), self.pedigree_samples, new_samples]))
-        measured_ancestry = Ancestry(ancestry.components, ancestry.frequencies.samples(measured_samples))
+        measured_ancestry = ancestry.samples(measured_samples)
         result = super()._measure_and_classify(measured_ancestry, positions_of(measured_samples, n_samples)[index])
         return _expand_to_all_samples(result, measured_samples, n_samples, self.first_new)
 

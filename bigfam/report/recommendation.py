@@ -160,9 +160,10 @@ def _finding_message(finding: ComponentFinding, regions_file: str | None) -> str
     name, share, detail = f"PC{finding.component}", f"{finding.share:.0%}", finding.detail
     exclude_flag = f"--exclude-regions {regions_file}" if regions_file else "--exclude-regions"
     messages = {
-        "family": f"{name}: {detail} holds {share} of its variance. Try another method (bigfam compare).",
-        "relatives": f"{name}: being a relative explains {share} of its variance. Check whether families "
-        "were recruited from one population; if not, try another method (bigfam compare).",
+        "family": f"{name}: {detail} holds {share} of its variance. Usually the family is large, inbred or of an "
+        "ancestry of its own. The component is not recommended; bigfam compare shows whether another method avoids it.",
+        "relatives": f"{name}: being a relative explains {share} of its variance. Usually the families were recruited "
+        "from one population, which needs no action. If they were not, try another method (bigfam compare).",
         "region": f"{name}: {share} of its loadings lie in {detail}, as with an inversion or the MHC. "
         f"Run again with {exclude_flag}.",
         "strand": f"{name}: {share} of its loadings lie in A/T and C/G variants, as when merged batches differ in "
@@ -172,7 +173,8 @@ def _finding_message(finding: ComponentFinding, regions_file: str | None) -> str
         "artefact in one batch. Check those variants, or leave out --no-refit to drop them.",
         "call_rate": f"{name}: call rate explains {share} of its variance, which suggests a batch effect. "
         "Lower --geno or --mind.",
-        "outliers": f"{name}: {N_OUTLIERS} samples hold {share} of its variance ({detail}). Check or --remove them.",
+        "outliers": f"{name}: {N_OUTLIERS} samples hold {share} of its variance ({detail}). Usually they have an "
+        "ancestry that is rare here, or poor DNA. Check or --remove them, or pass --remove-outliers.",
     }
     return messages[finding.cause]
 

@@ -48,6 +48,7 @@ class WarningCode(Enum):
     CHANCE_KING_PAIRS = "chance_king_pairs", Severity.MEDIUM
     FIRST_DEGREE_TYPE_UNKNOWN = "first_degree_type_unknown", Severity.LOW
     OUTGROUP_SAMPLES = "outgroup_samples", Severity.MEDIUM  # too unlike the others to be compared with them
+    LOW_DEPTH_IN_SMALL_COHORT = "low_depth_in_small_cohort", Severity.MEDIUM
     FAMILIES_SPLIT = "families_split", Severity.LOW
     KINSHIP_NOT_ADJUSTED = "kinship_not_adjusted", Severity.MEDIUM
     KINSHIP_COMPONENTS_LIMITED = "kinship_components_limited", Severity.MEDIUM

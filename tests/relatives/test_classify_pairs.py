@@ -126,6 +126,27 @@ def test_at_low_depth_first_degree_pairs_are_left_untyped_with_one_warning():
     assert np.isnan(result[["pair_k0", "pair_k2", "pair_ibd1"]].to_array()).all()
 
 
+@pytest.mark.parametrize("n_strangers", [40, 300])  # the 48 samples of the first case are a small cohort
+def test_relatives_at_low_depth_are_found_among_well_called_samples(n_strangers):
+    """With 300 strangers, each family would get a component if it stayed in the training set."""
+    breeder = Breeder(0.02)
+    parents = breeder.people(4, 0)
+    children = [breeder.child(parents[i], breeder.person(0)) for i in range(4)]
+    g = calls(parents + children + breeder.people(n_strangers, 0))
+    g[:, :8] = at_depth(g[:, :8], 4)
+    result = bigfam.relate(dataset(g))
+    assert related(result) == {(4 + i, i) for i in range(4)}
+    np.testing.assert_allclose(result["pair_kinship"], 0.25, atol=0.035)
+
+
+def test_two_strangers_of_a_rare_ancestry_are_not_taken_for_relatives_at_low_depth():
+    """They have as few heterozygous calls, and as many missing ones."""
+    breeder = Breeder(0.15)
+    g = calls(breeder.people(2, 1) + breeder.people(200, 0))
+    g[:, :2][breeder.rng.random((N_VARIANTS, 2)) < 0.02] = np.nan
+    assert bigfam.relate(dataset(g)).sizes["pairs"] == 0
+
+
 def test_relatives_are_kept_when_the_depth_is_low_and_differs_between_samples():
     """The samples of lowest depth look as if they had unmodelled ancestry, but their kinship must not be lowered."""
     breeder = Breeder(0.02)

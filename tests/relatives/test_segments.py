@@ -245,4 +245,4 @@ def test_the_standard_error_matches_the_deviations_from_the_true_kinship(biobank
     errors = result["pair_kinship"].values - [
         true_kinship[frozenset(pair)] for pair in result["pair_sample"].values.tolist()
     ]
-    assert 0.7 < 1.48 * np.median(np.abs(errors / result["pair_kinship_se"].values)) < 1.6
+    assert 0.8 < np.sqrt(np.mean((errors / result["pair_kinship_se"].values) ** 2)) < 1.2

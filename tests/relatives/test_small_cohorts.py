@@ -122,6 +122,12 @@ def test_a_small_cohort_at_low_depth_keeps_pc_relate():
     assert result["pair_kinship"].item() == pytest.approx(0.5, abs=0.04)
 
 
+def test_a_cohort_too_small_to_allow_for_low_depth_says_so():
+    g = at_depth(calls([*PARENTS, BREEDER.child(*PARENTS), *BREEDER.people(9, 0)]), 4)
+    with pytest.warns(bigfam.BigfamWarning, match="relatives among them are likely to be missed"):
+        bigfam.relate(dataset(g))
+
+
 def test_the_summary_names_the_estimator_and_suggests_the_panel_for_human_data_only(here):
     mother = person("GBR", 0)
     g = np.column_stack([mother, child(person("GBR", 1), mother, 2)])

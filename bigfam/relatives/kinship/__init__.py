@@ -16,6 +16,7 @@ The decision on a pair, in the order in which to read it:
     cases              which estimator gives the kinship
     segment_checks     whether the pair's IBD segments are reliable
     background         the statistics of each sample, and of the cohort, that these rules use
+    low_depth          which samples have lost heterozygous calls for lack of reads
     noise              the standard error of kinship
 
 `sample_statistics` passes each sample's heterozygosity and inbreeding on to the checks in `bigfam.identity`.

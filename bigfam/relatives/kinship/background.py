@@ -27,6 +27,7 @@ import numpy as np
 
 from bigfam.data.pairs import Pairs
 from bigfam.relatives.kinship import noise
+from bigfam.relatives.kinship.low_depth import MAX_HETEROZYGOSITY
 
 # Below this H a sample has low heterozygosity. KING-robust, which divides by the number of heterozygous calls, is of no
 # use for it. Genetic drift alone does not lower H so far.
@@ -69,6 +70,8 @@ class Background:
         Whether the allele frequencies come from a cohort of at most `SMALL_COHORT_SAMPLES` (50), and not from a panel.
     expected_king
         If they come from a panel, `Frequencies.expected_king`: what differences in ancestry add to KING-robust.
+    may_have_dropout
+        A mask of the samples whose missing and heterozygous calls are those of low depth (`low_depth.py`).
     """
 
     heterozygosity: np.ndarray
@@ -80,6 +83,7 @@ class Background:
     n_cohort_samples: int
     is_small_cohort: bool = False
     expected_king: Callable[[np.ndarray], np.ndarray] | None = None
+    may_have_dropout: np.ndarray | None = None
 
     # The precision of kinship
 
@@ -122,17 +126,37 @@ class Background:
         """Return a mask of the pairs in which a sample is as heterozygous as a contaminated sample or a hybrid."""
         return (self.heterozygosity > _MAX_OUTBRED_HETEROZYGOSITY)[pairs.index].any(axis=1)
 
+    def may_be_at_low_depth(self, pairs: Pairs) -> np.ndarray:
+        """Return a mask of the pairs with enough missing calls to explain both samples' deficits of heterozygotes."""
+        if self.may_have_dropout is None:
+            return np.zeros(len(pairs), dtype=bool)
+        return np.logical_and(*(self.may_have_dropout & (self.heterozygosity < MAX_HETEROZYGOSITY))[pairs.index.T])
+
+    def are_at_low_depth(self, pairs: Pairs) -> np.ndarray:
+        """Return a mask of the pairs in which both samples have lost many heterozygous calls for lack of reads.
+
+        Two such relatives have the same PC-Relate and KING-robust kinship as two strangers from a drifted population,
+        so other evidence is needed:
+
+        - Each sample has enough missing calls to explain its deficit of heterozygotes (see `low_depth.py`).
+        - Neither sample has other allele frequencies. f + H − 1 is proportional to Σ (g − 2μ)(1 − 2μ), with μ the
+          predicted frequency. It is linear in the genotypes g, so losing either allele at random leaves it at 0,
+          whereas in another population g/2 is closer to ½ than μ is. It must be under half of the deficit 1 − H.
+        """
+        has_same_frequencies = self.inbreeding + self.heterozygosity - 1 < (1 - self.heterozygosity) / 2
+        return self.may_be_at_low_depth(pairs) & has_same_frequencies[pairs.index].all(axis=1)
+
     def lacks_frequencies(self, pairs: Pairs) -> np.ndarray:
         """Return a mask of the pairs for which KING-robust is more reliable than PC-Relate, as the cohort is small.
 
         KING-robust depends on the number of heterozygous calls. So that does not hold for a sample with low
-        heterozygosity, nor in a cohort whose median sample has lost many heterozygotes, as at low depth. The latter can
-        be told only if the components describe the cohort's ancestry, since pooled populations lack heterozygotes too
-        (the Wahlund effect). One sample's milder deficit is usually that of a less diverse ancestry.
+        heterozygosity, for two samples at low depth, nor in a cohort whose median sample has lost many heterozygotes.
+        The last two can be told only if the components describe the cohort's ancestry, since pooled populations lack
+        heterozygotes too (the Wahlund effect). One sample's milder deficit is usually that of a less diverse ancestry.
         """
         has_deficit = self.heterozygosity < MIN_WELL_CALLED_HETEROZYGOSITY - self.tolerance
-        is_low_depth = self.covers_common_ancestry and has_deficit.mean() > 0.5
-        return ~self.low_heterozygosity[pairs.index].any(axis=1) & (self.is_small_cohort and not is_low_depth)
+        is_low_depth = self.covers_common_ancestry & (self.are_at_low_depth(pairs) | (has_deficit.mean() > 0.5))
+        return self.is_small_cohort & ~is_low_depth & ~self.low_heterozygosity[pairs.index].any(axis=1)
 
     @cached_property
     def genotype_variance(self) -> np.ndarray:
@@ -183,10 +207,10 @@ class Background:
         KING-robust uses no allele frequencies, so an ancestry that two samples share does not raise it. But it is too
         low for inbred or admixed relatives, so it cannot simply replace PC-Relate. The bias δᵢ·δⱼ is at most |δᵢ|·|δⱼ|
         (Cauchy–Schwarz), and d estimates |δ|²: the sample's unmodelled ancestry, plus half its leverage for the
-        sampling error of its frequencies. The kinship is unchanged unless both samples have unmodelled ancestry. The
-        baseline misfit is subtracted because it lowers KING-robust in every pair.
+        sampling error of its frequencies. The kinship is unchanged unless both samples have unmodelled ancestry, and
+        low depth does not explain it. The baseline misfit is subtracted because it lowers KING-robust in every pair.
         """
         squared_error = np.where(self.unmodelled_ancestry > 0, self.unmodelled_ancestry + self.leverage / 2, 0)
-        max_bias = np.sqrt(squared_error[pairs.index].prod(axis=1))
+        max_bias = np.sqrt(squared_error[pairs.index].prod(axis=1)) * ~self.are_at_low_depth(pairs)
         excess_over_king = np.nan_to_num(pairs.kinship - pairs.king - self.baseline_misfit)
         return pairs.kinship - excess_over_king.clip(0, max_bias)

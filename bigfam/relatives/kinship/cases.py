@@ -132,7 +132,7 @@ def _outside_panel(pairs: Pairs, segment_kinship: np.ndarray, background: Backgr
     corrected_king = pairs.king - (background.expected_king(pairs.index) if background.expected_king else np.nan)
     is_distant = (pairs.kinship > background.tolerance) & (pairs.kinship < MIN_SECOND_DEGREE_KINSHIP)
     lacks_segments = segment_kinship < MIN_DETECTED_SHARE * pairs.kinship
-    king_is_usable = ~background.low_heterozygosity[pairs.index].any(axis=1)
+    king_is_usable = ~background.low_heterozygosity[pairs.index].any(axis=1) & ~background.are_at_low_depth(pairs)
     return _Case(
         is_distant & lacks_segments & king_is_usable & (corrected_king < pairs.kinship),
         np.maximum(corrected_king, segment_kinship),

@@ -38,6 +38,8 @@ from bigfam.utils.warning_codes import RunWarning, WarningCode
 # ibd1 and ibd2 are reported if they account for this share of the kinship. Short segments are always missed, but a
 # larger shortfall would give the wrong relationship.
 _MIN_KINSHIP_SHARE_IN_SEGMENTS = 0.7
+# The warning about low depth in a small cohort needs this share of missing calls. At 4× it is 0.018.
+_MIN_MISSING_SHARE_TO_WARN = 0.015
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,15 @@ def _standard_errors(pairs: Pairs, background: Background) -> np.ndarray:
 
     The product of two normal variables has the variance σᵢ²σⱼ² + covariance². So the standard error of unrelated,
     outbred samples is multiplied by √((1 + fᵢ)(1 + fⱼ) + (2φ)²), with f for inbreeding, and raised for missing calls.
+
+    Recent admixture adds an error of its own. A genome's ancestry then varies along it, so the haplotypes that two
+    relatives share do not have the variance that their overall ancestry predicts. A sample's kinship with itself is off
+    in the same way, which shows as a negative f. The error is taken as φ times the pair's mean f, if that is negative.
     """
     relative_error = np.hypot(background.inbreeding_factor(pairs), 2 * pairs.kinship)
-    return background.standard_error * background.missingness_factor(pairs) * relative_error
+    sampling_error = background.standard_error * background.missingness_factor(pairs) * relative_error
+    mean_inbreeding = np.nan_to_num(background.inbreeding)[pairs.index].mean(axis=1)
+    return np.hypot(sampling_error, pairs.kinship * mean_inbreeding.clip(max=0))
 
 
 def _valid_k0_and_k2(pairs: Pairs, pcrelate_kinship: np.ndarray, background: Background) -> tuple[np.ndarray, ...]:
@@ -166,7 +174,8 @@ def _raised_threshold_warnings(background: Background, threshold: float) -> list
     message = (
         f"The {background.n_variants:,} variants carry the information of {background.effective_n_variants:,.0f} "
         f"independent ones, so unrelated samples reach a kinship of {typical_null_threshold:.3f} by chance, and only "
-        "closer pairs are listed. More variants, from more of the genome, would show the others."
+        "closer pairs are listed. This is usual with few variants, strong LD or inbred lines. If more distant "
+        "relatives matter to the study, use more variants, from more of the genome."
     )
     return [RunWarning(WarningCode.KINSHIP_THRESHOLD_RAISED, message)]
 
@@ -176,19 +185,33 @@ def _undecided_warnings(relationship_names: np.ndarray, is_outgroup: np.ndarray)
     warnings = []
     if n_untyped := np.count_nonzero(relationship_names == FIRST):
         message = (
-            f"For {n_untyped:,} of the pairs the type is only 'first': neither shared segments nor k0 and k2 tell "
-            "parents from siblings, as at low depth or with little of the genome. More or better calls, at their "
-            "true positions, would."
+            f"For {n_untyped:,} of the pairs the type is only 'first': the data do not tell parent and child from "
+            "siblings. Usually the calls are at low depth, or the variants cover little of the genome or lack their "
+            "true positions. Kinship and the scores are not affected. If you need the types, use better calls."
         )
         warnings.append(RunWarning(WarningCode.FIRST_DEGREE_TYPE_UNKNOWN, message))
     if is_outgroup.any():
         message = (
-            f"Samples with few heterozygotes ({is_outgroup.sum():,}) are "
-            "too unlike the others to be compared, as outgroups are, and have NA for n_relatives. "
-            "Run them apart, or --remove them."
+            f"Samples with hardly any heterozygous calls ({is_outgroup.sum():,}) are too unlike the others to be "
+            "compared, and have NA for n_relatives in .samples.tsv. Usually they are outgroups, such as another "
+            "species or the reference genome. Run them apart, or --remove them."
         )
         warnings.append(RunWarning(WarningCode.OUTGROUP_SAMPLES, message))
     return warnings
+
+
+def _low_depth_warnings(pairs: Pairs, background: Background) -> list[RunWarning]:
+    """Return a warning if a small cohort has pairs that may be at low depth, and were measured by KING-robust."""
+    is_doubtful = background.lacks_frequencies(pairs) & background.may_be_at_low_depth(pairs)
+    is_doubtful &= 1 - 1 / background.missingness_factor(pairs) > _MIN_MISSING_SHARE_TO_WARN
+    if not is_doubtful.any():
+        return []
+    message = (
+        f"{len(np.unique(pairs.index[is_doubtful]))} samples have few heterozygous calls and some missing ones, as at "
+        "low depth. In so small a cohort, relatives among them are likely to be missed. For human samples, use bigfam "
+        "relate --panel 1000g; otherwise run them with more samples of the same ancestry."
+    )
+    return [RunWarning(WarningCode.LOW_DEPTH_IN_SMALL_COHORT, message)]
 
 
 def classify_pairs(
@@ -234,7 +257,7 @@ def classify_pairs(
     if threshold > 0 and not pcrelate_only:
         is_outgroup = _find_outgroups(pairs, background)
         is_listed &= _exceeds_null_threshold(pairs, background) & ~is_outgroup[pairs.index].any(axis=1)
-        warnings = _raised_threshold_warnings(background, threshold)
+        warnings = _raised_threshold_warnings(background, threshold) + _low_depth_warnings(pairs, background)
 
     # The kinship that step 2 removed as unmodelled ancestry. `lowered_kinship` is PC-Relate's kinship less that bias;
     # the maximum leaves out any further lowering, by an estimate from segments. When the listed pairs are later joined

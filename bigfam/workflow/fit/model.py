@@ -34,6 +34,7 @@ from bigfam.workflow.fit.outliers import FinalFit
 from bigfam.workflow.fit.plain import plain_pca_arrays
 from bigfam.workflow.fit.result import Fit
 from bigfam.workflow.fit.scree import scree_arrays
+from bigfam.workflow.fit.transform import warn_if_whitening_is_inexact
 from bigfam.workflow.relate.identity import IdentityChecks
 from bigfam.workflow.relate.results import UnrelatedPreferences, relatives_arrays
 from bigfam.workflow.select.genotypes import SelectedCalls
@@ -219,6 +220,7 @@ def build_model(final: FinalFit, preferences: UnrelatedPreferences, identity: Id
     """
     fit, monitor = final.fit, final.fit.selection.session.monitor
     _warn_if_not_converged(fit)
+    warn_if_whitening_is_inexact(monitor, fit.whitening_error)
     plain_arrays = plain_pca_arrays(fit)
     with monitor.stage("checks"):
         arrays = _sample_arrays(final, preferences) | plain_arrays | _component_arrays(fit)

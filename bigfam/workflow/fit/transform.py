@@ -27,6 +27,7 @@ from bigfam.methods.base import Structure, Transform
 from bigfam.methods.table import METHODS
 from bigfam.qc.filters import variant_sums
 from bigfam.relatives.families.grouping import family_sizes, members_by_size
+from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import WarningCode
 from bigfam.workflow.relate.find import Relatives
 from bigfam.workflow.select.genotypes import SelectedCalls
@@ -56,7 +57,7 @@ def families_for(relatives: Relatives, method: str, k: int = 0) -> np.ndarray:
     """
     if method == "sp":
         return relatives.families_up_to(None).number
-    families, reason = relatives.families, "are populations, or exceed --max-family-size"
+    families, reason = relatives.families, "are too large to count as one family each"
     split_size = max(len(families.number) // _SPLIT_FAMILY_COUNT, _SPLIT_FAMILY_MIN_SIZE)
     n_columns = families.number.max() + np.count_nonzero(families.number == 0)
     if method == "fa" and n_columns <= k and family_sizes(families.number).max() > split_size:
@@ -65,8 +66,9 @@ def families_for(relatives: Relatives, method: str, k: int = 0) -> np.ndarray:
     if (sizes := families.split_sizes) and method not in ("pcair", "naive"):
         relatives.selection.session.monitor.warn(
             WarningCode.FAMILIES_SPLIT,
-            f"Connected groups of relatives ({len(sizes)}, the largest of {sizes[0]:,}) {reason}, and were "
-            "split at their weakest links, so that ancestry is kept. The new families are related to each other.",
+            f"Connected groups of relatives ({len(sizes)}, the largest of {sizes[0]:,}) {reason}, and were split into "
+            "smaller families that are related to each other. This is usual in isolates and breeding stock, and keeps "
+            "their ancestry in the components. It needs no action, but allow for relatedness in an association test.",
         )
     return families.number
 
@@ -128,11 +130,15 @@ def build_transform(
             "the same covariance, or keep more variants."
         )
     with blas_threads(selection.session.runner.threads if method.needs_whole_covariance else 1):
-        transform = method.build(_family_structure(gram, family, unrelated))
-    if transform.error and transform.error > MAX_WHITENING_ERROR:
-        selection.session.monitor.warn(
+        return method.build(_family_structure(gram, family, unrelated))
+
+
+def warn_if_whitening_is_inexact(monitor: Monitor, error: float | None) -> None:
+    """Warn if cpw has missed its target covariance by much. `error` is `Transform.error`."""
+    if error and error > MAX_WHITENING_ERROR:
+        monitor.warn(
             WarningCode.WHITENING_INEXACT,
-            f"--method cpw misses its target covariance by up to {transform.error:.2g}, because {n:,} samples are "
-            f"many for {p:,} variants or families are large. Use --method ms, or keep more variants.",
+            f"--method cpw misses its target covariance by up to {error:.2g}. Usually the cohort has duplicates or "
+            "large families, or many samples for its variants. Use --method ms, remove duplicates, or keep more "
+            "variants.",
         )
-    return transform

@@ -25,7 +25,7 @@ from bigfam.io.stores.real_values import ValueWriter, start_values
 from bigfam.kernels.layout import BLOCK
 from bigfam.methods.table import METHODS
 from bigfam.options import DEFAULT_WHITENING, WHITENING_METHODS, Filters, Relatedness, check_choice
-from bigfam.workflow.fit.transform import build_transform, families_for
+from bigfam.workflow.fit.transform import build_transform, families_for, warn_if_whitening_is_inexact
 from bigfam.workflow.jobs.base import CohortJob
 from bigfam.workflow.relate.find import find_relatives, stated_relatives
 from bigfam.workflow.select.cohort import open_cohort
@@ -103,6 +103,7 @@ class WhitenJob(CohortJob):
         gram, family = selection.gram(), families_for(relatives, self.method)
         with session.monitor.stage("solver"):
             transform = build_transform(selection, self.method, gram, family, unrelated=None)
+            warn_if_whitening_is_inexact(selection.session.monitor, transform.error)
         members = np.flatnonzero(family)
         mixing = transform.matrix[:, members]
         # As in the paper, fw and gr restore each member's own mean over the variants, and cpw does not.

@@ -154,7 +154,8 @@ class Relatives:
         flagged, is_explained = np.flatnonzero(self.checks.check == INBRED), np.zeros(len(heterozygosity), dtype=bool)
         if not len(flagged) or not isinstance(selection, SelectedCalls):
             return is_explained
-        rows = selection.unpruned_rows[evenly_spaced(len(selection.unpruned_rows), _MAX_VARIANTS_FOR_RUNS)]
+        rows = selection.unpruned_rows[selection.unpruned_variants.genome_order()]
+        rows = rows[evenly_spaced(len(rows), _MAX_VARIANTS_FOR_RUNS)]
         for first in range(0, len(flagged), _SAMPLES_PER_SEARCH_FOR_RUNS):
             samples = flagged[first : first + _SAMPLES_PER_SEARCH_FOR_RUNS]
             calls = selection.calls_of_kept(rows, selection.fitted[samples])
@@ -164,7 +165,8 @@ class Relatives:
     def warn_about_samples(self) -> None:
         """Give the warnings of the adjusted estimator and of the sample checks, if it was run."""
         if self.adjusted:
-            sample_warnings = warnings_about(self.checks, self.selection.fitted_samples, self._has_related_parents())
+            is_exempt = self._has_related_parents() | self.adjusted.classified.is_outgroup  # those have their own
+            sample_warnings = warnings_about(self.checks, self.selection.fitted_samples, is_exempt)
             self.selection.session.monitor.warn_all([*self.adjusted.classified.warnings, *sample_warnings])
 
 
@@ -191,7 +193,8 @@ def _estimate_kinship(
         selection.session.monitor.warn(
             WarningCode.KINSHIP_NOT_ADJUSTED,
             f"Kinship cannot be adjusted for ancestry: {selection.origin} holds no genotype calls. KING-robust was "
-            "used instead, which admixture, inbreeding and contamination can mislead.",
+            "used instead, which admixture, inbreeding and contamination can mislead. Run bigfam relate on the "
+            "genotypes and pass its .relatives.tsv as --relatives, or accept KING-robust with --relatives king.",
         )
         return None, king
     adjusted = adjusted_kinship(selection, options, user_ancestry)

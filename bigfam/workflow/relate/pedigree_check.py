@@ -140,7 +140,8 @@ def _warn_of_contradictions(selection: Selection, compared: ComparedPairs, swaps
     monitor.warn(
         WarningCode.PEDIGREE_CONTRADICTED,
         f"The genotypes contradict the pedigree for {plural(len(contradicted), 'pair')}, with {names}. "
-        "Check the records and the samples' identity. No sample was dropped.",
+        "Usually a parent is misrecorded or samples were mixed up. No sample was dropped. Check the records of the "
+        "pairs that .pedigree.tsv marks as contradicted.",
     )
     for swap in swaps[:_MAX_SWAP_WARNINGS]:
         monitor.warn(WarningCode.SAMPLE_SWAP, f"{swap_text(swap)} Check whether the two were mixed up.")
