@@ -61,6 +61,7 @@ def test_pca_writes_the_documented_files_and_summary(cohort, here):
         "check",
         "mendel_errors",
         "mendel_rate",
+        "outlier_score",
     ]
     python_fit = bigfam.pca(cohort.bed, n_components=4)
     np.testing.assert_allclose(written_scores("deep/run.v1"), python_fit["sample_score"], rtol=1e-6)

@@ -60,6 +60,9 @@ def relate(true_parents, stated_parents=None, twins=None, unknown="0", sexes=Non
 def test_people_without_genotypes_link_their_relatives(here):
     output, verdicts = relate({"p": ("GF", "GM"), "C": ("p", "q"), "AUNT": ("GF", "GM")})
     assert verdicts == dict.fromkeys(["C GF", "C GM", "AUNT C", "AUNT GF", "AUNT GM"], "confirmed")
+    ok("convert", "c.bed", "--fam", "all.fam", "--out", "c.zarr")
+    ok("relate", "c.zarr", "--out", "stored")
+    assert Path("stored.pedigree.tsv").read_text() == Path("run.pedigree.tsv").read_text()
     assert not output.err
 
 

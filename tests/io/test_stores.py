@@ -112,7 +112,7 @@ def test_a_model_of_the_first_release_gets_the_keys_that_came_later():
     assert fit.attrs["spread_doubt"] == "the model is from a release that did not test it"
     assert fit.attrs["refit"] == {"rounds": 0, "regions": [], "local_ancestry_sources": 0}
     third_options = stored_attributes(THIRD_RELEASE / "model.zarr")["summary"]["options"]
-    assert fit.attrs["options"].keys() == {*third_options, "hwe", "hwe_test"}
+    assert fit.attrs["options"].keys() == {*third_options, "hwe", "hwe_test", "remove_outliers"}
     assert set(fit["pair_relationship"].values) == {"parent-child", "siblings"}
 
 

@@ -42,3 +42,22 @@ def test_without_a_refit_the_component_is_not_recommended():
 def test_small_populations_outgroups_and_inbred_lines_are_no_artefact(name):
     fit = bigfam.pca(shared(f"{name}.bed"), n_components=20, relatives="none")
     assert "excluded_id" not in fit and "artefact" not in {finding["cause"] for finding in fit.attrs["findings"]}
+
+
+@pytest.mark.slow
+def test_a_component_that_contrasts_two_archaic_humans_is_no_artefact():
+    fit = bigfam.pca(shared("hgdp942/hgdp942.bed"), n_components=20, maf=0.001, prune=False)
+    assert "excluded_id" not in fit
+
+
+@pytest.mark.slow
+def test_an_artefact_that_is_mixed_with_weak_ancestry_is_found():
+    ds, rng = bigfam.open_genotypes(shared("kg433_trios/kg433.bed")), np.random.default_rng(0)
+    g = ds["call_genotype"].values.copy()
+    is_faulty, in_batch = rng.random(len(g)) < 0.01, rng.random(g.shape[1]) < 0.4
+    cells = np.ix_(is_faulty, in_batch)
+    g[cells] = np.where(g[cells] < 0, -1, 1 - g[cells])
+    fit = bigfam.pca(ds.assign(call_genotype=(ds["call_genotype"].dims, g)))
+    assert set(fit["excluded_id"].values) <= set(ds["variant_id"].values[is_faulty])
+    scores = fit["sample_score"].values[:, np.array(fit.attrs["recommended"]) - 1]
+    assert np.abs(np.corrcoef(in_batch, scores.T)[0, 1:]).max() < 0.2

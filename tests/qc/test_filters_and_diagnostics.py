@@ -198,9 +198,11 @@ def test_components_driven_by_families_call_rate_or_outliers_are_flagged(cohort)
     assert (1, "outliers") in flagged_findings(bigfam.pca(dataset(outliers), relatives="none"))
     ds = bigfam.simulate(300, 6000, n_populations=30, fst=0.0, families={"sibs2": 60}, unbalanced=True, model="fast")
     g = random_calls(8, 6000, 300)
-    g[:, ds["sample_true_family"].values > 0] = random_calls(9, 6000, 120)
-    ds["call_genotype"] = dataset(g)["call_genotype"]
-    assert (1, "relatives") in flagged_findings(bigfam.pca(ds, relatives="fid"))
+    is_relative = ds["sample_true_family"].values > 0
+    for step, is_flagged in ((25, True), (1, False)):  # on a strong component, relatives simply differ in ancestry
+        g[::step, is_relative] = random_calls(9, 6000, 120)[::step]
+        ds["call_genotype"] = dataset(g)["call_genotype"]
+        assert ((1, "relatives") in flagged_findings(bigfam.pca(ds, relatives="fid", refit=False))) == is_flagged
 
 
 def test_half_of_a_tiny_cohort_is_not_flagged_as_outliers():

@@ -89,6 +89,7 @@ def test_the_default_command_runs_on_every_cohort(name, default_run):
     assert scores.shape == (len(shared(f"{name}.fam").read_text().splitlines()), 10)
     assert np.isfinite(scores).all()
     assert ("--chr-set" in result.err) == ("sheep" in name)
+    assert ("Warning" in result.err) == (name not in HUMANS)
 
 
 @pytest.mark.parametrize("name", ["asw_mxl", "hapmap279"])

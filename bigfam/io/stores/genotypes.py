@@ -13,7 +13,7 @@ import errno
 import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
@@ -38,6 +38,8 @@ from bigfam.kernels.layout import BLOCK, row_bytes
 from bigfam.utils.urls import is_url
 
 CALLS = "call_packed"
+# What starts the names of the arrays about the people whom --fam lists, and who have no genotypes.
+_UNGENOTYPED = "ungenotyped_"
 # The two limits on a chunk were chosen by judgement: larger chunks mean fewer files and requests, and more memory for
 # each task that writes one.
 # Bytes in one chunk. It is exceeded if a chunk of a single block is larger.
@@ -184,6 +186,10 @@ def finish_store(path: Place, cohort: Cohort) -> None:
     shape = (len(cohort.variants), row_bytes(len(cohort.samples)))
     layout.write_array_metadata(path / CALLS, ("variants", "packed_samples"), shape, source.chunks, np.uint8)
     arrays = sample_arrays(cohort.samples) | variant_arrays(cohort.variants)
+    if people := cohort.samples.ungenotyped:
+        arrays |= {
+            _UNGENOTYPED + name: (("ungenotyped",), values) for name, (_, values) in sample_arrays(people).items()
+        }
     layout.write_store(path, "genotypes", {"token": source.token, "notes": cohort.notes}, arrays)
 
 
@@ -214,7 +220,9 @@ def open_store(location: str) -> InPlaceInput | EncodedInput:
     store = StoreReader(location, "genotypes")
     calls, notes = store.array(CALLS), store.attributes["notes"]
     n_variants = store.array("variant_position").shape[0]
-    samples = samples_from(store.load(skip=VARIANT_NAMES))
+    arrays = store.load(skip=VARIANT_NAMES)
+    people = {name.removeprefix(_UNGENOTYPED): array for name, array in arrays.items() if name.startswith(_UNGENOTYPED)}
+    samples = replace(samples_from(arrays), ungenotyped=samples_from(people) if people else None)
     if calls.dtype != np.uint8 or calls.shape != (n_variants, row_bytes(len(samples))):
         raise BigfamError(f"{location} was changed by another program. Make it again with bigfam convert.")
 

@@ -24,8 +24,12 @@ _EXTREME_SDS = 5
 # they lie in at least the second number of them, which a few loci cannot do.
 _N_PARTS = 16
 _MIN_PARTS = 10
-# They must also hold this share of the squared loadings. In the public cohorts, all extreme loadings hold under 0.06.
-_MIN_SHARE = 0.1
+# They must also hold this share of the squared loadings, which a few selected loci among many variants do not. It is
+# low because an artefact near the noise is shared between neighbouring components.
+_MIN_SHARE = 0.05
+# A component is tested only if it rests on this many samples, counted as (Σs²)²/Σs⁴ of its scores s. The loadings of
+# one that contrasts a few samples are differences of their genotypes, which are far from normal.
+_MIN_EFFECTIVE_SAMPLES = 8
 
 
 class Artefact(NamedTuple):
@@ -46,12 +50,14 @@ def has_extreme_loading(loadings: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return np.abs(loadings) > _EXTREME_SDS * MAD_TO_SD * np.median(np.abs(loadings[_is_common(mean)]))
 
 
-def find_artefacts(loadings: np.ndarray, mean: np.ndarray, components: np.ndarray) -> list[Artefact]:
-    """Test the `components` (indexes) of (variants, components) `loadings`, whose variants are in genome order."""
+def find_artefacts(loadings: np.ndarray, mean: np.ndarray, scores: np.ndarray) -> list[Artefact]:
+    """Test the leading components, those in (samples, components) `scores`. The `loadings` are in genome order."""
     artefacts, is_common = list[Artefact](), _is_common(mean)
     if np.count_nonzero(is_common) < _N_PARTS:
         return artefacts
-    for index in components.tolist():
+    squares = scores**2
+    n_effective = squares.sum(axis=0) ** 2 / np.einsum("ik,ik->k", squares, squares)
+    for index in np.flatnonzero(n_effective >= _MIN_EFFECTIVE_SAMPLES).tolist():
         column = loadings[is_common, index]
         is_extreme = np.pad(has_extreme_loading(column, mean[is_common]), 1)
         isolated = np.flatnonzero(is_extreme[1:-1] & ~is_extreme[:-2] & ~is_extreme[2:])

@@ -103,7 +103,7 @@ class Fit:
         if self.loadings is None or not isinstance(self.selection, SelectedCalls):
             return []
         order = self.loadings.variants.genome_order()
-        return find_artefacts(self.loadings.values[order], self.loadings.mean[order], np.flatnonzero(self.above_noise))
+        return find_artefacts(self.loadings.values[order], self.loadings.mean[order], self.scores_above_noise)
 
     @property
     def scores_above_noise(self) -> np.ndarray:
