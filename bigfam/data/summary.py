@@ -46,7 +46,8 @@ class SearchSummary(JsonRecord):
     audit_samples: int | None = None
     audit_pairs: int | None = None
     audit_found: int | None = None
-    # Upper confidence bound on the fraction of related pairs that the search missed. Earlier releases lack it.
+    # Upper confidence bound on the fraction of related pairs that the search missed. None if the audit had no pair
+    # beyond the first degree, and in a model of an earlier release.
     audit_loss_bound: float | None = None
     # If a first audit failed, the pairs that it found missing. The search was repeated, and the audit above is of that.
     missed_at_first: int | None = None

@@ -19,10 +19,11 @@ is what the pedigree states about one pair. `DEGREE_BOUNDS[d]` is the lowest kin
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
-from bigfam.data.cohort import FEMALE, MALE
+from bigfam.data.cohort import FEMALE, MALE, factorize
 from bigfam.data.pairs import DEGREE_BOUNDS, MIN_DUPLICATE_KINSHIP, Pairs
 from bigfam.data.relationships import DUPLICATE, FIRST, PARENT, SIBLINGS, UNKNOWN, degrees, relationships
 from bigfam.relatives.parentage import Parentage
@@ -46,6 +47,9 @@ _KING_SD_PER_VARIANT = 0.7
 # Standard deviations by which a kinship must differ from its expectation to count as different. Chosen by judgement:
 # under a normal distribution, one true record in 30,000 falls beyond it on each side.
 _SDS_TO_DIFFER = 4
+# With many records of one relationship that is raised, so that any true one falls below it with at most this
+# probability (Bonferroni). Chosen by judgement, below the usual 0.01 as the tails of kinship are heavier than normal.
+_FAMILY_WISE_ERROR_RATE = 0.001
 # A grandparent's kinship depends on a single meiosis, and varies by this factor more than that of half siblings. Its
 # standard deviation is 0.017 if crossovers fall at random along the 22 human autosomes.
 _GRANDPARENT_SD_RATIO = 1.25
@@ -156,6 +160,13 @@ def _kinship_sd(estimates: Pairs, stated: np.ndarray, expected_kinship: np.ndarr
     return sd
 
 
+def _sds_to_differ(stated: np.ndarray) -> np.ndarray:
+    """Return the standard deviations by which each pair must differ, given the records of the same relationship."""
+    codes, _ = factorize(stated)
+    limits = [max(-NormalDist().inv_cdf(_FAMILY_WISE_ERROR_RATE / n), _SDS_TO_DIFFER) for n in np.bincount(codes)]
+    return np.array(limits)[codes]
+
+
 def _classify_records(
     estimates: Pairs,
     stated: np.ndarray,
@@ -165,7 +176,7 @@ def _classify_records(
 ) -> np.ndarray:
     """Classify each pair by the first of the rules below that applies, or else as unsure.
 
-    A pair is *closer* or *more distant* than stated if its kinship is over `_SDS_TO_DIFFER` standard deviations above
+    A pair is *closer* or *more distant* than stated if its kinship is over `_sds_to_differ` standard deviations above
     or below the expected one. Adjusting for ancestry can remove the kinship of a large family, so a pair counts as more
     distant only if its KING-robust kinship (`estimates.king`), where it has one, is too low as well.
 
@@ -173,8 +184,9 @@ def _classify_records(
     not done if inbreeding raises the expected kinship to that of duplicates, where the names lose their meaning.
     """
     sd, deviation = _kinship_sd(estimates, stated, expected_kinship, parentage), estimates.kinship - expected_kinship
-    is_closer = deviation > _SDS_TO_DIFFER * sd
-    is_more_distant = np.fmax(estimates.kinship, estimates.king) < expected_kinship - _SDS_TO_DIFFER * sd
+    tolerance = _sds_to_differ(stated) * sd
+    is_closer = deviation > tolerance
+    is_more_distant = np.fmax(estimates.kinship, estimates.king) < expected_kinship - tolerance
     is_near = (np.abs(deviation) < _SDS_TO_CONFIRM * sd) & (_SDS_TO_CONFIRM * sd < expected_kinship / 2)
     names_differ = (stated != observed) & (expected_kinship < MIN_DUPLICATE_KINSHIP)
     are_parent_and_siblings = np.isin(stated, (PARENT, SIBLINGS)) & np.isin(observed, (PARENT, SIBLINGS))
@@ -191,7 +203,9 @@ def _classify_records(
         (is_closer, UNRECORDED),
     ]
     conditions, classifications = zip(*rules, strict=True)
-    return np.select(conditions, classifications, UNSURE).astype(object)
+    # Selecting among numbers, and not among texts, gives every pair a reference to one of four strings.
+    numbers = np.select(conditions, [VERDICTS.index(name) for name in classifications], VERDICTS.index(UNSURE))
+    return np.array(VERDICTS, dtype=object)[numbers]
 
 
 def compare_pairs(

@@ -68,6 +68,9 @@ _TRAINING_STANDARD_ERRORS = 5
 # The audit counts only the pairs that are this many of KING-robust's standard errors above the search threshold. Chosen
 # by judgement: a pair nearer to the threshold may be there by chance, and then has no segments to be found by.
 _AUDIT_STANDARD_ERRORS = 3
+# The screen allows for the largest possible small-sample correction, about the samples' leverage, while that is below
+# this share of the kinship threshold. Chosen by judgement: few unrelated pairs then pass.
+_MAX_IGNORED_LEVERAGE = 0.1
 
 # How the pairs were found, for the run's summary. `SearchSummary` in `data/summary.py` describes the keys.
 SearchFacts = dict[str, Any]
@@ -314,6 +317,25 @@ class KinshipSearch:
             found, without_hubs, len(samples), threshold, partial(self._measure_few, ancestry)
         )
 
+    def _screen_all(self, candidates: Candidates, frequencies: Frequencies) -> list[np.ndarray]:
+        """Screen every pair, and return the candidates as arrays of (pairs, 2) sample indexes.
+
+        The screen must allow for the correction for a small training set. That depends only on the pairs with a
+        training sample. So where the training samples are few, their pairs are measured first, to get it exactly.
+        """
+        runner, threshold = self.runner, self._search_threshold
+        screen_pairs = partial(screen_adjusted, runner, self.plan, self.matrix, self._sample_moments, frequencies)
+        is_correction_large = np.median(frequencies.leverage) > _MAX_IGNORED_LEVERAGE * threshold
+        is_mostly_related = 0 < frequencies.training.mean() < 0.5
+        if not (is_correction_large and is_mostly_related) or self.first_new or self.user_ancestry.scores is not None:
+            return [screen_pairs(threshold, first_new=self.first_new)]
+        with_training = screen_pairs(threshold, np.flatnonzero(frequencies.training))
+        by_king = candidates.by_king.pairs.index
+        index = np.concatenate([with_training, by_king[frequencies.training[by_king].any(axis=1)]])
+        sums = pcrelate.measure_sums(runner, frequencies, index)
+        correction = SmallSampleCorrection.fit(frequencies, sums, self._training_threshold)
+        return [with_training, screen_pairs(threshold, correction=correction)]
+
     def _screen_adjusted(self, candidates: Candidates, ancestry: Ancestry) -> tuple[list[np.ndarray], SearchFacts]:
         """Step 3: return further candidate pairs, as arrays of (pairs, 2) sample indexes, and how they were found.
 
@@ -324,11 +346,10 @@ class KinshipSearch:
         run_screen = partial(
             screen_adjusted, self.runner, self.plan, self.matrix, self._sample_moments, ancestry.frequencies
         )
-        screen_all = partial(run_screen, self._search_threshold, first_new=self.first_new)
         if len(self.samples) <= SMALL_COHORT_SAMPLES:  # measuring every pair is as quick as screening it
             return [np.column_stack(np.tril_indices(len(self.samples), -1))], {"by": "screen"}
         if candidates.design is None:
-            return [screen_all()], {"by": "screen"}
+            return self._screen_all(candidates, ancestry.frequencies), {"by": "screen"}
 
         screened, audit = self._audit(candidates, ancestry)
         indexes, hubs, how_found = [screened], candidates.hubs, {}
@@ -338,7 +359,7 @@ class KinshipSearch:
             screened, audit = self._audit(second, ancestry)
             indexes += [second.by_king.pairs.index, screened]
         if not audit.has_passed:
-            return [screen_all()], {"by": "screen", "reason": audit.failure}
+            return self._screen_all(candidates, ancestry.frequencies), {"by": "screen", "reason": audit.failure}
 
         # A new hub is screened against all samples, and a hub of the existing cohort against the new samples only.
         for some_hubs, first_partner in (

@@ -133,6 +133,11 @@ def check_labels(runner: Runner, n_variants: int) -> None:
         )
 
 
+def max_pedigree_pairs(runner: Runner) -> int:
+    """Return the most related pairs that a pedigree may imply. It is read before there is a `MemoryPlan`."""
+    return max(int((runner.memory - resident_memory() - _FIXED_BYTES) / 2 / _BYTES_PER_PAIR), 0)
+
+
 class MemoryPlan:
     """The memory estimates for one cohort. The methods named `..._bytes` give a stage's need on top of `base`.
 

@@ -88,8 +88,8 @@ def _family_numbers(group: np.ndarray) -> np.ndarray:
 def _in_oversize_group(pairs: Pairs, n_samples: int, max_size: int) -> np.ndarray:
     """Return a mask of the pairs whose connected group has over `max_size` samples and is not a sibship.
 
-    A large sibship, full or half, is a true family, and so are many replicates of one individual. A group counts as a
-    sibship if at least half of all its possible pairs are of the second degree or closer, both by their kinship and by
+    A large sibship, full or half, is a true family. A group counts as a sibship
+    if at least half of all its possible pairs are of the second degree or closer, both by their kinship and by
     KING-robust. The latter excludes inbred lines, and a population whose unmodelled ancestry inflates its kinship. An
     unknown value (NaN) does not count against a pair.
     """
@@ -171,7 +171,11 @@ def _groups_within_limit(links: Pairs, samples: Samples, max_size: int) -> np.nd
 
 
 def form_families(
-    pairs: Pairs, samples: Samples, max_size: int | None, ancestry_share: np.ndarray | None = None
+    pairs: Pairs,
+    samples: Samples,
+    max_size: int | None,
+    ancestry_share: np.ndarray | None = None,
+    first_copy: np.ndarray | None = None,
 ) -> Families:
     """Form families from related pairs: the connected groups, with those that are populations or too large split.
 
@@ -184,11 +188,19 @@ def form_families(
         about 1. It is large for the members of a small population, and near 0 for those of a large one. It is
         estimated from the sample's leverage on the components that kinship is adjusted for, or from the ancestry bias
         removed from its pairs' kinship if that is larger. If None, every share is 0.
+    first_copy
+        For each sample, the one that stands for all copies of its genome (`duplicates.py`). The others are put in that
+        one's family, and do not count towards its size.
     """
     connected_group = final_group = connected_groups(pairs, len(samples))
     if max_size:
         shares = np.zeros(len(samples)) if ancestry_share is None else ancestry_share
-        final_group = _groups_within_limit(_split_populations(pairs, shares, max_size), samples, max_size)
+        first_copy = np.arange(len(samples)) if first_copy is None else first_copy
+        index = first_copy[pairs.index]
+        is_link = index[:, 0] != index[:, 1]
+        links = Pairs.of(index[is_link], kinship=pairs.kinship[is_link], king=pairs.king[is_link])
+        shares = np.where(first_copy == np.arange(len(samples)), shares, 0)
+        final_group = _groups_within_limit(_split_populations(links, shares, max_size), samples, max_size)[first_copy]
     first, second = pairs.index.T
     split_groups = np.unique(connected_group[first[final_group[first] != final_group[second]]])
     split_sizes = sorted(np.bincount(connected_group)[split_groups].tolist(), reverse=True)

@@ -28,7 +28,7 @@ from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.kernels import planes
 from bigfam.kernels import screen as kernel
 from bigfam.kernels.layout import GROUP, LANES, round_up
-from bigfam.relatives.kinship.pcrelate import Frequencies
+from bigfam.relatives.kinship.pcrelate import Frequencies, SmallSampleCorrection
 from bigfam.relatives.search import screen
 from bigfam.relatives.search.screen import ScreenDesign, Tile, TileSide
 from bigfam.relatives.search.thinning import expected_heterozygosity
@@ -47,7 +47,13 @@ _MAX_VARIANCE_RATIO = 2
 
 
 def _design_screen(
-    runner: Runner, matrix: PackedMatrix, moments: np.ndarray, frequencies: Frequencies, threshold: float, margin: float
+    runner: Runner,
+    matrix: PackedMatrix,
+    moments: np.ndarray,
+    frequencies: Frequencies,
+    threshold: float,
+    margin: float,
+    correction: SmallSampleCorrection | None,
 ) -> ScreenDesign:
     """Build the low-rank bound on the mean of zᵢzⱼ, and draw the variants on which to test it.
 
@@ -56,7 +62,8 @@ def _design_screen(
         _MIN_DENOMINATOR_RATIO·threshold·sᵢcᵢ·sⱼcⱼ  −  sᵢ√hᵢ·sⱼ√hⱼ  +  the part of the mean that ancestry explains.
 
     The second term lowers the bound because PC-Relate's small-sample correction, which `pcrelate.py` applies later,
-    can add about √(hᵢhⱼ) to the kinship. Without this term, 59 of 844 pairs were lost in a cohort of 100 sheep.
+    can add about √(hᵢhⱼ) to the kinship. Without this term, 59 of 844 pairs were lost in a cohort of 100 sheep. With
+    few training samples that term passes nearly every pair, so if the `correction` is known, it is used instead.
     """
     # Inbred lines and a distant minority have more variable genotypes, so their pairs need more variants. Without this,
     # half of the candidates in a cohort mostly from one continent were unrelated pairs of its most distant minority.
@@ -67,12 +74,18 @@ def _design_screen(
 
     scale = np.sqrt(4 * frequencies.mean_variance())
     threshold_factor = scale * np.sqrt(_MIN_DENOMINATOR_RATIO * threshold) * moments[kernel.CALL_RATE]
-    leverage_factor = scale * np.sqrt(frequencies.leverage)
+    if correction is None:
+        correction_left = (scale * np.sqrt(frequencies.leverage))[None]
+        correction_right = -correction_left
+    else:
+        scale = scale * moments[kernel.CALL_RATE] / np.sqrt(correction.variance_ratio)
+        correction_left = scale * np.vstack([correction.basis.T, correction.loss.T])
+        correction_right = -scale * np.vstack([correction.loss.T, correction.basis.T])
     # The part of the mean of zᵢzⱼ that ancestry explains is basisᵢ·absorbedⱼ + absorbedᵢ·basisⱼ. `basis` holds the
     # regressors that give μ, and `absorbed` is defined by that identity at the drawn variants.
     basis, absorbed = frequencies.basis.T, frequencies.ancestry_term(runner, matrix, np.sort(drawn)).T
-    left_factors = [threshold_factor, leverage_factor, basis, absorbed]
-    right_factors = [threshold_factor, -leverage_factor, absorbed, basis]
+    left_factors = [threshold_factor, correction_left, basis, absorbed]
+    right_factors = [threshold_factor, correction_right, absorbed, basis]
     bound_factors = np.vstack([*left_factors, *right_factors], dtype=np.float32)
 
     # The kernel scales the whole bound by the call rates. The ancestry term already reflects the missing calls, so the
@@ -148,6 +161,7 @@ def screen_adjusted(
     chosen: np.ndarray | None = None,
     first_new: int = 0,
     margin: float = screen.DISCARD_MARGIN,
+    correction: SmallSampleCorrection | None = None,
 ) -> np.ndarray:
     """Return the (pairs, 2) sample indexes of the pairs whose PC-Relate kinship may reach `threshold`.
 
@@ -170,6 +184,8 @@ def screen_adjusted(
         before it are the existing cohort.
     margin
         The standard errors by which a pair must fall below the bound to be discarded.
+    correction
+        PC-Relate's correction for a small training set, if it is known already.
     """
     n_samples = matrix.n_samples
     if threshold <= 0 or matrix.n_variants < kernel.VARIANTS_PER_LOOK:
@@ -185,7 +201,7 @@ def screen_adjusted(
         plan.check_pairs(n_pairs)
         pairs_by_task.append(result[0])
 
-    design = _design_screen(runner, matrix, moments, frequencies, threshold, margin)
+    design = _design_screen(runner, matrix, moments, frequencies, threshold, margin, correction)
     tile_size = design.tile_size(plan)
     # A resumed run finds a task's saved result by the task's arguments. Rounding up to a power of two keeps small
     # differences in free memory from changing them.

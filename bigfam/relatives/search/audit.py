@@ -31,6 +31,9 @@ _MIN_AUDIT_ROWS = 256
 # The rows of the audit of a large cohort, unless relatives are so rare that it needs more. Chosen by judgement: every
 # task needs their calls, which take 7 MB.
 _USUAL_AUDIT_ROWS = 2048
+# However rare distant relatives are, an audit stops at the pairs of this many samples with all others. If it then finds
+# none missing, the search has missed under one pair for every 1,000 samples, with 95% confidence.
+_MAX_AUDIT_ROWS = 1500
 # The largest fraction of the samples that may have to be compared with all others. Chosen by judgement: a quarter
 # already have half as many pairs as there are in all.
 _MAX_AUDIT_FRACTION = 0.25
@@ -81,7 +84,8 @@ def choose_audit_samples(pairs: Pairs, samples: Samples, first_new: int, is_seco
     is_distant = (pairs.kinship >= DEGREE_BOUNDS[3]) & (pairs.kinship < DEGREE_BOUNDS[1])
     n_distant_pair_members = int(np.count_nonzero(pairs.index[is_distant] >= first_new))
     n_pairs = _TARGET_SECOND_AUDIT_PAIRS if is_second else _TARGET_AUDIT_PAIRS
-    min_rows = max(n_pairs * n_new // max(n_distant_pair_members, 1), _MIN_AUDIT_ROWS)
+    max_rows = _MAX_AUDIT_ROWS * n_pairs // _TARGET_AUDIT_PAIRS
+    min_rows = min(max(n_pairs * n_new // max(n_distant_pair_members, 1), _MIN_AUDIT_ROWS), max_rows)
     if min_rows > _MAX_AUDIT_FRACTION * n_new:
         raise SegmentSearchError("shared segments showed too few distant relatives to audit")
     n_rows = max(min_rows, min(_USUAL_AUDIT_ROWS, math.isqrt(min_rows * n_new) // 2))
@@ -109,11 +113,14 @@ class Audit:
         The numbers of samples that took part, and of audit pairs.
     missed
         The audit pairs that are not candidates.
+    has_distant_pair
+        Whether some are beyond the first degree. Otherwise they say nothing about the share of such pairs that is lost.
     """
 
     n_samples: int
     n_pairs: int
     missed: Pairs
+    has_distant_pair: bool = True
 
     @property
     def has_passed(self) -> bool:
@@ -131,8 +138,7 @@ class Audit:
             "audit_samples": self.n_samples,
             "audit_pairs": self.n_pairs,
             "audit_found": self.n_pairs - len(self.missed),
-            "audit_loss_bound": _loss_upper_bound(len(self.missed), self.n_pairs),
-        }
+        } | ({"audit_loss_bound": _loss_upper_bound(len(self.missed), self.n_pairs)} if self.has_distant_pair else {})
 
 
 def audit_search(
@@ -145,16 +151,16 @@ def audit_search(
     search missed, that is the kinship that would have been reported, which `measure` returns: the errors that hide a
     pair from the search also lower KING-robust. For the others it is KING-robust, which if anything counts too few.
 
-    Raises `SegmentSearchError` if the audit shows nothing, because it has no pair beyond the first degree. It also does
-    if the search failed and missed a first-degree pair, as ancestry may then have been fitted to whole families.
+    Raises `SegmentSearchError` if the search failed and missed a first-degree pair, as ancestry may then have been
+    fitted to whole families.
     """
     screened = distinct_pairs(screened)
     rows = candidates.find(screened)
     found = candidates.take(rows[rows >= 0]).above(threshold)
     missed = measure(screened[rows < 0]).above(threshold) if (rows < 0).any() else Pairs.of()
-    audit = Audit(n_audited, len(found) + len(missed), missed)
+    audit = Audit(
+        n_audited, len(found) + len(missed), missed, has_distant_pair=bool((found.kinship < DEGREE_BOUNDS[1]).any())
+    )
     if not audit.has_passed and len(missed.above(DEGREE_BOUNDS[1])):
         raise SegmentSearchError(audit.failure)
-    if not len(missed) and len(found.above(DEGREE_BOUNDS[1])) == len(found):
-        raise SegmentSearchError("an audit of shared segments found no distant relatives to check them on")
     return audit

@@ -20,10 +20,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bigfam.data.cohort import Samples
+from bigfam.data.pairs import MIN_DUPLICATE_KINSHIP
 from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.standardised import PackedMatrix
 from bigfam.kernels.screen import CALL_RATE, HETEROZYGOSITY, MEAN_SQUARE
+from bigfam.relatives.kinship.king import measure_pairs
 from bigfam.relatives.search.matches import (
     MAX_MATCHES_PER_SAMPLE,
     Matched,
@@ -65,6 +67,11 @@ _PILOT_SAMPLES = 1536
 _PILOT_HUB_MIN_PARTNERS = 3
 # The pilot gives up a design beyond this many matches for each pair, which would cost several times a screen.
 _PILOT_MAX_MATCHES_PER_PAIR = 2
+# Duplicates are sought among at least the first number of candidates, in the second number of them, and at the third
+# number of variants. Chosen by judgement, to take a negligible time.
+_MIN_PAIRS_TO_SEEK_DUPLICATES = 100
+_PAIRS_TO_SEEK_DUPLICATES = 4096
+_VARIANTS_TO_SEEK_DUPLICATES = 1024
 
 
 class TriedDesign(NamedTuple):
@@ -123,6 +130,20 @@ def _predict_hubs(matrix: PackedMatrix, moments: np.ndarray, tried: TriedDesign)
     return rate < np.median(rate) * math.log(max_match_probability) / math.log(match_probability)
 
 
+def _count_without_duplicates(runner: Runner, matrix: PackedMatrix, pairs: np.ndarray) -> float:
+    """Estimate how many of the (pairs, 2) candidates are not duplicates, from KING-robust for some of them.
+
+    The many pairs among the replicates of one sample must be measured after any search, so they are no cost of this.
+    """
+    if len(pairs) < _MIN_PAIRS_TO_SEEK_DUPLICATES:
+        return len(pairs)
+    samples, positions = np.unique(pairs[evenly_spaced(len(pairs), _PAIRS_TO_SEEK_DUPLICATES)], return_inverse=True)
+    calls = matrix.calls.variants(evenly_spaced(matrix.n_variants, _VARIANTS_TO_SEEK_DUPLICATES)).samples(samples)
+    return len(pairs) * float(
+        np.mean(~(measure_pairs(runner, calls, positions.reshape(-1, 2)).kinship > MIN_DUPLICATE_KINSHIP))
+    )
+
+
 def _search_cycles(tried: TriedDesign, n_samples: int) -> float:
     """Return the rough processor cycles that the search spends on a pair."""
     needs_tiles = tried.match_rate * n_samples / 2 > MAX_MATCHES_PER_SAMPLE
@@ -165,7 +186,8 @@ def choose_design(runner: Runner, matrix: PackedMatrix, samples: Samples, design
         n_by_chance = np.count_nonzero(~is_hub[pairs_of_keys(matched.others)].any(axis=1))
         # With Poisson counts, this is the mean at which so many pairs have a match. The 1/2 keeps it positive.
         tried = TriedDesign(design, -math.log1p(-(n_by_chance + 0.5) / (n_pairs + 1)))
-        kinship_cycles = len(candidates) / n_pairs * _KINSHIP_CYCLES_PER_VARIANT * matrix.n_variants
+        n_candidates = _count_without_duplicates(runner, matrix, pilot[candidates])
+        kinship_cycles = n_candidates / n_pairs * _KINSHIP_CYCLES_PER_VARIANT * matrix.n_variants
         if (cost := _search_cycles(tried, len(samples)) + kinship_cycles) < cost_to_beat:
             best, cost_to_beat = tried, cost / _MIN_SAVING
     return best
@@ -194,7 +216,8 @@ def search_segments(
             plan.check_pairs(limit + 1)
         return None
     pairs, is_hub = _separate_hubs(pairs, n_samples, max(_HUB_MIN_PARTNERS, break_even_share * n_samples))
-    if len(pairs) > max(break_even_share * n_samples**2, n_samples):
+    max_pairs = max(break_even_share * n_samples**2, n_samples)
+    if len(pairs) > max_pairs and _count_without_duplicates(runner, matrix, pairs) > max_pairs:
         return None
     plan.check_pairs(len(pairs))
     return SegmentCandidates(pairs, np.flatnonzero(is_hub | is_predicted_hub))

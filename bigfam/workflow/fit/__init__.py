@@ -6,6 +6,7 @@ treat relatives in the PCA (--method). The modules, in the order in which they r
 - `limits.py`: what can be refused beforehand (too many components, too little memory), and the choice of solver.
 - `hardy_weinberg.py`: the filter --hwe, which needs the unrelated set.
 - `outliers.py`: the outer loop, which with --remove-outliers fits again without the outlying samples.
+- `replicates.py`: the variants and their frequencies, if one sample has many replicates.
 - `refit.py`: the loop that fits, inspects the fit, and fits again. `refit_rule.py` has its decision.
 - `decompose.py`: one fit by one method. It gives the `Fit` of `result.py`.
 - `transform.py`: the families, and the matrices by which that method selects, averages or decorrelates their members.

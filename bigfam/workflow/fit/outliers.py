@@ -5,7 +5,6 @@ pruning are those of the remaining samples. Kinship and the checks of identity a
 outliers. `qc/outliers.py` has the rule. The *kept* samples are those that --keep and --remove leave.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,16 +14,13 @@ from bigfam.options import Fitting
 from bigfam.qc.outliers import find_outliers
 from bigfam.workflow.fit.hardy_weinberg import apply_hwe
 from bigfam.workflow.fit.refit import fit_and_refit
+from bigfam.workflow.fit.replicates import Reselect, select_counting_once, surplus_copies
 from bigfam.workflow.fit.result import Fit
 from bigfam.workflow.relate.find import Relatives
 from bigfam.workflow.relate.results import UnrelatedPreferences
-from bigfam.workflow.select.selection import Selection
 
 # Removing the outliers of one component can uncover others, so there are up to this many rounds, as in smartpca.
 _MAX_ROUNDS = 5
-
-# Filters and prunes the cohort again without some of the kept samples, given by their positions.
-Reselect = Callable[[np.ndarray], Selection]
 
 
 @dataclass(frozen=True)
@@ -44,6 +40,9 @@ def fit_without_outliers(
     """Fit the components and score each sample as an outlier. With --remove-outliers, repeat without the outliers."""
     remaining, outliers = relatives, np.zeros(0, dtype=np.int64)
     scores = np.full(len(relatives.selection.kept), np.nan)
+    surplus = outliers if options.method == "naive" else surplus_copies(relatives)  # plain PCA counts every sample
+    if len(surplus):
+        remaining = relatives.restricted_to(select_counting_once(reselect, surplus, outliers))
     n_rounds = 0
     while True:
         fit, refit = fit_and_refit(apply_hwe(remaining, options, preferences), options)
@@ -55,4 +54,4 @@ def fit_without_outliers(
         outliers, n_rounds = np.union1d(outliers, fitted[is_outlier]), n_rounds + 1
         del fit  # free its memory before the next fit
         relatives.selection.release_gram()
-        remaining = relatives.restricted_to(reselect(outliers))
+        remaining = relatives.restricted_to(select_counting_once(reselect, surplus, outliers))

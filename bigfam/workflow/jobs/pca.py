@@ -170,7 +170,7 @@ class PcaJob(CohortJob):
         return source, groups
 
     def _reselect(self, source: Source, selection: Selection, outliers: np.ndarray) -> Selection:
-        """Filter and prune the genotypes again, without the samples that --remove-outliers has found."""
+        """Filter and prune the genotypes again, without some samples: outliers, or replicates."""
         assert isinstance(source, OpenCohort)
         return source.select_without(selection, partial(check_fit_memory, self.fitting), outliers)
 

@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 
 from bigfam.data.pairs import NOT_COMPARED, Pairs, positions_of
-from bigfam.data.relationships import count_degrees, relationships
+from bigfam.data.relationships import UNKNOWN, count_degrees, relationships
 from bigfam.identity.homozygosity import is_explained_by_runs
 from bigfam.identity.sample_checks import INBRED, SampleChecks, check_samples, warnings_about
 from bigfam.options import Relatedness
 from bigfam.relatives.adjusted import AdjustedKinship, UserAncestry
+from bigfam.relatives.families.duplicates import first_copies
 from bigfam.relatives.families.grouping import Families, form_families
 from bigfam.relatives.families.pcair_set import pcair_unrelated_set
 from bigfam.relatives.kinship.correlation import correlated_pairs
@@ -108,13 +109,21 @@ class Relatives:
         return names
 
     @cached_property
+    def first_copy(self) -> np.ndarray:
+        """For each sample, the first by ID of its duplicates and itself. A sample that looks contaminated has none."""
+        is_clean = ~self.checks.suspect[self.pairs.index].any(axis=1)
+        return first_copies(self.pairs, np.where(is_clean, self.relationships, UNKNOWN), self.selection.fitted_samples)
+
+    @cached_property
     def families(self) -> Families:
         """The connected groups of relatives, split if over --max-family-size or so large as to be a population."""
         return self.families_up_to(self.options.max_family_size)
 
     def families_up_to(self, max_size: int | None) -> Families:
         """Return `families`, with `max_size` in place of --max-family-size. None leaves every connected group whole."""
-        return form_families(self.family_pairs, self.selection.fitted_samples, max_size, self.ancestry_share)
+        return form_families(
+            self.family_pairs, self.selection.fitted_samples, max_size, self.ancestry_share, self.first_copy
+        )
 
     @cached_property
     def pcair_unrelated(self) -> np.ndarray:

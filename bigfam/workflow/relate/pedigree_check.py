@@ -15,9 +15,10 @@ from functools import partial
 import numpy as np
 
 from bigfam.data.arrays import Arrays
-from bigfam.data.pairs import NOT_COMPARED, Pairs, positions_of
-from bigfam.data.relationships import SIBLINGS
+from bigfam.data.pairs import NOT_COMPARED, Estimator, Pairs, positions_of
+from bigfam.data.relationships import MIN_GENOME_WIDE_IBD, SIBLINGS
 from bigfam.data.summary import PedigreeSummary, SwapSummary
+from bigfam.engine.execution.plan import max_pedigree_pairs
 from bigfam.errors import BigfamError
 from bigfam.identity.mendel import count_mendel_errors
 from bigfam.identity.pedigree_check import (
@@ -32,6 +33,7 @@ from bigfam.identity.pedigree_check import (
 )
 from bigfam.identity.sample_swaps import find_sample_swaps
 from bigfam.identity.sex import stated_sex
+from bigfam.relatives.kinship.ibd import MIN_CLUSTERING_Z, estimate_segments
 from bigfam.relatives.kinship.king import Kinship, measure_pairs
 from bigfam.relatives.parentage import Parentage, states_parents
 from bigfam.relatives.pedigree import pedigree_pairs
@@ -42,9 +44,9 @@ from bigfam.workflow.relate.find import Relatives
 from bigfam.workflow.select.genotypes import SelectedCalls
 from bigfam.workflow.select.selection import Selection, Source
 
-# A pedigree that may imply more related pairs than this is not checked. Chosen by judgement, to bound time and memory
-# in the deep pedigrees of livestock, where nearly every pair is related.
-_MAX_PEDIGREE_PAIRS = 1_000_000
+# Segments are estimated for a stated pair whose KING-robust kinship is below this share of the expected one: the lower
+# bound of its degree.
+_MIN_SHARE_OF_EXPECTED = 2**-0.5
 # The number of possible sample swaps that get a warning each, so as not to fill the terminal. The summary lists all.
 _MAX_SWAP_WARNINGS = 5
 # The number of IDs that the warning about words for an unknown parent shows.
@@ -83,7 +85,7 @@ def read_pedigree(source: Source, first_with_id: np.ndarray | None = None) -> Pe
     try:
         parentage = Parentage.of(samples, source.origin, first_with_id).of_samples(kept)
         # With a kinship threshold of 0, no related pair is left out for being too distant.
-        expected = pedigree_pairs(parentage, source.origin, 0, _MAX_PEDIGREE_PAIRS)
+        expected = pedigree_pairs(parentage, source.origin, 0, max_pedigree_pairs(source.session.runner))
     except BigfamError as error:
         monitor.warn(WarningCode.PEDIGREE_NOT_CHECKED, f"Kinship was not checked against the pedigree. {error}")
         return None
@@ -163,17 +165,39 @@ def _contradict_roles(selection: Selection, compared: ComparedPairs, child_and_p
     return replace(compared, verdict=verdict)
 
 
-def _kinship_from_genotypes(relatives: Relatives) -> Kinship | None:
+def _king_or_segments(selection: SelectedCalls, expected: Pairs, index: np.ndarray) -> Pairs:
+    """Estimate the kinship of (pairs, 2) fitted samples without allele frequencies.
+
+    It is KING-robust. That is far too low for relatives who differ in ancestry, so where it falls well short of the
+    `expected` kinship, the pair's IBD segments take its place if they are clear and show more.
+    """
+    runner, pairs = selection.session.runner, measure_pairs(selection.session.runner, selection.unpruned.calls, index)
+    stated_kinship = np.append(expected.kinship, 0)[expected.find(pairs.index)]
+    rows = np.flatnonzero((stated_kinship > 0) & (pairs.kinship < _MIN_SHARE_OF_EXPECTED * stated_kinship))
+    if not len(rows):
+        return pairs
+    short = Pairs.of(pairs.index[rows], kinship=stated_kinship[rows])
+    segments = estimate_segments(runner, selection.unpruned, selection.unpruned_variants, short)
+    is_clear = (segments.clustering > MIN_CLUSTERING_Z) | (segments.ibd1 + segments.ibd2 > MIN_GENOME_WIDE_IBD)
+    pairs.kinship[rows] = np.where(is_clear, np.fmax(pairs.kinship[rows], segments.kinship), pairs.kinship[rows])
+    return pairs
+
+
+def _best_kinship(relatives: Relatives, expected: Pairs) -> Kinship | None:
     """Return the related pairs that the genotypes show, with a function that estimates the kinship of any others.
 
-    If no kinship was estimated, as with --relatives pedigree, there are no such pairs, and the function is KING-robust.
-    If the input has no genotype calls either, the result is None.
+    If this run estimated no kinship, those pairs are the ones to which the user's tables give a kinship, such as an
+    earlier run's. The result is None if the input has no genotype calls either.
     """
-    selection = relatives.selection
-    if relatives.estimated or not isinstance(selection, SelectedCalls):
+    selection, pairs = relatives.selection, relatives.pairs
+    if relatives.adjusted or not isinstance(selection, SelectedCalls):
         return relatives.estimated
+    is_measured = ~np.isin(pairs.estimator, (Estimator.PEDIGREE, Estimator.CORRELATION, Estimator.UNKNOWN))
+    measure = partial(
+        _king_or_segments, selection, expected.renumbered(positions_of(selection.fitted, len(selection.kept)))
+    )
     # The None is for `divergent`, PC-AiR's count of each sample's pairs that differ in ancestry.
-    return Kinship(Pairs.of(), None, partial(measure_pairs, selection.session.runner, selection.unpruned.calls))
+    return Kinship(relatives.king.pairs if relatives.king else pairs.take(is_measured), None, measure)
 
 
 def check_pedigree(
@@ -183,7 +207,7 @@ def check_pedigree(
 
     `inferred_sex` is each kept sample's sex according to its genotypes, or -1 if unknown.
     """
-    selection, kinship = relatives.selection, _kinship_from_genotypes(relatives)
+    selection, kinship = relatives.selection, _best_kinship(relatives, pedigree.expected)
     if kinship is None:
         return None
     kept_to_fitted = positions_of(selection.fitted, len(selection.kept))
