@@ -7,6 +7,8 @@ import re
 import subprocess
 from pathlib import Path
 
+import numpy as np
+from bed_reader import to_bed
 from harness import (
     BIGFAM,
     NO_PRUNING_OR_REPORT,
@@ -29,6 +31,28 @@ def as_vcf(prefix: str) -> str:
     """Export a bed file as a compressed VCF with plink2, and return its name."""
     time_process(["plink2", "--bfile", prefix, "--export", "vcf", "bgz", "id-paste=iid", "--out", prefix])
     return f"{prefix}.vcf.gz"
+
+
+def half_sib_cohort(n_sires: int = 50, n_offspring: int = 20_000, n_variants: int = 10_000) -> str:
+    """Write the sires and their offspring by unrelated dams, with the pedigree in PREFIX.ped.fam. Return the prefix."""
+    prefix, rng = "half_sibs", np.random.default_rng(0)
+    frequency, chromosome = rng.uniform(0.1, 0.9, n_variants), np.arange(n_variants) * 22 // n_variants
+    # A chromosome is 1.5 Morgans long, and starts on either haplotype.
+    switch_probability = np.where(np.diff(chromosome, prepend=-1), 0.5, 1.5 * 22 / n_variants)
+    sires = rng.random((n_sires, 2, n_variants)) < frequency
+    genotypes = np.zeros((n_sires + n_offspring, n_variants), dtype=np.int8)
+    genotypes[:n_sires] = sires.sum(axis=1)
+    for number, child in enumerate(genotypes[n_sires:]):
+        child += np.where(np.cumsum(rng.random(n_variants) < switch_probability) % 2, *sires[number % n_sires])
+        child += rng.random(n_variants) < frequency
+    ids = [f"s{number}" for number in range(len(genotypes))]
+    properties = {"iid": ids, "chromosome": chromosome + 1, "bp_position": 100_000 * np.arange(1, n_variants + 1)}
+    to_bed(f"{prefix}.bed", genotypes, properties=properties)
+    fathers = ["0"] * n_sires + [ids[number % n_sires] for number in range(n_offspring)]
+    Path(f"{prefix}.ped.fam").write_text(
+        "".join(f"0 {iid} {father} 0 0 -9\n" for iid, father in zip(ids, fathers, strict=True))
+    )
+    return prefix
 
 
 def jobs(n_largest: int) -> dict[str, list[object]]:
@@ -92,6 +116,12 @@ def main() -> None:
         peak = time_bigfam(*arguments, "--memory", limit).megabytes
         fractions_used.append(peak * 1e6 / parse_memory(limit))
         row(name, limit, f"{peak:.0f}", f"{fractions_used[-1]:.0%}")
+    # The memory of related pairs is known only once they are found, so this cohort is given a fixed limit.
+    herd = half_sib_cohort()
+    for name, pedigree in (("", []), (", with the pedigree", ["--fam", f"{herd}.ped.fam"])):
+        peak = time_bigfam("pca", herd, *pedigree, "--out", "herd", "--memory", "4GB").megabytes
+        fractions_used.append(peak * 1e6 / parse_memory("4GB"))
+        row(f"pca, 20,000 offspring of 50 sires{name}", "4GB", f"{peak:.0f}", f"{fractions_used[-1]:.0%}")
     if max(fractions_used) > 1:
         raise SystemExit("A job used more than its --memory.")
 

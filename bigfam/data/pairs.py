@@ -67,6 +67,13 @@ def distinct_pairs(index: np.ndarray) -> np.ndarray:
     return larger_first[np.unique(_sort_keys(larger_first), return_index=True)[1]]
 
 
+def find_pairs(sorted_index: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Return the row in the result of `distinct_pairs` of each of the (pairs, 2) sample indexes; −1 if it is absent."""
+    own_keys, query_keys = _sort_keys(sorted_index), _sort_keys(_larger_first(index))
+    rows = np.searchsorted(own_keys, query_keys)
+    return np.where(np.append(own_keys, -1)[rows] == query_keys, rows, -1)
+
+
 @dataclass(frozen=True)
 class Pairs:
     """Distinct pairs of samples, sorted by `index`. Each other field has one value a pair; an unknown number is NaN.
@@ -134,16 +141,18 @@ class Pairs:
     @classmethod
     def join(cls, tables: Sequence[Self]) -> Self:
         """Return the union of some tables. A pair that is in several keeps its first row that has a kinship."""
+        tables = [table for table in tables if len(table)]
         if len(tables) < 2:
             return tables[0] if tables else cls.of()
-        columns = {
-            column.name: np.concatenate([getattr(table, column.name) for table in tables]) for column in fields(cls)
-        }
-        with_kinship_first = np.argsort(np.isnan(columns["kinship"]), kind="stable")
-        return cls.of(**{name: values[with_kinship_first] for name, values in columns.items()})
+        index, kinship = (np.concatenate([getattr(table, name) for table in tables]) for name in ("index", "kinship"))
+        with_kinship_first = np.argsort(np.isnan(kinship), kind="stable")
+        rows = with_kinship_first[np.unique(_sort_keys(index)[with_kinship_first], return_index=True)[1]]
+        return cls(*(np.concatenate([getattr(table, each.name) for table in tables])[rows] for each in fields(cls)))
 
     def take(self, rows: np.ndarray) -> Self:
         """Return the pairs that a mask, or an array of row numbers, selects. They stay sorted only if the rows are."""
+        if rows.dtype == bool and len(rows) == len(self) and rows.all():
+            return self  # a large family has millions of pairs, and most masks keep them all
         return type(self)(*(getattr(self, column.name)[rows] for column in fields(self)))
 
     def renumbered(self, new_index: np.ndarray) -> Self:
@@ -151,14 +160,14 @@ class Pairs:
 
         The new indexes must be in the same order as the old ones, so that the table stays sorted.
         """
+        if np.array_equal(new_index, np.arange(len(new_index))):
+            return self
         kept_pairs = self.take((new_index[self.index] >= 0).all(axis=1))
         return replace(kept_pairs, index=new_index[kept_pairs.index])
 
     def find(self, index: np.ndarray) -> np.ndarray:
         """Return the row of each of the (pairs, 2) sample indexes, in either order; −1 for an absent pair."""
-        own_keys, query_keys = _sort_keys(self.index), _sort_keys(_larger_first(index))
-        rows = np.searchsorted(own_keys, query_keys)
-        return np.where(np.append(own_keys, -1)[rows] == query_keys, rows, -1)
+        return find_pairs(self.index, index)
 
     def above(self, threshold: float) -> Self:
         """Return the pairs whose kinship is at least `threshold`."""

@@ -87,7 +87,9 @@ def _refine_by_segments(pairs: Pairs, kinship: np.ndarray, degree_names: np.ndar
         _SECOND: kinship < _MAX_SECOND_DEGREE_KINSHIP,
     }
     is_close = (kinship >= MIN_SECOND_DEGREE_KINSHIP) | is_parent
-    return np.where(is_close, np.select(list(rules.values()), list(rules), default=FIRST), degree_names)
+    # Selecting among numbers, and not among texts, makes the pairs share their strings.
+    names = np.array([*rules, FIRST], dtype=object)[np.select(list(rules.values()), range(len(rules)), default=-1)]
+    return np.where(is_close, names, degree_names)
 
 
 def _refine_by_allele_sharing(
@@ -110,6 +112,12 @@ def _refine_by_allele_sharing(
     return names
 
 
+def degree_names(kinship: np.ndarray) -> np.ndarray:
+    """Return the name of the degree that each kinship falls in, such as "second"."""
+    degree = (kinship[:, None] < _LOWER_BOUNDS).sum(axis=1)
+    return _NAME_BY_DEGREE[np.where(np.isnan(kinship), -1, degree)]
+
+
 def relationships(
     pairs: Pairs, inbreeding_factor: np.ndarray | float = 1, ibs0_is_reliable: np.ndarray | bool = True
 ) -> np.ndarray:
@@ -128,12 +136,11 @@ def relationships(
         then does not name it siblings.
     """
     kinship = np.maximum(pairs.kinship / inbreeding_factor, np.minimum(pairs.kinship, MIN_THIRD_DEGREE_KINSHIP))
-    degree = (kinship[:, None] < _LOWER_BOUNDS).sum(axis=1)
-    degree_names = _NAME_BY_DEGREE[np.where(np.isnan(kinship), -1, degree)]
+    by_degree = degree_names(kinship)
     return np.where(
         np.isnan(pairs.ibd1),
-        _refine_by_allele_sharing(pairs, kinship, degree_names, ibs0_is_reliable),
-        _refine_by_segments(pairs, kinship, degree_names),
+        _refine_by_allele_sharing(pairs, kinship, by_degree, ibs0_is_reliable),
+        _refine_by_segments(pairs, kinship, by_degree),
     )
 
 

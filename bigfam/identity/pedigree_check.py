@@ -24,8 +24,8 @@ from statistics import NormalDist
 import numpy as np
 
 from bigfam.data.cohort import FEMALE, MALE, factorize
-from bigfam.data.pairs import DEGREE_BOUNDS, MIN_DUPLICATE_KINSHIP, Pairs
-from bigfam.data.relationships import DUPLICATE, FIRST, PARENT, SIBLINGS, UNKNOWN, degrees, relationships
+from bigfam.data.pairs import DEGREE_BOUNDS, MIN_DUPLICATE_KINSHIP, Pairs, distinct_pairs
+from bigfam.data.relationships import DUPLICATE, FIRST, PARENT, SIBLINGS, UNKNOWN, degree_names, degrees, relationships
 from bigfam.relatives.parentage import Parentage
 from bigfam.utils.robust import robust_sd
 
@@ -92,11 +92,9 @@ class ComparedPairs:
 def _stated_relationships(index: np.ndarray, expected_kinship: np.ndarray, parentage: Parentage) -> np.ndarray:
     """Return the relationship that the pedigree gives each of the (pairs, 2) samples."""
     person = parentage.person[index]
-    parents = np.sort(
-        parentage.sample_parents[index], axis=2
-    )  # (pairs, 2 samples, 2 parents), with any unknown one first
+    parents = np.sort(parentage.sample_parents, axis=1)[index]  # (pairs, 2 samples, 2 parents), any unknown one first
     # The degree follows from the kinship, capped at the first degree so that inbred relatives are not named duplicates.
-    names = relationships(Pairs.of(index, kinship=np.minimum(expected_kinship, DEGREE_BOUNDS[1])))
+    names = degree_names(np.minimum(expected_kinship, DEGREE_BOUNDS[1]))
     have_same_two_parents = (parents[:, 0] == parents[:, 1]).all(axis=1) & (parents[:, 0, 0] >= 0)
     one_is_parent_of_other = (parents == person[:, ::-1, None]).any(axis=(1, 2))
     names[have_same_two_parents] = SIBLINGS
@@ -135,9 +133,10 @@ def parents_of_other_sex(parentage: Parentage, inferred_sex: np.ndarray) -> np.n
 
 def _is_grandparent(index: np.ndarray, parentage: Parentage) -> np.ndarray:
     """Return a mask of the (pairs, 2) samples of which one is a stated grandparent of the other."""
-    parents = parentage.sample_parents[index]  # (pairs, 2 samples, 2 parents)
-    grandparents = np.where(parents[..., None] >= 0, parentage.parents[parents], -1)
-    return (grandparents == parentage.person[index][:, ::-1, None, None]).any(axis=(1, 2, 3))
+    parents, is_grandparent = parentage.sample_parents, np.zeros(len(index), dtype=bool)
+    for grandparent in np.where(parents[..., None] >= 0, parentage.parents[parents], -1).reshape(-1, 4).T:
+        is_grandparent |= (grandparent[index] == parentage.person[index[:, ::-1]]).any(axis=1)
+    return is_grandparent
 
 
 def _kinship_sd(estimates: Pairs, stated: np.ndarray, expected_kinship: np.ndarray, parentage: Parentage) -> np.ndarray:
@@ -228,18 +227,18 @@ def compare_pairs(
     estimate_kinship
         Estimates the kinship of other (pairs, 2) samples. It may omit pairs, such as those with a filtered sample.
     """
-    close_by_pedigree = stated_pairs.index[stated_pairs.kinship >= DEGREE_BOUNDS[_MAX_DEGREE]]
-    close_by_genotypes = related_pairs.index[np.isin(degrees(related_types), range(_MAX_DEGREE + 1))]
-    # `Pairs.of` and `Pairs.join` sort the pairs and drop repeats, so the rows of `estimates` match those of `index`.
-    index = Pairs.of(np.concatenate([close_by_pedigree, close_by_genotypes])).index
-    # `find` gives −1 for a pair that is not listed, which selects the value appended to each array below.
+    is_close = np.isin(degrees(related_types), range(_MAX_DEGREE + 1))
+    is_stated_close = stated_pairs.kinship >= DEGREE_BOUNDS[_MAX_DEGREE]
+    # `Pairs.join` sorts its pairs as `distinct_pairs` does, so the rows of `estimates` match those of `index`.
+    index = distinct_pairs(np.concatenate([stated_pairs.index[is_stated_close], related_pairs.index[is_close]]))
     position = related_pairs.find(index)
-    is_listed = position >= 0
-    # The third table adds, with NaN values, any pair that is in neither of the first two.
-    estimates = Pairs.join(
-        [related_pairs.take(position[is_listed]), estimate_kinship(index[~is_listed]), Pairs.of(index)]
-    )
-    observed = np.where(is_listed, np.append(related_types, UNKNOWN)[position], relationships(estimates))
+    is_listed, is_compared = position >= 0, np.zeros(len(related_pairs), dtype=bool)
+    is_compared[position[is_listed]] = True
+    measured = estimate_kinship(index[~is_listed])
+    unmeasured = Pairs.of(index[~is_listed][measured.find(index[~is_listed]) < 0])  # with NaN values
+    estimates = Pairs.join([related_pairs.take(is_compared), measured, unmeasured])
+    observed = np.append(related_types, UNKNOWN)[position]
+    observed[~is_listed] = relationships(estimates.take(~is_listed))
     expected_kinship = np.append(stated_pairs.kinship, 0)[stated_pairs.find(index)]
     stated = _stated_relationships(index, expected_kinship, parentage)
     return ComparedPairs(

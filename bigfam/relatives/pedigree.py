@@ -4,11 +4,15 @@ These serve `--relatives pedigree` and `--relatives fid`, and the comparison of 
 `bigfam.identity`. No genotypes are read here. A `Parentage` is the pedigree as a graph of people, genotyped or not.
 """
 
+import math
+
 import numpy as np
 from scipy import sparse
 
 from bigfam.data.cohort import factorize
 from bigfam.data.pairs import Estimator, Pairs
+from bigfam.engine.execution.plan import check_stated_pairs
+from bigfam.engine.execution.runner import Runner
 from bigfam.errors import BigfamError
 from bigfam.relatives.families.grouping import pairs_within_families
 from bigfam.relatives.parentage import MISSING_IDS, Parentage
@@ -16,7 +20,7 @@ from bigfam.relatives.parentage import MISSING_IDS, Parentage
 # An ancestor who gives less than this share of a genome is not followed further. Without inbreeding that is six
 # generations back, and a common ancestor beyond them adds at most 2⁻⁸ = 0.004 to a kinship by each path.
 _MIN_CONTRIBUTION = 2**-6
-# The most related pairs that a pedigree may imply. Chosen by judgement, to bound memory: a pair takes about 100 bytes.
+# The most related pairs that a pedigree may imply. Chosen by judgement, to bound the time in deep pedigrees.
 _MAX_PAIRS = 20_000_000
 
 
@@ -49,21 +53,25 @@ def _mendelian_variance(parentage: Parentage, contributions: sparse.csr_array) -
         inbreeding[children] = new_inbreeding
 
 
-def pedigree_pairs(parentage: Parentage, origin: str, threshold: float, max_pairs: int = _MAX_PAIRS) -> Pairs:
+def pedigree_pairs(parentage: Parentage, origin: str, threshold: float, runner: Runner | None = None) -> Pairs:
     """Return the pairs of samples whose kinship, as the stated parents imply it, is at least `threshold`.
 
     The kinship matrix is ½·LDLᵀ, the factorisation of the additive relationship matrix (Henderson 1976), with the
     ancestors' contributions L and the diagonal Mendelian sampling variances D. It equals the usual recursion, in which
     a person's kinship with an earlier one is the mean of its parents', but stays sparse.
 
-    Raises `BigfamError`, naming the input as `origin`, if the pedigree may imply over `max_pairs` pairs.
+    Raises `BigfamError`, naming the input as `origin`, if the pedigree may imply over `_MAX_PAIRS` pairs, or more
+    than fit in the memory limit of the `runner`.
     """
     all_contributions = _contributions(parentage.transmission_matrix)
     contributions = all_contributions[parentage.person]
     # Every two descendants of a person are related, which bounds the number of pairs before they are computed.
     n_descendants = np.bincount(contributions.indices).astype(float)
-    if n_descendants @ n_descendants / 2 > max_pairs + len(parentage.person):
-        raise BigfamError(f"{origin}: the pedigree implies over {max_pairs:,} related pairs. Use --relatives king.")
+    max_pairs = int(n_descendants @ (n_descendants - 1) / 2)
+    if max_pairs > _MAX_PAIRS:
+        raise BigfamError(f"{origin}: the pedigree implies over {_MAX_PAIRS:,} related pairs. Use --relatives king.")
+    if runner:
+        check_stated_pairs(runner, min(max_pairs, math.comb(len(parentage.person), 2)), f"The pedigree of {origin}")
     variance = sparse.diags_array(_mendelian_variance(parentage, all_contributions))
     kinship = sparse.tril(contributions @ variance @ contributions.T / 2, -1, format="coo")
     is_related = kinship.data >= threshold

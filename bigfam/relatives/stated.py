@@ -15,12 +15,12 @@ import numpy as np
 
 from bigfam.data.cohort import Samples
 from bigfam.data.pairs import Pairs
+from bigfam.engine.execution.runner import Runner
 from bigfam.errors import BigfamError
 from bigfam.io.tables import delimited, kinship
 from bigfam.options import RELATIVES_KEYWORDS, Relatedness
 from bigfam.relatives import pedigree
 from bigfam.relatives.parentage import Parentage
-from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import WarningCode
 
 
@@ -51,21 +51,21 @@ def _data_frame_rows(frame: Any) -> Iterator[delimited.Row]:
         yield number, [str(cell) for cell in row]
 
 
-def _pairs_from_sample_table(samples: Samples, origin: str, options: Relatedness) -> Iterator[Pairs]:
+def _pairs_from_sample_table(samples: Samples, origin: str, options: Relatedness, runner: Runner) -> Iterator[Pairs]:
     """Yield the pairs of `--relatives pedigree` (stated parents) and of `--relatives fid` (family IDs), if given."""
     keywords = options.relatives.keywords
     for keyword, column, description in (("pedigree", samples.father, "parents"), ("fid", samples.fid, "family IDs")):
         if keyword in keywords and column is None:
             raise BigfamError(f"{origin} has no {description}, which --relatives {keyword} needs. Use king, or a file.")
     if "pedigree" in keywords:
-        yield pedigree.pedigree_pairs(Parentage.of(samples, origin), origin, options.min_kinship)
+        yield pedigree.pedigree_pairs(Parentage.of(samples, origin), origin, options.min_kinship, runner)
     if "fid" in keywords:
         yield pedigree.family_id_pairs(samples.fid_or_iid, origin, options.max_family_size)
 
 
-def read_stated(samples: Samples, origin: str, options: Relatedness, monitor: Monitor) -> StatedRelatives:
+def read_stated(samples: Samples, origin: str, options: Relatedness, runner: Runner) -> StatedRelatives:
     """Read every stated source in `options.relatives`. `origin` is the name of the genotype input, for messages."""
-    sources, threshold = options.relatives, options.min_kinship
+    sources, threshold, monitor = options.relatives, options.min_kinship, runner.monitor
     for path in sources.paths:
         if not path.exists():
             raise BigfamError(
@@ -94,6 +94,6 @@ def read_stated(samples: Samples, origin: str, options: Relatedness, monitor: Mo
             divergent_counts.append(table.divergent)
     return StatedRelatives(
         names=(*sorted(sources.keywords), *map(str, paths), *["a table"] * len(sources.frames)),
-        parts=(*pairs_by_source, *_pairs_from_sample_table(samples, origin, options)),
+        parts=(*pairs_by_source, *_pairs_from_sample_table(samples, origin, options, runner)),
         divergent=np.sum(divergent_counts, axis=0) if divergent_counts else None,
     )

@@ -53,10 +53,14 @@ BYTES_AT_ONCE = 24e6
 # Every run: the compiler of the inner loops, libraries that are imported late, and memory that the allocator retains.
 _FIXED_BYTES = 200e6
 _BYTES_PER_THREAD = 4e6
-# The arrays that a run keeps with one entry for each sample, variant or related pair.
+# The arrays that a run keeps with one entry for each sample or variant.
 _BYTES_PER_SAMPLE = 350
 _BYTES_PER_VARIANT = 200
-_BYTES_PER_PAIR = 300
+# A related pair at the peak of a run, what a pedigree that implies it adds to that, and what it keeps during the fit.
+# With 900,000 pairs of half siblings and their pedigree, the peak was 800 bytes a pair.
+_PEAK_BYTES_PER_PAIR = 700
+_PEDIGREE_BYTES_PER_PAIR = 150
+_KEPT_BYTES_PER_PAIR = 400
 # The labels of one variant, while the input is being read.
 _LABEL_BYTES_PER_VARIANT = 150
 # One task that decodes part of an input: a fixed amount, and an amount for each sample.
@@ -133,9 +137,19 @@ def check_labels(runner: Runner, n_variants: int) -> None:
         )
 
 
-def max_pedigree_pairs(runner: Runner) -> int:
-    """Return the most related pairs that a pedigree may imply. It is read before there is a `MemoryPlan`."""
-    return max(int((runner.memory - resident_memory() - _FIXED_BYTES) / 2 / _BYTES_PER_PAIR), 0)
+def check_stated_pairs(runner: Runner, n_pairs: int, source_name: str) -> None:
+    """Raise if the related pairs of a pedigree would exceed the memory limit. They are listed before there is a plan.
+
+    If they take little memory they are not the cause, and the error is left to `MemoryPlan.require`.
+    """
+    pair_bytes = (_PEAK_BYTES_PER_PAIR + _PEDIGREE_BYTES_PER_PAIR) * n_pairs
+    bytes_needed = resident_memory() + _FIXED_BYTES + pair_bytes
+    if bytes_needed > runner.memory and pair_bytes > _FIXED_BYTES / 10:
+        suggestion = format_memory(_SUGGESTED_MEMORY_FACTOR * bytes_needed + _BYTES_LEFT_BY_PACKING)
+        raise BigfamError(
+            f"{source_name} implies up to {n_pairs:,} related pairs, too many for {format_memory(runner.memory)} of "
+            f"memory. Pass --memory {suggestion}."
+        )
 
 
 class MemoryPlan:
@@ -319,8 +333,14 @@ class MemoryPlan:
 
     @property
     def max_pairs(self) -> int:
-        """The most related pairs that a search may return: they may fill half of the free memory."""
-        return int(self.free_bytes / 2 / _BYTES_PER_PAIR)
+        """The most related pairs that a search may return."""
+        return int(self.free_bytes / _PEAK_BYTES_PER_PAIR)
+
+    def keep_pairs(self, n_pairs: int) -> None:
+        """Count a run's related pairs as in use from now on, or raise. The allowance for a sample covers one pair."""
+        if (n_extra := n_pairs - self.n_samples) > 0:
+            self.require(_PEAK_BYTES_PER_PAIR * n_extra, f"A run with {n_pairs:,} related pairs", reading=False)
+            self.base += _KEPT_BYTES_PER_PAIR * n_extra
 
     def check_pairs(self, n_pairs: int) -> None:
         """Raise if a search for relatives has found more pairs than fit."""

@@ -11,6 +11,7 @@ family, and otherwise from 1 up.
 """
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -33,6 +34,8 @@ _MAX_FAMILY_IN_POPULATION = 8
 # The kinships below which links are dropped, in turn. They rise in steps of 6% from just above the default
 # --min-kinship, 0.0442. The last is below the kinship of two copies of one inbred line, which is about 1.
 _KINSHIP_CUTOFFS = np.geomspace(0.05, 0.8, 48)
+# Links are turned into Python objects this many at a time, to bound their memory.
+_LINKS_PER_BATCH = 65_536
 
 _FIRST_DEGREE_KINSHIP = DEGREE_BOUNDS[1]  # the lowest kinship of that degree
 _SECOND_DEGREE_KINSHIP = DEGREE_BOUNDS[2]
@@ -160,7 +163,8 @@ def _groups_within_limit(links: Pairs, samples: Samples, max_size: int) -> np.nd
     order = np.lexsort((*id_ranks.T, -np.nan_to_num(links.kinship, nan=1).round(5)))
     # The members of a group all share one list.
     members = {sample: [sample] for sample in np.flatnonzero(in_oversize_group).tolist()}
-    for first, second in links.index[order].tolist():
+    batches = np.array_split(order, len(order) // _LINKS_PER_BATCH + 1)
+    for first, second in chain.from_iterable(links.index[batch].tolist() for batch in batches):
         smaller, larger = sorted((members[first], members[second]), key=len)
         if smaller is not larger and len(smaller) + len(larger) <= max_size:
             larger += smaller
@@ -195,11 +199,11 @@ def form_families(
     connected_group = final_group = connected_groups(pairs, len(samples))
     if max_size:
         shares = np.zeros(len(samples)) if ancestry_share is None else ancestry_share
-        first_copy = np.arange(len(samples)) if first_copy is None else first_copy
-        index = first_copy[pairs.index]
-        is_link = index[:, 0] != index[:, 1]
-        links = Pairs.of(index[is_link], kinship=pairs.kinship[is_link], king=pairs.king[is_link])
-        shares = np.where(first_copy == np.arange(len(samples)), shares, 0)
+        links, first_copy = pairs, np.arange(len(samples)) if first_copy is None else first_copy
+        if (is_surplus := first_copy != np.arange(len(samples))).any():
+            index, shares = first_copy[pairs.index], shares * ~is_surplus
+            is_link = index[:, 0] != index[:, 1]
+            links = Pairs.of(index[is_link], kinship=pairs.kinship[is_link], king=pairs.king[is_link])
         final_group = _groups_within_limit(_split_populations(links, shares, max_size), samples, max_size)[first_copy]
     first, second = pairs.index.T
     split_groups = np.unique(connected_group[first[final_group[first] != final_group[second]]])

@@ -222,6 +222,8 @@ class PcaJob(CohortJob):
                 "it out."
             )
         relatives = find_relatives(selection, stated, self.relatedness)
+        if not selection.exact:  # the related pairs may have taken its memory
+            selection.plan.require_solver(fitting.n_components)
         identity = check_identity(relatives, pedigree)  # compares the stated sex and parents with the genotypes
         # The selection now determines the solver, so the fit takes the user's options as they were given.
         final = fit_without_outliers(relatives, self.fitting, preferences, partial(self._reselect, source, selection))

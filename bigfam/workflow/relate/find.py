@@ -182,7 +182,7 @@ class Relatives:
 def stated_relatives(source: Source, options: Relatedness) -> StatedRelatives:
     """Read the pairs that the user states: in tables, in the pedigree or by family ID. No genotypes are needed."""
     with source.session.monitor.stage("reading"):
-        return read_stated(source.input_samples, source.origin, options, source.session.monitor)
+        return read_stated(source.input_samples, source.origin, options, source.session.runner)
 
 
 def _estimate_kinship(
@@ -247,6 +247,7 @@ def find_relatives(
         adjusted=adjusted,
         ancestry_share=adjusted.ancestry_share if adjusted else None,
     )
+    selection.plan.keep_pairs(len(relatives.pairs))
     relatives.warn_about_samples()
     return relatives
 

@@ -15,10 +15,9 @@ from functools import partial
 import numpy as np
 
 from bigfam.data.arrays import Arrays
-from bigfam.data.pairs import NOT_COMPARED, Estimator, Pairs, positions_of
+from bigfam.data.pairs import NOT_COMPARED, Estimator, Pairs, find_pairs, positions_of
 from bigfam.data.relationships import MIN_GENOME_WIDE_IBD, SIBLINGS
 from bigfam.data.summary import PedigreeSummary, SwapSummary
-from bigfam.engine.execution.plan import max_pedigree_pairs
 from bigfam.errors import BigfamError
 from bigfam.identity.mendel import count_mendel_errors
 from bigfam.identity.pedigree_check import (
@@ -85,7 +84,7 @@ def read_pedigree(source: Source, first_with_id: np.ndarray | None = None) -> Pe
     try:
         parentage = Parentage.of(samples, source.origin, first_with_id).of_samples(kept)
         # With a kinship threshold of 0, no related pair is left out for being too distant.
-        expected = pedigree_pairs(parentage, source.origin, 0, max_pedigree_pairs(source.session.runner))
+        expected = pedigree_pairs(parentage, source.origin, 0, source.session.runner)
     except BigfamError as error:
         monitor.warn(WarningCode.PEDIGREE_NOT_CHECKED, f"Kinship was not checked against the pedigree. {error}")
         return None
@@ -151,7 +150,7 @@ def _warn_of_contradictions(selection: Selection, compared: ComparedPairs, swaps
 
 def _contradict_roles(selection: Selection, compared: ComparedPairs, child_and_parent: np.ndarray) -> ComparedPairs:
     """Contradict the records of the (pairs, 2) children and parents in which the parent has the other sex, and warn."""
-    rows = Pairs.of(compared.index).find(child_and_parent)
+    rows = find_pairs(compared.index, child_and_parent)
     if not (is_compared := rows >= 0).any():
         return compared
     names = selection.samples.some_names(np.unique(child_and_parent[is_compared, 1]))
@@ -226,7 +225,7 @@ def check_pedigree(
         expected = pedigree_pairs(parentage, selection.record["input"], 0)
     compared = compare_pairs(expected.involving(first_checked), parentage, observed, relationships, estimate_kinship)
     # The twins' own record stays unsure, as one sibling who was sampled twice would look the same.
-    twin_rows = Pairs.of(compared.index).find(twins)
+    twin_rows = find_pairs(compared.index, twins)
     compared.stated[twin_rows], compared.expected[twin_rows], compared.verdict[twin_rows] = SIBLINGS, 0.25, UNSURE
     samples = selection.samples
     # A swap's `choices` are pairs of samples. Exchanging the IDs of any one pair resolves `n_resolved` contradictions.
