@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self, TypedDict
 
 from bigfam.errors import BigfamError
+from bigfam.utils.listed import Listed
 
 # The ways to treat relatives in a PCA: family average, matrix substitution, covariance-preserving whitening, PC-AiR,
 # singleton projection, family whitening, geometric rotation, and plain PCA, which ignores relatedness. They are defined
@@ -50,6 +51,8 @@ SMALL_COHORT_SAMPLES = 50
 MIN_SAMPLES_FOR_FREQUENCIES = 10
 
 File = str | os.PathLike[str]
+# Samples or variants in Python: a file that lists them, their IDs, or a Boolean mask.
+FileOrList = File | Iterable[Any]
 # The metadata of a field that `Options.record` leaves out.
 _UNRECORDED = {"recorded": False}
 
@@ -95,6 +98,8 @@ def _json_value(value: Any) -> Any:
     """Convert a path to `str`, and a NumPy scalar to a Python one."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if isinstance(value, Listed):
+        return str(value)
     return value.item() if hasattr(value, "item") else value
 
 
@@ -123,10 +128,10 @@ class Filters(Options):
     maf: float = 0.01
     geno: float = 0.1
     mind: float = 0.1
-    keep: File | None = None
-    remove: File | None = None
-    extract: File | None = None
-    exclude: File | None = None
+    keep: File | Listed | None = None
+    remove: File | Listed | None = None
+    extract: File | Listed | None = None
+    exclude: File | Listed | None = None
     exclude_regions: File | None = None
     chr_set: int | None = None
     prune: bool = True
@@ -139,11 +144,12 @@ class Filters(Options):
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
-        """Build the group. In Python, `chr` may also be a number or a list."""
+        """Build the group. In Python, `chr` may also be a number or a list, and a list need not be a file."""
         contigs = values.get("chr")
         if contigs is not None and not isinstance(contigs, str):
             contigs = ",".join(map(str, contigs)) if isinstance(contigs, Iterable) else str(contigs)
-        return super().of({**values, "chr": contigs, "explicit_names": frozenset(values)})
+        lists = {name: Listed.of(name, values.get(name)) for name in ("keep", "remove", "extract", "exclude")}
+        return super().of({**values, **lists, "chr": contigs, "explicit_names": frozenset(values)})
 
     @property
     def contigs(self) -> list[str]:
@@ -160,9 +166,8 @@ class Filters(Options):
 
     @property
     def files(self) -> list[File]:
-        return list(
-            filter(None, (self.keep, self.remove, self.extract, self.exclude, self.exclude_regions, self.regions))
-        )
+        values = (self.keep, self.remove, self.extract, self.exclude, self.exclude_regions, self.regions)
+        return [value for value in values if value and not isinstance(value, Listed)]
 
     def geno_for_kinship(self, n_samples: int) -> float:
         """Return the largest share of missing calls for a variant from which kinship is estimated.
@@ -175,6 +180,9 @@ class Filters(Options):
         return self.geno + 2 * (self.geno * (1 - self.geno) / n_samples) ** 0.5
 
     def __post_init__(self) -> None:
+        for name in ("regions", "exclude_regions"):
+            if not isinstance(getattr(self, name), str | os.PathLike | None):
+                raise BigfamError(f'Give {name} as the path of a BED file, or as text such as "1:1000-2000,2:500".')
         check_range("maf", self.maf, 0, 0.5)
         for name in ("geno", "mind", "prune_r2"):
             check_range(name, getattr(self, name), 0, 1)
@@ -269,17 +277,38 @@ class UnrelatedSet(Options):
     """
 
     unrelated_kinship: float | None = None
-    priority: File | None = None
+    priority: File | Listed | None = None
 
     def __post_init__(self) -> None:
         if self.unrelated_kinship is not None:
             check_range("unrelated_kinship", self.unrelated_kinship, 0, 1)
-        if not isinstance(self.priority, str | os.PathLike | None):
-            raise BigfamError("Give priority as the path of a list of samples.")
 
     @property
     def files(self) -> list[File]:
-        return [self.priority] if self.priority else []
+        return [self.priority] if self.priority and not isinstance(self.priority, Listed) else []
+
+
+@dataclass(frozen=True)
+class Grm:
+    """Whether the sparse genetic relationship matrix is computed, and the programs in whose formats it is written."""
+
+    is_computed: bool = False
+    formats: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, value: Any, has_prefix: bool = True) -> Self:
+        """Build from one or more of `GRM_FORMATS`, from True for the matrix alone, or from None."""
+        if value is None or isinstance(value, bool):
+            return cls(bool(value))
+        formats = tuple(value) if isinstance(value, list | tuple) else (value,)
+        for name in formats:
+            check_choice("grm", name, GRM_FORMATS)
+        if formats and not has_prefix:
+            raise BigfamError("grm is written to files. Give out, their prefix, as well; or pass grm=True.")
+        return cls(bool(formats), tuple(dict.fromkeys(formats)))
+
+    def __bool__(self) -> bool:
+        return self.is_computed
 
 
 @dataclass(frozen=True)
@@ -457,20 +486,20 @@ class FilterOptions(ResourceOptions, total=False):
     maf: float
     geno: float
     mind: float
-    keep: File | None
-    remove: File | None
-    extract: File | None
-    exclude: File | None
+    keep: FileOrList | None
+    remove: FileOrList | None
+    extract: FileOrList | None
+    exclude: FileOrList | None
     exclude_regions: File | None
     chr: str | int | Iterable[str | int] | None
     regions: File | None
     max_variants: int | None
+    chr_set: int | None
 
 
 class CohortOptions(FilterOptions, total=False):
     """Adds the keyword arguments for pruning and for finding relatives (see `Filters` and `Relatedness`)."""
 
-    chr_set: int | None
     prune: bool
     prune_r2: float
     prune_kb: float

@@ -42,9 +42,10 @@ def command_facts():
         yield f"command {name}"
         yield f"command {name} requires {required_flags} and {argument_counts}"
         for flag in flags:
-            values = "nothing" if flag.is_flag else f"{flag.nargs} {flag.type.name}" + " repeated" * flag.multiple
+            values = "nothing" if flag.is_flag else f"{flag.nargs} {flag.type.name}"
             for spelling in flag.opts + flag.secondary_opts:
                 yield f"flag {name} {spelling} takes {values}"
+                yield from [f"flag {name} {spelling} takes {values} repeated"] * flag.multiple
                 yield from (f"flag {name} {spelling} {choice}" for choice in getattr(flag.type, "choices", ()))
 
 

@@ -8,6 +8,7 @@ The command line runs the same jobs. A Dataset is an `xarray.Dataset` whose vari
 - `relating`: `kinship` and `relate`.
 - `projecting`: `project`.
 - `models`: `save_model`, `open_model` and `write_report`.
+- `results`: `recommended_scores` and `relationship_matrix`.
 - `evaluation`: `compare`, and `individual_scree` for each sample's contribution to every component.
 - `arguments`: the types of the arguments that these functions share, and their conversion to a job's options.
 - `merging`: aligning a result with the input Dataset, and adding it to that Dataset for `merge=True`.
@@ -23,4 +24,5 @@ from bigfam.api.fitting import covariance, pca, whiten
 from bigfam.api.models import open_model, save_model, write_report
 from bigfam.api.projecting import project
 from bigfam.api.relating import kinship, relate
+from bigfam.api.results import recommended_scores, relationship_matrix
 from bigfam.evaluate.criteria import rse, swiss

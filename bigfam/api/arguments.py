@@ -18,8 +18,10 @@ from bigfam.data.model import Model
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.io.outputs import Outputs
+from bigfam.io.results.dataset import POSITION, current_positions
 from bigfam.io.results.fit_dataset import model_of
-from bigfam.options import File, Relatedness, Resources
+from bigfam.options import File, Filters, Relatedness, Resources
+from bigfam.utils.listed import Listed
 from bigfam.utils.progress import Monitor
 from bigfam.workflow.jobs.base import Job, started
 
@@ -68,36 +70,71 @@ def model_argument(fit: xr.Dataset | File) -> Model | str:
     return model_of(fit) if isinstance(fit, xr.Dataset) else store_path(fit)
 
 
-def _pairs_as_table(relatives: Any) -> Any:
-    """Convert a Dataset from `relate` or `pca` to a table of pairs by ID. Any other value is returned unchanged.
+def _check_unchanged(relatives: xr.Dataset, index: np.ndarray) -> None:
+    """Raise if a result that lacks `sample_position` has evidently been subset or reordered.
 
-    `pair_sample` holds positions along `samples`, which are wrong once the Dataset has been subset or reordered. That
-    is detected by a position beyond the last sample, or by a sample in more pairs than its `sample_n_relatives`. That
-    catches most such changes, but not an exchange of samples with equally many relatives.
+    That shows as a position beyond the last sample, or as a sample in more pairs than its `sample_n_relatives`.
     """
-    if not isinstance(relatives, xr.Dataset) or "pair_sample" not in relatives:
-        return relatives
-    pairs_per_sample = np.bincount(relatives["pair_sample"].values.ravel(), minlength=relatives.sizes["samples"])
+    pairs_per_sample = np.bincount(index.ravel(), minlength=relatives.sizes["samples"])
     # A sample that was not compared with the others has -1 relatives.
     recorded_counts = np.maximum(relatives.get("sample_n_relatives", pairs_per_sample), 0)
     if len(pairs_per_sample) > relatives.sizes["samples"] or (pairs_per_sample > recorded_counts).any():
         raise BigfamError("The samples of these relatives were selected or reordered. Pass the result unchanged.")
+
+
+def _pairs_as_table(relatives: Any) -> Any:
+    """Convert a Dataset from `relate` or `pca` to a table of pairs by ID. Any other value is returned unchanged.
+
+    If the Dataset has been subset, only the pairs of two of its remaining samples are returned.
+    """
+    if not isinstance(relatives, xr.Dataset) or "pair_sample" not in relatives:
+        return relatives
+    index = current_positions(relatives, "pair_sample")
+    if POSITION not in relatives:
+        _check_unchanged(relatives, index)
+    is_present = (index >= 0).all(axis=1)
     id_variables = {"FID": "sample_family_id", "IID": "sample_id"}
     id_columns = {  # FID1, IID1, FID2 and IID2
-        f"{column}{member + 1}": text_array(relatives[name].values)[relatives["pair_sample"].values[:, member]]
+        f"{column}{member + 1}": text_array(relatives[name].values)[index[is_present, member]]
         for member in (0, 1)
         for column, name in id_variables.items()
         if name in relatives
     }
     # The kinship and the other statistics of each pair. `io.tables.kinship` does not read the number of variants.
     statistics = {
-        name: relatives[f"pair_{name}"].values
+        name: relatives[f"pair_{name}"].values[is_present]
         for name in PAIR_COLUMNS
         if name != "n_variants" and f"pair_{name}" in relatives
     }
     # A column `relationship`, even an empty one, marks the table as bigfam's own, in which a pair whose kinship is NaN
     # is related too. In another program's table such a pair is dropped.
     return pd.DataFrame(id_columns | statistics).assign(relationship="")
+
+
+def _ids_in_mask(name: str, mask: np.ndarray, genotypes: Genotypes) -> list[str]:
+    """Return the IDs of the variants in a mask over a Dataset's variants."""
+    if not isinstance(genotypes, xr.Dataset) or "variant_id" not in genotypes:
+        raise BigfamError(f"{name} is a mask, which needs a Dataset with variant_id. Use bigfam.open_genotypes first.")
+    if len(mask) != genotypes.sizes["variants"]:
+        raise BigfamError(
+            f"{name} has {len(mask):,} values for {genotypes.sizes['variants']:,} variants. Give one each."
+        )
+    ids = text_array(genotypes["variant_id"].values)
+    if not {".", *ids[~mask]}.isdisjoint(ids[mask]):
+        raise BigfamError(
+            f"{name} selects variants that have no ID of their own. Subset the Dataset with isel instead."
+        )
+    return ids[mask].tolist()
+
+
+def filters_from(options: Mapping[str, Any], genotypes: Genotypes) -> Filters:
+    """Return the filters in a function's `**options`. A mask of the variants of `genotypes` becomes a list of IDs."""
+    lists = {name: Listed.of(name, options.get(name)) for name in ("extract", "exclude")}
+    masks = {name: each.mask for name, each in lists.items() if isinstance(each, Listed) and each.mask is not None}
+    given_lists = {name: value for name, value in lists.items() if name in options}
+    return Filters.of(
+        {**options, **given_lists} | {name: _ids_in_mask(name, mask, genotypes) for name, mask in masks.items()}
+    )
 
 
 def relatedness_from(options: Mapping[str, Any], relatives: Relatives) -> Relatedness:

@@ -11,11 +11,11 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
-from bigfam.api.arguments import Genotypes, resources_from, start_job, store_path
+from bigfam.api.arguments import Genotypes, filters_from, resources_from, start_job, store_path
 from bigfam.data.cohort import Cohort, RealValues
 from bigfam.engine.session import open_session
 from bigfam.io.genotypes.datasets.to_dataset import to_dataset
-from bigfam.options import File, FilterOptions, Filters, ResourceOptions
+from bigfam.options import File, FilterOptions, ResourceOptions
 from bigfam.simulation.design import Design
 from bigfam.simulation.gaussian import gaussian_blocks, gaussian_variants
 from bigfam.simulation.people import draw_people
@@ -82,7 +82,7 @@ def convert(genotypes: Genotypes, store: File, **options: Unpack[FilterOptions])
     >>> bigfam.convert(ds, "cohort.zarr", max_variants=40).sizes["variants"]
     40
     """
-    job = ConvertJob(prefix=store_path(store), genotypes=genotypes, filters=Filters.of(options))
+    job = ConvertJob(prefix=store_path(store), genotypes=genotypes, filters=filters_from(options, genotypes))
     with start_job(job, options, FilterOptions) as (session, outputs):
         result = job.run(session, outputs)
     return to_dataset(result.cohort)

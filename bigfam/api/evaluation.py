@@ -9,11 +9,11 @@ from typing import Unpack
 import pandas as pd
 import xarray as xr
 
-from bigfam.api.arguments import Genotypes, Labels, Relatives, relatedness_from, start_job
+from bigfam.api.arguments import Genotypes, Labels, Relatives, filters_from, relatedness_from, start_job
 from bigfam.api.merging import align_with_input, check_mergeable
 from bigfam.data.arrays import Arrays, sample_arrays
 from bigfam.io.results.fit_dataset import expand_to_input
-from bigfam.options import COMPARED_COMPONENTS, DEFAULT_RELATIVES, CohortOptions, Filters, Fitting, Grouping
+from bigfam.options import COMPARED_COMPONENTS, DEFAULT_RELATIVES, CohortOptions, Fitting, Grouping
 from bigfam.workflow.jobs.compare import CompareJob
 from bigfam.workflow.jobs.scree import ScreeJob
 
@@ -83,7 +83,7 @@ def compare(
     job = CompareJob(
         genotypes=genotypes,
         fitting=Fitting(n_components=n_components, seed=seed),
-        filters=Filters.of(options),
+        filters=filters_from(options, genotypes),
         relatedness=relatedness_from(options, relatives),
         grouping=Grouping(labels=labels),
     )
@@ -146,7 +146,7 @@ def individual_scree(
     job = ScreeJob(
         genotypes=genotypes,
         fitting=Fitting(n_components=1, method=method),  # the job computes all the components regardless
-        filters=Filters.of(options),
+        filters=filters_from(options, genotypes),
         relatedness=relatedness_from(options, relatives),
     )
     with start_job(job, options, CohortOptions) as (session, _):

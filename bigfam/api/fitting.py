@@ -7,13 +7,15 @@ store that `covariance` writes. A job is the dataclass behind one command. In a 
 """
 
 import os
+from collections.abc import Sequence
 from typing import Literal, Unpack
 
 import numpy as np
 import xarray as xr
 
-from bigfam.api.arguments import Genotypes, Labels, Relatives, relatedness_from, start_job, store_path
+from bigfam.api.arguments import Genotypes, Labels, Relatives, filters_from, relatedness_from, start_job, store_path
 from bigfam.api.merging import align_with_input, check_mergeable
+from bigfam.api.results import matrix_arrays
 from bigfam.io.genotypes.datasets.from_dataset import present_samples
 from bigfam.io.genotypes.datasets.to_dataset import to_dataset
 from bigfam.io.results.fit_dataset import expand_to_input, fit_dataset
@@ -24,12 +26,14 @@ from bigfam.options import (
     DEFAULT_WHITENING,
     CohortOptions,
     File,
-    Filters,
+    FileOrList,
     Fitting,
+    Grm,
     Grouping,
     UnrelatedSet,
     Within,
 )
+from bigfam.utils.listed import Listed
 from bigfam.workflow.fit.files import write_fit
 from bigfam.workflow.jobs.covariance import CovarianceJob
 from bigfam.workflow.jobs.pca import PcaJob, PcaResult
@@ -40,6 +44,7 @@ def _fit_dataset(result: PcaResult) -> xr.Dataset:
     """Return the fit as a Dataset over all the input's samples, with their assigned groups if labels were given."""
     n_variants = result.model.summary.n_input_variants
     fit = fit_dataset(result.model, result.input_samples, result.kept, n_variants, result.variant_rows)
+    fit = fit.assign(matrix_arrays(result.matrix, result.kept))
     if result.groups is None:
         return fit
     arrays = expand_to_input(group_arrays(result.groups), result.input_samples, result.kept)
@@ -65,7 +70,8 @@ def pca(
     min_probability: float = Grouping.min_probability,
     mixture: bool = Grouping.mixture,
     unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
-    priority: File | None = UnrelatedSet.priority,
+    priority: FileOrList | None = None,
+    grm: bool | str | Sequence[str] | None = None,
     within: Labels = None,
     out: File | None = None,
     merge: bool = False,
@@ -111,7 +117,7 @@ def pca(
         Group labels for some of the samples, from which all samples are assigned to groups, as in `project`. `mixture`
         also estimates each sample's shares of the groups. If the labels define no usable groups, there is a warning and
         the fit is returned without groups; with `mixture`, that is an error.
-    unrelated_kinship, priority
+    unrelated_kinship, priority, grm
         As for `relate`. The fit also holds the variables that `relate` returns.
     within
         Groups, given as `labels` are. Each that is large enough also gets a PCA of its own. The results are
@@ -132,7 +138,7 @@ def pca(
     xarray.Dataset
         The fit, with an entry for every input sample: `sample_score` (samples, components), `component_eigenvalue`,
         sgkit's `sample_pca_*`, and the model for `project`. The attribute `recommended` lists the components to use as
-        covariates, numbered from 1.
+        covariates, numbered from 1; `recommended_scores` returns their scores.
 
     References
     ----------
@@ -151,8 +157,8 @@ def pca(
     >>> fit = bigfam.pca(ds, n_components=4)
     >>> fit["sample_score"].shape
     (150, 4)
-    >>> fit.attrs["n_families"], fit.attrs["recommended"]
-    (10, [1, 2])
+    >>> fit.attrs["n_families"], list(bigfam.recommended_scores(fit))
+    (10, ['PC1', 'PC2'])
     """
     check_mergeable(genotypes, merge)
     fitting = {
@@ -171,9 +177,10 @@ def pca(
         prefix=os.fspath(out) if out else None,
         genotypes=genotypes,
         fitting=Fitting.of(fitting),
-        filters=Filters.of(options),
+        filters=filters_from(options, genotypes),
         relatedness=relatedness_from(options, relatives),
-        unrelated=UnrelatedSet(unrelated_kinship=unrelated_kinship, priority=priority),
+        unrelated=UnrelatedSet(unrelated_kinship=unrelated_kinship, priority=Listed.of("priority", priority)),
+        grm=Grm.of(grm, has_prefix=bool(out)),
         grouping=Grouping(labels=labels, broad_labels=broad_labels, min_probability=min_probability, mixture=mixture),
         within=Within(labels=within),
         report=True,  # the files written under `out` include the HTML report
@@ -223,7 +230,7 @@ def covariance(genotypes: Genotypes, store: File, *, kinship: bool = True, **opt
     job = CovarianceJob(
         prefix=store_path(store),
         genotypes=genotypes,
-        filters=Filters.of(options),
+        filters=filters_from(options, genotypes),
         relatedness=relatedness_from(options, "king"),
         with_kinship=kinship,
     )
@@ -292,7 +299,7 @@ def whiten(
         prefix=store_path(store),
         genotypes=genotypes,
         method=method,
-        filters=Filters.of(options),
+        filters=filters_from(options, genotypes),
         relatedness=relatedness_from(options, relatives),
     )
     with start_job(job, options, CohortOptions) as (session, outputs):

@@ -12,6 +12,7 @@ from bigfam.api.arguments import Genotypes
 from bigfam.data.arrays import SAMPLE_NAMES
 from bigfam.errors import BigfamError
 from bigfam.io.genotypes.datasets.from_dataset import present_samples
+from bigfam.io.results.dataset import as_result
 from bigfam.io.results.fit_dataset import FROM_INPUT, MODEL_ARRAYS
 from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import WarningCode
@@ -74,8 +75,8 @@ def align_with_input(result: xr.Dataset, genotypes: Genotypes, merge: bool) -> x
     `result` must have an entry for every input sample. It is returned unchanged if the input is not a Dataset.
     """
     if not isinstance(genotypes, xr.Dataset):
-        return result
+        return as_result(result)
     # A VCF Zarr store keeps a column with an empty ID for each withdrawn sample. Results have no entry for those.
     ds = genotypes.isel(samples=present_samples(genotypes))
     aligned_result = _with_input_ids(result, ds)
-    return _merge(ds, aligned_result) if merge else aligned_result
+    return _merge(ds, aligned_result) if merge else as_result(aligned_result)

@@ -16,10 +16,9 @@ from bigfam.api.arguments import Labels, store_path
 from bigfam.data.arrays import SAMPLE_NAMES, Arrays, samples_from
 from bigfam.data.assignment import Assignment, GroupsSummary
 from bigfam.data.cohort import text_array
-from bigfam.data.model import EXCLUDED
 from bigfam.errors import BigfamError
 from bigfam.io.outputs import Output, Outputs
-from bigfam.io.results.fit_dataset import fit_dataset, model_of, result_attributes
+from bigfam.io.results.fit_dataset import fit_dataset, kept_rows, model_of, result_attributes
 from bigfam.io.stores.model import read_model, write_model
 from bigfam.io.tables.group_labels import is_positional
 from bigfam.options import File, Grouping, Resources
@@ -38,7 +37,7 @@ def drop_excluded_labels(grouping: Grouping, fit: xr.Dataset | File) -> Grouping
     for name in ("labels", "broad_labels"):
         labels = getattr(grouping, name)
         if isinstance(fit, xr.Dataset) and is_positional(labels) and len(labels) == fit.sizes["samples"]:
-            changes: dict[str, Any] = {name: np.asarray(labels, dtype=object)[fit["sample_role"].values != EXCLUDED]}
+            changes: dict[str, Any] = {name: np.asarray(labels, dtype=object)[kept_rows(fit)]}
             grouping = replace(grouping, **changes)
     return grouping
 
@@ -94,8 +93,8 @@ def open_model(store: File) -> xr.Dataset:
     >>> import bigfam
     >>> ds = bigfam.simulate(60, 3000, n_populations=2, fst=0.05)
     >>> bigfam.save_model(bigfam.pca(ds, n_components=2, relatives="none"), "run.model.zarr")
-    >>> bigfam.open_model("run").attrs["recommended"]
-    [1]
+    >>> list(bigfam.recommended_scores(bigfam.open_model("run")))
+    ['PC1']
     """
     model = read_model(os.fspath(store))
     samples, n_variants = samples_from(model.arrays), model.summary.n_variants

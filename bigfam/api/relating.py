@@ -4,18 +4,22 @@ Each runs a job, the dataclass behind the command of the same name.
 """
 
 import os
+from collections.abc import Sequence
 from typing import Unpack
 
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bigfam.api.arguments import Genotypes, Relatives, model_argument, relatedness_from, start_job
+from bigfam.api.arguments import Genotypes, Relatives, filters_from, model_argument, relatedness_from, start_job
 from bigfam.api.merging import align_with_input, check_mergeable
+from bigfam.api.results import matrix_arrays, recommended_scores
 from bigfam.errors import BigfamError
+from bigfam.io.results.dataset import Dataset, with_positions
 from bigfam.io.results.fit_dataset import expand_to_input
 from bigfam.io.results.pairs import pair_columns
-from bigfam.options import DEFAULT_RELATIVES, CohortOptions, File, Filters, UnrelatedSet
+from bigfam.options import DEFAULT_RELATIVES, CohortOptions, File, FileOrList, Grm, UnrelatedSet
+from bigfam.utils.listed import Listed
 from bigfam.workflow.jobs.against import relate_job
 from bigfam.workflow.jobs.kinship import KinshipJob
 
@@ -52,7 +56,9 @@ def kinship(genotypes: Genotypes, **options: Unpack[CohortOptions]) -> pd.DataFr
     >>> bigfam.kinship(ds, min_kinship=0.1)["KINSHIP"].tolist()
     [0.5, 0.5]
     """
-    job = KinshipJob(genotypes=genotypes, filters=Filters.of(options), relatedness=relatedness_from(options, "king"))
+    job = KinshipJob(
+        genotypes=genotypes, filters=filters_from(options, genotypes), relatedness=relatedness_from(options, "king")
+    )
     with start_job(job, options, CohortOptions) as (session, _):
         result = job.run(session)
     return pd.DataFrame(pair_columns(result.samples, result.pairs))
@@ -64,12 +70,12 @@ def relate(
     relatives: Relatives = DEFAULT_RELATIVES,
     against: Genotypes | None = None,
     panel: xr.Dataset | File | None = None,
-    scores: File | ArrayLike | None = None,
+    scores: xr.Dataset | File | ArrayLike | None = None,
     training: File | ArrayLike | None = None,
     unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
-    priority: File | None = UnrelatedSet.priority,
+    priority: FileOrList | None = None,
     out: File | None = None,
-    grm: str | None = None,
+    grm: bool | str | Sequence[str] | None = None,
     merge: bool = False,
     **options: Unpack[CohortOptions],
 ) -> xr.Dataset:
@@ -94,15 +100,16 @@ def relate(
     scores, training
         The principal components to adjust for, (samples, components), and a mask of the samples from which
         individual-specific allele frequencies are estimated. Either may also be a file or a pandas table, by sample ID.
-        By default both are computed from the genotypes.
+        `scores` may be a fit, whose recommended components are then used. By default both are computed.
     unrelated_kinship
         The largest kinship allowed within the unrelated set. By default the set contains no related pair.
     priority
-        The path of a list of samples, such as cases, to keep in that set in preference to their relatives.
+        Samples, such as cases, to keep in that set in preference to their relatives: a path, their IDs or a mask.
     out
         A prefix under which to write the files of `bigfam relate`.
     grm
-        "gcta" or "saige": also write the sparse genetic relationship matrix under `out`, in that program's format.
+        True: also compute the sparse genetic relationship matrix, which `relationship_matrix` then returns. "gcta",
+        "saige" or a list of both: write it under `out` too, in that program's format.
     merge
         Return the input Dataset with the new variables added, as sgkit does. By default only they are returned.
     **options
@@ -150,12 +157,12 @@ def relate(
         None if panel is None else model_argument(panel),
         prefix=os.fspath(out) if out else None,
         genotypes=genotypes,
-        filters=Filters.of(options),
+        filters=filters_from(options, genotypes),
         relatedness=relatedness_from(options, relatives),
-        unrelated=UnrelatedSet(unrelated_kinship=unrelated_kinship, priority=priority),
-        scores=scores,
+        unrelated=UnrelatedSet(unrelated_kinship=unrelated_kinship, priority=Listed.of("priority", priority)),
+        scores=recommended_scores(scores) if isinstance(scores, xr.Dataset) else scores,
         training=training,
-        grm=grm,
+        grm=Grm.of(grm, has_prefix=bool(out)),
         report=True,
     )
     with start_job(job, options, CohortOptions) as (session, outputs):
@@ -163,5 +170,7 @@ def relate(
         if out:
             job.write(result, outputs, session.monitor)
     arrays = expand_to_input(result.model.arrays, result.input_samples, result.kept)
-    dataset = xr.Dataset(arrays, attrs=result.model.summary.to_json())
+    dataset = Dataset(
+        with_positions(arrays) | matrix_arrays(result.matrix, result.kept), attrs=result.model.summary.to_json()
+    )
     return align_with_input(dataset, genotypes, merge) if against is None else dataset

@@ -18,6 +18,8 @@ COMMAND_OPTIONS, INPUT, FILTERS, RELATIVES, RESOURCES = SECTIONS = (
     "Relatives",
     "Resources",
 )
+# The key in click's `Context.meta` of the flags that were repeated, each with the value that counts.
+REPEATED_FLAGS = "bigfam.repeated_flags"
 
 
 class Flag(click.Option):
@@ -39,6 +41,17 @@ class Command(click.Command):
     def __init__(self, function: Callable[..., None], params: Sequence[click.Parameter]) -> None:
         super().__init__(function.__name__, params=list(params), help=inspect.getdoc(function))
         self.function = function
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Parse the arguments, and record in `ctx.meta` each flag that takes one value and was given several."""
+        _, _, occurrences = self.make_parser(ctx).parse_args(args=list(args))
+        remaining_args = super().parse_args(ctx, args)
+        ctx.meta[REPEATED_FLAGS] = {
+            flag.opts[-1]: ctx.params.get(flag.name or "")
+            for flag in occurrences
+            if isinstance(flag, click.Option) and not (flag.multiple or flag.is_flag) and occurrences.count(flag) > 1
+        }
+        return remaining_args
 
     def invoke(self, ctx: click.Context) -> None:
         """Build the function's arguments from the parsed flags, and call it."""

@@ -84,6 +84,7 @@ variant_lists = [
         type=int,
         metavar="N",
     ),
+    _filter("--chr-set", "Number of autosomes, if not the human 22 and not in the header.", type=int, metavar="N"),
 ]
 # For `convert`, which applies only the filters that are given.
 filters_without_defaults = [
@@ -101,7 +102,6 @@ filters = [
     ),
     *sample_lists,
     *variant_lists,
-    _filter("--chr-set", "Number of autosomes, if not the human 22.", type=int, metavar="N"),
     _filter("--prune/--no-prune", "Prune for LD. Kinship never uses pruning.", "prune"),
     _filter("--prune-r2", "Largest r² allowed between two variants in a pruning window.", Filters.prune_r2, type=float),
     _filter("--prune-kb", "Width of the pruning window, in kilobases.", Filters.prune_kb, type=float),
@@ -133,7 +133,10 @@ unrelated_set_and_grm = [
     ),
     _relatives("--priority", metavar="FILE", help="Samples to prefer for the unrelated set, such as cases."),
     _relatives(
-        "--grm", type=click.Choice(GRM_FORMATS), help="Write the sparse relationship matrix for fastGWA or SAIGE."
+        "--grm",
+        type=click.Choice(GRM_FORMATS),
+        multiple=True,
+        help="Write the sparse relationship matrix for fastGWA or SAIGE. Repeat for both.",
     ),
 ]
 threads = _resource("--threads", type=int, metavar="N", help="Cores to use.  [default: all allowed]")

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import click
 
+from bigfam.cli.command import REPEATED_FLAGS
 from bigfam.cli.terminal import Terminal, escape_control_characters
 from bigfam.engine.execution.resources import format_memory
 from bigfam.engine.session import Session
@@ -22,7 +23,9 @@ from bigfam.io.results.columns import write_lines
 from bigfam.kernels import jit
 from bigfam.options import Options, Resources
 from bigfam.report.wording import Lines, lines_with_title
+from bigfam.utils.progress import Monitor
 from bigfam.utils.urls import mask_secrets
+from bigfam.utils.warning_codes import WarningCode
 from bigfam.utils.words import plural
 from bigfam.version import versions
 from bigfam.workflow.jobs.base import CohortJob, Job, started
@@ -73,6 +76,17 @@ def check_prefix(prefix: str) -> None:
         raise BigfamError(f"--out {prefix!r} is a folder, not a prefix. Add a name, as in {Path(prefix, 'run')}.")
 
 
+def warn_of_repeated_flags(monitor: Monitor) -> None:
+    """Warn of each flag that takes one value and was given several. Scripts rely on the last overriding the others."""
+    context = click.get_current_context(silent=True)
+    for flag, value in (context.meta.get(REPEATED_FLAGS, {}) if context else {}).items():
+        monitor.warn(
+            WarningCode.FLAG_REPEATED,
+            f"{flag} was given more than once, and only the last value is used: {value}. To use several lists, join "
+            "them in one file.",
+        )
+
+
 @contextmanager
 def run_command(job: Job, resources: Resources, logged_options: Sequence[Options] | None = None) -> Iterator[Run]:
     """Start a job for the duration of a `with` block, and print its summary at the end.
@@ -87,6 +101,7 @@ def run_command(job: Job, resources: Resources, logged_options: Sequence[Options
     extra_outputs = [LOG] if logged_options else []
     with started(job, resources, Terminal(), also=extra_outputs, work_dir=work_dir) as (session, outputs):
         run = Run(session, outputs)
+        warn_of_repeated_flags(session.monitor)
         yield run
         # A pass is one read of all the genotypes, a tile is a piece of a samples × samples matrix, and a part is a
         # piece of an input file that one task converts.

@@ -27,6 +27,16 @@ UNSTATED = -1
 _SEX_CODES = dict.fromkeys(("1", "1.0", "M", "MALE"), MALE) | dict.fromkeys(("2", "2.0", "F", "FEMALE"), FEMALE)
 # Other spellings of contigs, in upper case and without "CHR", and their normalised names.
 _CONTIG_ALIASES = {"M": "MT", "0M": "MT", "0X": "X", "0Y": "Y"}
+_HUMAN_CHROMOSOMES = (*map(str, range(1, 23)), "X", "Y")
+# The accessions of the human chromosomes, without their version numbers, from NCBI's assembly reports.
+_CONTIG_BY_ACCESSION = {
+    **{f"NC_{1 + index:06}": name for index, name in enumerate(_HUMAN_CHROMOSOMES)},  # GRCh37 and GRCh38, RefSeq
+    **{f"CM{663 + index:06}": name for index, name in enumerate(_HUMAN_CHROMOSOMES)},  # the same, GenBank
+    **{f"NC_{60925 + index:06}": name for index, name in enumerate(_HUMAN_CHROMOSOMES)},  # T2T-CHM13, RefSeq
+    **{f"CP{68277 - index:06}": name for index, name in enumerate(_HUMAN_CHROMOSOMES[:-1])},  # the same, GenBank
+    "CP086569": "Y",
+    **dict.fromkeys(("NC_012920", "NC_001807", "J01415", "CP068254"), "MT"),
+}
 # Stands in for the index of an IID that several samples share.
 _DUPLICATE_IID = -2
 # A message names at most this many samples, and counts the rest.
@@ -55,8 +65,11 @@ def sex_codes(values: Sequence[Any] | np.ndarray) -> np.ndarray | None:
 
 
 def contig_key(name: str) -> str:
-    """Return the normalised name of a contig, under which `chr1`, `Chr01` and `1` are equal."""
+    """Return the normalised name of a contig, under which `chr1`, `Chr01`, `1` and `NC_000001.11` are equal."""
     key = name.upper().removeprefix("CHR")
+    accession, _, version = key.partition(".")
+    if accession in _CONTIG_BY_ACCESSION and (version.isdigit() or not version):
+        return _CONTIG_BY_ACCESSION[accession]
     return str(int(key)) if key.isascii() and key.isdigit() else _CONTIG_ALIASES.get(key, key)
 
 
@@ -317,6 +330,7 @@ class Cohort:
         origin: The name of the input, for messages.
         source: Where the packed calls are read from, or the real values that the input has instead.
         notes: Counts of what was changed in reading the input, such as calls that were set to missing, by reason.
+        chr_set: The species' number of autosomes, if the input or --chr-set states it.
     """
 
     origin: str
@@ -324,6 +338,7 @@ class Cohort:
     variants: Variants
     source: Source | RealValues
     notes: dict[str, int] = field(default_factory=dict)
+    chr_set: int | None = None
 
     def packed(self, purpose: str) -> Source:
         """Return the source of packed calls. If there are only real values, raise an error that names `purpose`."""

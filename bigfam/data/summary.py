@@ -117,6 +117,15 @@ class SexSummary(JsonRecord):
 
 
 @dataclass(frozen=True, kw_only=True)
+class GrmSummary(JsonRecord):
+    """The most that the relationship matrix of --grm was changed to make it non-negative and positive definite."""
+
+    max_diagonal_change: float
+    # Of a listed pair, in units of kinship.
+    max_kinship_change: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class ComponentFinding(JsonRecord):
     """How much of one component is explained by one possible cause other than ancestry."""
 
@@ -272,6 +281,7 @@ class Summary(JsonRecord):
     against: AgainstSummary | None = None
     pedigree: PedigreeSummary | None = None
     sex: SexSummary | None = None
+    grm: GrmSummary | None = None
     panel: PanelSummary | None = None  # only in a built-in reference panel
     # In JSON, the keys of the fit lie beside the others and are not nested.
     fit: FitSummary | None = stored_as(None, default=None)

@@ -16,6 +16,7 @@ from typing import Any
 from bigfam.engine.execution import resources
 from bigfam.engine.execution.blas import blas_threads
 from bigfam.engine.execution.checkpoints import Checkpoints
+from bigfam.engine.execution.cluster import wait_for_worker
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.reading.reader import Reader
 from bigfam.errors import BigfamError
@@ -27,8 +28,6 @@ from bigfam.utils.progress import Monitor, PartMonitor
 
 # Seconds to wait for a Dask scheduler to answer. Chosen by judgement: a wrong address should fail soon.
 _CONNECT_TIMEOUT_SECONDS = 10
-# Seconds to wait for the first worker. Chosen by judgement: a batch queue can take minutes to start one.
-_WORKER_TIMEOUT_SECONDS = 600
 
 
 @dataclass(frozen=True)
@@ -67,11 +66,9 @@ def _dask_client(address: str | None, stack: ExitStack, monitor: Monitor) -> Any
             stack.enter_context(client)
         except (OSError, ValueError) as error:
             raise BigfamError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
-    try:
+    if not client.nthreads():
         with monitor.bar("waiting for a worker", None, "workers"):
-            client.wait_for_workers(1, timeout=_WORKER_TIMEOUT_SECONDS)
-    except TimeoutError:
-        raise BigfamError("The Dask cluster has had no worker for ten minutes. Start one, and run again.") from None
+            wait_for_worker(client, monitor)
     # Dask warns of arrays inside a graph. bigfam puts them there on purpose: scattered data is lost if a worker dies.
     stack.enter_context(warnings.catch_warnings())
     warnings.filterwarnings("ignore", "Sending large graph")

@@ -29,6 +29,10 @@ _VERSION_FIELDS = ("size", "ETag", "etag", "mtime", "CRC")
 _FSSPEC_SPECIAL_STRINGS = ("*", "?", "[", "::")
 
 
+class AccessRefusedError(BigfamError):
+    """The server refused a request. S3 also does that for an absent object, if the reader may not list the bucket."""
+
+
 def _explain(error: Exception) -> str:
     """Return the cause of a failed request and what to do about it, as the end of an error message."""
     if isinstance(error, PermissionError):  # the server's own message is left out, because it may quote an access key
@@ -123,7 +127,8 @@ class RemotePath:
         except (FileNotFoundError, NotADirectoryError, KeyError):  # a zip archive raises KeyError for a missing member
             raise FileNotFoundError(errno.ENOENT, "No such object", mask_secrets(str(self))) from None
         except Exception as error:
-            raise BigfamError(f"Cannot {verb} {self}: {_explain(error)}") from None
+            error_class = AccessRefusedError if isinstance(error, PermissionError) else BigfamError
+            raise error_class(f"Cannot {verb} {self}: {_explain(error)}") from None
 
     def stamps(self) -> list[tuple[Any, ...]]:
         """Return each file's name and `_VERSION_FIELDS`, to detect changes under this folder; [] if listing fails."""
@@ -212,7 +217,12 @@ class RemotePath:
             files = [f"{path}/{name}" for name in names]
             if files and file_system.async_impl:  # an object store deletes many files with one request
                 with suppress(FileNotFoundError):
-                    file_system.rm(files)
+                    # S3 reports a refused key inside a successful reply, and s3fs then merely omits it from its result.
+                    if unconfirmed := set(files) - set(map(str, file_system.rm(files) or ())):
+                        file_system.invalidate_cache()
+                        if remaining := unconfirmed.intersection(file_system.find(path)):
+                            name = min(remaining)[len(path) + 1 :]
+                            raise BigfamError(f"Cannot delete {self / name}: access was refused. {_CREDENTIALS_ADVICE}")
                     return
             for file in files:
                 with suppress(FileNotFoundError):
@@ -260,5 +270,3 @@ class RemotePath:
         except BigfamError as error:
             raise BigfamError(str(error).replace(str(probe), str(report_as or self))) from None
         self.remove_files([probe.name])
-        if probe.exists():  # s3fs does not report that a deletion was refused
-            raise BigfamError(f"Cannot delete {probe}: access was refused. {_CREDENTIALS_ADVICE}")

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigfam.data.cohort import Cohort, RealValues
+from bigfam.data.cohort import MALE, Cohort, RealValues
 from bigfam.engine.execution.checkpoints import Result
 from bigfam.engine.execution.runner import Runner
 from bigfam.engine.matrix.calls import Calls, count_calls
@@ -32,6 +32,7 @@ from bigfam.engine.matrix.standardised import DenseMatrix, Matrix, PackedMatrix
 from bigfam.engine.reading.reader import Reading
 from bigfam.errors import PANEL_ADVICE, BigfamError, TooSmallError
 from bigfam.io.genotypes.decoding import variant_request
+from bigfam.io.genotypes.decoding.contigs import HIGHEST_HUMAN_CONTIG, is_named_sex_chromosome
 from bigfam.io.genotypes.decoding.pieces import MAF_TOLERANCE
 from bigfam.kernels.layout import HET, HOM_ALT, HOM_REF
 from bigfam.options import Filters
@@ -198,6 +199,17 @@ def require_variants(n_variants: int, dropped: Mapping[str, int], cohort: Cohort
     return ordered_counts
 
 
+def _y_and_males(reading: Reading, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return masks of the `rows` on Y and of the stated males. As in plink, only their missing calls count on Y.
+
+    Only `convert` filters Y. There, contig 24 is not taken for Y if the input has numbers beyond the human ones.
+    """
+    request, variants, samples = reading.request.variant_request, reading.cohort.variants, reading.cohort.samples
+    is_other_species = request.chr_set is None and reading.counts.highest_contig > HIGHEST_HUMAN_CONTIG
+    on_y = is_named_sex_chromosome(variants, "Y") if is_other_species else request.is_on_y(variants)
+    return on_y[rows], np.zeros(len(samples), dtype=bool) if samples.sex is None else samples.sex == MALE
+
+
 def _apply_mind(
     runner: Runner, reading: Reading, missing_rates: np.ndarray, overall_missing_rates: np.ndarray, mind: float
 ) -> np.ndarray:
@@ -290,7 +302,10 @@ def apply_filters(
 
     # --mind
     n_missing, sums = _measure(runner, cohort, rows, all_samples)
-    overall_missing_rates = (n_missing + read_counts.missing) / n_before_prefilter
+    on_y, is_male = _y_and_males(reading, rows)
+    n_missing_on_y = _measure(runner, cohort, rows[on_y], all_samples)[0] * ~is_male
+    n_counted = np.maximum(n_before_prefilter - np.count_nonzero(on_y) * ~is_male, 1)
+    overall_missing_rates = (n_missing + read_counts.missing - n_missing_on_y) / n_counted
     # The variants that pass the filters among all samples. For a fit, --mind counts missing calls only at these, if
     # there are enough of them.
     is_good = np.logical_and.reduce(list(_variant_filter_masks(reading, sums, len(all_samples), filters).values()))
@@ -317,6 +332,10 @@ def apply_filters(
         _, sums = _measure(runner, cohort, rows, fitted_samples)
     masks = {variant_request.MISSING_IN_BATCH: ~missingness.missing_in_batch}
     masks |= _variant_filter_masks(reading, sums, len(fitted_samples), filters)
+    if on_y.any():
+        males = fitted_samples[is_male[fitted_samples]]
+        missing_rates = _measure(runner, cohort, rows[on_y], males)[1].missing_rate(len(males)) if len(males) else 0
+        masks[variant_request.HIGH_MISSINGNESS][on_y] = missing_rates <= filters.geno
     keep = np.ones(len(rows), dtype=bool)
     for reason, passes in masks.items():
         dropped[reason] += int(np.count_nonzero(keep & ~passes))

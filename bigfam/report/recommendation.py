@@ -129,6 +129,10 @@ def covariate_flags(model: Model, prefix: str) -> dict[str, str]:
         "plink2": f"--covar {eigenvec_file} --covar-name {name_list} --covar-variance-standardize",
         "regenie": f"--covarFile {covar_file} --covarColList {name_list}",
         "SAIGE": f"--sampleIDColinphenoFile IID --covarColList {name_list}",
+        "SAIGE, after --grm saige": f"--sparseGRMFile {shlex.quote(f'{prefix}.mtx')} --sparseGRMSampleIDFile "
+        f"{shlex.quote(f'{prefix}.mtx.sampleIDs.txt')} --useSparseGRMtoFitNULL=TRUE",
+        "fastGWA, after --grm gcta": f"--fastGWA-mlm --grm-sparse {shlex.quote(prefix)} "
+        f"--qcovar {shlex.quote(f'{prefix}.recommended.covar')}",
         "BOLT-LMM": " ".join([f"--covarFile {covar_file}", *(f"--qCovarCol {name}" for name in names)]),
     }
 

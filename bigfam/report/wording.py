@@ -223,7 +223,11 @@ def identity_lines(summary: Summary) -> Lines:
 
 def relatives_lines(model: Model) -> Lines:
     """Return the summary of `bigfam relate`, which is also the first part of that of `bigfam pca`."""
-    return [*study_lines(model.summary), *_unrelated_set_lines(model), *identity_lines(model.summary)]
+    lines = [*study_lines(model.summary), *_unrelated_set_lines(model), *identity_lines(model.summary)]
+    if grm := model.summary.grm:
+        changes = f"{grm.max_kinship_change:.3f} in a listed kinship, and {grm.max_diagonal_change:.3f} on the diagonal"
+        lines.append(("Matrix", f"made positive definite by changes of at most {changes}"))
+    return lines
 
 
 # The fit

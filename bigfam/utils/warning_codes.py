@@ -114,12 +114,15 @@ class WarningCode(Enum):
     WITHDRAWN_SAMPLES = "withdrawn_samples", Severity.LOW
     ZARR_CHUNKS_ABSENT = "zarr_chunks_absent", Severity.HIGH
     INDEX_NOT_USED = "index_not_used", Severity.LOW
+    FLAG_REPEATED = "flag_repeated", Severity.MEDIUM
+    CONTIG_CODE_AMBIGUOUS = "contig_code_ambiguous", Severity.MEDIUM
     NOT_UTF8 = "not_utf8", Severity.LOW
     ID_LIKE_FORMULA = "id_like_formula", Severity.LOW  # a spreadsheet would take it for a formula
 
     # The machine
     LOCK_UNAVAILABLE = "lock_unavailable", Severity.LOW
     THREADS_LIMITED_BY_MEMORY = "threads_limited_by_memory", Severity.LOW
+    NO_WORKERS = "no_workers", Severity.LOW
     PATH_NOT_SHARED = "path_not_shared", Severity.LOW  # a Dask worker cannot see a path
     # Saved machine code cannot be loaded, so every run compiles.
     KERNEL_LOADER_FAILED = "kernel_loader_failed", Severity.LOW

@@ -12,7 +12,7 @@ import bigfam
 
 RELEASED_FACTS = surface.RELEASED.read_text().splitlines()
 # A valid value for each option that does not accept 0.1.
-VALID_VALUES = {
+VALID_VALUES = dict.fromkeys(("keep", "remove", "extract", "exclude", "regions", "exclude_regions"), "list") | {
     "max_family_size": 5,
     "chr_set": 26,
     "max_variants": 100,

@@ -40,6 +40,7 @@ def test_pca_writes_the_documented_files_and_summary(cohort, here):
     assert names == {"eigenvec", "eigenval", "covar", "kin0", "samples.tsv", "model.zarr", "html", "log"} | {
         "relatives.tsv",
         "inferred.fam",
+        "recommended.covar",
         "pedigree.tsv",
         "unrelated.id",
         "related.id",

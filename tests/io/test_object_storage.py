@@ -25,6 +25,7 @@ from s3fs import S3FileSystem
 from werkzeug.serving import WSGIRequestHandler, make_server
 
 import bigfam
+from bigfam.io.remote import RemotePath
 from bigfam.io.stores import genotypes
 
 pytestmark = pytest.mark.slow
@@ -55,6 +56,7 @@ class Server:
         environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
         respond(answer[0], [("Content-Type", "application/xml")])
         body = f"<Error><Code>{answer[1]}</Code><Message>Not for {KEY_ID}</Message></Error>"
+        body = answer[1] if answer[0] == "200 OK" else body
         return [] if request.startswith("HEAD") else [body.encode()]
 
     def count(self, pattern):
@@ -194,7 +196,8 @@ def test_an_interrupted_write_loses_no_data_and_leaves_no_partial_store_that_ope
     assert "The new store is whole in" in refused("convert", "new.bed", "--out", URL)
     server.fault = None
     assert "is being written, or the run that wrote it was stopped" in refused("kinship", URL, "--out", "run")
-    assert not [name for name in object_names(s3, "bucket/c.zarr") if name.endswith((".zgroup", ".zarray"))]
+    metadata = [name for name in s3.find("bucket/c.zarr") if name.endswith((".zgroup", ".zarray"))]
+    assert not any(b"zarr_format" in s3.cat(name) for name in metadata)
 
     # The next run completes the copy, even though it then fails for another reason.
     assert "absent.bed does not exist" in refused("convert", "absent.bed", "--out", URL)
@@ -203,7 +206,9 @@ def test_an_interrupted_write_loses_no_data_and_leaves_no_partial_store_that_ope
     assert all(name.startswith("c.zarr/") for name in object_names(s3))
 
 
-@pytest.mark.parametrize("trigger", [r"PUT .*\.partial/.*/sample_id/0", r"PUT /bucket/c\.zarr/\.zgroup"])
+@pytest.mark.parametrize(
+    "trigger", [r"PUT .*\.partial/.*/sample_id/0", r"PUT /bucket/c\.zarr/\.zattrs", r"PUT /bucket/c\.zarr/\.zgroup"]
+)
 def test_the_later_of_two_concurrent_runs_writes_the_store(trigger, s3, server):
     later_results = []
 
@@ -217,6 +222,34 @@ def test_the_later_of_two_concurrent_runs_writes_the_store(trigger, s3, server):
         bigfam.convert(write_bed("old.bed", OLD_CALLS), URL)
     np.testing.assert_array_equal(copies(later_results[0]), NEW_CALLS)
     assert all(name.startswith("c.zarr/") for name in object_names(s3))
+
+
+def test_a_store_of_another_program_is_read_by_someone_who_may_not_list_the_bucket(s3, server):
+    dataset(NEW_CALLS).to_zarr("c.zarr", consolidated=False, write_empty_chunks=True)
+    s3.put("c.zarr", "bucket/c.zarr", recursive=True)
+    present = {f"/{name}" for name in s3.find("bucket")}
+    server.fault = lambda request: request.split()[1] not in present and DENIED
+    np.testing.assert_array_equal(copies(bigfam.open_genotypes(URL)), NEW_CALLS)
+    # A refused chunk may be absent or forbidden, so it is not read as the fill value.
+    present -= {name for name in present if "variant_position" in name and name.endswith("0")}
+    assert "permission to read and list" in refused("kinship", URL, "--out", "run")
+    server.fault = lambda _: DENIED
+    assert "access was refused" in refused("kinship", URL, "--out", "run")
+
+
+def test_a_key_that_a_bulk_delete_left_is_noticed(s3, server):
+    s3.pipe({"bucket/folder/a": b"", "bucket/folder/b": b""})
+    reply = "<DeleteResult><Error><Key>folder/a</Key><Code>AccessDenied</Code></Error></DeleteResult>"
+    server.fault = lambda request: request.startswith("POST") and ("200 OK", reply)
+    with pytest.raises(bigfam.BigfamError, match="Cannot delete s3://bucket/folder/a"):
+        RemotePath("s3://bucket/folder").remove_files(["a", "b"])
+
+
+def test_the_people_without_genotypes_reach_the_bucket(s3):
+    bed = write_bed("c.bed", NEW_CALLS)
+    Path("all.fam").write_text(Path("c.fam").read_text() + "f0 grandfather 0 0 1 -9\n")
+    ok("convert", bed, "--fam", "all.fam", "--out", URL)
+    assert genotypes.open_store(URL).samples.ungenotyped.iid.tolist() == ["grandfather"]
 
 
 def test_a_store_with_a_missing_chunk_is_not_published(s3, monkeypatch):

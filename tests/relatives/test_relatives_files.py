@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 import reference
 import scipy.io
+from breeding import Breeder, calls
 from helpers import NO_FILTERS_FLAGS, dataset, ok, refused, related, table, write_bed, write_vcf, written_scores
 from hypothesis import given
 from hypothesis import strategies as st
@@ -21,6 +22,7 @@ from hypothesis import strategies as st
 import bigfam
 from bigfam.data.pairs import Pairs
 from bigfam.relatives.families import grm, unrelated
+from bigfam.relatives.families.nearest_valid import nearest_valid
 from bigfam.relatives.families.unrelated import largest_unrelated
 
 FAMILIES = {"pedigree": 4, "twins": 3, "halfsibs": 5, "trio": 5}
@@ -190,13 +192,47 @@ def test_the_sparse_grm_agrees_with_the_tables_in_both_formats(study, here):
     assert Path("run.mtx.sampleIDs.txt").read_text().split() == samples["IID"].tolist()
     assert (study / "run.grm.id").read_text().split() == samples[["FID", "IID"]].to_numpy().ravel().tolist()
     family = samples["family"].to_numpy()
-    np.testing.assert_array_equal(matrix != 0, ((family[:, None] == family) & (family > 0)) | np.eye(260, dtype=bool))
+    is_in_block = ((family[:, None] == family) & (family > 0)) | np.eye(260, dtype=bool)
+    assert not matrix[~is_in_block].any() and matrix.min() == 0
+    assert np.count_nonzero(matrix) > 260 + 2 * len(pairs)  # some pairs of a block are not listed
     index_by_id = pd.Series(range(260), samples["IID"])
     np.testing.assert_allclose(
         matrix[index_by_id[pairs["IID1"]], index_by_id[pairs["IID2"]]], 2 * pairs["kinship"], atol=0.004
     )
     np.testing.assert_allclose(matrix.diagonal(), 1 + samples["inbreeding"], atol=0.004)
     assert np.linalg.eigvalsh(matrix)[0] > 5e-4
+
+
+def test_an_indefinite_block_keeps_its_listed_entries_nearly_unchanged():
+    """The estimates between sixty pairs of siblings are so noisy that it is indefinite, also without negative ones."""
+    noise = np.tril(np.random.default_rng(0).normal(0, 0.15, (120, 120)), -1)
+    listed = np.kron(np.eye(60), [[1, 0.5], [0.5, 1]])
+    block = np.where(listed > 0, listed, noise + noise.T)
+    assert max(np.linalg.eigvalsh(block)[0], np.linalg.eigvalsh(block.clip(0))[0]) < -1
+    valid = nearest_valid(block[None], listed[None] > 0)[0]
+    assert valid.min() >= 0 and np.linalg.eigvalsh(valid)[0] > 9e-4
+    values, vectors = np.linalg.eigh(block)
+    by_raising_eigenvalues = vectors * values.clip(0) @ vectors.T
+    assert np.abs(valid - block)[listed > 0].max() < np.abs(by_raising_eigenvalues - block)[listed > 0].max() / 3
+
+
+def test_repeated_flags_lose_no_value_silently(study, here):
+    output = ok(
+        "relate", study / "c.bed", "--out", "run", "--grm", "gcta", "--grm", "saige", "--maf", 0.1, "--maf", 0.2
+    )
+    assert Path("run.grm.sp").exists() and Path("run.mtx").exists() and "made positive definite" in output.out
+    assert "--maf was given more than once, and only the last value is used: 0.2" in output.err
+
+
+def test_a_contaminated_sample_is_listed_and_gives_way_to_its_relative(here):
+    breeder = Breeder(0.02)
+    people = breeder.people(150, 0)
+    g = calls([*people, *(breeder.child(people[0], breeder.person(0)) for _ in range(2))])
+    g[:, 1] = np.where(g[:, 1] == g[:, 0], g[:, 0], 1)  # a mixture with the parent of the last two
+    ok("relate", write_bed("c.bed", g), "--out", "run")
+    assert table("run.contaminated.id")["IID"].tolist() == ["s1"]
+    assert "s1" not in set(table("run.unrelated.id")["IID"])
+    assert "151 of 152 used" in ok("relate", "c.bed", "--remove", "run.contaminated.id", "--out", "again").out
 
 
 def test_an_oversize_block_of_the_grm_is_split(study, here, monkeypatch):
@@ -259,6 +295,7 @@ def test_a_fam_names_the_samples_of_a_dataset(cohort):
 def test_inputs_that_could_be_misread_are_matched_by_id_or_reported(study, here):
     bed, result = study / "c.bed", bigfam.relate(study / "c.bed")
     for changed_result in (result.sortby("sample_id"), result.isel(samples=slice(100))):
+        changed_result = changed_result.drop_vars("sample_position")  # as from an earlier release
         with pytest.raises(bigfam.BigfamError, match="selected or reordered"):
             bigfam.relate(bed, relatives=changed_result)
     scores = pd.DataFrame(bigfam.pca(bed, n_components=1)["sample_score"].values, result["sample_id"].values)

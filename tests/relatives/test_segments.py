@@ -14,6 +14,7 @@ from helpers import ok, random_calls, related
 from in_memory import InMemory
 
 import bigfam
+from bigfam.data.cohort import Samples
 from bigfam.data.pairs import Pairs
 from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.engine.execution.runner import Runner
@@ -23,7 +24,7 @@ from bigfam.kernels.segments import DEPTH
 from bigfam.relatives import adjusted
 from bigfam.relatives.kinship import king
 from bigfam.relatives.search import candidates, matches, segments
-from bigfam.relatives.search.audit import SegmentSearchError, audit_search
+from bigfam.relatives.search.audit import audit_search, choose_audit_samples
 from bigfam.relatives.search.matches import MatchSearch
 from bigfam.relatives.search.windows import Design, arrange_window
 from bigfam.utils.progress import Monitor
@@ -198,11 +199,23 @@ def test_cousins_with_allelic_dropout_are_found_or_else_fail_the_audit(biobank, 
     assert len(true_pairs(ds, 0.06) & related(usual)) > 0.98 * len(true_pairs(ds, 0.06))
 
 
-def test_an_audit_without_pairs_has_not_passed():
+def test_an_audit_without_distant_pairs_claims_no_bound_on_their_loss():
     duplicates = Pairs.of([[1, 0]], kinship=np.array([0.5]))
     for screened in (duplicates.index[:0], duplicates.index):
-        with pytest.raises(SegmentSearchError, match="no distant relatives"):
-            audit_search(duplicates, screened, 256, 0.05, None)
+        audit = audit_search(duplicates, screened, 256, 0.05, None)
+        assert audit.has_passed and "audit_loss_bound" not in audit.summary()
+
+
+def test_a_large_cohort_without_distant_relatives_gets_an_audit_of_bounded_size():
+    samples = Samples(np.arange(60_000).astype(str).astype(object))
+    rows, compared = choose_audit_samples(Pairs.of([[1, 0]], kinship=np.array([0.25])), samples, 0)
+    assert 0.04 < 2 * len(rows) * len(compared) / 60_000**2 < 0.06
+
+
+def test_replicates_do_not_switch_the_segment_search_off(biobank):
+    ds = biobank[1].isel(samples=np.r_[np.arange(1600), [0] * 90])
+    result = bigfam.relate(ds.assign(sample_id=("samples", [f"s{number}" for number in range(1690)])))
+    assert result.attrs["search"]["by"] == "segments" and result.attrs["pairs"]["duplicate"] >= 91 * 45
 
 
 def test_candidates_that_do_not_fit_are_reported_as_a_lack_of_memory(biobank, monkeypatch):

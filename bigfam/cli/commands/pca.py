@@ -23,6 +23,7 @@ from bigfam.options import (
     SOLVERS,
     Filters,
     Fitting,
+    Grm,
     Grouping,
     Relatedness,
     Resources,
@@ -52,7 +53,7 @@ def pca(
     inputs: tuple[str, ...],
     out: str,
     report: bool,
-    grm: str | None,
+    grm: tuple[str, ...],
     within: str | None,
     fitting: Fitting,
     grouping: Grouping,
@@ -79,7 +80,7 @@ def pca(
         unrelated=unrelated,
         grouping=grouping,
         within=Within(labels=within),
-        grm=grm,
+        grm=Grm.of(grm),
         report=report,
     )
     fit_and_write(job, resources)

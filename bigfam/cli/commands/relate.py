@@ -2,7 +2,7 @@
 
 from bigfam.cli import flags
 from bigfam.cli.command import Command, Flag
-from bigfam.options import Filters, Relatedness, Resources, UnrelatedSet
+from bigfam.options import Filters, Grm, Relatedness, Resources, UnrelatedSet
 
 
 def relate(
@@ -12,7 +12,7 @@ def relate(
     panel: str | None,
     scores: str | None,
     training: str | None,
-    grm: str | None,
+    grm: tuple[str, ...],
     report: bool,
     filters: Filters,
     relatedness: Relatedness,
@@ -38,7 +38,7 @@ def relate(
         unrelated=unrelated,
         scores=scores,
         training=training,
-        grm=grm,
+        grm=Grm.of(grm),
         report=report,
     )
     with run_command(job, resources, logged_options=[filters, relatedness, unrelated]) as run:

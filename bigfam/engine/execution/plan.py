@@ -167,7 +167,7 @@ class MemoryPlan:
     ----------
     limit : the memory limit.
     base : what the run needs in every stage, including what was resident when the plan was made.
-    slots : the tasks that can run at once anywhere.
+    slots : the tasks that can run at once anywhere. On a cluster it follows the workers that come and go.
     tasks : the tasks that run at once in this process.
     """
 
@@ -182,7 +182,7 @@ class MemoryPlan:
         base: float | None = None,
     ) -> None:
         self.n_samples, self.n_variants = n_samples, n_variants
-        self.limit, self._cluster_slots = runner.memory, runner.slots if runner.client else None
+        self.limit, self._cluster_runner = runner.memory, runner if runner.client else None
         self.tasks = 1 if runner.client else runner.threads
         self._pruning_window = window
         self._packing_allowance = _BYTES_LEFT_BY_PACKING if before_packing else 0
@@ -192,7 +192,7 @@ class MemoryPlan:
 
     @property
     def slots(self) -> int:
-        return self._cluster_slots or self.tasks
+        return self._cluster_runner.slots if self._cluster_runner else self.tasks
 
     @property
     def _n_partial_sums(self) -> float:

@@ -84,7 +84,7 @@ class Runner:
     @property
     def slots(self) -> int:
         """The number of tasks that can run at once. On a cluster, each use of this queries the scheduler."""
-        return max(len(cluster.slot_addresses(self.client)), 1) if self.client else self.threads
+        return cluster.count_slots(self.client) if self.client else self.threads
 
     def useful_slots(self, n_calls: float) -> int:
         """Return the number of slots among which a pass over `n_calls` genotype calls is quickest.
@@ -216,7 +216,7 @@ class Runner:
         no roots, as a cluster otherwise leaves that value on the worker.
         """
         if self.client:
-            return cluster.run(self.client, graph, leaves, roots, on_leaf)
+            return cluster.run(self.client, graph, leaves, roots, on_leaf, self.monitor)
         leaf_indices = {key: index for index, key in enumerate(leaves)}
 
         def after_task(key: Any, result: Any, *_: Any) -> None:

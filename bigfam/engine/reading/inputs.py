@@ -18,7 +18,7 @@ from bigfam.io.genotypes.decoding.calling import CallingRules
 from bigfam.io.genotypes.decoding.inputs import EncodedInput, InPlaceInput
 from bigfam.io.genotypes.formats import detection
 from bigfam.io.stores import genotypes as genotype_store
-from bigfam.io.stores.location import OTHER_ZARR_GROUP, kind_of, store_location
+from bigfam.io.stores.location import OTHER_ZARR_GROUP, group_attributes, kind_of, store_location
 from bigfam.io.stores.real_values import ARRAY_NAMES, open_values
 from bigfam.options import File
 from bigfam.utils.progress import Monitor
@@ -58,7 +58,7 @@ def open_input(item: "str | xr.Dataset", rules: CallingRules, monitor: Monitor) 
     if not isinstance(item, str):
         from bigfam.io.genotypes.datasets.from_dataset import read_dataset
 
-        return read_dataset(item, "the Dataset", rules)
+        return replace(read_dataset(item, "the Dataset", rules), chr_set=item.attrs.get("chr_set"))
     location = store_location(item)
     kind = kind_of(location)
     if kind is None:
@@ -70,7 +70,8 @@ def open_input(item: "str | xr.Dataset", rules: CallingRules, monitor: Monitor) 
         return read_dataset(open_vcf_zarr(location, monitor), item, rules)
     rules.check_applicable(item, ())  # refuses --min-dp, --min-gq and --pass-only: a store has no FORMAT or FILTER
     if kind == "genotypes":
-        return replace(genotype_store.open_store(location), origin=item)
+        chr_set = (group_attributes(location) or {}).get("chr_set")
+        return replace(genotype_store.open_store(location), origin=item, chr_set=chr_set)
     if kind in ARRAY_NAMES:  # a store of real values, such as whitened genotypes
         values = open_values(location, kind)
         # The arguments: the name for messages, the samples, a function that yields batches of variants, and the matrix.

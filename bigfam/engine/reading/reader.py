@@ -288,7 +288,8 @@ class Reader:
         else:
             cohort, rows, counts = self._read_end_to_end(opened, request)
         request.variant_request.warn_unmatched(counts, self.runner.monitor)
-        reading = Reading(opened, request, replace(cohort, notes=dict(+counts.notes)), rows, counts)
+        chr_set = request.variant_request.chr_set or next((file.chr_set for file in opened.files if file.chr_set), None)
+        reading = Reading(opened, request, replace(cohort, notes=dict(+counts.notes), chr_set=chr_set), rows, counts)
         return reading.filled(np.ones(len(cohort.samples), dtype=bool)) if self.absent_is_reference else reading
 
     def _read_each(

@@ -6,6 +6,7 @@ docs/outputs.md describes the files. A constant such as `EIGENVEC` is the suffix
     scores       .eigenvec, .covar and .samples.tsv
     pairs        .kin0, .relatives.tsv, .pedigree.tsv, and the lists of unrelated and related samples
     inferred_fam .inferred.fam, with the parents that the genotypes establish
+    dataset      the class of the Datasets in Python, and how they survive being reordered or subset
     grm          the sparse genetic relationship matrix, for GCTA and SAIGE
     groups       .groups.tsv and .mixture.tsv, from --labels
     within       the files of `pca --within`, which also fits each labelled group separately

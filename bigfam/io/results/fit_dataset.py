@@ -19,6 +19,16 @@ from bigfam.data.migration import migrate_model
 from bigfam.data.model import EXCLUDED, Model
 from bigfam.data.pairs import NOT_COMPARED, positions_of
 from bigfam.errors import BigfamError
+from bigfam.io.results.dataset import (
+    COMPONENT_NUMBER,
+    Dataset,
+    component_numbers,
+    current_positions,
+    decoded_attributes,
+    first_order,
+    values_of,
+    with_positions,
+)
 
 # The attribute that lists the model's arrays, as opposed to the Dataset's other variables.
 MODEL_ARRAYS = "model_arrays"
@@ -92,7 +102,8 @@ def fit_dataset(
     variance = projection[model.in_fit].var(axis=0)
     total_variance = _SGKIT_SCALE**2 * model.fit.total_variance  # summed over the standardised variants
     arrays = model.arrays | {"sample_pca_projection": (("samples", "components"), projection)}
-    variables = expand_to_input(arrays, input_samples, kept_samples)
+    variables = with_positions(expand_to_input(arrays, input_samples, kept_samples))
+    variables[COMPONENT_NUMBER] = (("components",), np.arange(1, len(variance) + 1))
     variables["sample_pca_explained_variance"] = (("components",), variance)
     variables["sample_pca_explained_variance_ratio"] = (("components",), variance / total_variance)
     if "variant_loading" in model:
@@ -100,33 +111,67 @@ def fit_dataset(
         unit_loadings[variant_rows] = model["variant_loading"] / np.linalg.norm(model["variant_loading"], axis=0)
         variables["sample_pca_component"] = (("variants", "components"), unit_loadings)
         variables["sample_pca_loading"] = (("variants", "components"), unit_loadings * np.sqrt(variance))
-    return xr.Dataset(variables, attrs=model.summary.to_json() | {MODEL_ARRAYS: list(model.arrays)})
+    return Dataset(variables, attrs=model.summary.to_json() | {MODEL_ARRAYS: list(model.arrays)})
 
 
 def result_attributes(ds: xr.Dataset) -> dict[str, Any]:
     """Return a result's own attributes, without those of an input that it was merged into."""
-    input_keys = (FROM_INPUT, *ds.attrs.get(FROM_INPUT, ()))
-    return {key: value for key, value in ds.attrs.items() if key not in input_keys}
+    attributes = decoded_attributes(ds.attrs)
+    input_keys = (FROM_INPUT, *attributes.get(FROM_INPUT, ()))
+    return {key: value for key, value in attributes.items() if key not in input_keys}
+
+
+def kept_rows(fit: xr.Dataset) -> np.ndarray:
+    """Return the positions in a fit's Dataset of its model's samples, in the model's order."""
+    order = first_order(fit)
+    return order[text_array(fit["sample_role"].values)[order] != EXCLUDED]  # "excluded" is the fill value for text
+
+
+def _summary_of_components(summary: dict[str, Any], numbers: np.ndarray) -> dict[str, Any]:
+    """Return the summary of a fit that has only the components with these original numbers."""
+    if (np.diff(numbers) <= 0).any():
+        raise BigfamError("The components of this fit were reordered or repeated. Keep them in their order.")
+    if len(numbers) == summary["options"]["n_components"]:
+        return summary
+    new_number = {number: position for position, number in enumerate(numbers.tolist(), 1)}
+    lists = {
+        key: [new_number[old] for old in summary[key] if old in new_number]
+        for key in ("recommended", "near_equal")
+        if key in summary
+    }
+    findings = [each for each in summary["findings"] if each["component"] in new_number]
+    return (
+        summary
+        | lists
+        | {
+            "options": summary["options"] | {"n_components": len(numbers)},
+            "n_above_noise": int(np.count_nonzero(numbers <= summary["n_above_noise"])),
+            "findings": [each | {"component": new_number[each["component"]]} for each in findings],
+        }
+    )
 
 
 def model_of(fit: xr.Dataset) -> Model:
-    """Return the model of a Dataset that `fit_dataset` made, in this release or an earlier one."""
-    names = fit.attrs.get(MODEL_ARRAYS)
+    """Return the model of a Dataset that `fit_dataset` made, in this release or an earlier one.
+
+    Its samples may have been reordered since, and some of its components dropped.
+    """
+    attributes = result_attributes(fit)
+    names = attributes.get(MODEL_ARRAYS)
     if names is None or not all(name in fit or _MODEL_PREFIX + name in fit for name in names):
         raise BigfamError("This Dataset is not a whole fit. Pass what bigfam.pca returned, before any further merge.")
-    kept_samples = np.flatnonzero(fit["sample_role"].values != EXCLUDED)  # "excluded" is the fill value for text
-    if len(kept_samples) != fit.attrs["n_samples"]:
-        raise BigfamError("Samples were dropped from this fit. Pass what bigfam.pca returned, unchanged.")
+    if "samples" not in fit.dims or len(kept_samples := kept_rows(fit)) != attributes["n_samples"]:
+        raise BigfamError("Samples were dropped from this fit. Pass what bigfam.pca returned, with all its samples.")
+    # The attribute "groups" describes an assignment to labelled groups, which is not part of a model.
+    summary = {key: value for key, value in attributes.items() if key not in (MODEL_ARRAYS, "groups")}
+    summary = _summary_of_components(summary, component_numbers(fit))
     arrays: Arrays = {}
     for name in names:
-        variable = fit[_MODEL_PREFIX + name if _MODEL_PREFIX + name in fit else name]
-        dims = tuple(str(dim).removeprefix(_MODEL_PREFIX) for dim in variable.dims)
-        values = np.asarray(variable.values)
+        dims, values = values_of(fit, _MODEL_PREFIX + name if _MODEL_PREFIX + name in fit else name)
+        dims = tuple(dim.removeprefix(_MODEL_PREFIX) for dim in dims)
         if values.dtype.kind in "SUTO":  # any of NumPy's types of text
             values = text_array(values).reshape(values.shape)
         if name in SAMPLE_INDEXES:  # renumber from the input's samples to the kept ones
-            values = positions_of(kept_samples, fit.sizes["samples"])[values]
+            values = positions_of(kept_samples, fit.sizes["samples"])[current_positions(fit, name)]
         arrays[name] = (dims, values[kept_samples] if dims[0] == "samples" else values)
-    # The attribute "groups" describes an assignment to labelled groups, which is not part of a model.
-    summary = {key: value for key, value in result_attributes(fit).items() if key not in (MODEL_ARRAYS, "groups")}
     return migrate_model(arrays, summary)  # converts an earlier release's arrays and summary

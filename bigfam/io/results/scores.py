@@ -13,6 +13,7 @@ from bigfam.kernels.formatting import paste, text_lines
 
 EIGENVEC = ".eigenvec"
 COVAR = ".covar"
+RECOMMENDED_COVAR = ".recommended.covar"
 SAMPLES = ".samples.tsv"
 
 # The columns of .samples.tsv after the IDs. Each is written if the model has the array "sample_" + its name.
@@ -69,6 +70,12 @@ def write_scores(eigenvec_path: Path, covar_path: Path, samples: Samples, scores
     """
     parts = (format_scores(samples, scores, rows) for rows in row_ranges(len(scores)))
     write_formatted_scores(eigenvec_path, covar_path, samples, scores, parts)
+
+
+def write_recommended(path: Path, samples: Samples, scores: np.ndarray, recommended: list[int]) -> None:
+    """Write .covar with only the components of these numbers, from 1, for a program that reads every column."""
+    header, columns = ["FID", "IID", *(f"PC{number}" for number in recommended)], np.array(recommended) - 1
+    write_table(path, header, [samples.fid_or_iid, samples.iid], scores[:, columns], None)
 
 
 def write_checked_samples(path: Path, model: Model, rows: np.ndarray) -> None:

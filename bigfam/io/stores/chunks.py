@@ -152,7 +152,9 @@ def _open_with_zarr_python(location: str, name: str) -> Any:
         return zarr.open_array(f"{location}/{name}", mode="r")
     file_system, path = place.file_system_and_path()
     if hasattr(zarr, "create_array"):  # zarr-python 3
-        return zarr.open_array(file_system.get_mapper(path), mode="r")
+        # Without the format it would ask for the other one's metadata too, which a server may refuse as absent.
+        is_format_2 = read_json(location, f"{name}/.zarray") is not None
+        return zarr.open_array(file_system.get_mapper(path), mode="r", zarr_format=2 if is_format_2 else 3)
     return zarr.open_array(zarr.storage.FSStore(path, fs=file_system, mode="r"), mode="r")  # type: ignore[attr-defined]
 
 

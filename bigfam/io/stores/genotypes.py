@@ -39,7 +39,7 @@ from bigfam.utils.urls import is_url
 
 CALLS = "call_packed"
 # What starts the names of the arrays about the people whom --fam lists, and who have no genotypes.
-_UNGENOTYPED = "ungenotyped_"
+UNGENOTYPED = "ungenotyped_"
 # The two limits on a chunk were chosen by judgement: larger chunks mean fewer files and requests, and more memory for
 # each task that writes one.
 # Bytes in one chunk. It is exceeded if a chunk of a single block is larger.
@@ -188,9 +188,14 @@ def finish_store(path: Place, cohort: Cohort) -> None:
     arrays = sample_arrays(cohort.samples) | variant_arrays(cohort.variants)
     if people := cohort.samples.ungenotyped:
         arrays |= {
-            _UNGENOTYPED + name: (("ungenotyped",), values) for name, (_, values) in sample_arrays(people).items()
+            UNGENOTYPED + name: (("ungenotyped",), values) for name, (_, values) in sample_arrays(people).items()
         }
-    layout.write_store(path, "genotypes", {"token": source.token, "notes": cohort.notes}, arrays)
+    layout.write_store(
+        path,
+        "genotypes",
+        {"token": source.token, "notes": cohort.notes} | ({"chr_set": cohort.chr_set} if cohort.chr_set else {}),
+        arrays,
+    )
 
 
 @dataclass(frozen=True)
@@ -221,7 +226,7 @@ def open_store(location: str) -> InPlaceInput | EncodedInput:
     calls, notes = store.array(CALLS), store.attributes["notes"]
     n_variants = store.array("variant_position").shape[0]
     arrays = store.load(skip=VARIANT_NAMES)
-    people = {name.removeprefix(_UNGENOTYPED): array for name, array in arrays.items() if name.startswith(_UNGENOTYPED)}
+    people = {name.removeprefix(UNGENOTYPED): array for name, array in arrays.items() if name.startswith(UNGENOTYPED)}
     samples = replace(samples_from(arrays), ungenotyped=samples_from(people) if people else None)
     if calls.dtype != np.uint8 or calls.shape != (n_variants, row_bytes(len(samples))):
         raise BigfamError(f"{location} was changed by another program. Make it again with bigfam convert.")

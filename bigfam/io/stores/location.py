@@ -12,13 +12,13 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.places import as_place
-from bigfam.io.remote import RemotePath
+from bigfam.io.remote import AccessRefusedError, RemotePath
 from bigfam.utils.urls import error_text
 
 # The group attribute that holds the kind of a store written by bigfam, such as "genotypes" or "model".
@@ -75,10 +75,26 @@ def reporting_damage(location: str) -> Iterator[None]:
         yield
     except (BigfamError, MemoryError):
         raise
+    except PermissionError as error:
+        raise BigfamError(
+            f"Access to a file of {location} was refused ({error_text(error)}). Get permission to read and list it. "
+            "Zarr may leave out a chunk whose values are all 0, and only a listing tells that from a forbidden file."
+        ) from None
     except Exception as error:
         raise BigfamError(
             f"{location} is damaged, incomplete or out of reach ({error_text(error)}). Copy or make it again."
         ) from None
+
+
+def _hides_absent_files(location: str) -> bool:
+    """Return whether a store may be read but not listed. S3 then refuses a request for a file that does not exist."""
+    with suppress(AccessRefusedError):
+        RemotePath(location).children()
+        return False
+    for name in (".zgroup", "zarr.json"):
+        with suppress(AccessRefusedError, FileNotFoundError):
+            return bool(read_file(location, name))
+    return False
 
 
 def read_json(location: str, name: str) -> dict[str, Any] | None:
@@ -88,6 +104,10 @@ def read_json(location: str, name: str) -> dict[str, Any] | None:
             return dict(json.loads(read_file(location, name)))
         except (FileNotFoundError, NotADirectoryError):
             return None
+        except AccessRefusedError:
+            if _hides_absent_files(location):
+                return None
+            raise
 
 
 def group_attributes(location: str) -> dict[str, Any] | None:

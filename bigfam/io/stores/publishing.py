@@ -10,8 +10,9 @@ run therefore takes these steps, in the staging folder `.NAME.partial` beside it
 3. It replaces the attributes of NAME (.zattrs) by an "unfinished" marker with its run ID, so that bigfam refuses NAME.
 4. It copies its files to NAME, the attributes last, and removes its subfolder.
 
-If the run dies after step 3, the next run completes the copy in its step 1, before it removes those files. A run that
-has been superseded and has not yet noticed cannot copy anything more once its subfolder has been removed.
+If the run dies after step 3, the next run completes the copy in its step 1, before it removes those files. Everything
+that a run writes to NAME, the marker included, is copied by the server from its own subfolder. So a run that has been
+superseded and has not yet noticed cannot write anything more once its subfolder has been removed.
 """
 
 import json
@@ -33,7 +34,9 @@ from bigfam.io.stores.location import FORMAT_KEY, UNFINISHED, read_json
 
 # The attribute `FORMAT_KEY` of a store says what it holds. This is its value for a finished genotype store.
 _STORE_KIND = "genotypes"
-_ARRAY_NAMES = "|".join((*SAMPLE_NAMES, *VARIANT_NAMES, genotypes.CALLS))
+_ARRAY_NAMES = "|".join(
+    (*SAMPLE_NAMES, *VARIANT_NAMES, genotypes.CALLS, *(genotypes.UNGENOTYPED + name for name in SAMPLE_NAMES))
+)
 # The path within a genotype store of any file that bigfam writes there. No other file of the target is touched.
 _STORE_FILE = re.compile(rf"\.zattrs|\.zgroup|({_ARRAY_NAMES})/(\.zarray|\.zattrs|\d+(\.\d+)?)")
 _RUN_ID = re.compile(r"[0-9a-f]{16}")
@@ -105,6 +108,11 @@ class _Attempt:
         """The folder in which this run writes its store."""
         return self.staging_folder / self.run_id / "store"
 
+    @property
+    def staged_marker(self) -> RemotePath:
+        """The folder with this run's marker, under each name that it is to replace in the target."""
+        return self.staging_folder / self.run_id / "marker"
+
     def is_latest(self) -> bool:
         """Return whether the file `writer` holds this run's ID."""
         with suppress(FileNotFoundError):
@@ -138,6 +146,8 @@ class _Attempt:
         attempts = [_Attempt(self.target, name) for name in self.staging_folder.children() if _RUN_ID.fullmatch(name)]
         self.check_latest()  # checked after the listing, this shows that all the listed runs began earlier
         for attempt in attempts:
+            # Its marker goes first, so that it cannot appear in the target after the check below.
+            attempt.staged_marker.remove_files(list(attempt.staged_marker.sizes()))
             # List before checking the marker: a run keeps all its files until its copy is done, so none is missed.
             names = attempt.staged_files()
             if ".zattrs" in names and attempt.has_unfinished_copy():
@@ -153,11 +163,16 @@ class _Attempt:
         names = self.staged_files()
         _check_complete(self.staged_store, names)
         _check_replaceable(self.target)
-        self.check_latest()
-        marker = {FORMAT_KEY: UNFINISHED, "run": self.run_id}
+        # Other Zarr readers ignore the attributes, and look for .zgroup and .zarray. Those get the marker too.
+        marked_names = [".zattrs", *(name for name in self.target.sizes() if name.endswith((".zgroup", ".zarray")))]
+        for name in marked_names:
+            (self.staged_marker / name).write_bytes(json.dumps({FORMAT_KEY: UNFINISHED, "run": self.run_id}).encode())
+        self.check_latest()  # after staging them: a run that starts later will remove them
         self.has_begun_copy = True
-        (self.target / ".zattrs").write_bytes(json.dumps(marker).encode())
+        self.staged_marker.copy_files(marked_names[:1], self.target)
         try:
+            if marked_names[1:]:
+                self.staged_marker.copy_files(marked_names[1:], self.target)
             self.copy_to_target(names)
         except BigfamError as error:
             raise BigfamError(
@@ -167,11 +182,11 @@ class _Attempt:
     def copy_to_target(self, names: set[str]) -> None:
         """Replace the target's files by the staged files `names` (step 4).
 
-        Other Zarr readers ignore bigfam's marker and look for .zgroup and .zarray. So the old ones are removed first,
-        and the new ones are copied after the chunks.
+        The new .zgroup and .zarray, by which other Zarr readers would open the store, are copied after the chunks.
         """
         if old_names := set(filter(_STORE_FILE.fullmatch, self.target.sizes())) - {".zattrs"}:
-            self.target.remove_files([name for name in old_names if name.endswith((".zgroup", ".zarray"))])
+            if not self.has_begun_copy:  # the run that began this copy may have died before it marked them
+                self.target.remove_files([name for name in old_names if name.endswith((".zgroup", ".zarray"))])
             # A reader relies for this long on its last check that the store is unchanged, and then sees the marker.
             time.sleep(genotypes.TOKEN_VALID_SECONDS)
             if self.has_begun_copy:  # without this check, a run that had stalled could delete a later run's chunks

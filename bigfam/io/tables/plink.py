@@ -11,7 +11,7 @@ requested, such as "sample ID", for the error if a cell there is empty.
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice, product
+from itertools import islice, product, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +65,12 @@ def _has_header(path: Path, pattern: re.Pattern[str]) -> bool:
     """Return whether one of the first lines matches `pattern`, a PLINK 2 header, which permits under six columns."""
     lines = (line for _, line in text.read_lines(path, text.MAX_VARIANT_LINE) if not line.startswith("##"))
     return any(map(pattern.search, islice(lines, MAX_TITLE_LINES + 1)))
+
+
+def meta_lines(path: Path) -> str:
+    """Return the lines that start with ## at the top of a .pvar."""
+    lines = (line for _, line in text.read_lines(path, text.MAX_VARIANT_LINE))
+    return "\n".join(takewhile(lambda line: line.startswith("##"), lines))
 
 
 def _is_sample_header(cells: list[str]) -> bool:

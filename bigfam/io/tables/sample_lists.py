@@ -10,6 +10,7 @@ takes the fewest and the most cells that a row may have. `skip_title(rows, test)
 passes the test, and True; or, if none near the top does, all the rows and False.
 """
 
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -26,6 +27,8 @@ from bigfam.errors import BigfamError
 from bigfam.io.tables import list_checks
 from bigfam.io.tables.delimited import Row, Table, check_width, find_column, header_names, skip_title
 from bigfam.io.tables.numeric_cells import parse_number
+from bigfam.options import File
+from bigfam.utils.listed import Listed
 from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import WarningCode
 
@@ -169,20 +172,42 @@ def _matched_entries(
     list_checks.report_unknown(str(path), unknown_ids, n_matched, "samples", monitor)
 
 
-def read_sample_list(path: str | Path, samples: Samples, monitor: Monitor) -> np.ndarray:
-    """Return a Boolean mask over `samples` of those that a file lists, one to a line."""
+def _mask_of_listed(listed: Listed, samples: Samples, monitor: Monitor) -> np.ndarray:
+    """Return a Boolean mask over `samples` of those that were given in Python."""
+    if listed.mask is not None:
+        if len(listed.mask) != len(samples):
+            raise BigfamError(
+                f"{listed.name} has {len(listed.mask):,} values for {len(samples):,} samples. Give one for each "
+                "sample of the input, or a list of IDs."
+            )
+        return listed.mask
+    ids = [(None, item) if isinstance(item, str) else item for item in listed.ids]
+    indexes = np.array([samples.find(fid, iid, listed.name) for fid, iid in ids], dtype=np.int64)
+    unknown_ids = [iid for (_, iid), index in zip(ids, indexes, strict=True) if index < 0]
+    list_checks.report_unknown(listed.name, unknown_ids, len(ids) - len(unknown_ids), "samples", monitor)
+    return np.isin(np.arange(len(samples)), indexes)
+
+
+def read_sample_list(path: File | Listed, samples: Samples, monitor: Monitor) -> np.ndarray:
+    """Return a Boolean mask over `samples` of those that a file lists, one to a line, or that were given in Python."""
+    if isinstance(path, Listed):
+        return _mask_of_listed(path, samples, monitor)
+    path = os.fspath(path)
     mask = np.zeros(len(samples), dtype=bool)
     mask[[index for index, _ in _matched_entries(path, samples, (), monitor)]] = True
     return mask
 
 
-def read_sample_mask(path: str | Path, samples: Samples, column: str, monitor: Monitor) -> np.ndarray:
+def read_sample_mask(path: File | Listed, samples: Samples, column: str, monitor: Monitor) -> np.ndarray:
     """Return a Boolean mask over `samples`, from a list or from a table with an indicator column.
 
     If the header has `column`, such as "priority", the mask holds the samples for which it is 1 or TRUE. Otherwise it
     holds every listed sample, but a file that lists all samples and has further columns is refused: one of those was
     probably meant as the indicator.
     """
+    if isinstance(path, Listed):
+        return _mask_of_listed(path, samples, monitor)
+    path = os.fspath(path)
     head = [cells for _, cells in Table(path, 1).head()]
     if not any(column.upper() in header_names(cells) for cells in head):
         is_listed = read_sample_list(path, samples, monitor)

@@ -9,7 +9,7 @@ import os
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
@@ -23,6 +23,8 @@ from bigfam.io.tables.delimited import check_width, read_rows, skip_title
 from bigfam.io.tables.list_checks import report_unknown, warn_empty
 from bigfam.io.tables.numeric_cells import looks_like_integer, require_position
 from bigfam.io.tables.text import read_lines
+from bigfam.options import File
+from bigfam.utils.listed import Listed
 from bigfam.utils.progress import Monitor
 
 _SEPARATORS = re.compile(r'[\s,;"]+')
@@ -62,11 +64,17 @@ class IdList:
         report_unknown(self.origin, unknown_ids, len(matched_numbers), "variant IDs", monitor)
 
 
-def read_variant_list(path: str | Path) -> IdList:
+def read_variant_list(path: File | Listed) -> IdList:
     """Read a file of variant IDs. As in plink, every word of a line is tried as an ID.
 
     An ID may itself contain a comma or a semicolon, so each line is split both with and without those as separators.
     """
+    if isinstance(path, Listed):
+        if not path.ids:
+            warn_empty(path.name, "variant IDs")
+        numbers = {str(name): number for number, name in enumerate(dict.fromkeys(path.ids))}
+        return IdList(path.name, numbers, np.arange(len(numbers)).repeat(2).reshape(-1, 2))
+    path = os.fspath(path)
     word_numbers: dict[str, int] = {}
     occurrences = array("q")
     for line_number, line in read_lines(path):
@@ -138,6 +146,16 @@ class Regions:
         codes, keys = variants.contig_codes  # the distinct keys, and each variant's index among them
         positions_by_contig = {key: np.sort(variants.position[codes == code]) for code, key in enumerate(keys)}
         return cls("", {key: (positions - 1, positions) for key, positions in positions_by_contig.items()})
+
+    def with_synonyms(self, synonyms: Mapping[str, str]) -> Self:
+        """Return the regions with each one repeated on the other name that `synonyms` has for its contig."""
+        regions = [
+            (name, start, end)
+            for key, (starts, ends) in self.intervals.items()
+            for name in dict.fromkeys((key, synonyms.get(key, key)))
+            for start, end in zip(starts.tolist(), ends.tolist(), strict=True)
+        ]
+        return self if synonyms.keys().isdisjoint(self.intervals) else self.of(self.origin, regions)
 
     def overlap(self, key: str, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Return a mask of the intervals [start, end) on the contig `key` that overlap some region."""

@@ -11,4 +11,8 @@ unrelated
     The largest unrelated set that can be found, which is written to `PREFIX.unrelated.id`.
 grm
     The sparse genetic relationship matrix for fastGWA and SAIGE.
+nearest_valid
+    The smallest change that makes a block of that matrix non-negative and positive definite.
+duplicates
+    The samples that are copies of one genome, and so count once.
 """

@@ -3,8 +3,10 @@
 An entry is 2 × kinship, and the diagonal is 1 + the inbreeding coefficient. The matrix is block diagonal, and in this
 module a *block* is one of its diagonal blocks: a group of samples that related pairs connect. Every pair within a block
 has an entry where the genotypes are at hand, even if its kinship is below --min-kinship, because setting single entries
-to zero can make the matrix indefinite. TOPMed and FastSparseGRM do the same. Any eigenvalue of a block that is still
-below 0.001 is raised, which changes its entries slightly.
+to zero can make the matrix indefinite. TOPMed and FastSparseGRM do the same.
+
+SAIGE keeps negative entries when it fits its null model, and drops them when it tests variants. So no entry is left
+negative, and a block that is then not positive definite is replaced by a near one that is (`nearest_valid.py`).
 """
 
 from collections.abc import Callable, Iterator
@@ -13,10 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from bigfam.data.pairs import Pairs
+from bigfam.data.summary import GrmSummary
 from bigfam.engine.execution.plan import MemoryPlan
 from bigfam.errors import BigfamError
 from bigfam.relatives.families.graph import connected_groups
 from bigfam.relatives.families.grouping import members_by_size
+from bigfam.relatives.families.nearest_valid import nearest_valid
 from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import WarningCode
 
@@ -26,13 +30,10 @@ MAX_BLOCK_SAMPLES = 2000
 # The fraction of the pairs, those of lowest kinship, that is dropped at each step until all blocks are small enough.
 # Chosen by judgement: smaller steps drop fewer pairs, and take longer.
 _FRACTION_DROPPED_PER_STEP = 0.1
-# A block's eigenvalues below this are raised to it. Duplicates make a block singular, and sampling error can then make
-# it indefinite. Chosen by judgement, to be far above rounding error and below the standard error of an entry.
-_MIN_EIGENVALUE = 1e-3
 # Bytes for a stored entry: two int32 indexes and a float64 value.
 _BYTES_PER_ENTRY = 16
-# Bytes for each element of the dense, square blocks of one size while they are decomposed: five float64 arrays.
-_BYTES_PER_DENSE_ELEMENT = 40
+# Bytes for each element of the dense, square blocks of one size while they are decomposed: nine float64 arrays.
+_BYTES_PER_DENSE_ELEMENT = 72
 # Bytes that are allowed for a pair while its kinship is being estimated. A rough upper bound.
 _BYTES_PER_ESTIMATED_PAIR = 1000
 # The fewest entries whose kinship is estimated at once, however little memory is left. Each batch reads all the
@@ -84,20 +85,18 @@ def _twice_kinship(index: np.ndarray, pairs: Pairs, estimate_kinship: KinshipEst
     return 2 * np.sum(kinships, axis=0)
 
 
-def _make_positive_definite(triangles: np.ndarray, size: int) -> None:
-    """Raise each block's eigenvalues to at least `_MIN_EIGENVALUE`, in place. A row is one block's lower triangle."""
-    is_lower = np.tri(size, dtype=bool)
-    blocks = np.zeros((len(triangles), size, size))
-    blocks[:, is_lower] = triangles
-    eigenvalues, eigenvectors = np.linalg.eigh(blocks)
-    eigenvectors *= np.sqrt(np.maximum(_MIN_EIGENVALUE - eigenvalues, 0))[:, None, :]
-    triangles += np.matmul(eigenvectors, eigenvectors.mT, out=blocks)[:, is_lower]
+def _make_valid(triangles: np.ndarray, is_listed: np.ndarray, size: int) -> None:
+    """Make blocks non-negative and positive definite, in place. A row of each argument is a block's lower triangle."""
+    position = np.zeros((size, size), dtype=np.int32)  # of each entry of a block in its triangle
+    position[np.tril_indices(size)] = np.arange(triangles.shape[1])
+    position = np.maximum(position, position.T)
+    triangles[:] = nearest_valid(triangles[:, position], is_listed[:, position])[:, np.tri(size, dtype=bool)]
 
 
 def sparse_grm(
     pairs: Pairs, inbreeding: np.ndarray, estimate_kinship: KinshipEstimator | None, plan: MemoryPlan, monitor: Monitor
-) -> sparse.coo_array:
-    """Return the lower triangle of the positive definite sparse GRM, with its entries sorted by row.
+) -> tuple[sparse.coo_array, GrmSummary]:
+    """Return the lower triangle of the sparse GRM, sorted by row, and how far it was changed to be valid.
 
     Parameters
     ----------
@@ -123,7 +122,7 @@ def sparse_grm(
 
     dense_elements = [members.size * members.shape[1] for members in blocks_by_size]
     matrix_bytes = _BYTES_PER_ENTRY * (sum(dense_elements) + n_samples) / 2
-    sorting_bytes = 1.5 * matrix_bytes  # a sorted copy of the entries, and the int64 order
+    sorting_bytes = 4 * matrix_bytes  # the search for the listed pairs, and then a sorted copy of the entries
     working_bytes = max(_BYTES_PER_DENSE_ELEMENT * max(dense_elements), sorting_bytes)
     # Check against --memory, without the allowance for `reading` and filtering the genotypes, which is over by now.
     plan.require(matrix_bytes + working_bytes, "The sparse matrix", ", or raise --min-kinship", reading=False)
@@ -136,8 +135,18 @@ def sparse_grm(
     values[is_diagonal] = 1 + np.nan_to_num(inbreeding)[index[is_diagonal, 0]]
 
     entries_by_size = [members.size * (members.shape[1] + 1) // 2 for members in blocks_by_size]
-    for members, triangles in zip(blocks_by_size, np.split(values, np.cumsum(entries_by_size)[:-1]), strict=True):
+    is_listed, bounds = is_diagonal | (pairs.find(index) >= 0), np.cumsum(entries_by_size)[:-1]
+    change = -values
+    for members, triangles, mask in zip(
+        blocks_by_size, np.split(values, bounds), np.split(is_listed, bounds), strict=True
+    ):
         if len(members):
-            _make_positive_definite(triangles.reshape(len(members), -1), members.shape[1])
+            _make_valid(triangles.reshape(len(members), -1), mask.reshape(len(members), -1), members.shape[1])
+    change = np.abs(change + values)
+    summary = GrmSummary(
+        max_diagonal_change=float(change[is_diagonal].max(initial=0)),
+        max_kinship_change=float(change[is_listed & ~is_diagonal].max(initial=0) / 2),
+    )
     order = np.argsort(index[:, 0], kind="stable")
-    return sparse.coo_array((values[order], tuple(index[order].T)), shape=(n_samples, n_samples))
+    order = order[values[order] > 0]
+    return sparse.coo_array((values[order], tuple(index[order].T)), shape=(n_samples, n_samples)), summary

@@ -16,7 +16,14 @@ from bigfam.io.outputs import Outputs
 from bigfam.io.results.columns import row_ranges, write_columns, write_lines
 from bigfam.io.results.groups import write_groups
 from bigfam.io.results.pairs import KIN0, write_ids, write_kin0
-from bigfam.io.results.scores import COVAR, EIGENVEC, format_scores, write_formatted_scores
+from bigfam.io.results.scores import (
+    COVAR,
+    EIGENVEC,
+    RECOMMENDED_COVAR,
+    format_scores,
+    write_formatted_scores,
+    write_recommended,
+)
 from bigfam.io.results.within import WITHIN, WITHIN_SUMMARY, write_within, write_within_summary
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.io.stores.model import write_model
@@ -26,7 +33,7 @@ from bigfam.workflow.relate.files import write_relatives_files
 
 
 def _write_other_tables(result: PcaResult, outputs: Outputs) -> None:
-    """Write the eigenvalues, what the fit left out, KING's pairs, and the tables of --labels and --within.
+    """Write the eigenvalues, the covariates, what the fit left out, KING's pairs, and --labels and --within.
 
     In `result`, `king_pairs` are the related pairs by KING-robust, as positions among the `fitted_samples` (those that
     pass --mind). `groups` has each sample's similarity to the labelled groups. `model.fit` is the part of the summary
@@ -34,6 +41,9 @@ def _write_other_tables(result: PcaResult, outputs: Outputs) -> None:
     """
     model = result.model
     write_lines(outputs.staging_path(EIGENVAL), (f"{value:.7g}" for value in model["component_eigenvalue"]))
+    if model.recommended:
+        path = outputs.staging_path(RECOMMENDED_COVAR)
+        write_recommended(path, samples_from(model.arrays), model["sample_score"], model.recommended)
     if result.regions:
         write_lines(outputs.staging_path(REGIONS), ("\t".join(map(str, region)) for region in result.regions))
     if "excluded_id" in model:
@@ -63,7 +73,7 @@ def write_fit(job: PcaJob, result: PcaResult, outputs: Outputs, runner: Runner) 
     """Write the scores, the model, the tables about relatives and about --labels and --within, and the report.
 
     The files get temporary names (`staging_path`). jobs/base.py renames them when the whole job has succeeded.
-    `result.matrix` is the sparse genetic relationship matrix, and `job.grm` names the program whose format it gets.
+    `result.matrix` is the sparse genetic relationship matrix, and `job.grm` names the programs that it is for.
 
     The files are written by concurrent tasks, and the scores are formatted by one task for each range of rows. The
     tasks run on this process's threads even if there is a cluster: the results are here, and sending them to the

@@ -134,7 +134,7 @@ class AgainstJob(RelateJob):
         # The pairs can come from files (`paths`), DataFrames (`frames`) or named estimators (`keywords`).
         if sources.paths or sources.frames or sources.keywords not in ({"adjusted"}, {"king"}):
             raise BigfamError("--against finds the pairs from the genotypes. Use --relatives adjusted, or king.")
-        for flag, value in (("--scores", self.scores), ("--training", self.training), ("--grm", self.grm)):
+        for flag, value in (("--scores", self.scores), ("--training", self.training), ("--grm", self.grm or None)):
             if value is not None:
                 raise BigfamError(f"{flag} is for a whole cohort, and --against is not. Leave one of them out.")
 

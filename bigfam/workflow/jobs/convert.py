@@ -29,7 +29,7 @@ from bigfam.kernels.layout import BLOCK, row_bytes
 from bigfam.options import Filters
 from bigfam.qc.filters import require_variants
 from bigfam.workflow.jobs.base import CohortJob
-from bigfam.workflow.select.reading import filter_calls, kept_samples, read_genotypes
+from bigfam.workflow.select.reading import filter_calls, kept_samples, read_genotypes, with_stated_chr_set
 
 # The values at which --maf, --geno and --mind drop nothing. They are the defaults of this command.
 _NO_FILTERING: dict[str, Any] = {"maf": 0, "geno": 1, "mind": 1}
@@ -91,6 +91,7 @@ def _read_and_filter(session: Session, inputs: Input, filters: Filters) -> tuple
     with session.monitor.stage("reading"):
         opened = session.reader.open(inputs)
         kept = kept_samples(opened.all_samples, opened.origin, filters, session.monitor)
+    filters = with_stated_chr_set(filters, opened)
     reading = read_genotypes(session, opened, kept, filters, for_fit=False)
     reading.cohort.packed("conversion")  # raises an error for real values, which cannot be packed
     if filters.explicit_names.isdisjoint(_NO_FILTERING) and filters.max_variants is None:

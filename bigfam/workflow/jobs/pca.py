@@ -27,12 +27,12 @@ from bigfam.io.outputs import Output, Outputs
 from bigfam.io.results.grm import check_grm_ids
 from bigfam.io.results.groups import group_outputs
 from bigfam.io.results.pairs import KIN0
-from bigfam.io.results.scores import COVAR, EIGENVEC
+from bigfam.io.results.scores import COVAR, EIGENVEC, RECOMMENDED_COVAR
 from bigfam.io.results.within import WITHIN, WITHIN_SUMMARY, group_outputs_within
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.io.tables.group_labels import read_nested_labels
 from bigfam.io.tables.variant_lists import region_lines
-from bigfam.options import Filters, Fitting, Grouping, Relatedness, UnrelatedSet, Within
+from bigfam.options import Filters, Fitting, Grm, Grouping, Relatedness, UnrelatedSet, Within
 from bigfam.report import recommendation
 from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import RunWarning
@@ -87,7 +87,7 @@ class PcaJob(CohortJob):
     unrelated: UnrelatedSet = field(default_factory=UnrelatedSet)
     grouping: Grouping = field(default_factory=Grouping)  # --labels: known groups, to which samples are assigned
     within: Within = field(default_factory=Within)  # --within: groups that each get a PCA of their own as well
-    grm: str | None = None  # --grm: the program in whose format the sparse relationship matrix is written
+    grm: Grm = field(default_factory=Grm)  # --grm: the sparse relationship matrix
     report: bool = False  # whether to write the HTML report
 
     def __post_init__(self) -> None:
@@ -102,6 +102,7 @@ class PcaJob(CohortJob):
         return [
             Output(EIGENVEC),
             Output(COVAR),
+            Output(RECOMMENDED_COVAR),
             Output(EIGENVAL),
             Output(MODEL, kind="model"),
             Output(REGIONS, extends=self.filters.exclude_regions, conflict=regions_refusal),
@@ -207,8 +208,8 @@ class PcaJob(CohortJob):
         source = open_source(session, self.genotypes, self.filters)
         fitting = source.with_required_solver(self.fitting)  # a saved covariance allows only the exact solver
         check_solvable(fitting, len(source.kept))
-        if self.grm:
-            check_grm_ids(source.input_samples, self.grm, source.origin)
+        for tool in self.grm.formats:
+            check_grm_ids(source.input_samples, tool, source.origin)
         labels = self._read_labels(source)
         stated = stated_relatives(source, self.relatedness)  # pairs from tables, the pedigree or family IDs
         preferences = read_preferences(source, self.unrelated, self.relatedness)  # for the list in PREFIX.unrelated.id
@@ -236,14 +237,15 @@ class PcaJob(CohortJob):
         session.monitor.warn_all(
             recommendation.component_warnings(model, regions_file=self.prefix and self.prefix + REGIONS)
         )
+        matrix, grm_summary = relationship_matrix(relatives) if self.grm else (None, None)
         return PcaResult(
-            model=model,
+            model=replace(model, summary=replace(model.summary, grm=grm_summary)),
             input_samples=source.input_samples,
             kept=source.kept,
             variant_rows=fit.loadings.rows if fit.loadings else np.zeros(0),
             fitted_samples=selection.fitted_samples,
             king_pairs=relatives.king.pairs if relatives.king else None,
-            matrix=relationship_matrix(relatives) if self.grm else None,
+            matrix=matrix,
             labels=labels.by_sample if labels else None,
             groups=groups,
             regions=self._regions(model),

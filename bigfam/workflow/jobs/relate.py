@@ -6,7 +6,7 @@ and IBD segments. It computes ancestry components of its own, unless --scores gi
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from bigfam.errors import BigfamError
 from bigfam.io.outputs import Output, Outputs
 from bigfam.io.results.grm import check_grm_ids
 from bigfam.io.stores.model import SUFFIX as MODEL
-from bigfam.options import AUTO_COMPONENTS, GRM_FORMATS, File, Filters, Relatedness, UnrelatedSet, check_choice
+from bigfam.options import AUTO_COMPONENTS, File, Filters, Grm, Relatedness, UnrelatedSet
 from bigfam.relatives.adjusted import UserAncestry
 from bigfam.utils.progress import Monitor
 from bigfam.workflow.jobs.base import PAGE, CohortJob
@@ -71,7 +71,7 @@ class RelateJob(CohortJob):
     unrelated: UnrelatedSet = field(default_factory=UnrelatedSet)
     scores: Any = None  # --scores: the user's ancestry components for PC-Relate; a file name, pandas table or array
     training: Any = None  # --training: the unrelated samples from which PC-Relate estimates allele frequencies
-    grm: str | None = None  # --grm: the program in whose format the sparse relationship matrix is written
+    grm: Grm = field(default_factory=Grm)  # --grm: the sparse relationship matrix
     report: bool = False  # whether to write the HTML report
 
     def __post_init__(self) -> None:
@@ -79,10 +79,6 @@ class RelateJob(CohortJob):
         # `keywords` are the values of --relatives that are not files or tables.
         if has_user_ancestry and "adjusted" not in self.relatedness.relatives.keywords:
             raise BigfamError("--scores and --training serve adjusted kinship alone. Add --relatives adjusted.")
-        if self.grm is not None:
-            check_choice("grm", self.grm, GRM_FORMATS)
-            if self.prefix is None:
-                raise BigfamError("grm is written to files. Give out, their prefix, as well.")
 
     def outputs(self, prefix: str) -> list[Output]:
         report = Output(_report_suffix(prefix), enabled=self.report)
@@ -106,8 +102,8 @@ class RelateJob(CohortJob):
         `select` reads them. It also returns what takes the place of PC-Relate's own PCA, and the reading with X and Y
         if that is not the selection's.
         """
-        if self.grm:
-            check_grm_ids(source.input_samples, self.grm, source.origin)
+        for tool in self.grm.formats:
+            check_grm_ids(source.input_samples, tool, source.origin)
         stated = stated_relatives(source, self.relatedness)  # pairs from tables, the pedigree or family IDs
         preferences = read_preferences(source, self.unrelated, self.relatedness)  # for choosing the unrelated set
         pedigree = read_pedigree(source)
@@ -118,11 +114,12 @@ class RelateJob(CohortJob):
         with source.session.monitor.stage("checks"):
             # `families.number` is each sample's family, from 1 up, or 0 if it is in none.
             arrays = relatives_arrays(relatives, preferences, relatives.families.number) | identity.arrays
+        matrix, grm_summary = relationship_matrix(relatives) if self.grm else (None, None)
         return RelateResult(
-            model=Model(arrays, self._summary(relatives, identity)),
+            model=Model(arrays, replace(self._summary(relatives, identity), grm=grm_summary)),
             input_samples=source.input_samples,
             kept=source.kept,
-            matrix=relationship_matrix(relatives) if self.grm else None,
+            matrix=matrix,
         )
 
     def run(self, session: Session) -> RelateResult:

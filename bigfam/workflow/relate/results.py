@@ -8,7 +8,6 @@ results have a row for every *kept* sample, all that --keep and --remove leave. 
 appends new samples to an existing cohort, and `first_new` is then the position of the first among the fitted samples.
 """
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +16,8 @@ from scipy import sparse
 from bigfam.data.arrays import Arrays, pair_arrays, sample_arrays
 from bigfam.data.model import FAMILY, LOW_CALL_RATE, SINGLETON
 from bigfam.data.pairs import NOT_COMPARED, Pairs, positions_of
+from bigfam.data.summary import GrmSummary
+from bigfam.engine.execution.blas import blas_threads
 from bigfam.errors import BigfamError
 from bigfam.io.tables.sample_lists import read_sample_mask
 from bigfam.options import Relatedness, UnrelatedSet
@@ -56,18 +57,16 @@ def read_preferences(
     if first_with_id is None:
         first_with_id = np.arange(len(samples))
     distinct, id_number = np.unique(first_with_id, return_inverse=True)
-    is_listed = read_sample_mask(
-        os.fspath(options.priority), samples.take(distinct), "priority", source.session.monitor
-    )
+    is_listed = read_sample_mask(options.priority, samples.take(distinct), "priority", source.session.monitor)
     return UnrelatedPreferences(options, is_listed[id_number])
 
 
 def unrelated_set(relatives: Relatives, preferences: UnrelatedPreferences, first_new: int) -> np.ndarray:
     """Return a mask of the fitted samples that form a large set without a related pair.
 
-    With --unrelated-kinship, only pairs above it count as related. Samples of --priority are chosen first. Where either
-    of two samples could stay, the one that stays is, in this order: not suspected of contamination, of the higher call
-    rate, first by ID.
+    With --unrelated-kinship, only pairs above it count as related. Samples of --priority are chosen first, and those
+    suspected of contamination last, even if that makes the set smaller. Where either of two samples could stay, it is
+    the one with the higher call rate, and then the first by ID.
 
     Under --against, the samples before position `first_new` are the existing cohort. None of them is removed, so the
     set has only new samples without a relative in the cohort.
@@ -84,7 +83,15 @@ def unrelated_set(relatives: Relatives, preferences: UnrelatedPreferences, first
     id_rank = positions_of(selection.fitted_samples.sorted_order, n_samples)[contested]
     call_rate, is_suspect = selection.call_rate[selection.fitted[contested]], relatives.checks.suspect[contested]
     priority = preferences.priority[selection.fitted_in_input[contested]]
-    is_eligible[contested] = largest_unrelated(related, np.lexsort((id_rank, -call_rate, is_suspect)), priority)
+    order = np.lexsort((id_rank, -call_rate, is_suspect))
+    is_chosen = largest_unrelated(related, order, priority)
+    if (gives_way := is_suspect & ~priority).any():
+        # Choose among the other samples first. Then add those suspect ones that have no relative among the chosen.
+        is_chosen = largest_unrelated(related.take(~gives_way[related.index].any(axis=1)), order, priority) & ~gives_way
+        is_free = gives_way.copy()
+        is_free[related.index[is_chosen[related.index[:, ::-1]]]] = False
+        is_chosen |= is_free & largest_unrelated(related.take(is_free[related.index].all(axis=1)), order, priority)
+    is_eligible[contested] = is_chosen
     return is_eligible
 
 
@@ -113,8 +120,8 @@ def relatives_arrays(
     return arrays | {"pair_relationship": (("pairs",), relatives.relationships)}
 
 
-def relationship_matrix(relatives: Relatives) -> sparse.coo_array:
-    """Return the lower triangle of the kept samples' sparse genetic relationship matrix, for --grm.
+def relationship_matrix(relatives: Relatives) -> tuple[sparse.coo_array, GrmSummary]:
+    """Return the lower triangle of the kept samples' sparse genetic relationship matrix for --grm, and its summary.
 
     Each connected group of relatives is a full block, so with adjusted kinship its unlisted pairs are measured too.
     A sample that fails --mind has 1 on the diagonal and no other entry.
@@ -139,7 +146,7 @@ def relationship_matrix(relatives: Relatives) -> sparse.coo_array:
             f"With no measured kinship, {plural(len(not_fitted), 'sample')} over --mind will stand alone in the sparse "
             f"matrix: {selection.samples.some_names(not_fitted)}. Leave them out of the study, or raise --mind.",
         )
-    with monitor.stage("matrix"):
+    with monitor.stage("matrix"), blas_threads(selection.session.runner.threads):
         pairs = relatives.pairs.renumbered(selection.fitted)
         inbreeding = selection.expand_to_kept(relatives.checks.inbreeding, np.nan)
         return sparse_grm(pairs, inbreeding, estimate_kinship if adjusted else None, selection.plan, monitor)

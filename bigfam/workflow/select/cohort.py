@@ -36,7 +36,7 @@ from bigfam.qc.filters import FilteredCohort, require_variants
 from bigfam.qc.prune import WINDOW_VARIANTS, chance_r2, prune
 from bigfam.utils.warning_codes import WarningCode
 from bigfam.workflow.select.genotypes import SelectedCalls, SelectedValues
-from bigfam.workflow.select.reading import filter_calls, kept_samples, read_genotypes
+from bigfam.workflow.select.reading import filter_calls, kept_samples, read_genotypes, with_stated_chr_set
 from bigfam.workflow.select.selection import MemoryCheck, Selection, Source
 
 # From this number of samples on, --prune-r2 is used as given. The r² of unlinked variants averages 1/n, so it is then
@@ -208,4 +208,6 @@ def open_cohort(session: Session, inputs: Input, filters: Filters, for_kinship_o
         opened = session.reader.open(inputs, VariantRequest(for_fit=True, chr_set=filters.chr_set))
         check_ids(opened.all_samples, opened.origin, session.monitor)
         kept = kept_samples(opened.all_samples, opened.origin, filters, session.monitor)
-        return OpenCohort(session, opened, kept, filters, for_kinship_only=for_kinship_only)
+        return OpenCohort(
+            session, opened, kept, with_stated_chr_set(filters, opened), for_kinship_only=for_kinship_only
+        )

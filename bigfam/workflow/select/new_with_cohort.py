@@ -35,7 +35,7 @@ from bigfam.qc.variant_only import VariantOnlyError
 from bigfam.relatives.kinship.noise import variants_for_kinship
 from bigfam.workflow.select.cohort import OpenCohort
 from bigfam.workflow.select.genotypes import SelectedCalls
-from bigfam.workflow.select.reading import apply_variant_lists, kept_samples
+from bigfam.workflow.select.reading import apply_variant_lists, kept_samples, with_stated_chr_set
 from bigfam.workflow.select.selection import MemoryCheck, Source
 
 # The number of the cohort's samples from which allele frequencies are estimated, only to check the new samples' alleles
@@ -179,4 +179,4 @@ def open_merge(session: Session, new: Input, cohort: Input, filters: Filters) ->
         opened_cohort = replace(session.reader, fam=None).open(cohort, request)
         for opened in (opened_new, opened_cohort):
             check_ids(opened.all_samples, opened.origin, session.monitor)
-    return OpenMerge(session, opened_cohort, opened_new, filters)
+    return OpenMerge(session, opened_cohort, opened_new, with_stated_chr_set(filters, opened_new, opened_cohort))

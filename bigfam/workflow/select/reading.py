@@ -15,6 +15,7 @@ from bigfam.data.cohort import RealValues, Samples, contig_key
 from bigfam.engine.reading.reader import OpenInput, Reading, ReadRequest
 from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
+from bigfam.io.genotypes.decoding.contigs import HIGHEST_HUMAN_CONTIG, other_spellings
 from bigfam.io.genotypes.decoding.pieces import Prefilter
 from bigfam.io.genotypes.decoding.variant_request import VariantCounts, VariantRequest
 from bigfam.io.genotypes.views.subset import view_of
@@ -33,13 +34,24 @@ _EXPECTED_MIND_FAILURE_SHARE = 0.05
 _VARIANTS_READ_PER_VARIANT_KEPT = 10
 
 
+def with_stated_chr_set(filters: Filters, *inputs: OpenInput) -> Filters:
+    """Return the filters with the number of autosomes that the inputs state, unless --chr-set was given."""
+    stated = {file.chr_set: file.origin for opened in inputs for file in opened.files if file.chr_set}
+    if filters.chr_set or not stated:
+        return filters
+    if len(stated) > 1:
+        numbers = " and ".join(f"{origin} {number}" for number, origin in stated.items())
+        raise BigfamError(f"The inputs state different numbers of autosomes: {numbers}. Pass --chr-set.")
+    return replace(filters, chr_set=next(iter(stated)))
+
+
 def kept_samples(input_samples: Samples, origin: str, filters: Filters, monitor: Monitor) -> np.ndarray:
     """Return the positions of the samples that --keep and --remove leave."""
     is_kept = np.ones(len(input_samples), dtype=bool)
     if filters.keep is not None:
-        is_kept &= sample_lists.read_sample_list(str(filters.keep), input_samples, monitor)
+        is_kept &= sample_lists.read_sample_list(filters.keep, input_samples, monitor)
     if filters.remove is not None:
-        is_kept &= ~sample_lists.read_sample_list(str(filters.remove), input_samples, monitor)
+        is_kept &= ~sample_lists.read_sample_list(filters.remove, input_samples, monitor)
     if not is_kept.any():
         lists = " and ".join(str(path) for path in (filters.keep, filters.remove) if path is not None)
         raise BigfamError(f"No sample of {origin} is left after {lists}. Check --keep and --remove.")
@@ -51,17 +63,21 @@ def variant_request(filters: Filters, for_fit: bool) -> VariantRequest:
 
     `for_fit` limits it to the autosomes, with X and Y for the sex check. --chr-set is the number of autosomes.
     """
-    contigs = None if filters.chr is None else tuple(map(contig_key, filters.contigs))
+    # As in plink, X and its number are the same. A list that goes beyond the human numbers is not of human chromosomes.
+    keys = list(map(contig_key, filters.contigs))
+    is_other_species = not filters.chr_set and any(key.isdecimal() and int(key) > HIGHEST_HUMAN_CONTIG for key in keys)
+    synonyms = {} if is_other_species else other_spellings(filters.chr_set)
+    contigs = None if filters.chr is None else tuple(dict.fromkeys(keys + [synonyms.get(key, key) for key in keys]))
     regions, exclude_regions = (
-        None if path is None else variant_lists.read_regions(str(path))
+        None if path is None else variant_lists.read_regions(str(path)).with_synonyms(synonyms)
         for path in (filters.regions, filters.exclude_regions)
     )
     extract, exclude = (
-        None if path is None else variant_lists.read_variant_list(str(path))
-        for path in (filters.extract, filters.exclude)
+        None if path is None else variant_lists.read_variant_list(path) for path in (filters.extract, filters.exclude)
     )
-    chr_set = filters.chr_set if for_fit else None
-    return VariantRequest(contigs, regions, extract, exclude, exclude_regions, for_fit, chr_set, with_sex=for_fit)
+    return VariantRequest(
+        contigs, regions, extract, exclude, exclude_regions, for_fit, filters.chr_set, with_sex=for_fit
+    )
 
 
 def apply_variant_lists(reading: Reading, request: VariantRequest, purpose: str) -> Reading:

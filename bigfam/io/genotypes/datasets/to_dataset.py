@@ -89,4 +89,4 @@ def to_dataset(cohort: Cohort) -> xr.Dataset:
         packed.chunking = calls.chunks
         arrays["call_genotype"] = (("variants", "samples", "ploidy"), calls, {"mixed_ploidy": False})
         arrays["call_genotype_mask"] = (("variants", "samples", "ploidy"), calls < 0)
-    return xr.Dataset(arrays)
+    return xr.Dataset(arrays, attrs={"chr_set": cohort.chr_set} if cohort.chr_set else None)

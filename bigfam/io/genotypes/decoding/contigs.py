@@ -3,10 +3,11 @@
 Names are compared as contig keys (`bigfam.data.cohort.contig_key`), in which `chr1`, `Chr01` and `1` are all "1".
 `Variants.contig_codes` is a pair: each variant's index into a list of the distinct keys, and that list.
 
-`chr_set` is the species' number of autosomes, from --chr-set as in plink; None means that the user did not give it,
-and human numbering is assumed.
+`chr_set` is the species' number of autosomes, from --chr-set as in plink or from the input's header. With None,
+human numbering is assumed.
 """
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,10 +21,23 @@ HIGHEST_HUMAN_CONTIG = 26
 # calls are not haploid, the species probably has more than 22 autosomes, and `bigfam.qc.autosomes` warns the user.
 PLINK_HAPLOID_CONTIGS = ("24", "26")
 _NON_AUTOSOME_NAMES = {"X", "Y", "XY", "MT", "Z", "W", "PAR1", "PAR2"}
-# RefSeq accessions of the human X and Y, without the version number.
-_REFSEQ_PREFIXES = {"X": "NC_000023.", "Y": "NC_000024."}
-# Those two, RefSeq's human MT, and the extra scaffolds of X and Y (such as chrX_KI270880v1_alt).
-_NON_AUTOSOME_PREFIXES = (*_REFSEQ_PREFIXES.values(), "NC_012920.", "X_", "Y_")
+# The extra scaffolds of X and Y, such as chrX_KI270880v1_alt.
+_NON_AUTOSOME_PREFIXES = ("X_", "Y_")
+# The chromosomes that plink numbers after the autosomes, in that order.
+_NUMBERED_NAMES = ("X", "Y", "XY", "MT")
+# The header line in which plink2 records a species' number of autosomes.
+_CHR_SET_LINE = re.compile(rb"^##chrSet=<[^>\n]*\bautosomePairCt=([1-9]\d{0,3})\b", re.MULTILINE)
+
+
+def stated_chr_set(header: bytes) -> int | None:
+    """Return the number of autosomes in the ##chrSet line of a VCF's or .pvar's header, or None if it has none."""
+    return int(match[1]) if (match := _CHR_SET_LINE.search(header)) else None
+
+
+def other_spellings(chr_set: int | None) -> dict[str, str]:
+    """Return plink's number for each of X, Y, XY and MT, and the name for each of those numbers."""
+    numbers = {name: str((chr_set or HUMAN_AUTOSOMES) + step) for step, name in enumerate(_NUMBERED_NAMES, 1)}
+    return numbers | {number: name for name, number in numbers.items()}
 
 
 def plink_non_autosome_numbers(chr_set: int | None) -> set[str]:
@@ -50,10 +64,9 @@ def is_autosomal(variants: Variants, chr_set: int | None) -> np.ndarray:
 
 
 def is_named_sex_chromosome(variants: Variants, letter: str) -> np.ndarray:
-    """Return a mask of the variants whose contig is named `letter` ("X" or "Y"), or has its RefSeq accession."""
+    """Return a mask of the variants whose contig is named `letter` ("X" or "Y"), or has its human accession."""
     _, keys = variants.contig_codes
-    matches = (key == letter or key.startswith(_REFSEQ_PREFIXES[letter]) for key in keys)
-    return variant_mask_from_contigs(variants, matches)
+    return variant_mask_from_contigs(variants, (key == letter for key in keys))
 
 
 def is_numbered_sex_chromosome(variants: Variants, letter: str, chr_set: int | None) -> np.ndarray:

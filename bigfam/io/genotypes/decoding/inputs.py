@@ -174,6 +174,8 @@ class InPlaceInput:
         packed.
     records
         Which variants pass FILTER, and where gVCF reference blocks end, if the input has that as arrays.
+    chr_set
+        The species' number of autosomes, if the input states it.
     """
 
     origin: str
@@ -182,11 +184,12 @@ class InPlaceInput:
     source: Source | RealValues
     notes: Mapping[str, int] = field(default_factory=dict)
     records: RecordFields = field(default_factory=RecordFields)
+    chr_set: int | None = None
 
 
 @dataclass(frozen=True)
 class EncodedInput:
-    """An input that must be decoded into a packed copy. `origin`, `notes` and `records` are as in `InPlaceInput`.
+    """An input that must be decoded into a packed copy. The fields that are not listed are as in `InPlaceInput`.
 
     Attributes
     ----------
@@ -220,6 +223,7 @@ class EncodedInput:
     paths: tuple[str, ...] = ()
     graph: Mapping[Any, Any] = field(default_factory=dict)
     records: RecordFields = field(default_factory=RecordFields)
+    chr_set: int | None = None
 
 
 @dataclass(frozen=True)

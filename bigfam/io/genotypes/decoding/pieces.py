@@ -102,6 +102,7 @@ class Prefilter:
         # With twice the real filter's tolerance, rounding cannot drop a variant here that the real filter would keep.
         is_rare = highest_maf < self.maf - 2 * MAF_TOLERANCE
         is_dropped = ((lowest_missing_rate > self.geno) | is_rare) & picker.request.is_for_analysis(batch.variants)
+        is_dropped &= ~picker.request.is_on_y(batch.variants)  # only the males' missing calls count there
 
         if is_dropped.any():
             reasons = np.select([n_missing / n_samples > self.geno, n_minor == 0], [HIGH_MISSINGNESS, CONSTANT], RARE)

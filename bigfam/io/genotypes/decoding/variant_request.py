@@ -17,10 +17,12 @@ import numpy as np
 
 from bigfam.data.cohort import Variants, contig_key
 from bigfam.io.genotypes.decoding.contigs import (
+    HIGHEST_HUMAN_CONTIG,
     PLINK_HAPLOID_CONTIGS,
     is_autosomal,
     is_named_sex_chromosome,
     is_numbered_sex_chromosome,
+    other_spellings,
     variant_mask_from_contigs,
 )
 from bigfam.io.tables.variant_lists import IdList, Regions
@@ -193,6 +195,10 @@ class VariantRequest:
         by_number = is_numbered_sex_chromosome(variants, letter, self.chr_set)
         return (by_name | by_number) & self.with_sex
 
+    def is_on_y(self, variants: Variants) -> np.ndarray:
+        """Return a mask of the variants on Y, by its name or its number."""
+        return is_named_sex_chromosome(variants, "Y") | is_numbered_sex_chromosome(variants, "Y", self.chr_set)
+
     def is_only_for_sex_check(self, variants: Variants) -> np.ndarray:
         """Return a mask of the variants on X or Y, if the request is for an analysis that checks sex."""
         return self.is_for_sex_check(variants, "X") | self.is_for_sex_check(variants, "Y")
@@ -246,7 +252,22 @@ class VariantRequest:
                 f"{regions.origin} names none of the cohort's contigs (it has {first_contig!r}), "
                 "so it excludes nothing.",
             )
-        if absent_contigs := [key for key in self.contigs or () if key not in cohort_contigs]:
+        synonyms = other_spellings(self.chr_set)
+        named = {*(self.contigs or ()), *(key for each in (self.regions, regions) if each for key in each.intervals)}
+        is_other_species = self.chr_set is None and counts.highest_contig > HIGHEST_HUMAN_CONTIG
+        for name in ("X", "Y"):
+            spellings = {name, synonyms[name]}
+            if spellings <= named and synonyms[name] in cohort_contigs and (is_other_species or name in cohort_contigs):
+                monitor.warn(
+                    WarningCode.CONTIG_CODE_AMBIGUOUS,
+                    f"In the filters, {name} and {synonyms[name]} were taken to be the same chromosome, as in plink, "
+                    "but they seem to differ in this cohort. Pass --chr-set with the species' number of autosomes.",
+                )
+        # The user's own spelling of a contig comes first in `contigs`, and its other one later.
+        absent_keys = [key for key in self.contigs or () if cohort_contigs.isdisjoint((key, synonyms.get(key)))]
+        if absent_contigs := [
+            key for index, key in enumerate(absent_keys) if synonyms.get(key) not in absent_keys[:index]
+        ]:
             monitor.warn(
                 WarningCode.CONTIGS_NOT_FOUND,
                 f"--chr names {plural(len(absent_contigs), 'contig')} that the cohort lacks, "

@@ -62,7 +62,7 @@ def _read_sample_file(path: Path) -> Samples:
     """Read an Oxford .sample file: a line of column names, a line of column types, and then one line for each sample.
 
     With a column ID_2, that is the sample ID and ID_1 is the family ID. Otherwise the sample ID is ID_1, or else the
-    first column.
+    first column. The columns father, mother and sex are read if present.
     """
 
     def is_header(cells: list[str]) -> bool:
@@ -75,12 +75,17 @@ def _read_sample_file(path: Path) -> Samples:
     if len(first_rows) < 3 or first_rows[1][1][id_1_column : id_1_column + 1] != ["0"]:
         raise BigfamError(f"{path} needs a line of names, a line of types that starts with 0, then the samples.")
     id_columns = [names.index("ID_2"), id_1_column] if "ID_2" in names else [id_1_column]
-    sex_columns = [names.index("SEX")] if "SEX" in names else []
+    other_columns = {name: names.index(name) for name in ("FATHER", "MOTHER", "SEX") if name in names}
     # "sample ID" names the first of `id_columns` in the error for an empty cell.
-    batches = [batch for _, batch in table.columns(first_rows[2], id_columns, "sample ID", optional=sex_columns)]
-    columns = [text_array(chain.from_iterable(column_batches)) for column_batches in zip(*batches, strict=True)]
-    sex = sex_codes(columns.pop()) if sex_columns else None
-    return Samples(columns[0], columns[1] if len(columns) > 1 else None, sex=sex)
+    batches = table.columns(first_rows[2], id_columns, "sample ID", optional=list(other_columns.values()))
+    columns = [text_array(chain.from_iterable(cells)) for cells in zip(*(batch for _, batch in batches), strict=True)]
+    others = dict(zip(other_columns, columns[len(id_columns) :], strict=True))
+    father, mother = (
+        np.where(others[name] == "", "0", others[name]) if name in others else None for name in ("FATHER", "MOTHER")
+    )
+    return Samples(
+        columns[0], columns[1] if len(id_columns) > 1 else None, father, mother, sex_codes(others.get("SEX", ()))
+    )
 
 
 def _read_embedded_ids(file: BinaryIO, decoder: BgenDecoder) -> list[str]:

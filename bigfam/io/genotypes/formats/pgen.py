@@ -26,6 +26,7 @@ from bigfam.data.cohort import Variants
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes.decoding import calling, inputs
+from bigfam.io.genotypes.decoding.contigs import stated_chr_set
 from bigfam.io.genotypes.decoding.inputs import EncodedInput, InPlaceInput, Part, VariantRows
 from bigfam.io.genotypes.decoding.variant_request import VariantPicker
 from bigfam.io.genotypes.formats.pgen_index import HEAD_BYTES, HardCallReader, PgenIndex
@@ -265,4 +266,5 @@ def open_pgen(path: Path, hard_call_threshold: float) -> EncodedInput | InPlaceI
         identity=(stamps, hard_call_threshold),
         task_memory=_TASK_BYTES_PER_VARIANT * n_variants,
         paths=(decoder.stamp[0],),
+        chr_set=stated_chr_set(plink.meta_lines(pvar).encode()),
     )

@@ -16,6 +16,7 @@ from bigfam.data.cohort import Samples, text_array
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
 from bigfam.io.genotypes.decoding.calling import CallingRules
+from bigfam.io.genotypes.decoding.contigs import stated_chr_set
 from bigfam.io.genotypes.decoding.inputs import EncodedInput, Part
 from bigfam.io.genotypes.decoding.variant_request import VariantPicker
 from bigfam.io.genotypes.formats import htslib
@@ -136,4 +137,5 @@ def open_vcf(path: Path, rules: CallingRules) -> EncodedInput:
         identity=(reader.stamp, index_stamps, rules),
         notes=notes,
         paths=(reader.stamp[0],),
+        chr_set=stated_chr_set(header_bytes),
     )
