@@ -125,12 +125,14 @@ def covariate_flags(model: Model, prefix: str) -> dict[str, str]:
     names = [f"PC{number}" for number in model.recommended]
     name_list = ",".join(names)
     covar_file, eigenvec_file = shlex.quote(f"{prefix}.covar"), shlex.quote(f"{prefix}.eigenvec")
+    matrix_file, matrix_id_file = shlex.quote(f"{prefix}.mtx"), shlex.quote(f"{prefix}.mtx.sampleIDs.txt")
+    matrix = f"--sparseGRMFile {matrix_file} --sparseGRMSampleIDFile {matrix_id_file}"
     return {
         "plink2": f"--covar {eigenvec_file} --covar-name {name_list} --covar-variance-standardize",
         "regenie": f"--covarFile {covar_file} --covarColList {name_list}",
         "SAIGE": f"--sampleIDColinphenoFile IID --covarColList {name_list}",
-        "SAIGE, after --grm saige": f"--sparseGRMFile {shlex.quote(f'{prefix}.mtx')} --sparseGRMSampleIDFile "
-        f"{shlex.quote(f'{prefix}.mtx.sampleIDs.txt')} --useSparseGRMtoFitNULL=TRUE",
+        "SAIGE step 1, after --grm saige": f"{matrix} --useSparseGRMtoFitNULL=TRUE --useSparseGRMforVarRatio=TRUE",
+        "SAIGE step 2, after --grm saige": matrix,
         "fastGWA, after --grm gcta": f"--fastGWA-mlm --grm-sparse {shlex.quote(prefix)} "
         f"--qcovar {shlex.quote(f'{prefix}.recommended.covar')}",
         "BOLT-LMM": " ".join([f"--covarFile {covar_file}", *(f"--qCovarCol {name}" for name in names)]),

@@ -301,9 +301,11 @@ def test_the_terminal_the_report_and_the_files_agree(admixed, here):
     for text in (run.out, page, re.search('id="methods">(.*?)</p>', page)[1]):
         assert "PC1 and PC2 as covariates" in text and "local ancestry" in text
         assert f"6:{region['start']}-{region['end']}" in text
-    flags = dict(re.findall(r"<b>([\w-]+)</b><code>(.*?)</code>", re.sub("</?span>", "", page)))
+    flags = dict(re.findall(r"<b>([^<]+)</b><code>(.*?)</code>", re.sub("</?span>", "", page)))
     assert shlex.split(flags["regenie"]) == ["--covarFile", "my run.covar", "--covarColList", "PC1,PC2"]
     assert flags["BOLT-LMM"].endswith("--qCovarCol PC1 --qCovarCol PC2") and flags["SAIGE"].endswith("PC1,PC2")
+    first_step, second_step = (flags[f"SAIGE step {step}, after --grm saige"] for step in (1, 2))
+    assert first_step == f"{second_step} --useSparseGRMtoFitNULL=TRUE --useSparseGRMforVarRatio=TRUE"
     if shutil.which("plink2"):
         Path("trait").write_text(
             "#FID IID y\n" + "".join(f"f{index} s{index} {index % 7}.5\n" for index in range(N_SAMPLES))
