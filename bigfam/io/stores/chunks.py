@@ -155,7 +155,9 @@ def _open_with_zarr_python(location: str, name: str) -> Any:
         # Without the format it would ask for the other one's metadata too, which a server may refuse as absent.
         is_format_2 = read_json(location, f"{name}/.zarray") is not None
         return zarr.open_array(file_system.get_mapper(path), mode="r", zarr_format=2 if is_format_2 else 3)
-    return zarr.open_array(zarr.storage.FSStore(path, fs=file_system, mode="r"), mode="r")  # type: ignore[attr-defined]
+    # By default, zarr-python 2 takes any failure to read a chunk for its absence, and returns the fill value.
+    store = zarr.storage.FSStore(path, fs=file_system, mode="r", exceptions=(KeyError,))  # type: ignore[attr-defined]
+    return zarr.open_array(store, mode="r")
 
 
 def read_metadata(location: str, name: str) -> dict[str, Any] | None:
