@@ -12,9 +12,11 @@ import io
 import os
 import secrets
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -27,6 +29,8 @@ _NETWORK_ADVICE = "Check the endpoint and the network, and run again."
 _VERSION_FIELDS = ("size", "ETag", "etag", "mtime", "CRC")
 # fsspec treats the first three as wildcards, which could match other people's objects. The last chains file systems.
 _FSSPEC_SPECIAL_STRINGS = ("*", "?", "[", "::")
+# Conditional deletes that are in progress at once. This is the size of botocore's pool of connections.
+_CONCURRENT_DELETES = 10
 
 
 class AccessRefusedError(BigfamError):
@@ -190,26 +194,60 @@ class RemotePath:
             return sorted(entry.rpartition("/")[2] for entry in entries if entry != path)
         return []
 
+    def _listing(self) -> dict[str, dict[str, Any]]:
+        """Return fsspec's details of every file under this folder, by relative path; {} if it does not exist."""
+        with suppress(FileNotFoundError), self._access("list") as (file_system, path):
+            listing = file_system.find(path, detail=True).items()
+            # The web consoles of object stores represent an empty folder by an object whose name ends in a slash.
+            return {name[len(path) + 1 :]: details for name, details in listing if not name.endswith("/")}
+        return {}
+
     def sizes(self) -> dict[str, int]:
         """Return the size in bytes of every file under this folder, by relative path; {} if it does not exist.
 
         If this is itself a file, its key is "".
         """
-        with suppress(FileNotFoundError), self._access("list") as (file_system, path):
-            listing = file_system.find(path, detail=True).items()
-            # The web consoles of object stores represent an empty folder by an object whose name ends in a slash.
-            return {name[len(path) + 1 :]: details["size"] for name, details in listing if not name.endswith("/")}
-        return {}
+        return {name: details["size"] for name, details in self._listing().items()}
 
-    def copy_files(self, names: Sequence[str], target: "RemotePath") -> None:
+    def copy_files(self, names: Sequence[str], target: "RemotePath", new_names: Sequence[str] | None = None) -> None:
         """Copy files to another folder of the same file system. An object store copies them on the server."""
+        new_names = new_names or names
         with target._access("write") as (file_system, target_path):
             path = self.file_system_and_path()[1]
             try:
-                file_system.copy([f"{path}/{name}" for name in names], [f"{target_path}/{name}" for name in names])
+                file_system.copy([f"{path}/{name}" for name in names], [f"{target_path}/{name}" for name in new_names])
             except (NotImplementedError, FileNotFoundError):  # it cannot copy, or the target's folders do not exist yet
-                for name in names:
-                    (target / name).write_bytes((self / name).read_bytes())
+                for name, new_name in zip(names, new_names, strict=True):
+                    (target / new_name).write_bytes((self / name).read_bytes())
+
+    def etags(self) -> dict[str, str | None]:
+        """Return the ETag, S3's hash of the content, of every file under this folder; None where there is none."""
+        return {name: details.get("ETag") for name, details in self._listing().items()}
+
+    def remove_if_unchanged(self, etags: dict[str, str | None]) -> None:
+        """Remove files from this folder, but leave any whose content has changed since `etags` returned these ETags.
+
+        S3 tests that in the same request as it deletes (If-Match). Other file systems, and S3 servers that do not
+        implement the condition, delete regardless.
+        """
+        if not hasattr(self.file_system_and_path()[0], "call_s3"):
+            self.remove_files(list(etags))
+            return
+
+        def remove(name: str) -> None:
+            with suppress(FileNotFoundError), (self / name)._access("delete") as (file_system, path):
+                bucket, key, _ = file_system.split_path(path)
+                try:
+                    file_system.call_s3("delete_object", Bucket=bucket, Key=key, IfMatch=etags[name] or "*")
+                except OSError as error:
+                    status = getattr(error.__cause__, "response", {}).get("ResponseMetadata", {}).get("HTTPStatusCode")
+                    if status == HTTPStatus.NOT_IMPLEMENTED:
+                        self.remove_files([name])
+                    elif status not in (HTTPStatus.PRECONDITION_FAILED, HTTPStatus.CONFLICT):
+                        raise
+
+        with ThreadPoolExecutor(_CONCURRENT_DELETES) as pool:
+            list(pool.map(remove, etags))
 
     def remove_files(self, names: Sequence[str]) -> None:
         """Remove the named files from this folder, and ignore any that do not exist."""

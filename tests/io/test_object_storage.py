@@ -224,6 +224,28 @@ def test_the_later_of_two_concurrent_runs_writes_the_store(trigger, s3, server):
     assert all(name.startswith("c.zarr/") for name in object_names(s3))
 
 
+@pytest.mark.parametrize("stalled_request", ["PUT", "DELETE"])
+def test_a_run_that_stalls_while_removing_a_surplus_chunk_leaves_the_later_store_whole(stalled_request, s3, server):
+    bigfam.convert(write_bed("old.bed", OLD_CALLS), URL)
+
+    def start_another(request):
+        if request == f"{stalled_request} /bucket/c.zarr/call_packed/1.0":
+            server.fault = None
+            bigfam.convert("old.bed", URL)  # its second chunk has the same bytes as the one that was to be deleted
+
+    server.fault = start_another
+    with pytest.raises(bigfam.BigfamError, match="A later run has taken over"):
+        bigfam.convert(write_bed("new.bed", NEW_CALLS), URL)
+    np.testing.assert_array_equal(copies(bigfam.open_genotypes(URL)), OLD_CALLS)
+
+
+def test_a_server_without_conditional_deletes_still_loses_its_surplus_chunks(s3, server):
+    bigfam.convert(write_bed("old.bed", OLD_CALLS), URL)
+    server.fault = lambda request: request.startswith("DELETE") and ("501 Not Implemented", "NotImplemented")
+    bigfam.convert(write_bed("new.bed", NEW_CALLS), URL)
+    assert server.count("DELETE") and object_names(s3, "bucket/c.zarr/call_packed") == [".zarray", ".zattrs", "0.0"]
+
+
 def test_a_store_of_another_program_is_read_by_someone_who_may_not_list_the_bucket(s3, server):
     dataset(NEW_CALLS).to_zarr("c.zarr", consolidated=False, write_empty_chunks=True)
     s3.put("c.zarr", "bucket/c.zarr", recursive=True)

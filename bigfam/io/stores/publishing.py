@@ -8,11 +8,17 @@ run therefore takes these steps, in the staging folder `.NAME.partial` beside it
    earlier runs.
 2. It writes the whole store in the subfolder named by its run ID. An existing store NAME is not touched yet.
 3. It replaces the attributes of NAME (.zattrs) by an "unfinished" marker with its run ID, so that bigfam refuses NAME.
-4. It copies its files to NAME, the attributes last, and removes its subfolder.
+4. It overwrites the files of NAME that the new store lacks with the same marker, and then deletes them.
+5. It copies its files to NAME, the attributes last, and removes its subfolder.
 
-If the run dies after step 3, the next run completes the copy in its step 1, before it removes those files. Everything
-that a run writes to NAME, the marker included, is copied by the server from its own subfolder. So a run that has been
-superseded and has not yet noticed cannot write anything more once its subfolder has been removed.
+If the run dies after step 3, the next run takes steps 4 and 5 for it, before it removes those files.
+
+A run may stall at any point, and go on after a later run has finished the store. It can then do no harm:
+
+- Everything that a run writes to NAME, the marker included, is copied by the server from the staging folder. Those
+  copies fail once the later run has removed the subfolder.
+- A run deletes a file of NAME only on the condition that it still holds that run's marker. The server must support
+  conditional deletes for this, as Amazon's does.
 """
 
 import json
@@ -42,6 +48,12 @@ _STORE_FILE = re.compile(rf"\.zattrs|\.zgroup|({_ARRAY_NAMES})/(\.zarray|\.zattr
 _RUN_ID = re.compile(r"[0-9a-f]{16}")
 # Files in one call to fsspec's copy. Chosen by judgement: larger values put more concurrent requests on the server.
 _FILES_PER_COPY = 64
+# The file in a run's subfolder that holds its marker.
+_MARKER = "marker"
+
+
+def _batches(names: list[str]) -> list[list[str]]:
+    return [names[first : first + _FILES_PER_COPY] for first in range(0, len(names), _FILES_PER_COPY)]
 
 
 def _check_replaceable(target: RemotePath) -> None:
@@ -104,14 +116,14 @@ class _Attempt:
         return _staging_folder(self.target)
 
     @property
-    def staged_store(self) -> RemotePath:
-        """The folder in which this run writes its store."""
-        return self.staging_folder / self.run_id / "store"
+    def own_folder(self) -> RemotePath:
+        """This run's subfolder, which holds its store and its marker."""
+        return self.staging_folder / self.run_id
 
     @property
-    def staged_marker(self) -> RemotePath:
-        """The folder with this run's marker, under each name that it is to replace in the target."""
-        return self.staging_folder / self.run_id / "marker"
+    def staged_store(self) -> RemotePath:
+        """The folder in which this run writes its store."""
+        return self.own_folder / "store"
 
     def is_latest(self) -> bool:
         """Return whether the file `writer` holds this run's ID."""
@@ -134,7 +146,7 @@ class _Attempt:
         return BigfamError(f"A later run has taken over writing {self.target}. Wait for it, or choose another name.")
 
     def has_unfinished_copy(self) -> bool:
-        """Return whether the target has this run's marker, that is, whether the run did step 3 but not all of 4."""
+        """Return whether the target has this run's marker, that is, whether the run did step 3 but not all of 5."""
         return (read_json(str(self.target), ".zattrs") or {}).get("run") == self.run_id
 
     def claim_target(self) -> None:
@@ -145,67 +157,72 @@ class _Attempt:
         """Complete an earlier run's unfinished copy, if there is one, and remove all earlier runs' files (step 1)."""
         attempts = [_Attempt(self.target, name) for name in self.staging_folder.children() if _RUN_ID.fullmatch(name)]
         self.check_latest()  # checked after the listing, this shows that all the listed runs began earlier
+        for attempt in attempts:  # the markers go first, so that none can appear in the target after the checks below
+            attempt.own_folder.remove_files([_MARKER])
         for attempt in attempts:
-            # Its marker goes first, so that it cannot appear in the target after the check below.
-            attempt.staged_marker.remove_files(list(attempt.staged_marker.sizes()))
             # List before checking the marker: a run keeps all its files until its copy is done, so none is missed.
             names = attempt.staged_files()
             if ".zattrs" in names and attempt.has_unfinished_copy():
-                attempt.copy_to_target(names)
-            remove_tree(attempt.staged_store.parent)
+                self.stage_marker()
+                self.replace_target(attempt.staged_store, names)
+            remove_tree(attempt.own_folder)
 
     def staged_files(self) -> set[str]:
         """Return the paths of the files in the staged store, relative to it."""
         return set(filter(_STORE_FILE.fullmatch, self.staged_store.sizes()))
 
+    def stage_marker(self) -> None:
+        """Write this run's marker in its subfolder, from which `mark` copies it."""
+        (self.own_folder / _MARKER).write_bytes(json.dumps({FORMAT_KEY: UNFINISHED, "run": self.run_id}).encode())
+        self.check_latest()  # after staging it: a run that starts later will remove it
+
+    def mark(self, names: list[str]) -> None:
+        """Overwrite these files of the target with this run's marker."""
+        for batch in _batches(names):
+            self.own_folder.copy_files([_MARKER] * len(batch), self.target, batch)
+
     def publish(self) -> None:
-        """Check the staged store, mark the target as unfinished, and copy the store there (steps 3 and 4)."""
+        """Check the staged store, mark the target as unfinished, and copy the store there (steps 3 to 5)."""
         names = self.staged_files()
         _check_complete(self.staged_store, names)
         _check_replaceable(self.target)
-        # Other Zarr readers ignore the attributes, and look for .zgroup and .zarray. Those get the marker too.
-        marked_names = [".zattrs", *(name for name in self.target.sizes() if name.endswith((".zgroup", ".zarray")))]
-        for name in marked_names:
-            (self.staged_marker / name).write_bytes(json.dumps({FORMAT_KEY: UNFINISHED, "run": self.run_id}).encode())
-        self.check_latest()  # after staging them: a run that starts later will remove them
+        self.stage_marker()
         self.has_begun_copy = True
-        self.staged_marker.copy_files(marked_names[:1], self.target)
+        self.mark([".zattrs"])
         try:
-            if marked_names[1:]:
-                self.staged_marker.copy_files(marked_names[1:], self.target)
-            self.copy_to_target(names)
+            self.replace_target(self.staged_store, names)
         except BigfamError as error:
             raise BigfamError(
                 f"{error} The new store is whole in {self.staged_store}, and the next run copies it."
             ) from None
 
-    def copy_to_target(self, names: set[str]) -> None:
-        """Replace the target's files by the staged files `names` (step 4).
+    def replace_target(self, store: RemotePath, names: set[str]) -> None:
+        """Replace the target's files by the files `names` of this or an earlier run's staged `store` (steps 4 and 5).
 
-        The new .zgroup and .zarray, by which other Zarr readers would open the store, are copied after the chunks.
+        Other Zarr readers ignore the attributes, and open a store by its .zgroup and .zarray files. So those are marked
+        first, and the new ones are copied after the chunks.
         """
         if old_names := set(filter(_STORE_FILE.fullmatch, self.target.sizes())) - {".zattrs"}:
-            if not self.has_begun_copy:  # the run that began this copy may have died before it marked them
-                self.target.remove_files([name for name in old_names if name.endswith((".zgroup", ".zarray"))])
+            old_metadata = {name for name in old_names if name.endswith((".zgroup", ".zarray"))}
+            self.mark(sorted(old_metadata))
             # A reader relies for this long on its last check that the store is unchanged, and then sees the marker.
             time.sleep(genotypes.TOKEN_VALID_SECONDS)
-            if self.has_begun_copy:  # without this check, a run that had stalled could delete a later run's chunks
-                self.check_latest()
-            self.target.remove_files(sorted(old_names - names))
+            if surplus_names := old_names - names:
+                self.mark(sorted(surplus_names - old_metadata))
+                etags = self.target.etags()
+                self.check_latest()  # checked after the listing, this shows that the ETags are those of the marker
+                self.target.remove_if_unchanged({name: etags[name] for name in sorted(surplus_names & set(etags))})
         array_metadata = sorted(name for name in names if name.endswith(".zarray"))
         other_names = sorted(names - {*array_metadata, ".zgroup", ".zattrs"})
-        batches = [
-            other_names[first : first + _FILES_PER_COPY] for first in range(0, len(other_names), _FILES_PER_COPY)
-        ]
-        for batch in (*batches, array_metadata, [".zgroup"], [".zattrs"]):
-            self.staged_store.copy_files(batch, self.target)
+        for batch in (*_batches(other_names), array_metadata, [".zgroup"], [".zattrs"]):
+            store.copy_files(batch, self.target)
 
     def clean_up(self) -> None:
         """Remove this run's staged files, unless a later run needs them to complete the copy, or may be using them."""
         with suppress(BigfamError):
             if self.has_begun_copy and (self.has_unfinished_copy() or not self.is_latest()):
                 return
-            remove_tree(self.staged_store.parent)
+            remove_tree(self.own_folder)
             if self.is_latest():
                 self.staging_folder.remove_files(["writer"])
             self.staging_folder.remove_if_empty()
