@@ -28,6 +28,7 @@ and the precision of kinship; its `tolerance` is the largest difference that is 
 KING-robust's standard error is taken to be `KING_RELATIVE_ERROR` times PC-Relate's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -58,7 +59,7 @@ from bigfam.relatives.kinship.pcrelate import Frequencies, SmallSampleCorrection
 from bigfam.relatives.kinship.sample_statistics import SampleStatistics
 from bigfam.relatives.search import screen
 from bigfam.relatives.search.adjusted_screen import screen_adjusted
-from bigfam.relatives.search.audit import AUDIT_MARGIN, Audit, SegmentSearchError, audit_search
+from bigfam.relatives.search.audit import Audit, SegmentSearchError, audit_search
 from bigfam.relatives.search.candidates import Candidates, SegmentSearch
 from bigfam.relatives.search.thinning import evenly_spaced, thinned
 
@@ -308,14 +309,18 @@ class KinshipSearch:
     def _audit(self, candidates: Candidates, ancestry: Ancestry) -> tuple[np.ndarray, Audit]:
         """Audit a search for segments. Return the (pairs, 2) sample indexes that the screen left, and the outcome."""
         assert candidates.audited
-        runner, threshold, (rows, samples) = self.runner, self._audit_threshold, candidates.audited
+        runner, threshold, (rows, samples, margin) = self.runner, self._audit_threshold, candidates.audited
         subset = self.matrix.samples(samples), self._sample_moments[:, samples], ancestry.frequencies.samples(samples)
         rows = np.searchsorted(samples, rows)
-        screened = samples[screen_adjusted(runner, self.plan, *subset, threshold, rows, margin=AUDIT_MARGIN)]
+        screened = samples[screen_adjusted(runner, self.plan, *subset, threshold, rows, margin=margin)]
         without_hubs, found = screened[~np.isin(screened, candidates.hubs).any(axis=1)], candidates.by_king.pairs
         return screened, audit_search(
             found, without_hubs, len(samples), threshold, partial(self._measure_few, ancestry)
         )
+
+    def _screen(self, frequencies: Frequencies) -> Callable[..., np.ndarray]:
+        """Return `screen_adjusted` for the whole cohort, as a function of its arguments from `threshold` on."""
+        return partial(screen_adjusted, self.runner, self.plan, self.matrix, self._sample_moments, frequencies)
 
     def _screen_all(self, candidates: Candidates, frequencies: Frequencies) -> list[np.ndarray]:
         """Screen every pair, and return the candidates as arrays of (pairs, 2) sample indexes.
@@ -323,8 +328,7 @@ class KinshipSearch:
         The screen must allow for the correction for a small training set. That depends only on the pairs with a
         training sample. So where the training samples are few, their pairs are measured first, to get it exactly.
         """
-        runner, threshold = self.runner, self._search_threshold
-        screen_pairs = partial(screen_adjusted, runner, self.plan, self.matrix, self._sample_moments, frequencies)
+        runner, threshold, screen_pairs = self.runner, self._search_threshold, self._screen(frequencies)
         is_correction_large = np.median(frequencies.leverage) > _MAX_IGNORED_LEVERAGE * threshold
         is_mostly_related = 0 < frequencies.training.mean() < 0.5
         if not (is_correction_large and is_mostly_related) or self.first_new or self.user_ancestry.scores is not None:
@@ -342,10 +346,6 @@ class KinshipSearch:
         After a search by KING-robust every pair is screened. After a search for segments, only the pairs of the audited
         samples and of the hubs are, unless the audit fails and a second search cannot repair that.
         """
-        # It takes a kinship threshold, the samples whose pairs to screen, and the lowest index of their partners.
-        run_screen = partial(
-            screen_adjusted, self.runner, self.plan, self.matrix, self._sample_moments, ancestry.frequencies
-        )
         if len(self.samples) <= SMALL_COHORT_SAMPLES:  # measuring every pair is as quick as screening it
             return [np.column_stack(np.tril_indices(len(self.samples), -1))], {"by": "screen"}
         if candidates.design is None:
@@ -367,7 +367,7 @@ class KinshipSearch:
             (hubs[hubs < self.first_new], self.first_new),
         ):
             if len(some_hubs):
-                indexes.append(run_screen(self._search_threshold, some_hubs, first_partner))
+                indexes.append(self._screen(ancestry.frequencies)(self._search_threshold, some_hubs, first_partner))
         return indexes, {"by": "segments", **how_found, **audit.summary(), "screened_samples": len(hubs)}
 
     def _measure_and_classify(self, ancestry: Ancestry, index: np.ndarray) -> AdjustedKinship:

@@ -208,7 +208,7 @@ def test_an_audit_without_distant_pairs_claims_no_bound_on_their_loss():
 
 def test_a_large_cohort_without_distant_relatives_gets_an_audit_of_bounded_size():
     samples = Samples(np.arange(60_000).astype(str).astype(object))
-    rows, compared = choose_audit_samples(Pairs.of([[1, 0]], kinship=np.array([0.25])), samples, 0)
+    rows, compared, _ = choose_audit_samples(Pairs.of([[1, 0]], kinship=np.array([0.25])), samples, 0)
     assert 0.04 < 2 * len(rows) * len(compared) / 60_000**2 < 0.06
 
 

@@ -32,15 +32,19 @@ _MIN_AUDIT_ROWS = 256
 # task needs their calls, which take 7 MB.
 _USUAL_AUDIT_ROWS = 2048
 # However rare distant relatives are, an audit stops at the pairs of this many samples with all others. If it then finds
-# none missing, the search has missed under one pair for every 1,000 samples, with 95% confidence.
+# none missing, the search has missed at most about one pair for every 1,000 samples, with 95% confidence.
 _MAX_AUDIT_ROWS = 1500
 # The largest fraction of the samples that may have to be compared with all others. Chosen by judgement: a quarter
 # already have half as many pairs as there are in all.
 _MAX_AUDIT_FRACTION = 0.25
-# Standard errors by which a pair must fall short for the audit's screen to discard it. Chosen by judgement: it loses a
-# few in a hundred of the pairs at the threshold. The audit needs only a sample of the related pairs, and takes a third
-# of the time that a screen's usual margin would.
-AUDIT_MARGIN = 2.0
+# Standard errors by which a pair must fall short for the audit's screen to discard it. The audit needs only a sample of
+# the related pairs, and this takes a third of the time that a screen's usual margin would. It loses about 2% of the
+# third-degree pairs. A lower margin loses mostly the weakest, which are also those that a faulty search misses first.
+_MARGIN = 2.0
+# The margin if the search found hardly any distant pair. The audit then only has to tell whether there are none or all
+# were missed, which any pair shows. On both simulated biobanks of 60,000 this kept 95% or more of the third-degree
+# pairs, in 60% of the time.
+_MARGIN_WITHOUT_DISTANT_PAIRS = 0.75
 # The fraction of the audit's related pairs that the search may miss: none, unless there are 200 or more. Chosen by
 # judgement: a smaller value would have all pairs screened because of one lost pair in a large audit.
 _MAX_MISSED_FRACTION = 0.005
@@ -62,10 +66,14 @@ def _loss_upper_bound(n_missed: int, n_pairs: int) -> float:
 
 
 class AuditSamples(NamedTuple):
-    """The sorted indexes of the audit's samples. Each of `rows` is compared with all of `samples`, which include it."""
+    """The sorted indexes of the audit's samples. Each of `rows` is compared with all of `samples`, which include it.
+
+    `margin` is the number of standard errors by which a pair must fall short for the screen to discard it.
+    """
 
     rows: np.ndarray
     samples: np.ndarray
+    margin: float
 
 
 def choose_audit_samples(pairs: Pairs, samples: Samples, first_new: int, is_second: bool = False) -> AuditSamples:
@@ -94,7 +102,9 @@ def choose_audit_samples(pairs: Pairs, samples: Samples, first_new: int, is_seco
     rows = shuffled[shuffled >= first_new][:n_rows]
     # The last term makes up for the pairs of two rows, which are compared twice.
     n_drawn = len(samples) * min_rows // n_rows + n_rows // 2
-    return AuditSamples(np.sort(rows), np.union1d(rows, shuffled[:n_drawn]))
+    expects_distant_pair = min_rows * n_distant_pair_members >= n_new
+    margin = _MARGIN if expects_distant_pair else _MARGIN_WITHOUT_DISTANT_PAIRS
+    return AuditSamples(np.sort(rows), np.union1d(rows, shuffled[:n_drawn]), margin)
 
 
 def check_auditable(n_samples: int, first_new: int) -> None:
