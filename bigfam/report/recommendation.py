@@ -22,6 +22,7 @@ import numpy as np
 from bigfam.data.model import Model
 from bigfam.data.summary import ComponentFinding
 from bigfam.engine.linalg.noise import SIGNIFICANCE_LEVEL
+from bigfam.io.results.scores import RECOMMENDED_COVAR
 from bigfam.qc.components.diagnostics import N_OUTLIERS
 from bigfam.utils.warning_codes import RunWarning, WarningCode
 from bigfam.utils.words import join_with_and, plural
@@ -134,7 +135,7 @@ def covariate_flags(model: Model, prefix: str) -> dict[str, str]:
         "SAIGE step 1, after --grm saige": f"{matrix} --useSparseGRMtoFitNULL=TRUE --useSparseGRMforVarRatio=TRUE",
         "SAIGE step 2, after --grm saige": matrix,
         "fastGWA, after --grm gcta": f"--fastGWA-mlm --grm-sparse {shlex.quote(prefix)} "
-        f"--qcovar {shlex.quote(f'{prefix}.recommended.covar')}",
+        f"--qcovar {shlex.quote(prefix + RECOMMENDED_COVAR)}",
         "BOLT-LMM": " ".join([f"--covarFile {covar_file}", *(f"--qCovarCol {name}" for name in names)]),
     }
 

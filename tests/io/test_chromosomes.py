@@ -71,6 +71,20 @@ def test_a_header_that_states_the_autosomes_is_obeyed_also_after_conversion(name
     assert "different numbers of autosomes" in refused("pca", name, other, "--out", "run")
 
 
+def write_with_autosomes(name, g, contig, n_autosomes):
+    path = write_vcf(name, g, chromosome=[contig] * len(g))
+    path.write_text(path.read_text().replace("#CHROM", f"##chrSet=<autosomePairCt={n_autosomes},X,Y>\n#CHROM"))
+    return path
+
+
+def test_a_file_with_other_samples_is_skipped_only_if_its_header_makes_it_a_sex_chromosome(here):
+    """19 is the X of pigs, and 23 an autosome of cattle."""
+    pig = [write_with_autosomes("1.vcf", G, "1", 18), write_with_autosomes("19.vcf", G[:, :20], "19", 18)]
+    assert "19.vcf has other samples and no autosome" in ok("kinship", *pig, "--out", "pig").err
+    cattle = [write_with_autosomes("1.vcf", G, "1", 29), write_with_autosomes("23.vcf", G[:, :20], "23", 29)]
+    assert "23.vcf" in refused("kinship", *cattle, "--out", "cattle")
+
+
 def test_the_parents_in_a_sample_file_are_read(here):
     WRITERS["c.bgen"]("c.bgen", G[:, :3])
     Path("c.sample").write_text("ID_1 ID_2 father mother sex\n0 0 D D D\nF s0 0 0 1\nF s1 0 0 2\nF s2 s0 s1 NA\n")

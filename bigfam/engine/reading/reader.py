@@ -334,6 +334,7 @@ class Reader:
         """Return whether a file has no autosomal variant that passes `fit_request`. Always False without one."""
         if fit_request is None:
             return False
+        fit_request = replace(fit_request, chr_set=fit_request.chr_set or file.chr_set)
         (reading,) = self._read_files([file], [_counting_request(fit_request)], [()])
         return not reading.counts.dropped[THINNED]
 

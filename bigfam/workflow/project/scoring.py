@@ -165,11 +165,11 @@ def open_new_samples(session: Session, model: Model, inputs: Input, filters: Fil
 
 
 def match_to_model(
-    session: Session, model: Model, opened: OpenInput, kept: np.ndarray, with_sex: bool = False
+    session: Session, model: Model, opened: OpenInput, kept: np.ndarray, sex_filters: Filters | None = None
 ) -> MatchedCohort:
     """Read the new samples at the indexes `kept`, at the model's variants, and prepare to score them.
 
-    With `with_sex`, chromosomes X and Y are read too.
+    Given `sex_filters`, chromosomes X and Y are read too, under the numbers that their --chr-set implies.
     """
     monitor, loadings, means = session.monitor, model["variant_loading"], model["variant_mean"]
     model_variants = _model_variants(model)
@@ -177,8 +177,8 @@ def match_to_model(
         if opened.needs_packing:  # Decoding an input such as a VCF can take hours, so check the memory first.
             _plan_memory(session, len(kept), loadings, before_packing=True)
         request = model_variants.request()
-        if with_sex:
-            request = replace(request, with_sex=True, chr_set=model.summary.options["chr_set"])
+        if sex_filters:
+            request = replace(request, with_sex=True, chr_set=sex_filters.chr_set)
         reading = session.reader.read(opened, ReadRequest(kept, request))
     with monitor.stage("matching"):
         plan = _plan_memory(session, len(kept), loadings)

@@ -34,7 +34,7 @@ from bigfam.relatives.kinship.panel import PanelFrequencies
 from bigfam.workflow.project.scoring import MatchedCohort, match_to_model, open_new_samples
 from bigfam.workflow.select.cohort import OpenGenotypes
 from bigfam.workflow.select.genotypes import SelectedCalls
-from bigfam.workflow.select.reading import apply_variant_lists, variant_request
+from bigfam.workflow.select.reading import apply_variant_lists, variant_request, with_stated_chr_set
 from bigfam.workflow.select.selection import MemoryCheck
 
 
@@ -90,7 +90,7 @@ class OpenOnPanel(OpenGenotypes):
     def select_on_panel(self, check_memory: MemoryCheck) -> PanelSelection:
         """Read the samples at the panel's variants, and project them on it."""
         session, model, request = self.session, self.model, variant_request(self.filters, for_fit=True)
-        matched = match_to_model(session, model, self.opened, self.kept, with_sex=True)
+        matched = match_to_model(session, model, self.opened, self.kept, sex_filters=self.filters)
         cohort, match, variants = matched.cohort, matched.match, _matched_variants(model, matched)
         with session.monitor.stage("scoring"):
             scores, model_call_rate = score_all(session.runner, matched.plan, matched.scorer)
@@ -142,6 +142,8 @@ class OpenOnPanel(OpenGenotypes):
 
 
 def open_on_panel(session: Session, inputs: Input, filters: Filters, model: Model, name: str) -> OpenOnPanel:
-    """Read the input's sample IDs. The panel's --chr-set applies unless the user gave one."""
+    """Read the input's sample IDs. The panel's --chr-set applies unless the user or the input states one."""
+    opened, kept = open_new_samples(session, model, inputs, filters)
+    filters = with_stated_chr_set(filters, opened)
     filters = replace(filters, chr_set=filters.chr_set or model.summary.options["chr_set"])
-    return OpenOnPanel(session, *open_new_samples(session, model, inputs, filters), filters, model, name)
+    return OpenOnPanel(session, opened, kept, filters, model, name)
