@@ -5,7 +5,6 @@ Genotypes are (variants, samples) counts of the alternate allele, with NaN for a
 
 from pathlib import Path
 
-import msprime
 import numpy as np
 import pytest
 import reference
@@ -117,6 +116,7 @@ def test_short_autosomes_with_the_numbers_of_y_and_mt_are_recognised_by_their_he
 @pytest.mark.slow
 @pytest.mark.parametrize("missing", [0, 0.002, 0.08])
 def test_pruning_matches_a_plain_greedy_search_on_coalescent_ld(missing):
+    msprime = pytest.importorskip("msprime", reason="it has no wheel for Linux on arm64")
     trees = msprime.sim_ancestry(150, sequence_length=1e6, recombination_rate=1e-8, population_size=1e4, random_seed=1)
     trees = msprime.sim_mutations(trees, rate=1e-8, model="binary", random_seed=1)
     g = trees.genotype_matrix().reshape(-1, 150, 2).sum(axis=2).astype(float)
