@@ -94,6 +94,11 @@ class Options:
         return {name: _json_value(value) for name, value in values.items()}
 
 
+def _named_files(value: File | Listed | None) -> list[File]:
+    """Return the value of an option as a list of one file, or an empty list if it names none."""
+    return [value] if value and not isinstance(value, Listed) else []
+
+
 def _json_value(value: Any) -> Any:
     """Convert a path to `str`, and a NumPy scalar to a Python one."""
     if isinstance(value, os.PathLike):
@@ -285,7 +290,35 @@ class UnrelatedSet(Options):
 
     @property
     def files(self) -> list[File]:
-        return [self.priority] if self.priority and not isinstance(self.priority, Listed) else []
+        return _named_files(self.priority)
+
+
+@dataclass(frozen=True)
+class Identity(Options):
+    """What the checks of the samples' identity are to expect.
+
+    Attributes:
+        known_duplicates: A file that lists the samples that are replicates or identical twins of each other.
+    """
+
+    known_duplicates: File | Listed | None = None
+
+    @property
+    def files(self) -> list[File]:
+        return _named_files(self.known_duplicates)
+
+
+@dataclass(frozen=True)
+class Pipeline(Options):
+    """The flags for running a command in a pipeline.
+
+    Attributes:
+        multiqc: Whether to write files for MultiQC too.
+        strict: Whether the command fails, after writing its files, if a sample's identity is in doubt.
+    """
+
+    multiqc: bool = False
+    strict: bool = False
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,12 @@ from playwright.sync_api import sync_playwright
 from bigfam.io.stores.model import read_model
 from bigfam.report.export import SETTINGS, draw
 from bigfam.report.page import figures_of
+from bigfam.report.sample_facts import sample_points
 
 FOLDER = Path(__file__).parents[1] / "docs/figures"
 labels = pd.read_csv("demo.cohort.truth.tsv", sep="\t")["population"].to_numpy(dtype=object)
-figures = figures_of(read_model("demo"), labels)
+model = read_model("demo")
+figures = figures_of(model, sample_points(model, labels))
 matplotlib.rcParams.update(SETTINGS)
 canvas = Figure(figsize=(9, 3.4), layout="constrained")
 left, right = canvas.subplots(1, 2)

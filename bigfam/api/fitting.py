@@ -30,6 +30,7 @@ from bigfam.options import (
     Fitting,
     Grm,
     Grouping,
+    Identity,
     UnrelatedSet,
     Within,
 )
@@ -71,6 +72,7 @@ def pca(
     mixture: bool = Grouping.mixture,
     unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
     priority: FileOrList | None = None,
+    known_duplicates: FileOrList | None = None,
     grm: bool | str | Sequence[str] | None = None,
     within: Labels = None,
     out: File | None = None,
@@ -117,7 +119,7 @@ def pca(
         Group labels for some of the samples, from which all samples are assigned to groups, as in `project`. `mixture`
         also estimates each sample's shares of the groups. If the labels define no usable groups, there is a warning and
         the fit is returned without groups; with `mixture`, that is an error.
-    unrelated_kinship, priority, grm
+    unrelated_kinship, priority, known_duplicates, grm
         As for `relate`. The fit also holds the variables that `relate` returns.
     within
         Groups, given as `labels` are. Each that is large enough also gets a PCA of its own. The results are
@@ -180,6 +182,7 @@ def pca(
         filters=filters_from(options, genotypes),
         relatedness=relatedness_from(options, relatives),
         unrelated=UnrelatedSet(unrelated_kinship=unrelated_kinship, priority=Listed.of("priority", priority)),
+        identity=Identity(Listed.of("known_duplicates", known_duplicates)),
         grm=Grm.of(grm, has_prefix=bool(out)),
         grouping=Grouping(labels=labels, broad_labels=broad_labels, min_probability=min_probability, mixture=mixture),
         within=Within(labels=within),

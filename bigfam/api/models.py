@@ -16,13 +16,14 @@ from bigfam.api.arguments import Labels, store_path
 from bigfam.data.arrays import SAMPLE_NAMES, Arrays, samples_from
 from bigfam.data.assignment import Assignment, GroupsSummary
 from bigfam.data.cohort import text_array
+from bigfam.data.summary import decode_warnings
 from bigfam.errors import BigfamError
 from bigfam.io.outputs import Output, Outputs
 from bigfam.io.results.fit_dataset import fit_dataset, kept_rows, model_of, result_attributes
 from bigfam.io.stores.model import read_model, write_model
 from bigfam.io.tables.group_labels import is_positional
 from bigfam.options import File, Grouping, Resources
-from bigfam.report.projection import ProjectedSamples
+from bigfam.report.projected_samples import ProjectedSamples
 from bigfam.utils.progress import Monitor
 from bigfam.workflow.jobs.base import checked_outputs
 from bigfam.workflow.jobs.report import ReportJob
@@ -133,7 +134,7 @@ def _projected_samples(projection: xr.Dataset) -> ProjectedSamples:
         build=attributes.get("build"),
         counts=attributes["variants"],  # the model's variants by outcome of the matching, such as "alleles swapped"
         groups=_group_assignment(computed, attributes["groups"]) if "groups" in attributes else None,
-        warnings=attributes["warnings"],
+        warnings=list(decode_warnings(attributes["warnings"], attributes.get("warning_codes", []))),
     )
 
 

@@ -24,6 +24,7 @@ from bigfam.engine.matrix.scoring import Scorer, score_tile
 from bigfam.io.results.fit_dataset import sgkit_projection_scale
 from bigfam.io.results.groups import group_arrays
 from bigfam.options import File, Grouping, ResourceOptions
+from bigfam.utils.warning_codes import RunWarning
 from bigfam.workflow.jobs.project import ProjectJob, ProjectResult
 from bigfam.workflow.project.scoring import FinalScores, ScoreFinisher
 
@@ -76,7 +77,7 @@ def _computed_arrays(final_scores: FinalScores) -> Arrays:
     }
 
 
-def _projection_dataset(result: ProjectResult, correction: bool, warnings: list[str]) -> xr.Dataset:
+def _projection_dataset(result: ProjectResult, correction: bool, warnings: list[RunWarning]) -> xr.Dataset:
     """Return the Dataset of the new samples' scores, with attributes that record how the variants were matched."""
     model, cohort, match = result.model, result.matched_cohort.cohort, result.matched_cohort.match
     arrays = _computed_arrays(result.final_scores) if result.final_scores else _lazy_arrays(result)
@@ -90,7 +91,8 @@ def _projection_dataset(result: ProjectResult, correction: bool, warnings: list[
         "matched_by": match.matched_by,
         "n_variants": len(match.new_rows),  # the variants of the input that matched one of the model
         "variants": match.counts,
-        "warnings": warnings,
+        "warnings": [warning.message for warning in warnings],
+        "warning_codes": [warning.code.value for warning in warnings],
     }
     if result.matched_cohort.build:
         attributes["build"] = result.matched_cohort.build
@@ -178,5 +180,4 @@ def project(
     )
     with start_job(job, options, ResourceOptions) as (session, _):
         result = job.run(session)
-    warnings = [warning.message for warning in session.monitor.warnings]
-    return align_with_input(_projection_dataset(result, correction, warnings), genotypes, merge)
+    return align_with_input(_projection_dataset(result, correction, session.monitor.warnings), genotypes, merge)

@@ -18,7 +18,7 @@ from bigfam.errors import BigfamError
 from bigfam.io.results.dataset import Dataset, with_positions
 from bigfam.io.results.fit_dataset import expand_to_input
 from bigfam.io.results.pairs import pair_columns
-from bigfam.options import DEFAULT_RELATIVES, CohortOptions, File, FileOrList, Grm, UnrelatedSet
+from bigfam.options import DEFAULT_RELATIVES, CohortOptions, File, FileOrList, Grm, Identity, UnrelatedSet
 from bigfam.utils.listed import Listed
 from bigfam.workflow.jobs.against import relate_job
 from bigfam.workflow.jobs.kinship import KinshipJob
@@ -74,6 +74,7 @@ def relate(
     training: File | ArrayLike | None = None,
     unrelated_kinship: float | None = UnrelatedSet.unrelated_kinship,
     priority: FileOrList | None = None,
+    known_duplicates: FileOrList | None = None,
     out: File | None = None,
     grm: bool | str | Sequence[str] | None = None,
     merge: bool = False,
@@ -105,6 +106,9 @@ def relate(
         The largest kinship allowed within the unrelated set. By default the set contains no related pair.
     priority
         Samples, such as cases, to keep in that set in preference to their relatives: a path, their IDs or a mask.
+    known_duplicates
+        Samples that are replicates or identical twins, given in the same way. Two of them that have identical genotypes
+        bring no warning.
     out
         A prefix under which to write the files of `bigfam relate`.
     grm
@@ -160,6 +164,7 @@ def relate(
         filters=filters_from(options, genotypes),
         relatedness=relatedness_from(options, relatives),
         unrelated=UnrelatedSet(unrelated_kinship=unrelated_kinship, priority=Listed.of("priority", priority)),
+        identity=Identity(Listed.of("known_duplicates", known_duplicates)),
         scores=recommended_scores(scores) if isinstance(scores, xr.Dataset) else scores,
         training=training,
         grm=Grm.of(grm, has_prefix=bool(out)),

@@ -139,6 +139,15 @@ unrelated_set_and_grm = [
         help="Write the sparse relationship matrix for fastGWA or SAIGE. Repeat for both.",
     ),
 ]
+multiqc = Flag("--multiqc", is_flag=True, help="Also write PREFIX.*_mqc.json, which MultiQC adds to its report.")
+identity = [
+    Flag(
+        "--strict",
+        is_flag=True,
+        help="Write all files, but exit with status 3 if sex, pedigree or a duplicate puts an identity in doubt.",
+    ),
+    Flag("--known-duplicates", metavar="FILE", help="Replicates and identical twins, which then bring no warning."),
+]
 threads = _resource("--threads", type=int, metavar="N", help="Cores to use.  [default: all allowed]")
 # The fields of `Resources`: how the input is read, and the computing resources.
 resources = [

@@ -16,44 +16,62 @@ temporary path. The file is renamed when the command succeeds.
 
 import numpy as np
 
-from bigfam.io.outputs import Outputs
+from bigfam.cli.run import Run
 from bigfam.io.results.groups import write_groups
-from bigfam.io.results.scores import COVAR, EIGENVEC, SAMPLES, write_call_rates, write_scores
-from bigfam.report import wording
+from bigfam.io.results.scores import (
+    COVAR,
+    EIGENVEC,
+    RECOMMENDED_COVAR,
+    SAMPLES,
+    write_call_rates,
+    write_recommended,
+    write_scores,
+)
+from bigfam.options import Pipeline
+from bigfam.report import multiqc, wording
+from bigfam.report.projected_samples import ProjectedSamples, projection_points
+from bigfam.report.run_summary import projection_outcome
 from bigfam.report.similarity import group_lines
-from bigfam.utils.progress import Monitor
 from bigfam.utils.words import verb
 from bigfam.workflow.jobs.base import PAGE
 from bigfam.workflow.jobs.project import ProjectJob, ProjectResult
 
 
-def write_projection(job: ProjectJob, result: ProjectResult, outputs: Outputs, monitor: Monitor) -> None:
-    """Write the scores and call rates, the groups if labels were given, and the report if it was asked for."""
+def write_projection(job: ProjectJob, result: ProjectResult, run: Run, pipeline: Pipeline) -> None:
+    """Write the scores and call rates, the groups if labels were given, and the reports that were asked for."""
     cohort, match, final_scores = result.matched_cohort.cohort, result.matched_cohort.match, result.final_scores
     assert final_scores  # only the Python function leaves the scores to be computed later
+    model, scores, path_of, monitor = result.model, final_scores.scores, run.outputs.staging_path, run.session.monitor
     with monitor.stage("writing"):
-        write_scores(outputs.staging_path(EIGENVEC), outputs.staging_path(COVAR), cohort.samples, final_scores.scores)
-        write_call_rates(outputs.staging_path(SAMPLES), cohort.samples, final_scores.call_rate)
+        write_scores(path_of(EIGENVEC), path_of(COVAR), cohort.samples, scores)
+        if model.recommended:
+            write_recommended(path_of(RECOMMENDED_COVAR), cohort.samples, scores, model.recommended)
+        write_call_rates(path_of(SAMPLES), cohort.samples, final_scores.call_rate)
         if final_scores.groups:
-            write_groups(outputs.staging_path, cohort.samples, final_scores.groups)
+            write_groups(path_of, cohort.samples, final_scores.groups)
+    projected = ProjectedSamples(
+        origin=cohort.origin,
+        samples=cohort.samples,
+        scores=scores,
+        call_rate=final_scores.call_rate,
+        corrected=job.correction,
+        matched_by=match.matched_by,
+        n_matched=len(match.new_rows),
+        build=result.matched_cohort.build,
+        counts=match.counts,
+        groups=final_scores.groups,
+        warnings=list(monitor.warnings),
+    )
+    run.outcome = projection_outcome(model, projected)
     if job.report:
-        from bigfam.report.projection import ProjectedSamples, write_projection_page
+        from bigfam.report.projection import write_projection_page  # Jinja is slow to import
 
-        projected_samples = ProjectedSamples(
-            origin=cohort.origin,
-            samples=cohort.samples,
-            scores=final_scores.scores,
-            call_rate=final_scores.call_rate,
-            corrected=job.correction,
-            matched_by=match.matched_by,
-            n_matched=len(match.new_rows),
-            build=result.matched_cohort.build,
-            counts=match.counts,
-            groups=final_scores.groups,
-            warnings=[warning.message for warning in monitor.warnings],
-        )
         with monitor.stage("report"):
-            write_projection_page(outputs.staging_path(PAGE), result.model, result.labels, projected_samples)
+            write_projection_page(path_of(PAGE), model, result.labels, projected)
+    if pipeline.multiqc:
+        run.write_sections(
+            multiqc.projection_sections(model, projection_points(model, result.labels, projected), scores)
+        )
 
 
 def projection_lines(job: ProjectJob, result: ProjectResult) -> wording.Lines:

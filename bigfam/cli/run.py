@@ -1,15 +1,17 @@
-"""What the command line does around a job: it chooses the work folder, writes any log and prints a summary.
+"""What the command line does around a job: it chooses the work folder, writes the logs and prints a summary.
 
 A job is the dataclass behind one command (see `bigfam.workflow.jobs.base`). The work folder holds converted input and
 checkpoints. `Lines` is a list of (title, text) pairs, which are printed as two columns.
 """
 
+import json
 import shlex
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -21,16 +23,27 @@ from bigfam.errors import BigfamError
 from bigfam.io.outputs import Output, Outputs
 from bigfam.io.results.columns import write_lines
 from bigfam.kernels import jit
-from bigfam.options import Options, Resources
+from bigfam.options import Options, Pipeline, Resources
+from bigfam.report.multiqc import SUFFIXES as MULTIQC_SUFFIXES
 from bigfam.report.wording import Lines, lines_with_title
 from bigfam.utils.progress import Monitor
 from bigfam.utils.urls import mask_secrets
-from bigfam.utils.warning_codes import WarningCode
+from bigfam.utils.warning_codes import IDENTITY_CODES, WarningCode
 from bigfam.utils.words import plural
 from bigfam.version import versions
 from bigfam.workflow.jobs.base import CohortJob, Job, started
 
+if TYPE_CHECKING:
+    from bigfam.report.run_summary import Outcome
+
 LOG = Output(".log")
+SUMMARY_JSON = Output(".summary.json")
+# The exit status under --strict. An error has the status 1, and a mistake in the flags 2.
+_IDENTITY_IN_DOUBT_STATUS = 3
+
+
+def _write_json(path: Path, content: Any) -> None:
+    write_lines(path, [json.dumps(content, indent=1, allow_nan=False)])
 
 
 @dataclass
@@ -40,6 +53,41 @@ class Run:
     session: Session  # runs the tasks, reads the genotypes, and receives progress and warnings
     outputs: Outputs  # the files that the command may write; they get their final names when it succeeds
     summary: Lines = field(default_factory=list)
+    outcome: "Outcome | None" = None  # what the command found, for PREFIX.summary.json
+
+    def write_sections(self, sections: Mapping[str, Any]) -> None:
+        """Write MultiQC's sections, given by suffix. One that is None has no content, and gets no file."""
+        for suffix, section in sections.items():
+            if section:
+                _write_json(self.outputs.staging_path(suffix), section)
+
+
+def command_outputs(pipeline: Pipeline | None) -> list[Output]:
+    """List the files that the command line writes besides those of the job: the log, and any for pipelines."""
+    if pipeline is None:
+        return [LOG]
+    return [*(Output(suffix, enabled=pipeline.multiqc) for suffix in MULTIQC_SUFFIXES), SUMMARY_JSON, LOG]
+
+
+def _write_summary_json(run: Run, path: Path) -> None:
+    """Write PREFIX.summary.json to its temporary `path`. Every other output must have been given its path by now."""
+    from bigfam.report.run_summary import run_summary
+
+    assert run.outcome
+    files = {name.removeprefix(run.outputs.prefix): name for name in run.outputs.written}
+    _write_json(path, run_summary(run.outcome, run.session.monitor.warnings, files))
+
+
+def _fail_if_identity_in_doubt(monitor: Monitor) -> None:
+    """End the command with a non-zero status if a warning has put a sample's identity in doubt."""
+    given_codes = {warning.code for warning in monitor.warnings}
+    if codes := [code.value for code in IDENTITY_CODES if code in given_codes]:
+        click.echo(
+            f"Error: a sample's identity is in doubt ({', '.join(codes)}), and --strict was given. All files were "
+            "written. Correct the records or --remove the samples that the warnings name, and run again.",
+            err=True,
+        )
+        raise click.exceptions.Exit(_IDENTITY_IN_DOUBT_STATUS)
 
 
 def _two_columns(lines: Lines) -> list[str]:
@@ -88,17 +136,20 @@ def warn_of_repeated_flags(monitor: Monitor) -> None:
 
 
 @contextmanager
-def run_command(job: Job, resources: Resources, logged_options: Sequence[Options] | None = None) -> Iterator[Run]:
+def run_command(
+    job: Job, resources: Resources, logged_options: Sequence[Options] | None = None, pipeline: Pipeline | None = None
+) -> Iterator[Run]:
     """Start a job for the duration of a `with` block, and print its summary at the end.
 
     If `logged_options` are given, PREFIX.log is written too, and lists them. PREFIX is the value of --out; without it,
     nothing is written. A job that reads genotypes uses PREFIX.work as its work folder, unless --work-dir is given.
+    A command that passes its `pipeline` flags must set `Run.outcome`, and gets PREFIX.summary.json.
     """
     work_dir = None
     if job.prefix is not None:
         check_prefix(job.prefix)
         work_dir = f"{job.prefix}.work" if isinstance(job, CohortJob) else None
-    extra_outputs = [LOG] if logged_options else []
+    extra_outputs = command_outputs(pipeline) if logged_options else []
     with started(job, resources, Terminal(), also=extra_outputs, work_dir=work_dir) as (session, outputs):
         run = Run(session, outputs)
         warn_of_repeated_flags(session.monitor)
@@ -110,9 +161,13 @@ def run_command(job: Job, resources: Resources, logged_options: Sequence[Options
         # Ask for the log's path first, as `left_from_earlier` lists the existing outputs that were not asked for.
         # `enabled` has the suffixes of the outputs that this run may write.
         log_path = outputs.staging_path(LOG.suffix) if LOG.suffix in outputs.enabled else None
+        if pipeline:
+            _write_summary_json(run, outputs.staging_path(SUMMARY_JSON.suffix))
         run.summary += [("Left as it was", f"{name}, from an earlier run") for name in outputs.left_from_earlier]
         if log_path and logged_options:
             resources_used = replace(resources, work_dir=resources.work_dir or work_dir)
             write_lines(log_path, _log_lines(run, [resources_used, *logged_options]))
     summary = _two_columns(run.summary + lines_with_title("Wrote", outputs.written))
     click.echo(escape_control_characters("\n".join(summary)))
+    if pipeline and pipeline.strict:
+        _fail_if_identity_in_doubt(session.monitor)

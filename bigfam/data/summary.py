@@ -21,6 +21,8 @@ from bigfam.utils.warning_codes import RunWarning, WarningCode
 # recommended as a covariate. `ComponentFinding` explains the causes.
 # The other causes (relatives, call_rate, outliers) can coincide with real ancestry and only bring a warning.
 NON_ANCESTRY_CAUSES = ("local", "region", "family", "strand", "batch", "artefact")
+# The reason under which `Summary.dropped_variants` counts the variants that LD pruning left out.
+PRUNED = "pruned for LD"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,6 +184,8 @@ class WithinGroupSummary(JsonRecord):
     n_families: int | None = None
     n_components: int | None = None
     recommended: list[int] | None = None
+    # The components that have a warning. None in a model of an earlier release.
+    flagged: list[int] | None = None
     # Whether the last component computed is recommended, so that later ones may show ancestry too.
     may_have_more_ancestry: bool | None = stored_as("may_go_on", default=None)
 
@@ -298,7 +302,7 @@ class Summary(JsonRecord):
     def from_json(cls, values: Mapping[str, Any]) -> Self:
         """Build the summary from a dict in the current format. It describes a fit if it names a solver."""
         own_values = dict(values)
-        warnings = _decode_warnings(own_values.pop("warnings", []), own_values.pop("warning_codes", []))
+        warnings = decode_warnings(own_values.pop("warnings", []), own_values.pop("warning_codes", []))
         fit = None
         if "solver" in values:
             fit_values = {key: own_values.pop(key) for key in FitSummary.fields_by_key() if key in values}
@@ -320,7 +324,7 @@ class Summary(JsonRecord):
         return self.relatives_sources != ["none"]
 
 
-def _decode_warnings(messages: Sequence[str], codes: Sequence[str]) -> tuple[RunWarning, ...]:
+def decode_warnings(messages: Sequence[str], codes: Sequence[str]) -> tuple[RunWarning, ...]:
     """Pair each message with its code.
 
     A warning is unclassified if its code comes from a later release. All are unclassified if the two lists differ in

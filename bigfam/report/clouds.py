@@ -6,10 +6,13 @@ Three types separate what several plots share from what each has alone:
 - `Colouring`: one division of those points into categories, such as by family. The reader of a report picks one.
 - `Cloud`: the coordinates of some of the points in one plot (a point cloud).
 
+Samples also have `Fact`s and `Links`, which the report shows when the reader searches for one.
+
 The browser draws them with assets/plot.js, and matplotlib with export.py.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,6 +63,8 @@ class Colouring:
     in_tooltip: bool = True
     # The code of a category that is drawn in front of all others, and larger if it has few points.
     front_code: int | None = None
+    # What the tooltip calls the categories, if not `title`.
+    tooltip_title: str | None = None
 
     def style(self, code: int) -> tuple[str, str]:
         """Return the colour and the matplotlib marker of a category. `styleOf` in assets/plot.js does the same."""
@@ -68,6 +73,31 @@ class Colouring:
         else:
             colour, marker = COLOURS[(code - 1) % len(COLOURS)], MARKERS[(code - 1) % len(MARKERS)]
         return self.colours[code] if self.colours else colour, marker
+
+
+@dataclass(frozen=True)
+class Fact:
+    """One thing that is known of each point, such as a sample's sex or call rate."""
+
+    title: str
+    # (points,): text, with "" where it is unknown; or numbers, with NaN.
+    values: np.ndarray
+    # The decimal places of numbers. None for text.
+    decimals: int | None = None
+    # The title of a colouring with the same content, which a report then stores only once.
+    colouring_title: str | None = None
+
+
+@dataclass(frozen=True)
+class Links:
+    """The pairs of samples that are related, by their genotypes or according to the pedigree."""
+
+    # (pairs, 2): indexes of points.
+    index: np.ndarray
+    # Each pair's relationship and its kinship.
+    facts: Sequence[Fact]
+    # Whether the most distant pairs were left out to limit the size of the page.
+    is_thinned: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +111,8 @@ class Points:
     # (points,): a mask of the samples with a quality-control flag. Up to MAX_MARKERS of them keep their names when
     # page_data.py drops names to keep the report small.
     is_flagged: np.ndarray | None = None
+    facts: Sequence[Fact] = ()
+    links: Links | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,8 +125,14 @@ class Cloud:
     # (rows, axes): their coordinates.
     values: np.ndarray
     axis_names: list[str]
-    # Whether it shows the two components that the reader selects in the report. Otherwise it shows its first two axes.
+    # Whether it shows the two components that the reader selects in the report. Otherwise it shows `first_axes`.
     uses_selected_axes: bool = False
+    # If the axes are components that the reader selects for this plot alone: a note on each, such as "recommended", and
+    # the two that are shown at first.
+    axis_notes: list[str] | None = None
+    first_axes: tuple[int, int] = (0, 1)
+    # The heading under which the search for a sample lists its coordinates. With None, it does not.
+    scores_title: str | None = None
     # The title of the colouring that it always has. If None, it has the one that the reader selects.
     fixed_colouring: str | None = None
     # (rows,): a mask of the points to draw as outlines, which marks the members of families.

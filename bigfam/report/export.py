@@ -48,7 +48,7 @@ LegendEntry = tuple[Any, str]
 
 def _draw_density(axes: Any, cloud: Cloud) -> None:
     """Draw a cloud as a grid. A cell has the mean colour of its points, and an opacity that grows with log(count)."""
-    x, y = cloud.values[:, :2].T
+    x, y = cloud.values[:, cloud.first_axes].T
     counts, x_edges, y_edges = np.histogram2d(x, y, _DENSITY_CELLS)
     colouring = cloud.default_colouring
     rgb_by_code = np.array([to_rgb(colouring.style(code)[0]) for code in range(colouring.codes.max() + 1)])
@@ -79,7 +79,7 @@ def _draw_cloud(axes: Any, cloud: Cloud) -> list[LegendEntry]:
             layer = 1 if code == 0 else 2 + (code == colouring.front_code)  # the background lies behind the others
             style = {"marker": marker, "edgecolors": colour, "linewidths": 0.6, "alpha": 0.75, "zorder": layer}
             for mask, fill in ((~is_hollow, colour), (is_hollow, "none")):
-                x, y = cloud.values[(codes == code) & mask, :2].T
+                x, y = cloud.values[(codes == code) & mask][:, cloud.first_axes].T
                 axes.scatter(x, y, _MARKER_AREA, facecolors=fill, **style)
         entries.append((axes.scatter([], [], _LEGEND_MARKER_AREA, color=colour, marker=marker), label))
     if is_hollow.any():
@@ -98,7 +98,9 @@ def draw(axes: Any, figure: Figure, legend: bool = True) -> None:
             (artist,) = axes.plot(line.x, line.y, color=line.colour, **_LINE_STYLES[line.style])
         if line.label:
             entries.append((artist, line.label))
-    x_label, y_label = figure.cloud.axis_names[:2] if figure.cloud else (figure.x_label, figure.y_label)
+    x_label, y_label = figure.x_label, figure.y_label
+    if figure.cloud:
+        x_label, y_label = (figure.cloud.axis_names[axis] for axis in figure.cloud.first_axes)
     axes.set(title=figure.title, xlabel=x_label, ylabel=y_label)
     for axis, ticks in ((axes.xaxis, figure.x_ticks), (axes.yaxis, figure.y_ticks)):
         if ticks is not None:

@@ -14,7 +14,7 @@ from bigfam.qc.components.batches import ABSENT_IN_BATCH
 from bigfam.qc.components.spread import MIN_GENOME_WIDE_SHARE
 from bigfam.qc.outliers import MAX_ORDINARY_SCORE
 from bigfam.report import recommendation
-from bigfam.utils.words import join_with_and, plural
+from bigfam.utils.words import join_with_and, plural, verb
 
 # Each full reference, by the citation that the paragraph uses.
 REFERENCES = {
@@ -141,6 +141,26 @@ def _covariates_sentence(model: Model) -> str:
     return f"{sentence}."
 
 
+def _within_sentences(model: Model) -> str:
+    """Describe the separate fits of `pca --within`, with each group's covariates. Return "" if there were none."""
+    fitted_groups = [group for group in model.fit.within or [] if group.was_fitted]
+    if not fitted_groups:
+        return ""
+    results = [
+        f"{group.name} ({plural(group.n_samples, 'sample')}, {plural(group.n_variants or 0, 'variant')}), "
+        f"{recommendation.component_names(group.recommended or []) or 'none'}"
+        for group in fitted_groups
+    ]
+    sentences = (
+        f"We repeated the filters, the PCA and the choice of components separately within "
+        f"{plural(len(fitted_groups), 'group')}, keeping the related pairs that were found in the whole cohort. "
+        f"The components taken as covariates were: {'; '.join(results)}."
+    )
+    if skipped := [group.name for group in model.fit.within or [] if not group.was_fitted]:
+        sentences += f" {join_with_and(skipped)} {verb(len(skipped), 'was', 'were')} too small to fit."
+    return sentences
+
+
 def methods_paragraph(model: Model) -> tuple[str, list[str]]:
     """Return the paragraph, and the references that it cites."""
     sentences = [
@@ -149,6 +169,7 @@ def methods_paragraph(model: Model) -> tuple[str, list[str]]:
         _pca_sentences(model),
         _refit_sentence(model),
         _covariates_sentence(model),
+        _within_sentences(model),
     ]
     paragraph = " ".join(filter(None, sentences))
     return paragraph, [reference for citation, reference in REFERENCES.items() if f"({citation})" in paragraph]

@@ -28,12 +28,14 @@ from bigfam.methods.table import METHODS
 from bigfam.qc.components.spread import MIN_GENOME_WIDE_SHARE
 from bigfam.report import recommendation, sample_figures, wording
 from bigfam.report.clouds import Points
+from bigfam.report.family_drawing import family_drawings
 from bigfam.report.figures import Figure, family_sizes_figure, individual_scree_figure, loadings_figure, scree_figure
 from bigfam.report.html import write_html
 from bigfam.report.manuscript import methods_paragraph
 from bigfam.report.relatives_sections import Table, relatives_sections
+from bigfam.report.sample_facts import sample_points
 from bigfam.report.similarity import group_table
-from bigfam.utils.warning_codes import RunWarning
+from bigfam.utils.warning_codes import RunWarning, WarningCode
 from bigfam.utils.words import plural
 
 # Every figure that the report of a fit can have. `bigfam report --figures` puts these names into its file names.
@@ -137,13 +139,13 @@ def _within_groups_table(model: Model, prefix: str) -> Table | None:
     return Table(["Group", "Recommended", "Covariates", "Samples"], rows, len(rows), n_text_columns=3)
 
 
-def _warning_texts(model: Model, run_warnings: Sequence[RunWarning]) -> list[str]:
-    """Return the warnings about single components, then the model's, then the present run's, without repeats."""
+def _all_warnings(model: Model, run_warnings: Sequence[RunWarning]) -> list[RunWarning]:
+    """Return the warnings about single components, then the model's, then the present run's."""
     warnings = [*recommendation.component_warnings(model), *model.summary.warnings, *run_warnings]
-    texts = [warning.message for warning in warnings]
     if model.recommended and (reason := model.fit.reason_genome_wide_untested):
-        texts.append(f"The data cannot tell whether the recommended components are spread over the genome: {reason}.")
-    return list(dict.fromkeys(texts))
+        message = f"The data cannot tell whether the recommended components are spread over the genome: {reason}."
+        warnings.append(RunWarning(WarningCode.GENOME_WIDE_TEST_UNAVAILABLE, message))
+    return warnings
 
 
 def _relatives_figures(model: Model, points: Points) -> dict[str, Figure]:
@@ -156,9 +158,8 @@ def _relatives_figures(model: Model, points: Points) -> dict[str, Figure]:
     return {name: figure for name, figure in figures.items() if figure}
 
 
-def figures_of(model: Model, labels: np.ndarray | None) -> dict[str, Figure]:
-    """Return the figures that a fit has the data for, by name. `labels` gives each sample a group to colour it by."""
-    points = sample_figures.sample_points(model, labels)
+def figures_of(model: Model, points: Points) -> dict[str, Figure]:
+    """Return the figures that a fit has the data for, by name. `points` are its samples, from `sample_points`."""
     figures = {
         "scree": scree_figure(model),
         "scores": sample_figures.scores_figure(model, points, "sample_score", "The samples"),
@@ -183,9 +184,10 @@ def write_page(
 
     `prefix` starts the names of the fit's output files, which the report's command lines for plink2 and other tools
     use. `labels` are the user's group labels (--labels), and `groups` assigns the samples to those groups by their
-    scores. `warnings` are shown after the model's own.
+    scores. `warnings` are shown with the model's own.
     """
-    figures = figures_of(model, labels)
+    points = sample_points(model, labels, groups)
+    figures = figures_of(model, points)
     flagged_components = sorted({finding.component for finding in model.fit.findings if finding.flagged})
     retained_fractions = _retained_fractions(model)
     removed_components = _removed_plain_components(model, retained_fractions)
@@ -194,10 +196,11 @@ def write_page(
         path,
         "page.html",
         figures,
+        points,
+        _all_warnings(model, warnings),
         input_name=model.summary.input,
         summary=model.summary,
         summary_lines=wording.fit_lines(model),
-        warnings=_warning_texts(model, warnings),
         main_figure_name="scores",
         # The recommendation
         n_components=model.n_components,
@@ -215,6 +218,7 @@ def write_page(
         within_table=_within_groups_table(model, prefix),
         groups=groups and group_table(groups),
         relatives=relatives_sections(model),
+        family_drawings=family_drawings(model),
         # The method
         method_title=METHODS[model.summary.options["method"]].title,
         difference_from_plain=_difference_from_plain_text(model, removed_components),
@@ -228,17 +232,20 @@ def write_page(
 
 def write_relatives_page(path: Path, model: Model) -> None:
     """Write the report of `relate`."""
-    figures = _relatives_figures(model, sample_figures.sample_points(model, None))
+    points = sample_points(model)
+    figures = _relatives_figures(model, points)
     n_pairs = len(model["pair_sample"])
     write_html(
         path,
         "relatives.html",
         figures,
+        points,
+        model.summary.warnings,
         input_name=model.summary.input,
         summary=model.summary,
         summary_lines=wording.relatives_lines(model),
-        warnings=[warning.message for warning in model.summary.warnings],
         main_figure_name=next((name for name in ("segments", "kinship") if name in figures), None),
         headline=f"{plural(n_pairs, 'pair')} of relatives." if n_pairs else "No relatives.",
         relatives=relatives_sections(model),
+        family_drawings=family_drawings(model),
     )

@@ -1,8 +1,9 @@
 """Encode figures as the JSON that is embedded in an HTML report. assets/page.js decodes it.
 
 A report should be small enough to send by email: under 10 MB, even for 500,000 samples. So coordinates are quantised to
-small integers, arrays are compressed with zlib and written in base64, and, if that is not enough, later components and
-most sample names are left out. tests/report/test_report.py checks the size with data that do not compress.
+small integers, arrays are compressed with zlib and written in base64, and, if that is not enough, later components,
+some facts about the samples, and most of their names are left out.
+tests/report/test_report.py checks the size with data that do not compress.
 
 A `Cloud` is the coordinates of one scatter plot. Its `Points` hold the names and colour categories of the samples or
 pairs, and can be shared by several clouds (see clouds.py). A cloud's `rows` are the indexes of its points among those.
@@ -17,7 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from bigfam.report.clouds import COLOURS, LIGHT_GREY, MAX_MARKERS, Cloud, Points
+from bigfam.data.cohort import factorize
+from bigfam.report.clouds import COLOURS, LIGHT_GREY, MAX_MARKERS, Cloud, Fact, Points
 from bigfam.report.figures import Figure
 
 # Bytes of JSON for all figures. The rest of the 10 MB is left for the page's text, tables and scripts.
@@ -36,6 +38,7 @@ _LINE_DECIMALS = 5
 
 _MAX_UINT8 = 255
 _MAX_UINT16 = 65535
+_MAX_UINT32 = 2**32 - 1
 
 
 def _compress(data: bytes, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> str:
@@ -84,8 +87,25 @@ def _extreme_points(cloud: Cloud) -> np.ndarray:
     return cloud.rows[np.unique([[order[:count], order[-count:]] for order in orders])]
 
 
+def _encode_fact(fact: Fact) -> dict[str, Any]:
+    """Encode a fact as a code for each point, of which 0 means unknown.
+
+    For text, the code is an index into `texts`. A number is (`offset` + code) / 10 ** `decimals`. A fact that a
+    colouring shows too is only a reference to that.
+    """
+    if fact.colouring_title:
+        return {"title": fact.title, "colouring": fact.colouring_title}
+    if fact.decimals is None:
+        codes, texts = factorize(["", *fact.values.tolist()])
+        return {"title": fact.title, "texts": texts, "codes": _encode_integers(codes[1:])}
+    is_known, steps = np.isfinite(fact.values), np.rint(fact.values * 10**fact.decimals)
+    offset = steps.min(initial=np.inf, where=is_known) - 1 if is_known.any() else 0
+    codes = np.where(is_known, steps - offset, 0).clip(0, _MAX_UINT32)
+    return {"title": fact.title, "decimals": fact.decimals, "offset": int(offset), "codes": _encode_integers(codes)}
+
+
 def _encode_points(points: Points, clouds: list[Cloud]) -> dict[str, Any]:
-    """Encode names and colourings. If the names are too large, only extreme and `is_flagged` points keep theirs."""
+    """Encode a set of points. If their names are too large, only extreme and `is_flagged` points keep theirs."""
     encoded_names = _compress(json.dumps(points.names, separators=(",", ":")).encode())
     lacks_some_names = len(encoded_names) > _MAX_NAME_BYTES
     if lacks_some_names:
@@ -98,7 +118,30 @@ def _encode_points(points: Points, clouds: list[Cloud]) -> dict[str, Any]:
         names = [name if index in named_points else "" for index, name in enumerate(points.names)]
         encoded_names = _compress(json.dumps(names).encode())
     colourings = [vars(colouring) | {"codes": _encode_integers(colouring.codes)} for colouring in points.colourings]
-    return {"names": encoded_names, "lacks_some_names": lacks_some_names, "colourings": colourings}
+    return {"names": encoded_names, "lacks_some_names": lacks_some_names, "colourings": colourings, "facts": []}
+
+
+def _add_facts_and_links(encoded: dict[str, Any], points: Points, room: int) -> int:
+    """Add to the `encoded` points each fact, and the links, that fit in `room` bytes. Return the bytes that they take.
+
+    The links come after the first fact, which has the flags. What does not fit is named in `omitted`.
+    """
+    parts: list[tuple[str, dict[str, Any]]] = [(fact.title, _encode_fact(fact)) for fact in points.facts]
+    if links := points.links:
+        members = [_encode_integers(each) for each in links.index.T]
+        facts = list(map(_encode_fact, links.facts))
+        parts.insert(1, ("IDs of relatives", {"members": members, "facts": facts, "is_thinned": links.is_thinned}))
+    n_bytes, encoded["omitted"] = 0, []
+    for title, part in parts:
+        if n_bytes + (size := len(json.dumps(part))) > room and "colouring" not in part:
+            encoded["omitted"].append(title)
+            continue
+        n_bytes += size
+        if "members" in part:
+            encoded["links"] = part
+        else:
+            encoded["facts"].append(part)
+    return n_bytes
 
 
 def _encode_figure_without_axes(figure: Figure, point_sets: list[Points]) -> dict[str, Any]:
@@ -121,10 +164,13 @@ def _encode_figure_without_axes(figure: Figure, point_sets: list[Points]) -> dic
     return vars(figure) | {"lines": lines, "cloud": vars(cloud) | encoded_fields}
 
 
-def encode_figures(figures: dict[str, Figure]) -> dict[str, Any]:
-    """Return the figures as JSON values. Every cloud gets its first two axes, and further axes while there is room."""
+def encode_figures(figures: dict[str, Figure], samples: Points) -> dict[str, Any]:
+    """Return the figures as JSON values. `samples` are the first set of points, even if no figure shows them.
+
+    Every cloud gets its first two axes. The samples' facts and then further axes are added while there is room.
+    """
     clouds = {name: figure.cloud for name, figure in figures.items() if figure.cloud}
-    point_sets = list(dict.fromkeys(cloud.points for cloud in clouds.values()))
+    point_sets = list(dict.fromkeys([samples, *(cloud.points for cloud in clouds.values())]))
     data: dict[str, Any] = {
         "colours": COLOURS,
         "background_colour": LIGHT_GREY,
@@ -145,4 +191,6 @@ def encode_figures(figures: dict[str, Figure]) -> dict[str, Any]:
             encoded_cloud["axis_names"].append(clouds[name].axis_names[axis])
             encoded_cloud["bin_edges"].append(bin_edges)
             encoded_cloud["values"].append(bins)
+        if axis == 1:
+            n_bytes += _add_facts_and_links(data["point_sets"][0], samples, _MAX_FIGURE_BYTES - n_bytes)
     return data

@@ -64,7 +64,7 @@ class RelativesSections:
     flagged_samples: Table
 
 
-def _format_number(value: float, format_spec: str = ".3f") -> str:
+def _format_number(value: float, format_spec: str = "z.3f") -> str:
     return "NA" if np.isnan(value) else format(value, format_spec)
 
 

@@ -14,7 +14,15 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from bigfam.data.model import OUTLIER, RELATED, UNRELATED, Model
-from bigfam.data.summary import AgainstSummary, SearchSummary, SexSummary, Summary, SwapSummary, WithinGroupSummary
+from bigfam.data.summary import (
+    PRUNED,
+    AgainstSummary,
+    SearchSummary,
+    SexSummary,
+    Summary,
+    SwapSummary,
+    WithinGroupSummary,
+)
 from bigfam.qc.outliers import MAX_ORDINARY_SCORE
 from bigfam.report import recommendation
 from bigfam.utils.words import first_few, join_with_and, plural, verb
@@ -133,14 +141,26 @@ def _search_lines(search: SearchSummary | None) -> Lines:
     return lines_with_title("", texts)
 
 
-def _variant_lines(summary: Summary) -> Lines:
-    """Say how many variants were used, and why the others were not. With --panel, they are counted among its own."""
-    search, dropped = summary.search, dropped_lines(summary.dropped_variants)
-    if not (search and search.panel_matches):
-        return [("Variants", f"{summary.n_variants:,} of {summary.n_input_variants:,} used"), *dropped]
-    used_text = f"{summary.n_variants:,} of the panel's {sum(search.panel_matches.values()):,} used"
-    on_build = f", on {search.panel_build}" if search.panel_build else ""
-    return [("Variants", used_text + on_build), ("", format_counts(search.panel_matches)), *dropped]
+def _variant_lines(summary: Summary, is_for_relatives: bool) -> Lines:
+    """Say how many variants were used, and why the others were not. With --panel, they are counted among its own.
+
+    Kinship is estimated before LD pruning, and components are computed after it. The first line counts the variants
+    of the command's main result, which is kinship if it `is_for_relatives`, and the last line gives the other count.
+    """
+    search, dropped, n_used = summary.search, dict(summary.dropped_variants), summary.n_variants
+    if search and search.panel_matches:
+        used_text = f"{n_used:,} of the panel's {sum(search.panel_matches.values()):,} used"
+        on_build = f", on {search.panel_build}" if search.panel_build else ""
+        return [("Variants", used_text + on_build), ("", format_counts(search.panel_matches)), *dropped_lines(dropped)]
+    texts, sources = [], set(summary.relatives_sources)
+    if is_for_relatives and dropped.pop(PRUNED, 0):
+        n_used = summary.n_unpruned_variants
+        if search:
+            texts = [f"{summary.n_variants:,} of those used, pruned for LD, gave the components that adjust kinship"]
+    elif n_used != summary.n_unpruned_variants and sources & {"adjusted", "king"}:
+        texts = [f"kinship uses {summary.n_unpruned_variants:,}, as it is estimated before LD pruning"]
+    used_text = f"{n_used:,} of {summary.n_input_variants:,} used"
+    return [("Variants", used_text), *dropped_lines(dropped), *lines_with_title("", texts)]
 
 
 def _against_lines(against: AgainstSummary | None) -> Lines:
@@ -159,12 +179,12 @@ def _against_lines(against: AgainstSummary | None) -> Lines:
     return lines_with_title("Cohort", texts)
 
 
-def study_lines(summary: Summary) -> Lines:
+def study_lines(summary: Summary, is_for_relatives: bool = False) -> Lines:
     """Describe the samples, the variants, the related pairs and the families. Most commands start with these lines."""
     largest_text = f", the largest of {summary.largest_family:,}" if summary.n_families else ""
     return [
         ("Samples", _samples_text(summary)),
-        *_variant_lines(summary),
+        *_variant_lines(summary, is_for_relatives),
         *changed_call_lines(summary.changed_calls),
         ("Relatives", related_pairs_text(summary)),
         *_search_lines(summary.search),
@@ -223,7 +243,11 @@ def identity_lines(summary: Summary) -> Lines:
 
 def relatives_lines(model: Model) -> Lines:
     """Return the summary of `bigfam relate`, which is also the first part of that of `bigfam pca`."""
-    lines = [*study_lines(model.summary), *_unrelated_set_lines(model), *identity_lines(model.summary)]
+    lines = [
+        *study_lines(model.summary, is_for_relatives=not model.summary.fit),
+        *_unrelated_set_lines(model),
+        *identity_lines(model.summary),
+    ]
     if grm := model.summary.grm:
         changes = f"{grm.max_kinship_change:.3f} in a listed kinship, and {grm.max_diagonal_change:.3f} on the diagonal"
         lines.append(("Matrix", f"made positive definite by changes of at most {changes}"))

@@ -1,5 +1,6 @@
 """Warnings as values: a stable code, a severity and a message. docs/warnings.md gives the cause of each."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, StrEnum
 from typing import Self
@@ -35,6 +36,7 @@ class WarningCode(Enum):
     SEX_NOT_INFERRED = "sex_not_inferred", Severity.LOW
     PEDIGREE_CONTRADICTED = "pedigree_contradicted", Severity.HIGH
     SAMPLE_SWAP = "sample_swap", Severity.HIGH
+    UNEXPECTED_DUPLICATES = "unexpected_duplicates", Severity.HIGH
     PEDIGREE_NOT_CHECKED = "pedigree_not_checked", Severity.MEDIUM
     PARENT_OF_OTHER_SEX = "parent_of_other_sex", Severity.HIGH
     PARENT_TAKEN_AS_UNKNOWN = "parent_taken_as_unknown", Severity.LOW
@@ -132,6 +134,18 @@ class WarningCode(Enum):
     UNCLASSIFIED = "unclassified", Severity.MEDIUM
 
 
+# The warnings that put a sample's identity in doubt, and make a run with --strict fail. Those that say most exactly
+# what is wrong come first: a swap explains the contradictions of sex and pedigree that come with it.
+IDENTITY_CODES = (
+    WarningCode.SAMPLE_SWAP,
+    WarningCode.ID_REUSED_BY_OTHER_PERSON,
+    WarningCode.UNEXPECTED_DUPLICATES,
+    WarningCode.SEX_MISMATCH,
+    WarningCode.PARENT_OF_OTHER_SEX,
+    WarningCode.PEDIGREE_CONTRADICTED,
+)
+
+
 @dataclass(frozen=True)
 class RunWarning:
     """One warning of a run: its kind, and the text that the user reads."""
@@ -143,3 +157,14 @@ class RunWarning:
     def severity(self) -> Severity:
         """The severity of this kind of warning."""
         return self.code.severity
+
+
+def by_importance(warnings: Iterable[RunWarning]) -> list[RunWarning]:
+    """Sort warnings by severity, with those on identity first. Otherwise keep their order."""
+
+    def rank(warning: RunWarning) -> int:
+        if warning.code in IDENTITY_CODES:
+            return IDENTITY_CODES.index(warning.code) - len(IDENTITY_CODES)
+        return list(Severity).index(warning.severity)
+
+    return sorted(warnings, key=rank)

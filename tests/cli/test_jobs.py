@@ -106,7 +106,7 @@ def test_relate_writes_the_same_files_in_python(study):
         grm="gcta",
     )
     written = {path.name.removeprefix("run"): path.read_bytes() for path in Path().glob("run.*")}
-    del written[".log"]
+    del written[".log"], written[".summary.json"]
     assert len(written) == 7
     assert {path.name.removeprefix("python"): path.read_bytes() for path in Path().glob("python.*")} == written
 

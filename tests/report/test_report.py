@@ -7,10 +7,12 @@ import re
 import zlib
 from dataclasses import replace
 from pathlib import Path
+from xml.etree import ElementTree
 
+import bed_reader
 import numpy as np
 import pytest
-from helpers import ok, written_scores
+from helpers import ok, random_calls, write_bed, written_scores
 from markup_cohort import N_SAMPLES, run_with_markup
 
 import bigfam
@@ -19,6 +21,8 @@ from bigfam.io.stores.model import read_model
 from bigfam.report import page_data
 from bigfam.report.clouds import colour_by_label
 from bigfam.report.page import write_page
+from bigfam.report.sample_facts import sample_points
+from bigfam.report.sample_figures import within_figures
 from bigfam.utils.words import plural
 
 pytestmark = pytest.mark.slow
@@ -47,6 +51,7 @@ def test_the_report_gives_the_recommendation_and_each_fault_of_the_cohort(run):
         "1 not as stated",
         f"not that of the chromosomes: {run.ids[run.child]}. ",
         "4 groups, each fitted alone",
+        "separately within 4 groups",
         "Biometrics 74",
     ):
         assert phrase in text
@@ -148,3 +153,70 @@ def test_a_warning_appears_in_the_terminal_and_in_the_report(here):
     warning = ok("pca", "c.bed", "--out", "run", "--method", "naive").err.splitlines()[0].removeprefix("Warning: ")
     assert warning.startswith("PC1: family 1 (12 members")
     assert warning in text_of("run.html")
+
+
+@pytest.fixture(scope="module")
+def swapped(cohort, tmp_path_factory):
+    """Run `relate` after the children of two trios have exchanged genotypes. Return the report and the two trios."""
+    folder, columns = tmp_path_factory.mktemp("swapped"), bed_reader.open_bed(cohort.bed).properties
+    ids, calls = columns["iid"].tolist(), cohort.g.copy()
+    children = np.flatnonzero(np.isin(columns["father"], ids))[:2]
+    calls[:, children] = calls[:, children[::-1]]
+    bed_reader.to_bed(folder / "c.bed", calls.T, columns)
+    (folder / "remove").write_text(
+        f"unknown\n{ids[np.argmax(cohort.family == 0)]}\n"
+    )  # its warning is the first to be given
+    ok("relate", folder / "c.bed", "--remove", folder / "remove", "--out", folder / "run")
+    return folder / "run.html", [[columns[name][child] for name in ("iid", "father", "mother")] for child in children]
+
+
+def test_a_swap_is_the_first_warning_and_stands_above_the_main_figure(swapped):
+    text = text_of(swapped[0])
+    assert "What needs a decision Exchanging" in text
+    order = ["The genotypes contradict", "Pairs, by the genome", "Other warnings", "not in the cohort"]
+    assert sorted(order, key=text.index) == order
+
+
+def test_duplicates_need_a_decision(run):
+    assert "What needs a decision Identical genotypes under different IDs" in text_of(run.folder / "run.html")
+
+
+def test_a_contradicted_family_is_drawn_as_stated_and_as_observed(swapped):
+    path, (first_trio, second_trio) = swapped
+
+    def drawn(svg):
+        """Return the pairs of samples that a drawing joins, each sample's height, and the filled samples."""
+        symbols = ElementTree.fromstring(svg).findall("g")
+        name_at = {re.search(r"\((.*)\)", g.get("transform"))[1]: g.get("data-sample") for g in symbols}
+        name_at = {tuple(map(float, place.split(","))): name for place, name in name_at.items()}
+        ends = (re.findall(r"([\d.]+),([\d.]+)", line.get("d")) for line in ElementTree.fromstring(svg).findall("path"))
+        pairs = {frozenset(name_at[tuple(map(float, each[end]))] for end in (0, -1)) for each in ends}
+        filled = {g.get("data-sample") for g in symbols if "suspect" in g.get("class")}
+        return pairs, {name: y for (_, y), name in name_at.items()}, filled
+
+    def links(child, parents):
+        return {frozenset((child, parent)) for parent in parents}
+
+    (stated, height, filled), (observed, *_) = map(
+        drawn, re.findall('<svg [^>]*role="img".*?</svg>', path.read_text(), re.S)
+    )
+    assert stated == links(first_trio[0], first_trio[1:]) | links(second_trio[0], second_trio[1:])
+    assert observed == links(first_trio[0], second_trio[1:]) | links(second_trio[0], first_trio[1:])
+    assert filled == {first_trio[0], second_trio[0]} and height[first_trio[0]] > height[first_trio[1]]
+
+
+def test_the_header_and_the_summary_count_the_same_variants(here):
+    calls = random_calls(0, 3000, 80, spread=0)
+    calls[1:1000:2] = calls[:1000:2]  # pruning drops 500 of these
+    for command, n_used, other_count in (("relate", "3,000", "2,500 of those used"), ("pca", "2,500", "uses 3,000")):
+        ok(command, write_bed("c.bed", calls), "--prune-r2", 0.5, "--out", command)
+        text = text_of(f"{command}.html")
+        assert f"· {n_used} variants" in text and f"{n_used} of 3,000 used" in text and other_count in text
+
+
+def test_a_group_of_within_is_first_shown_on_the_component_that_has_a_warning(run):
+    model = read_model(str(run.folder / "run"))
+    groups = [replace(model.fit.within[0], recommended=[1], flagged=[4])]
+    model = replace(model, summary=replace(model.summary, fit=replace(model.fit, within=groups)))
+    cloud = within_figures(model, sample_points(model))["within1"].cloud
+    assert cloud.first_axes == (0, 3) and cloud.axis_notes == ["recommended", "", "", "has a warning"]

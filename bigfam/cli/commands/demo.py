@@ -6,7 +6,7 @@ from bigfam.cli import flags
 from bigfam.cli.command import Command, Flag
 from bigfam.cli.commands.pca import fit_and_write
 from bigfam.cli.commands.simulate import simulate
-from bigfam.options import Fitting, Grouping, Resources
+from bigfam.options import Fitting, Grouping, Pipeline, Resources
 from bigfam.simulation.design import Design
 
 # The number of families of each kind: sibships of 2, 3 and 8, trios, twins, and pedigrees of several generations. In
@@ -18,7 +18,7 @@ _DESIGN = Design(n_samples=1200, n_populations=4, families=_FAMILIES, fst=0.003,
 
 def demo(out: str, resources: Resources) -> None:
     """Simulate a cohort with populations and families, and run pca on it."""
-    from bigfam.cli.run import LOG, check_prefix
+    from bigfam.cli.run import check_prefix, command_outputs
     from bigfam.workflow.jobs.base import checked_outputs
     from bigfam.workflow.jobs.pca import PcaJob
 
@@ -31,10 +31,10 @@ def demo(out: str, resources: Resources) -> None:
         report=True,
     )
     check_prefix(out)
-    checked_outputs(job, resources, also=[LOG])  # refuse unusable outputs, or log, before simulating
+    checked_outputs(job, resources, also=command_outputs(Pipeline()))  # refuse unusable outputs before simulating
     simulate(cohort_prefix, gaussian=None, design=_DESIGN, resources=resources)  # genotypes, not normal values
     click.echo()
-    fit_and_write(job, resources)
+    fit_and_write(job, resources, Pipeline())
     click.echo(f"\nOpen {out}.html in a browser.")
 
 

@@ -25,6 +25,8 @@ from bigfam.options import (
     Fitting,
     Grm,
     Grouping,
+    Identity,
+    Pipeline,
     Relatedness,
     Resources,
     UnrelatedSet,
@@ -35,18 +37,24 @@ if TYPE_CHECKING:
     from bigfam.workflow.jobs.pca import PcaJob
 
 
-def fit_and_write(job: "PcaJob", resources: Resources) -> None:
+def fit_and_write(job: "PcaJob", resources: Resources, pipeline: Pipeline) -> None:
     """Run a PCA job, write its files and print its summary. `bigfam demo` uses this too."""
     from bigfam.cli.run import run_command
-    from bigfam.report import wording
+    from bigfam.report import multiqc, wording
+    from bigfam.report.run_summary import cohort_outcome
+    from bigfam.report.sample_facts import sample_points
     from bigfam.report.similarity import group_lines
     from bigfam.workflow.fit.files import write_fit
 
-    logged_options = [job.filters, job.relatedness, job.unrelated, job.fitting, job.grouping]
-    with run_command(job, resources, logged_options) as run:
+    logged_options = [job.filters, job.relatedness, job.unrelated, job.identity, job.fitting, job.grouping]
+    with run_command(job, resources, logged_options, pipeline) as run:
         result = job.run(run.session, run.outputs)
         write_fit(job, result, run.outputs, run.session.runner)
         run.summary += wording.fit_lines(result.model) + group_lines(result.groups)
+        run.outcome = cohort_outcome(result.model, result.groups)
+        if pipeline.multiqc:
+            points = sample_points(result.model, result.labels, result.groups)
+            run.write_sections(multiqc.cohort_sections(result.model, points, run.outputs.prefix))
 
 
 def pca(
@@ -60,6 +68,8 @@ def pca(
     filters: Filters,
     relatedness: Relatedness,
     unrelated: UnrelatedSet,
+    identity: Identity,
+    pipeline: Pipeline,
     resources: Resources,
 ) -> None:
     """Find the relatives and compute every sample's scores.
@@ -78,12 +88,13 @@ def pca(
         filters=filters,
         relatedness=relatedness,
         unrelated=unrelated,
+        identity=identity,
         grouping=grouping,
         within=Within(labels=within),
         grm=Grm.of(grm),
         report=report,
     )
-    fit_and_write(job, resources)
+    fit_and_write(job, resources, pipeline)
 
 
 class _CountOrAuto(click.types.IntParamType):
@@ -132,6 +143,8 @@ command = Command(
         Flag("--with-plain", is_flag=True, help="Compare with plain PCA in the report, even if that is slow."),
         Flag("--within", metavar="FILE", help="Also fit a separate PCA within each group of this table."),
         flags.seed,
+        flags.multiqc,
+        *flags.identity,
         flags.labels,
         *flags.grouping,
         *flags.relatives,

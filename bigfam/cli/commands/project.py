@@ -2,7 +2,7 @@
 
 from bigfam.cli import flags
 from bigfam.cli.command import Command, Flag
-from bigfam.options import Filters, Grouping, Resources
+from bigfam.options import Filters, Grouping, Pipeline, Resources
 
 
 def project(
@@ -13,6 +13,7 @@ def project(
     report: bool,
     grouping: Grouping,
     filters: Filters,
+    pipeline: Pipeline,
     resources: Resources,
 ) -> None:
     """Score new samples on a model from pca, or on 1000g, the built-in human panel.
@@ -33,9 +34,9 @@ def project(
         correction=correction,
         report=report,
     )
-    with run_command(job, resources, logged_options=[grouping]) as run:
+    with run_command(job, resources, [grouping], pipeline) as run:
         result = job.run(run.session)
-        write_projection(job, result, run.outputs, run.session.monitor)
+        write_projection(job, result, run, pipeline)
         run.summary += projection_lines(job, result)
 
 
@@ -49,6 +50,7 @@ command = Command(
             "--correction/--no-correction", default=True, help="Correct the shrinkage of projected scores towards zero."
         ),
         Flag("--report/--no-report", default=True, help="Write PREFIX.html."),
+        flags.multiqc,
         flags.labels,
         *flags.grouping,
         *flags.sample_lists,

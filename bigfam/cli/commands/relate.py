@@ -2,7 +2,7 @@
 
 from bigfam.cli import flags
 from bigfam.cli.command import Command, Flag
-from bigfam.options import Filters, Grm, Relatedness, Resources, UnrelatedSet
+from bigfam.options import Filters, Grm, Identity, Pipeline, Relatedness, Resources, UnrelatedSet
 
 
 def relate(
@@ -17,6 +17,8 @@ def relate(
     filters: Filters,
     relatedness: Relatedness,
     unrelated: UnrelatedSet,
+    identity: Identity,
+    pipeline: Pipeline,
     resources: Resources,
 ) -> None:
     """Find the relatives by kinship adjusted for ancestry, and an unrelated set.
@@ -25,7 +27,9 @@ def relate(
     be many VCFs with one sample each.
     """
     from bigfam.cli.run import run_command
-    from bigfam.report import wording
+    from bigfam.report import multiqc, wording
+    from bigfam.report.run_summary import cohort_outcome
+    from bigfam.report.sample_facts import sample_points
     from bigfam.workflow.jobs.against import relate_job
 
     job = relate_job(
@@ -36,15 +40,19 @@ def relate(
         filters=filters,
         relatedness=relatedness,
         unrelated=unrelated,
+        identity=identity,
         scores=scores,
         training=training,
         grm=Grm.of(grm),
         report=report,
     )
-    with run_command(job, resources, logged_options=[filters, relatedness, unrelated]) as run:
+    with run_command(job, resources, [filters, relatedness, unrelated, identity], pipeline) as run:
         result = job.run(run.session)
         job.write(result, run.outputs, run.session.monitor)
         run.summary += wording.relatives_lines(result.model)
+        run.outcome = cohort_outcome(result.model)
+        if pipeline.multiqc:
+            run.write_sections(multiqc.cohort_sections(result.model, sample_points(result.model), out))
 
 
 command = Command(
@@ -70,6 +78,8 @@ command = Command(
             default=True,
             help="Write PREFIX.html, or PREFIX.relatives.html if pca was run with this PREFIX.",
         ),
+        flags.multiqc,
+        *flags.identity,
         *flags.relatives,
         *flags.unrelated_set_and_grm,
         *flags.filters,

@@ -1,13 +1,12 @@
 
 // Starts a report in the browser: decodes the figures that report/page_data.py embedded, makes a Plot of each, and adds
-// the controls (the menus, the search box and the Copy buttons).
+// the controls (the menus, the search box of search.js, and the Copy buttons).
 //
 // html.py puts this file after plot.js, which defines Plot, addElement and addButton, and explains the terms *cloud*,
 // *points*, *row*, *code* and *column*.
 const DATA = JSON.parse(document.getElementById("figures").textContent);
-// A search that matches more points than this only gives their number, and marks none. Chosen by judgement.
-const MAX_SEARCH_RESULTS = 20;
 const MAX_UINT16 = 65535;
+const NAME_NOT_IN_PAGE = "(ID not in the page)";
 
 // Returns the bytes of base64 text that zlib compressed.
 async function decompress(base64Text) {
@@ -23,13 +22,18 @@ async function decodeIntegers({ item_bytes, data }) {
   return new ArrayType(await decompress(data));
 }
 
-// Decodes the names and colourings of a set of points in place.
+// Decodes the names, colourings, facts and links of a set of points in place.
 async function decodePoints(points) {
   points.names = JSON.parse(new TextDecoder().decode(await decompress(points.names)));
   for (const colouring of points.colourings) {
     colouring.codes = await decodeIntegers(colouring.codes);
     colouring.labelByCode = new Map(colouring.legend);
   }
+  for (const fact of [...points.facts, ...(points.links?.facts ?? [])]) {
+    if (fact.colouring) fact.colouring = points.colourings.find(({ title }) => title === fact.colouring);
+    else fact.codes = await decodeIntegers(fact.codes);
+  }
+  if (points.links) points.links.members = await Promise.all(points.links.members.map(decodeIntegers));
 }
 
 // Returns coordinates from the bins that _quantise in page_data.py gave. Two edges are the ends of an even 16-bit grid.
@@ -59,35 +63,13 @@ async function decodeCloud(cloud) {
   cloud.valuesOfColumn = (column) => (cache[column] ??= dequantise(binsByColumn[column], cloud.bin_edges[column], column + 1));
 }
 
-// Returns a point's name and its category in each colouring, for the tooltip and the search.
+// Returns a point's name and its category in each colouring, for the tooltip.
 function describePoint(points, row) {
-  const categories = points.colourings.filter((each) => each.in_tooltip).map(({ title, codes, labelByCode }) => {
+  const categories = points.colourings.filter((each) => each.in_tooltip).map(({ title, tooltip_title, codes, labelByCode }) => {
     const label = labelByCode.get(codes[row]) ?? String(codes[row]); // the legend lists only the largest families
-    return label.startsWith(title) ? label : `${title}: ${label}`;
+    return label.startsWith(title) ? label : `${tooltip_title ?? title}: ${label}`;
   });
-  return [points.names[row] || "(ID not in the page)", ...categories].join(" · ");
-}
-
-// Returns the rows of the points that match `text`. A name can have several words: a family ID and a sample ID, or the
-// two samples of a pair. If `text` is a whole word of some names, only those match, so that "S1" does not find "S10".
-// Otherwise any name that contains it matches, whatever the case.
-function searchPoints(points, text) {
-  function rowsWhere(matches) {
-    const rows = [];
-    points.names.forEach((name, row) => matches(name) && rows.push(row));
-    return rows;
-  }
-  const wholeWordRows = rowsWhere((name) => ` ${name} `.includes(` ${text} `));
-  const lowerCaseText = text.toLowerCase();
-  return wholeWordRows.length ? wholeWordRows : rowsWhere((name) => name.toLowerCase().includes(lowerCaseText));
-}
-
-// Returns the text under the search box for the rows that a search found.
-function searchAnswer(points, rows) {
-  if (rows.length === 1) return describePoint(points, rows[0]);
-  if (rows.length) return `${rows.length.toLocaleString("en")} match.`;
-  if (points.lacks_some_names) return "Not found. These IDs are so long that the page holds only those that stand out.";
-  return "Nothing here has this ID.";
+  return [points.names[row] || NAME_NOT_IN_PAGE, ...categories].join(" · ");
 }
 
 // Adds a labelled drop-down menu. `onChange` gets the index of the option that the reader selects.
@@ -98,30 +80,20 @@ function addMenu(parent, label, options, selectedIndex, onChange) {
   menu.addEventListener("change", () => onChange(menu.selectedIndex));
 }
 
-// Adds the search box. Its answer is about the main plot's `points`, and the matches are marked in all plots.
-function addSearch(parent, points, selection, redrawAll) {
-  const input = addElement(addElement(parent, "label", "Find ", "search"), "input");
-  Object.assign(input, { type: "search", placeholder: "a sample's ID" });
-  const answer = addElement(parent, "div", "", "search-answer");
-  answer.setAttribute("aria-live", "polite");
-  input.addEventListener("input", () => {
-    const text = input.value.trim();
-    const rows = text ? searchPoints(points, text) : [];
-    answer.textContent = text ? searchAnswer(points, rows) : "";
-    selection.searchResults = new Map();
-    if (text && rows.length <= MAX_SEARCH_RESULTS) {
-      for (const pointSet of DATA.point_sets) {
-        selection.searchResults.set(pointSet, searchPoints(pointSet, text).slice(0, MAX_SEARCH_RESULTS));
-      }
-    }
-    // When colouring by family, the family of a single match is highlighted. Code 0 means that it has none.
-    const families = points.colourings.find((each) => each.title === "family");
-    if (families) selection.highlightedCodes.family = (rows.length === 1 && families.codes[rows[0]]) || undefined;
-    redrawAll();
-  });
+// Adds menus for the two components of a plot that has its own, as a group of --within has.
+function addOwnAxisMenus(plot) {
+  const { axis_names, axis_notes } = plot.cloud;
+  const options = axis_names.map((name, column) => (axis_notes[column] ? `${name} (${axis_notes[column]})` : name));
+  const menus = plot.container.insertBefore(addElement(plot.container, "div", undefined, "axis-menus"), plot.frame);
+  ["Across", "Up"].forEach((label, axis) =>
+    addMenu(menus, label, options, plot.columns[axis], (column) => {
+      plot.cloud.first_axes[axis] = column;
+      plot.zoomRanges = plot.pressedValues = null;
+      plot.draw();
+    }));
 }
 
-// Adds the controls beside the main plot: menus for the two components and the colouring, and the search box.
+// Adds the controls beside the main plot: menus for the two components and the colouring.
 function addControls(parent, mainPlot, plots, selection, redrawAll) {
   const { axis_names, points, uses_selected_axes } = mainPlot.cloud;
   if (uses_selected_axes && axis_names.length > 2) {
@@ -139,7 +111,6 @@ function addControls(parent, mainPlot, plots, selection, redrawAll) {
       redrawAll();
     });
   }
-  addSearch(parent, points, selection, redrawAll);
 }
 
 // Adds a button to each association tool's flags. If the browser refuses to copy them, they are left selected.
@@ -168,6 +139,8 @@ async function start() {
   const plots = Object.entries(DATA.figures).map(([name, figure]) => new Plot(document.getElementById(name), figure, selection, redrawAll));
   const mainPlot = plots.find((plot) => plot.container.classList.contains("main"));
   if (mainPlot) addControls(document.getElementById("controls"), mainPlot, plots, selection, redrawAll);
+  addSearch(document.getElementById("search"), selection, redrawAll);
+  plots.filter((plot) => plot.cloud?.axis_notes).forEach(addOwnAxisMenus);
   redrawAll();
   // Tests and screenshots wait for this attribute.
   document.body.dataset.drawn = "yes";

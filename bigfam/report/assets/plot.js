@@ -1,7 +1,7 @@
 // Draws one figure of a report on a canvas, with its legend, tooltip and zoom.
 //
 // The figures are those of report/figures.py and report/clouds.py, after page.js has decoded them. html.py joins this
-// file and page.js into one script, so this file can use DATA and describePoint from there.
+// file, search.js and page.js into one script, so this file can use DATA and describePoint from the last.
 //
 // Terms. A *cloud* is the point cloud of a scatter plot. It holds some of a set of *points* (samples or pairs). An
 // `index` counts within the cloud, and `cloud.rows[index]` is the `row` of that point in the whole set, where its name
@@ -171,8 +171,8 @@ class Plot {
 
   // The two columns of the cloud that are shown.
   get columns() {
-    if (!this.cloud.uses_selected_axes) return [0, 1];
-    return this.selection.columns.map((column) => Math.min(column, this.cloud.axis_names.length - 1));
+    const columns = this.cloud.uses_selected_axes ? this.selection.columns : this.cloud.first_axes;
+    return columns.map((column) => Math.min(column, this.cloud.axis_names.length - 1));
   }
 
   // The colouring that is shown: the cloud's fixed one, or else the selected one if these points have it.

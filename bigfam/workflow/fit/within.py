@@ -77,6 +77,7 @@ class GroupFit:
             n_families=model.summary.n_families,
             n_components=model.n_components,
             recommended=model.recommended,
+            flagged=sorted({finding.component for finding in recommendation.findings_to_warn_about(model)}),
             may_have_more_ancestry=recommendation.may_have_more_ancestry(model),
         )
         return cls(group, summary, model["sample_score"])

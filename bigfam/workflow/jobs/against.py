@@ -30,6 +30,7 @@ from bigfam.qc.new_samples.matching import Match
 from bigfam.utils.warning_codes import WarningCode
 from bigfam.workflow.jobs.relate import RelateJob, RelateResult, check_relate_memory
 from bigfam.workflow.jobs.relate_on_panel import PanelRelateJob
+from bigfam.workflow.relate.duplicates_check import read_known_duplicates
 from bigfam.workflow.relate.find import Relatives
 from bigfam.workflow.relate.identity import check_identity
 from bigfam.workflow.relate.kinship import adjusted_kinship_of_new, king_kinship
@@ -169,6 +170,7 @@ class AgainstJob(RelateJob):
         # The preferences say how to choose the unrelated set, such as which samples --priority asks to keep.
         preferences = read_preferences(source, self.unrelated, self.relatedness, source.first_with_id)
         pedigree = read_pedigree(source, source.first_with_id)
+        is_known_duplicate = read_known_duplicates(source, self.identity, source.first_with_id)
 
         merged = source.select_merged(check_relate_memory)
         first_new_fitted = int(np.searchsorted(merged.selection.fitted, first_new))
@@ -177,7 +179,7 @@ class AgainstJob(RelateJob):
         in_pedigree = pedigree.expected.involving(first_new).index if pedigree else np.zeros(0)
         relatives = self._find_relatives(merged.selection, first_new_fitted, in_pedigree)
         _warn_of_reused_ids(source, relatives)
-        identity = check_identity(relatives, pedigree, first_new, merged.sex_chromosomes)
+        identity = check_identity(relatives, pedigree, is_known_duplicate, first_new, merged.sex_chromosomes)
         with session.monitor.stage("checks"):
             arrays = relatives_arrays(relatives, preferences, relatives.families.number, first_new_fitted)
         _, is_unrelated = arrays["sample_unrelated"]

@@ -32,7 +32,7 @@ from bigfam.io.results.within import WITHIN, WITHIN_SUMMARY, group_outputs_withi
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.io.tables.group_labels import read_nested_labels
 from bigfam.io.tables.variant_lists import region_lines
-from bigfam.options import Filters, Fitting, Grm, Grouping, Relatedness, UnrelatedSet, Within
+from bigfam.options import Filters, Fitting, Grm, Grouping, Identity, Relatedness, UnrelatedSet, Within
 from bigfam.report import recommendation
 from bigfam.utils.progress import Monitor
 from bigfam.utils.warning_codes import RunWarning
@@ -41,6 +41,7 @@ from bigfam.workflow.fit.model import build_model
 from bigfam.workflow.fit.outliers import fit_without_outliers
 from bigfam.workflow.fit.within import Group, GroupFit, GroupFitter, is_large_enough, read_groups, with_group_fits
 from bigfam.workflow.jobs.base import PAGE, CohortJob
+from bigfam.workflow.relate.duplicates_check import read_known_duplicates
 from bigfam.workflow.relate.files import relatives_outputs
 from bigfam.workflow.relate.find import Relatives, find_relatives, stated_relatives
 from bigfam.workflow.relate.identity import check_identity
@@ -85,6 +86,7 @@ class PcaJob(CohortJob):
     filters: Filters = field(default_factory=Filters)
     relatedness: Relatedness = field(default_factory=Relatedness)
     unrelated: UnrelatedSet = field(default_factory=UnrelatedSet)
+    identity: Identity = field(default_factory=Identity)
     grouping: Grouping = field(default_factory=Grouping)  # --labels: known groups, to which samples are assigned
     within: Within = field(default_factory=Within)  # --within: groups that each get a PCA of their own as well
     grm: Grm = field(default_factory=Grm)  # --grm: the sparse relationship matrix
@@ -213,7 +215,7 @@ class PcaJob(CohortJob):
         labels = self._read_labels(source)
         stated = stated_relatives(source, self.relatedness)  # pairs from tables, the pedigree or family IDs
         preferences = read_preferences(source, self.unrelated, self.relatedness)  # for the list in PREFIX.unrelated.id
-        pedigree = read_pedigree(source)
+        pedigree, is_known_duplicate = read_pedigree(source), read_known_duplicates(source, self.identity)
         source, within_groups = self._prepare_within(source, outputs)
 
         selection = source.select(partial(check_fit_memory, fitting))
@@ -225,7 +227,7 @@ class PcaJob(CohortJob):
         relatives = find_relatives(selection, stated, self.relatedness)
         if not selection.exact:  # the related pairs may have taken its memory
             selection.plan.require_solver(fitting.n_components)
-        identity = check_identity(relatives, pedigree)  # compares the stated sex and parents with the genotypes
+        identity = check_identity(relatives, pedigree, is_known_duplicate)
         # The selection now determines the solver, so the fit takes the user's options as they were given.
         final = fit_without_outliers(relatives, self.fitting, preferences, partial(self._reselect, source, selection))
         fit, model = final.fit, build_model(final, preferences, identity)

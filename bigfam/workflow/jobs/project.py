@@ -20,7 +20,7 @@ from bigfam.engine.session import Session
 from bigfam.errors import BigfamError
 from bigfam.io.outputs import Output
 from bigfam.io.results.groups import group_outputs
-from bigfam.io.results.scores import COVAR, EIGENVEC, SAMPLES
+from bigfam.io.results.scores import COVAR, EIGENVEC, RECOMMENDED_COVAR, SAMPLES
 from bigfam.io.stores.model import SUFFIX as MODEL
 from bigfam.io.stores.model import model_location
 from bigfam.io.tables.group_labels import labels_of_model
@@ -84,6 +84,7 @@ class ProjectJob(CohortJob):
         return [
             Output(EIGENVEC),
             Output(COVAR),
+            Output(RECOMMENDED_COVAR),
             Output(SAMPLES),
             *group_outputs(self.grouping.labels is not None or bool(self._model.summary.panel), self.grouping.mixture),
             Output(PAGE, enabled=self.report),

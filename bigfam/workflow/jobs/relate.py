@@ -22,10 +22,11 @@ from bigfam.errors import BigfamError
 from bigfam.io.outputs import Output, Outputs
 from bigfam.io.results.grm import check_grm_ids
 from bigfam.io.stores.model import SUFFIX as MODEL
-from bigfam.options import AUTO_COMPONENTS, File, Filters, Grm, Relatedness, UnrelatedSet
+from bigfam.options import AUTO_COMPONENTS, File, Filters, Grm, Identity, Relatedness, UnrelatedSet
 from bigfam.relatives.adjusted import UserAncestry
 from bigfam.utils.progress import Monitor
 from bigfam.workflow.jobs.base import PAGE, CohortJob
+from bigfam.workflow.relate.duplicates_check import read_known_duplicates
 from bigfam.workflow.relate.files import relatives_outputs, write_relatives_files
 from bigfam.workflow.relate.find import Relatives, find_relatives, stated_relatives
 from bigfam.workflow.relate.identity import IdentityChecks, check_identity
@@ -69,6 +70,7 @@ class RelateJob(CohortJob):
     filters: Filters = field(default_factory=Filters)
     relatedness: Relatedness = field(default_factory=Relatedness)
     unrelated: UnrelatedSet = field(default_factory=UnrelatedSet)
+    identity: Identity = field(default_factory=Identity)
     scores: Any = None  # --scores: the user's ancestry components for PC-Relate; a file name, pandas table or array
     training: Any = None  # --training: the unrelated samples from which PC-Relate estimates allele frequencies
     grm: Grm = field(default_factory=Grm)  # --grm: the sparse relationship matrix
@@ -106,11 +108,11 @@ class RelateJob(CohortJob):
             check_grm_ids(source.input_samples, tool, source.origin)
         stated = stated_relatives(source, self.relatedness)  # pairs from tables, the pedigree or family IDs
         preferences = read_preferences(source, self.unrelated, self.relatedness)  # for choosing the unrelated set
-        pedigree = read_pedigree(source)
+        pedigree, is_known_duplicate = read_pedigree(source), read_known_duplicates(source, self.identity)
 
         selection, user_ancestry, sex_chromosomes = select()
         relatives = find_relatives(selection, stated, self.relatedness, user_ancestry)
-        identity = check_identity(relatives, pedigree, sex_chromosomes=sex_chromosomes)
+        identity = check_identity(relatives, pedigree, is_known_duplicate, sex_chromosomes=sex_chromosomes)
         with source.session.monitor.stage("checks"):
             # `families.number` is each sample's family, from 1 up, or 0 if it is in none.
             arrays = relatives_arrays(relatives, preferences, relatives.families.number) | identity.arrays

@@ -16,6 +16,7 @@ from bigfam.io.stores.model import model_location, prefix_of
 from bigfam.io.tables.group_labels import labels_of_model
 from bigfam.options import FIGURE_FORMATS, File, Grouping, check_choice
 from bigfam.report import page, projection
+from bigfam.report.projected_samples import ProjectedSamples
 from bigfam.utils.progress import Monitor
 from bigfam.workflow.jobs.base import PAGE, Job
 
@@ -40,7 +41,7 @@ class ReportJob(Job):
     # "png", "svg" or "pdf", to save each figure as a file too.
     figure_format: str | None = None
     # New samples that were projected on the model. If given, the report is about them.
-    projected_samples: projection.ProjectedSamples | None = None
+    projected_samples: ProjectedSamples | None = None
 
     def __post_init__(self) -> None:
         if self.figure_format is not None:

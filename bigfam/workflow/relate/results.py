@@ -20,10 +20,11 @@ from bigfam.data.summary import GrmSummary
 from bigfam.engine.execution.blas import blas_threads
 from bigfam.errors import BigfamError
 from bigfam.io.tables.sample_lists import read_sample_mask
-from bigfam.options import Relatedness, UnrelatedSet
+from bigfam.options import File, Relatedness, UnrelatedSet
 from bigfam.relatives.families.graph import among_related
 from bigfam.relatives.families.grm import sparse_grm
 from bigfam.relatives.families.unrelated import largest_unrelated
+from bigfam.utils.listed import Listed
 from bigfam.utils.warning_codes import WarningCode
 from bigfam.utils.words import plural
 from bigfam.workflow.relate.find import Relatives
@@ -38,27 +39,33 @@ class UnrelatedPreferences:
     priority: np.ndarray  # a mask of the input samples that --priority lists, to be kept rather than their relatives
 
 
+def listed_samples(
+    source: Source, listed: File | Listed | None, column: str, first_with_id: np.ndarray | None
+) -> np.ndarray:
+    """Return a mask of the input samples that a list names, or that a table marks in `column`. None names no sample.
+
+    Under --against an ID can occur in both inputs. `first_with_id` then gives each sample the position of the first
+    sample with its ID, and listing the ID names both.
+    """
+    samples = source.input_samples
+    if listed is None:
+        return np.zeros(len(samples), dtype=bool)
+    if first_with_id is None:
+        first_with_id = np.arange(len(samples))
+    distinct, id_number = np.unique(first_with_id, return_inverse=True)
+    return read_sample_mask(listed, samples.take(distinct), column, source.session.monitor)[id_number]
+
+
 def read_preferences(
     source: Source, options: UnrelatedSet, relatedness: Relatedness, first_with_id: np.ndarray | None = None
 ) -> UnrelatedPreferences:
-    """Validate the options of the unrelated set, and read the list of --priority.
-
-    Under --against an ID can occur in both inputs. `first_with_id` then gives each sample the position of the first
-    sample with its ID, and listing the ID gives priority to both.
-    """
+    """Validate the options of the unrelated set, and read --priority. `first_with_id` is as in `listed_samples`."""
     if options.unrelated_kinship is not None and options.unrelated_kinship < relatedness.min_kinship:
         raise BigfamError(
             f"--unrelated-kinship {options.unrelated_kinship:g} is below --min-kinship {relatedness.min_kinship:g}, "
             "under which no pair is known. Lower --min-kinship as well."
         )
-    samples = source.input_samples
-    if options.priority is None:
-        return UnrelatedPreferences(options, np.zeros(len(samples), dtype=bool))
-    if first_with_id is None:
-        first_with_id = np.arange(len(samples))
-    distinct, id_number = np.unique(first_with_id, return_inverse=True)
-    is_listed = read_sample_mask(options.priority, samples.take(distinct), "priority", source.session.monitor)
-    return UnrelatedPreferences(options, is_listed[id_number])
+    return UnrelatedPreferences(options, listed_samples(source, options.priority, "priority", first_with_id))
 
 
 def unrelated_set(relatives: Relatives, preferences: UnrelatedPreferences, first_new: int) -> np.ndarray:

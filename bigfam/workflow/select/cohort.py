@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.data.cohort import RealValues, Samples, Variants
+from bigfam.data.summary import PRUNED
 from bigfam.engine.execution.plan import DENSE_VARIANTS, MemoryPlan, limit_threads
 from bigfam.engine.execution.resources import format_memory
 from bigfam.engine.matrix.calls import Calls
@@ -111,7 +112,7 @@ class OpenCohort(OpenGenotypes):
             keep = prune(self.session.runner, calls, variants, r2_threshold, self.filters.prune_kb)
         if np.count_nonzero(keep) < 2:
             raise TooSmallError(f"{self.origin}: pruning leaves one variant. Pass --no-prune, or raise --prune-r2.")
-        return filtered.keep_variants(keep, "pruned for LD")
+        return filtered.keep_variants(keep, PRUNED)
 
     @property
     def _pruning_window(self) -> int:
