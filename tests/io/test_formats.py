@@ -191,7 +191,7 @@ def test_dosages_give_the_same_calls_in_pgen_bgen_and_a_dataset(here):
 def test_the_error_for_a_missing_optional_package_gives_its_install_command(here, monkeypatch):
     write_pgen(here / "c.pgen", CALLS)
     monkeypatch.setitem(sys.modules, "pgenlib", None)
-    assert "pip install '.[pgen]'" in refused("pca", "c.pgen", "--out", "x")
+    assert "pip install pgenlib" in refused("pca", "c.pgen", "--out", "x")
 
 
 @functools.lru_cache(1000)

@@ -206,7 +206,7 @@ def test_a_contradicted_family_is_drawn_as_stated_and_as_observed(swapped):
 
 
 def test_the_header_and_the_summary_count_the_same_variants(here):
-    calls = random_calls(0, 3000, 80, spread=0)
+    calls = random_calls(0, 3000, 80, missing=0)
     calls[1:1000:2] = calls[:1000:2]  # pruning drops 500 of these
     for command, n_used, other_count in (("relate", "3,000", "2,500 of those used"), ("pca", "2,500", "uses 3,000")):
         ok(command, write_bed("c.bed", calls), "--prune-r2", 0.5, "--out", command)

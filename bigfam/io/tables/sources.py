@@ -73,12 +73,12 @@ def warn(code: WarningCode, message: str) -> None:
     monitor.warn(code, message)
 
 
-def import_extra(module: str, extra: str, path: str | Path) -> ModuleType:
-    """Import an optional dependency that is needed to read `path`, or raise and name the pip `extra` that has it."""
+def import_extra(module: str, path: str | Path) -> ModuleType:
+    """Import an optional dependency that is needed to read `path`, or raise and say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise BigfamError(f"Reading {path} needs {module}. In bigfam's folder, run: pip install '.[{extra}]'") from None
+        raise BigfamError(f"Reading {path} needs {module}. Run: pip install {module}") from None
 
 
 def _as_regular_file(path: str | Path, stack: ExitStack) -> str | Path:
@@ -138,7 +138,7 @@ def read_bytes(path: str | Path) -> Generator[bytes, None, None]:
                 raise EOFError
             head = file.peek(10)[:10]
             if head.startswith(_ZSTD_MAGIC):
-                yield from _decompress_zstd(file, import_extra("zstandard", "pgen", path))
+                yield from _decompress_zstd(file, import_extra("zstandard", path))
             else:
                 stream = next((opener(file) for magic, opener in _DECOMPRESSORS.items() if re.match(magic, head)), file)
                 yield from iter(lambda: stream.read(PIECE_BYTES), b"")

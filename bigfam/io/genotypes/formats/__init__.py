@@ -7,6 +7,7 @@
 - `vcf_records`: the decoding loop for VCF and BCF. `vcf_text` and `bcf` parse the records of each, and `htslib` decodes
   those that bigfam's own code does not.
 - `vcf_zarr`: opens a VCF Zarr store as a Dataset.
+- `inflate`: decompresses a block of BGZF or BGEN.
 - `index_files`: the checks that .tbi, .csi and .bgi indexes share.
 
 The comments cite these specifications:

@@ -30,7 +30,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
-import deflate
 import numpy as np
 
 from bigfam.errors import BigfamError
@@ -38,6 +37,7 @@ from bigfam.io import byte_matrix
 from bigfam.io.genotypes.decoding import calling, fields
 from bigfam.io.genotypes.decoding.inputs import VariantRows, variants_per_batch
 from bigfam.io.genotypes.decoding.variant_request import VariantPicker
+from bigfam.io.genotypes.formats.inflate import inflate
 from bigfam.io.scratch import scratch_file
 from bigfam.io.tables.sources import import_extra
 from bigfam.kernels.packing import pack_rows
@@ -199,11 +199,8 @@ class BgenDecoder:
         if self.compression == _UNCOMPRESSED:
             return data
         if self.compression == _ZLIB:
-            try:
-                block = deflate.zlib_decompress(data[4:], size)
-            except deflate.DeflateError:
-                block = bytearray()
-            if len(block) != size:
+            block = inflate(data[4:], size, is_gzip=False)
+            if block is None or len(block) != size:
                 raise self.damage_error("a variant cannot be decompressed")
             return block
         from numcodecs import zstd
@@ -264,7 +261,7 @@ class BgenDecoder:
 
         `counted_alleles` has, for each record, the number of the alternate to count, or 0 for all alternates together.
         """
-        bgen = import_extra("bgen", "bgen", self.origin)
+        bgen = import_extra("bgen", self.origin)
         # The smallest header block has 20 bytes, and the first variant follows it directly.
         flags = self.compression | (self.layout << 2)
         header = struct.pack("<4I4sI", 20, 20, len(records), self.n_samples, b"bgen", flags)

@@ -15,10 +15,9 @@ from itertools import count, islice, pairwise
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-import deflate
-
 from bigfam.errors import BigfamError
 from bigfam.io import byte_matrix
+from bigfam.io.genotypes.formats.inflate import inflate
 from bigfam.io.tables import sources, text
 
 # The ways in which a file can be stored. The first two can be divided between tasks.
@@ -122,14 +121,13 @@ class BlockReader:
             size = block_size(header)
             block = header + file.read(max(size - _HEADER_BYTES, 0))
             uncompressed_size = int.from_bytes(block[-4:], "little")
-            try:
-                if len(block) != size or size < len(_EOF_BLOCK) or uncompressed_size > MAX_BLOCK_BYTES:
-                    raise deflate.DeflateError
-                content = b"" if block == _EOF_BLOCK else deflate.gzip_decompress(block, MAX_BLOCK_BYTES)
-            except deflate.DeflateError:
+            content = None
+            if len(block) == size >= len(_EOF_BLOCK) and uncompressed_size <= MAX_BLOCK_BYTES:
+                content = b"" if block == _EOF_BLOCK else inflate(block, MAX_BLOCK_BYTES, is_gzip=True)
+            if content is None:
                 raise BigfamError(
                     f"{self.origin} is damaged at byte {offset:,}, or has another file's index. Copy both again."
-                ) from None
+                )
             yield offset, content
             offset += size
 

@@ -89,7 +89,7 @@ class _PgenDecoder:
     @contextmanager
     def open_reader(self, address: VariantRows | None = None, samples: np.ndarray | None = None) -> Iterator[Any]:
         """Open pgenlib's reader for the variants in `address`, and the ascending `samples` (None is all)."""
-        pgenlib = import_extra("pgenlib", "pgen", self.origin)
+        pgenlib = import_extra("pgenlib", self.origin)
         # pgenlib takes the cumulative number of alleles over all variants. To read a variant it uses only that
         # variant's number, so every variant outside `address` is given two.
         allele_counts = np.full(self.n_variants + 1, 2, dtype=np.uintp)
