@@ -78,7 +78,8 @@ def command_line_page():
                 meanings.setdefault(flag, text)
 
     def rows(chosen):
-        cells = ((flag.replace("|", "\\|"), " ".join(text.split())) for flag, text in chosen)
+        # A bar would end the cell, and Markdown's dialects differ in how to escape one in code.
+        cells = ((flag.replace("|", ", "), " ".join(text.split())) for flag, text in chosen)
         return ["", "| flag | meaning |", "|---|---|", *(f"| `{flag}` | {text} |" for flag, text in cells)]
 
     def own_flags(name):
@@ -166,6 +167,8 @@ def test_every_public_name_and_option_is_documented():
     assert set(options.CohortOptions.__annotations__) == {name for group in groups for name in group().record()}
     for name in {*bigfam.__all__, *options.CohortOptions.__annotations__} - {"__version__"}:
         assert f"`{name}" in page
+    in_reference = re.findall(r"^::: bigfam\.(\w+)$", (DOCS / "api.md").read_text(), re.M)
+    assert sorted(in_reference) == sorted(set(bigfam.__all__) - {"__version__"})
     assert all(getattr(bigfam, name).__doc__ for name in bigfam.__all__)
     assert tuple(METHODS) == options.METHODS
 
