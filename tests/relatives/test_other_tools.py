@@ -89,7 +89,10 @@ def test_the_default_command_runs_on_every_cohort(name, default_run):
     assert scores.shape == (len(shared(f"{name}.fam").read_text().splitlines()), 10)
     assert np.isfinite(scores).all()
     assert ("--chr-set" in result.err) == ("sheep" in name)
-    assert ("Warning" in result.err) == (name not in HUMANS)
+    if name in HUMANS:  # two of them have true duplicates, as their documentation says
+        assert result.model.attrs["warning_codes"] == ["unexpected_duplicates"] * ("kg433" in name or "hapmap" in name)
+    else:
+        assert "Warning" in result.err
 
 
 @pytest.mark.parametrize("name", ["asw_mxl", "hapmap279"])
