@@ -4,7 +4,7 @@ Each item is one line of text, called a fact, such as "flag pca --maf takes 1 fl
 facts come from inspecting the commands and `bigfam.__all__`, and from running them on small cohorts.
 
 tests/released.txt holds the facts of all releases so far, and tests/api/test_released.py checks that they are all still
-true. For each release, run `python tests/surface.py` to add its facts to that file. Never remove a line from it.
+true. scripts/release.py runs this script to add a release's facts to that file. Never remove a line from it.
 """
 
 import inspect
@@ -160,6 +160,9 @@ def output_facts():
         if path.name.endswith(TABLE_SUFFIXES):
             header = path.read_text().split("\n")[0].split("\t")
             yield from (f"column {path.name} {position} {name}" for position, name in enumerate(header))
+        if path.name.endswith(".summary.json"):
+            summary = json.loads(path.read_text())
+            yield from (f"key {path.name} {key}" for key in [*summary, *(f"counts.{key}" for key in summary["counts"])])
         if path.is_dir():
             attributes = json.loads((path / ".zattrs").read_text())
             yield from _summary_facts(path.name, attributes | attributes.get("summary", {}))

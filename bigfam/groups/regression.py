@@ -44,7 +44,12 @@ class LogisticModel:
         # Subtracting the log of each group's size removes the effect of the sizes from the fitted intercepts.
         intercepts[present_groups] = -np.log(list(map(len, members_by_group)))
         if len(present_groups) > 1:
-            regression = LogisticRegression(C=_COEFFICIENT_PRIOR_VARIANCE, solver="newton-cg", tol=_SOLVER_TOLERANCE)
+            regression = LogisticRegression(solver="newton-cg", tol=_SOLVER_TOLERANCE)
+            # scikit-learn 1.10 replaced its parameter C by alpha, which is 1 / C.
+            if "alpha" in regression.get_params():
+                regression.set_params(alpha=1 / _COEFFICIENT_PRIOR_VARIANCE)
+            else:
+                regression.set_params(C=_COEFFICIENT_PRIOR_VARIANCE)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 warnings.filterwarnings("ignore", "The number of unique classes|.*line search")

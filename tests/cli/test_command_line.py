@@ -41,6 +41,7 @@ def test_pca_writes_the_documented_files_and_summary(cohort, here):
         "relatives.tsv",
         "inferred.fam",
         "recommended.covar",
+        "summary.json",
         "pedigree.tsv",
         "unrelated.id",
         "related.id",

@@ -122,7 +122,7 @@ def test_only_the_duplicates_that_nothing_explains_bring_a_warning(here):
     fids = ["twins" if index in (0, 3) else f"f{index}" for index in range(90)]
     parents = {side: [side if fid == "twins" else "0" for fid in fids] for side in ("father", "mother")}
     bed = write_bed("c.bed", calls, iid=ids, fid=fids, **parents)
-    with pytest.warns(bigfam.BigfamWarning, match="in 1 pair: f6 s6 = f9 s9[.]"):
+    with pytest.warns(bigfam.BigfamWarning, match="in 1 set of samples: f6 s6 = f9 s9[.]"):
         bigfam.relate(bed, known_duplicates=["s2", "s5", "s6"])
     Path("known").write_text("s2\ns5\ns6\ns9\n")
     ok("pca", bed, "--known-duplicates", "known", "--strict", "--out", "run")

@@ -118,7 +118,7 @@ def families_with_a_duplicate(breeder, count):
 
 def test_at_low_depth_first_degree_pairs_are_left_untyped_with_one_warning():
     people, true_relationships = families_with_a_duplicate(Breeder(0.02), 25)
-    result = bigfam.relate(dataset(at_depth(calls(people), 4)))
+    result = bigfam.relate(dataset(at_depth(calls(people), 4)), known_duplicates=np.ones(len(people), dtype=bool))
     assert relationship_by_pair(result) == {
         pair: name if name == "duplicate" else "first" for pair, name in true_relationships.items()
     }

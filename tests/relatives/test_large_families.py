@@ -57,7 +57,9 @@ def test_replicates_of_one_sample_count_once(n_replicates):
     g = calls(breeder.people(100, 0) + breeder.people(100, 1))
     expected = bigfam.pca(dataset(g), n_components=3)
     fit = bigfam.pca(dataset(g[:, np.r_[np.arange(200), [0] * n_replicates]]), n_components=3)
-    assert (fit.attrs["recommended"], fit.attrs["n_above_noise"], fit.attrs["warnings"]) == ([1], 1, [])
+    assert (fit.attrs["recommended"], fit.attrs["n_above_noise"]) == ([1], 1)
+    (warning,) = fit.attrs["warnings"]
+    assert f"in 1 set of samples: s0 = s200 = s201 = … ({n_replicates + 1} samples)." in warning
     np.testing.assert_array_equal(fit["model_variant_mean"], expected["model_variant_mean"])
     np.testing.assert_allclose(fit["sample_score"][:200], expected["sample_score"], atol=1e-5)
     np.testing.assert_allclose(fit["sample_score"][200:] - fit["sample_score"][0], 0, atol=1e-9)

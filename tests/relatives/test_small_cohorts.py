@@ -109,7 +109,7 @@ SIBLINGS = BREEDER.sibs(6, *PARENTS)
     ],
 )
 def test_relatives_alone_in_a_file_are_named_without_a_warning(people, relationship):
-    result = bigfam.relate(dataset(calls(people)))
+    result = bigfam.relate(dataset(calls(people)), known_duplicates=np.ones(len(people), dtype=bool))
     assert related(result) == pairs_among(range(len(people)))
     assert set(result["pair_relationship"].values) == {relationship} and result.attrs["warnings"] == []
 

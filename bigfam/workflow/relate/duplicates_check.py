@@ -5,6 +5,8 @@ pedigree allows them to be identical twins. Sample numbers here are positions am
 --keep and --remove leave.
 """
 
+from collections import defaultdict
+
 import numpy as np
 
 from bigfam.data.relationships import DUPLICATE
@@ -17,8 +19,9 @@ from bigfam.workflow.relate.pedigree_check import Pedigree
 from bigfam.workflow.relate.results import listed_samples
 from bigfam.workflow.select.selection import Source
 
-# The number of pairs that the warning names.
-_MAX_PAIRS_NAMED = 5
+# The numbers of sets of copies that the warning names, and of samples in each.
+_MAX_SETS_NAMED = 5
+_MAX_COPIES_NAMED = 3
 
 
 def read_known_duplicates(source: Source, options: Identity, first_with_id: np.ndarray | None = None) -> np.ndarray:
@@ -38,10 +41,20 @@ def warn_of_unexpected_duplicates(relatives: Relatives, pedigree: Pedigree | Non
         is_expected |= may_be_twins(index, np.full(len(index), DUPLICATE), pedigree.parentage)
     if is_expected.all():
         return
-    names = [" = ".join(pair) for pair in samples.names[index[~is_expected, ::-1]].tolist()]
+    # The copies of one genome are named together, so that a control on every plate does not fill the message.
+    unexpected = np.unique(index[~is_expected])
+    copies_by_genome = defaultdict(list)
+    for sample, genome in zip(
+        unexpected, relatives.first_copy[np.searchsorted(selection.fitted, unexpected)], strict=True
+    ):
+        copies_by_genome[genome].append(samples.names[sample])
+    sets = [
+        " = ".join(names[:_MAX_COPIES_NAMED]) + (f" = … ({len(names):,} samples)" if names[_MAX_COPIES_NAMED:] else "")
+        for names in copies_by_genome.values()
+    ]
     selection.session.monitor.warn(
         WarningCode.UNEXPECTED_DUPLICATES,
-        f"Identical genotypes under different IDs, in {plural(len(names), 'pair')}: "
-        f"{first_few(names, _MAX_PAIRS_NAMED)}. Usually one person was sampled twice, or samples were mixed up. Check "
+        f"Identical genotypes under different IDs, in {plural(len(sets), 'set')} of samples: "
+        f"{first_few(sets, _MAX_SETS_NAMED)}. Usually one person was sampled twice, or samples were mixed up. Check "
         "them, and list replicates and identical twins in --known-duplicates.",
     )
