@@ -14,12 +14,13 @@ import numpy as np
 from bigfam.data.model import Model
 from bigfam.data.pairs import Pairs
 from bigfam.data.relationships import DUPLICATE, FIRST, PARENT, SIBLINGS
-from bigfam.identity.pedigree_check import CONTRADICTED, UNRECORDED
+from bigfam.identity.pedigree_check import CONFIRMED, CONTRADICTED, UNRECORDED
 from bigfam.relatives.families.graph import connected_groups
-from bigfam.report.sample_facts import relationship_label, stated_sexes, swapped_samples
+from bigfam.report.sample_facts import relationship_label, stated_sexes, swapped_pairs
 
 _MAX_FAMILIES = 8
 _MAX_SAMPLES = 12
+_RELATIVES_OF_EACH_KIND = 3
 # A longer ID is shown by its end, where the IDs of a cohort usually differ.
 _MAX_NAME_LENGTH = 12
 _COLUMN_WIDTH = 84
@@ -27,9 +28,9 @@ _ROW_HEIGHT = 96
 # The room above the first row, for the arcs between its samples, and below the last, for their names.
 _TOP_MARGIN = 44
 _BOTTOM_MARGIN = 34
-# An arc between two samples of one row rises by this share of their distance, up to the limit.
-_ARC_RISE = 0.2
-_MAX_ARC_RISE = 36
+# An arc between neighbours in a row rises by the first of these, and one across half a full row by the second.
+_MIN_ARC_RISE = 16
+_MAX_ARC_RISE = 40
 
 _CLOSE_RELATIONSHIPS = (DUPLICATE, PARENT, SIBLINGS, FIRST)
 _DRAWN_RELATIONSHIPS = (*_CLOSE_RELATIONSHIPS, "second")
@@ -59,7 +60,7 @@ class Link:
 
 @dataclass(frozen=True)
 class FamilyDrawing:
-    """The two drawings of one family, as (title, symbols, links), and the number of its samples that they leave out."""
+    """The two drawings of one family, as (title, symbols, links), and how many samples in conflict they leave out."""
 
     width: float
     height: float
@@ -112,7 +113,7 @@ def _path(first: Symbol, second: Symbol) -> str:
     """Return a straight line between two generations, or an arc within one."""
     if first.y != second.y:
         return f"M{first.x:g},{first.y:g} L{second.x:g},{second.y:g}"
-    rise = min(_ARC_RISE * abs(first.x - second.x), _MAX_ARC_RISE)
+    rise = np.interp(abs(first.x - second.x) / _COLUMN_WIDTH, [1, _MAX_SAMPLES / 2], [_MIN_ARC_RISE, _MAX_ARC_RISE])
     return f"M{first.x:g},{first.y:g} Q{(first.x + second.x) / 2:g},{first.y - 2 * rise:g} {second.x:g},{second.y:g}"
 
 
@@ -131,18 +132,36 @@ def _links(model: Model, rows: np.ndarray, symbols: dict[int, Symbol], side: str
     return sorted(links, key=lambda link: link.differs)
 
 
-def _drawing(model: Model, conflicts: np.ndarray, is_close: np.ndarray, is_swapped: np.ndarray) -> FamilyDrawing:
-    """Lay out the family that has these rows of conflicting pairs. `is_close` masks the pairs of the first degree."""
+def _choose_samples(model: Model, conflicts: np.ndarray, suspects: np.ndarray, is_close: np.ndarray) -> list[int]:
+    """Return the samples that help to judge the `suspects`, the most helpful first.
+
+    Those are a few of each kind of relative: the ones whom the genotypes contradict, the ones whom the pedigree lacks,
+    which show where a sample really belongs, and the ones who are confirmed. The other parents and children of all
+    these follow, and then the rest of the samples in conflict.
+    """
+    index, verdict, chosen = model["pedigree_sample"], model["pedigree_verdict"], suspects.tolist()
+    for outcome in (CONTRADICTED, UNRECORDED, CONFIRMED):
+        rows = conflicts if outcome == CONTRADICTED else np.flatnonzero(is_close & (verdict == outcome))
+        rows = rows[np.argsort(model["pedigree_observed"][rows] != PARENT, kind="stable")]
+        for suspect in suspects[:_MAX_SAMPLES].tolist():
+            pairs = index[rows]
+            chosen += pairs[:, ::-1][pairs == suspect][:_RELATIVES_OF_EACH_KIND].tolist()
+    is_stated_parent = model["pedigree_stated"] == PARENT
+    parents_and_children = index[is_stated_parent & np.isin(index, chosen).any(axis=1)]
+    return list(dict.fromkeys([*chosen, *parents_and_children.ravel().tolist(), *index[conflicts].ravel().tolist()]))
+
+
+def _drawing(model: Model, conflicts: np.ndarray, is_close: np.ndarray, swapped: np.ndarray) -> FamilyDrawing:
+    """Lay out the family that has these rows of contradicted pairs, and these possibly `swapped` samples.
+
+    `is_close` masks the pairs of the first degree. In a large sibship, lines between all of them would hide the
+    conflict. So only the suspects' lines are drawn, and those between stated parents and children.
+    """
     index, names = model["pedigree_sample"], model.sample_names
     members, n_conflicts = np.unique(index[conflicts], return_counts=True)
-    suspects = members[is_swapped[members] if is_swapped[members].any() else n_conflicts == n_conflicts.max()]
-    # The suspects, the others in conflict, and then their first-degree relatives, for as long as there is room.
-    relatives = index[is_close & np.isin(index, members).any(axis=1)].ravel()
-    by_priority = list(
-        dict.fromkeys(np.r_[suspects, members[np.argsort(-n_conflicts, kind="stable")], relatives].tolist())
-    )
-    samples = sorted(by_priority[:_MAX_SAMPLES])
-    is_drawn = is_close.copy()
+    suspects = swapped if len(swapped) else members[n_conflicts == n_conflicts.max()]
+    samples = sorted(_choose_samples(model, conflicts, suspects, is_close)[:_MAX_SAMPLES])
+    is_drawn = (is_close & np.isin(index, suspects).any(axis=1)) | (model["pedigree_stated"] == PARENT)
     is_drawn[conflicts] = True
     links = np.flatnonzero(is_drawn & np.isin(index, samples).all(axis=1))
 
@@ -170,29 +189,30 @@ def _drawing(model: Model, conflicts: np.ndarray, is_close: np.ndarray, is_swapp
         height=_TOP_MARGIN + last_row * _ROW_HEIGHT + _BOTTOM_MARGIN,
         panels=panels,
         suspect_names=names[suspects[:_MAX_SAMPLES]].tolist(),
-        n_not_drawn=len(by_priority) - len(samples),
+        n_not_drawn=len(np.setdiff1d(members, samples)),
     )
 
 
 def family_drawings(model: Model) -> tuple[list[FamilyDrawing], int]:
     """Return the drawings of the families with the most conflicts, and the number of all contradicted families.
 
-    A family here is a connected group of *conflicts*: contradicted pairs, and the unrecorded first-degree pairs of
-    their samples, which show where a swapped sample belongs. Pairs of the second degree usually just repeat what those
-    of the first show, so they count only if neither sample has a closer conflict.
+    A family here is a group of samples that are connected by contradicted pairs or by a possible swap. Pairs of the
+    second degree usually just repeat what those of the first show, so they count only if neither sample has a closer
+    contradiction.
     """
     if "pedigree_sample" not in model or not (is_contradicted := model["pedigree_verdict"] == CONTRADICTED).any():
         return [], 0
-    index, verdict = model["pedigree_sample"], model["pedigree_verdict"]
+    index, swaps = model["pedigree_sample"], swapped_pairs(model)
     is_close = np.zeros(len(index), dtype=bool)
     for name in _CLOSE_RELATIONSHIPS:
         is_close |= (model["pedigree_stated"] == name) | (model["pedigree_observed"] == name)
-    touches_contradiction = np.isin(index, index[is_contradicted]).any(axis=1)
-    is_conflict = is_close & (is_contradicted | (touches_contradiction & (verdict == UNRECORDED)))
-    is_conflict |= is_contradicted & ~np.isin(index, index[is_conflict]).any(axis=1)
-    conflicts = np.flatnonzero(is_conflict)
-    family = connected_groups(Pairs.of(index[conflicts]), len(model.sample_names))[index[conflicts, 0]]
-    families, sizes = np.unique(family, return_counts=True)
-    is_swapped = swapped_samples(model)
-    largest = families[np.argsort(-sizes, kind="stable")[:_MAX_FAMILIES]]
-    return [_drawing(model, conflicts[family == each], is_close, is_swapped) for each in largest], len(families)
+    has_closer_contradiction = np.isin(index, index[is_contradicted & is_close]).any(axis=1)
+    conflicts = np.flatnonzero(is_contradicted & (is_close | ~has_closer_contradiction))
+    family = connected_groups(Pairs.of(np.concatenate([index[conflicts], swaps])), len(model.sample_names))
+    conflict_family, swapped = family[index[conflicts, 0]], np.unique(swaps)
+    families, sizes = np.unique(conflict_family, return_counts=True)
+    drawings = [
+        _drawing(model, conflicts[conflict_family == each], is_close, swapped[family[swapped] == each])
+        for each in families[np.argsort(-sizes, kind="stable")[:_MAX_FAMILIES]]
+    ]
+    return drawings, len(families)

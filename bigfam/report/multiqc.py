@@ -3,8 +3,8 @@
 The format is described at https://docs.seqera.io/multiqc/custom_content. Three of MultiQC's habits matter here:
 
 - It puts names and cells into its page as HTML, so the user's text is escaped first.
-- It joins files whose sections have the same ID. That suits the table of samples. Scores are comparable only on one
-  model, so the ID of their section is derived from the model.
+- It joins files whose sections have the same ID, and keeps only the last one's columns and description. So the ID of a
+  table is derived from those. Scores are comparable only on one model, so the ID of their section is derived from that.
 - It draws every row and point as an element of its own, which is slow for a large cohort.
 """
 
@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.data.model import Model
-from bigfam.report.clouds import Colouring, Fact, Points
+from bigfam.report.clouds import MARKERS, Colouring, Fact, Points
 
 # What each section's file adds to the prefix of --out. MultiQC finds them by their ending.
 SAMPLES, SCORES, PAIRS = SUFFIXES = (".samples_mqc.json", ".scores_mqc.json", ".pairs_mqc.json")
@@ -25,6 +25,10 @@ SAMPLES, SCORES, PAIRS = SUFFIXES = (".samples_mqc.json", ".scores_mqc.json", ".
 _MAX_ROWS = 1999
 # The columns whose titles start so are hidden until the reader asks for them, so that the others fit on a screen.
 _HIDDEN_COLUMNS = ("Most similar", "Probability", "Group of", "Family", "In the unrelated", "Mendel", "Source")
+# Plotly's name for each of the markers of clouds.py.
+_SYMBOLS = dict(
+    zip(MARKERS, ("circle", "square", "triangle-up", "diamond", "triangle-down", "cross", "x", "star"), strict=True)
+)
 
 Section = dict[str, Any]
 
@@ -59,6 +63,7 @@ def _table(section_id: str, name: str, description: str, key_title: str, keys: l
                 cells[fact.title] = round(value, fact.decimals)
     # `parse_numeric` would turn an ID such as 007 into a number.
     settings = {"col1_header": key_title, "no_violin": True, "sort_rows": False, "parse_numeric": False}
+    section_id += f"_{zlib.crc32(ascii([description, *headers]).encode()):08x}"
     return _section(section_id, name, description, "table", settings) | {"headers": headers, "data": data}
 
 
@@ -84,9 +89,10 @@ def _samples_section(section_id: str, name: str, description: str, points: Point
 
 
 def _point_style(colouring: Colouring, sample: int) -> dict[str, str]:
-    """Return the colour of a sample and the name of its category."""
+    """Return the colour and the shape of a sample, and the name of its category."""
     code = int(colouring.codes[sample])
-    return {"color": colouring.style(code)[0], "group": html.escape(dict(colouring.legend)[code])}
+    colour, marker = colouring.style(code)
+    return {"color": colour, "marker_symbol": _SYMBOLS[marker], "group": html.escape(dict(colouring.legend)[code])}
 
 
 def _scores_section(model: Model, points: Points, samples: np.ndarray, scores: np.ndarray) -> Section | None:
@@ -106,7 +112,9 @@ def _scores_section(model: Model, points: Points, samples: np.ndarray, scores: n
     }
     section_id = f"bigfam_scores_{zlib.crc32(model['component_eigenvalue'].tobytes()):08x}"
     description = f"The first two principal components of {html.escape(model.summary.input)}.{note}"
-    return _section(section_id, "Ancestry", description, "scatter", {"xlab": "PC1", "ylab": "PC2"}) | {"data": data}
+    return _section(
+        section_id, "Ancestry", description, "scatter", {"xlab": "PC1", "ylab": "PC2", "showlegend": True}
+    ) | {"data": data}
 
 
 def _pairs_section(model: Model, prefix: str) -> Section | None:

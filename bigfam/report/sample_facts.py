@@ -58,13 +58,13 @@ def relationship_label(name: str) -> str:
     return "not measured" if name == UNKNOWN else RELATIONSHIP_LABELS.get(name, name)
 
 
-def swapped_samples(model: Model) -> np.ndarray:
-    """Return a mask of the samples that are named in a possible swap."""
+def swapped_pairs(model: Model) -> np.ndarray:
+    """Return the (pairs, 2) indexes of the samples that may have been exchanged."""
     swaps = model.summary.pedigree.swaps if model.summary.pedigree else []
-    names = {name for swap in swaps for pair in swap.choices for name in pair}
-    if not names:
-        return np.zeros(len(model.sample_names), dtype=bool)
-    return np.array([name in names for name in model.sample_names.tolist()])
+    index_by_name = {name: index for index, name in enumerate(model.sample_names.tolist())} if swaps else {}
+    # A fit that the user has subset in Python may lack some of them.
+    pairs = [pair for swap in swaps for pair in swap.choices if set(pair) <= index_by_name.keys()]
+    return np.array([[index_by_name[name] for name in pair] for pair in pairs], dtype=np.int64).reshape(-1, 2)
 
 
 def stated_sexes(model: Model) -> np.ndarray:
@@ -97,7 +97,7 @@ def _sample_flags(model: Model) -> dict[str, np.ndarray]:
         masks["pedigree contradicted"] = members_of(model["pedigree_sample"][model["pedigree_verdict"] == CONTRADICTED])
     if "sample_inferred_sex" in model:
         masks["sex not as stated"] = sex_differs_from_stated(model)
-    return masks | {"possibly swapped": swapped_samples(model)}
+    return masks | {"possibly swapped": members_of(swapped_pairs(model))}
 
 
 def _flags_fact(flags: dict[str, np.ndarray]) -> Fact:

@@ -146,6 +146,15 @@ def test_a_large_cohort_keeps_its_flagged_samples_in_the_files_for_multiqc(here,
         assert "Of 90 samples, 10 are shown" in section["description"]
 
 
+def test_multiqc_may_join_only_tables_with_the_same_columns_and_scores_on_one_model(runs):
+    def section_id(command, name):
+        return json.loads((runs[0] / f"{command}.{name}_mqc.json").read_text())["id"]
+
+    assert section_id("pca", "samples") != section_id("relate", "samples")  # only the first has groups
+    assert section_id("pca", "pairs") == section_id("relate", "pairs")
+    assert section_id("pca", "scores") == section_id("project", "scores")
+
+
 @pytest.mark.slow
 @needs("multiqc")
 def test_multiqc_shows_the_values_of_the_tables_and_ids_as_text(here):
@@ -155,14 +164,15 @@ def test_multiqc_shows_the_values_of_the_tables_and_ids_as_text(here):
     subprocess.run(["multiqc", "out", "--strict", "--no-version-check", "--quiet"], check=True)
 
     def shown(name):
-        return pd.read_csv(f"multiqc_data/multiqc_{name}.txt", sep="\t", index_col=0, dtype=str)
+        (path,) = Path("multiqc_data").glob(f"multiqc_{name}_*_table.txt")
+        return pd.read_csv(path, sep="\t", index_col=0, dtype=str)
 
-    samples, written = shown("bigfam_samples_table"), table("out/run.samples.tsv").set_index("IID")
+    samples, written = shown("bigfam_samples"), table("out/run.samples.tsv").set_index("IID")
     np.testing.assert_allclose(
         samples.loc[IDS[4:], "Heterozygosity"].astype(float), written.loc[IDS[4:], "heterozygosity"], atol=0.0051
     )
-    assert samples.loc["007", "Flags"] == "has a duplicate" and list(shown("bigfam_projected_table").index) == ["new"]
-    assert ["1e5", "007", "duplicate"] in shown("bigfam_pairs_table").iloc[:, :3].to_numpy().tolist()
+    assert samples.loc["007", "Flags"] == "has a duplicate" and list(shown("bigfam_projected").index) == ["new"]
+    assert ["1e5", "007", "duplicate"] in shown("bigfam_pairs").iloc[:, :3].to_numpy().tolist()
     plots = json.loads(Path("multiqc_data/multiqc_data.json").read_text())["report_plot_data"]
     (scatter,) = (plot for plot in plots.values() if plot["plot_type"].startswith("scatter"))
     points = {point["name"]: [point["x"], point["y"]] for point in scatter["datasets"][0]["points"]}

@@ -123,7 +123,7 @@ def test_at_low_depth_first_degree_pairs_are_left_untyped_with_one_warning():
         pair: name if name == "duplicate" else "first" for pair, name in true_relationships.items()
     }
     assert ["only 'first'" in message and "low depth" in message for message in result.attrs["warnings"]] == [True]
-    assert np.isnan(result[["pair_k0", "pair_k2", "pair_ibd1"]].to_array()).all()
+    assert np.isnan(result[["pair_k0", "pair_k2", "pair_ibd1"]].to_dataarray()).all()
 
 
 @pytest.mark.parametrize("n_strangers", [40, 300])  # the 48 samples of the first case are a small cohort

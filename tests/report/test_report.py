@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import bed_reader
 import numpy as np
 import pytest
+from breeding import Breeder, calls
 from helpers import ok, random_calls, write_bed, written_scores
 from markup_cohort import N_SAMPLES, run_with_markup
 
@@ -20,6 +21,7 @@ from bigfam.data.cohort import text_array
 from bigfam.io.stores.model import read_model
 from bigfam.report import page_data
 from bigfam.report.clouds import colour_by_label
+from bigfam.report.family_drawing import family_drawings
 from bigfam.report.page import write_page
 from bigfam.report.sample_facts import sample_points
 from bigfam.report.sample_figures import within_figures
@@ -220,3 +222,16 @@ def test_a_group_of_within_is_first_shown_on_the_component_that_has_a_warning(ru
     model = replace(model, summary=replace(model.summary, fit=replace(model.fit, within=groups)))
     cloud = within_figures(model, sample_points(model))["within1"].cloud
     assert cloud.first_axes == (0, 3) and cloud.axis_notes == ["recommended", "", "", "has a warning"]
+
+
+def test_a_stranger_in_a_large_sibship_is_the_suspect_and_only_its_lines_are_drawn(here):
+    breeder = Breeder(0.02)
+    father, mother = breeder.people(2, 0)
+    people = [breeder.child(father, mother) for _ in range(15)] + breeder.people(85, 0)
+    parents = {side: [side] * 16 + ["0"] * 84 for side in ("father", "mother")}  # s15 is stated to be a sibling too
+    ok("pca", write_bed("c.bed", calls(people), fid=["0"] * 100, **parents), "-k", 2, "--out", "run")
+    (drawing,), _ = family_drawings(read_model("run"))
+    (_, symbols, stated), (_, _, observed) = drawing.panels
+    assert drawing.suspect_names == ["s15"] and len(symbols) + drawing.n_not_drawn == 16
+    assert [link.differs and "s15" in link.description for link in stated] == [True] * (len(symbols) - 1)
+    assert observed == []
