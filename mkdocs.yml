@@ -2,7 +2,7 @@
 site_name: bigfam
 site_description: Genetic ancestry scores for cohorts that mix families and unrelated people
 strict: true
-use_directory_urls: false  # the pages then also open as plain files
+use_directory_urls: false  # the pages then also open as plain files, although the search needs a server
 exclude_docs: "*.tsv"
 
 validation:
@@ -38,6 +38,7 @@ plugins:
             docstring_style: numpy
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
+            extensions: [scripts/manual_defaults.py]
             heading_level: 3
             separate_signature: true
             show_root_heading: true

@@ -250,7 +250,7 @@ def relatives_lines(model: Model) -> Lines:
     ]
     if grm := model.summary.grm:
         changes = f"{grm.max_kinship_change:.3f} in a listed kinship, and {grm.max_diagonal_change:.3f} on the diagonal"
-        lines.append(("Matrix", f"made positive definite by changes of at most {changes}"))
+        lines.append(("Matrix", f"is positive definite; that took changes of at most {changes}"))
     return lines
 
 
@@ -370,7 +370,8 @@ def shrinkage_text(model: Model) -> str:
     if not len(factors):
         return "not corrected: every component is inside the noise"
     factor_range = " to ".join(dict.fromkeys([f"{factors.min():.0%}", f"{factors.max():.0%}"]))
-    text = f"corrected for {_leading_components(len(factors))} (plain scores reach {factor_range})"
+    components = _leading_components(len(factors))
+    text = f"corrected for {components} (without it, scores are {factor_range} of their true size)"
     if len(factors) < len(all_factors):
         text += f"; from PC{len(factors) + 1} on they are inside the noise, and stay shrunk"
     return text
