@@ -250,7 +250,7 @@ def relatives_lines(model: Model) -> Lines:
     ]
     if grm := model.summary.grm:
         changes = f"{grm.max_kinship_change:.3f} in a listed kinship, and {grm.max_diagonal_change:.3f} on the diagonal"
-        lines.append(("Matrix", f"is positive definite; that took changes of at most {changes}"))
+        lines.append(("Matrix", f"made positive definite by changes of at most {changes}"))
     return lines
 
 
