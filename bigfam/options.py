@@ -94,9 +94,9 @@ class Options:
         return {name: _json_value(value) for name, value in values.items()}
 
 
-def _named_files(value: File | Listed | None) -> list[File]:
-    """Return the value of an option as a list of one file, or an empty list if it names none."""
-    return [value] if value and not isinstance(value, Listed) else []
+def _named_files(*values: File | Listed | None) -> list[File]:
+    """Return those values of options that name a file."""
+    return [value for value in values if value and not isinstance(value, Listed)]
 
 
 def _json_value(value: Any) -> Any:
@@ -171,8 +171,7 @@ class Filters(Options):
 
     @property
     def files(self) -> list[File]:
-        values = (self.keep, self.remove, self.extract, self.exclude, self.exclude_regions, self.regions)
-        return [value for value in values if value and not isinstance(value, Listed)]
+        return _named_files(self.keep, self.remove, self.extract, self.exclude, self.exclude_regions, self.regions)
 
     def geno_for_kinship(self, n_samples: int) -> float:
         """Return the largest share of missing calls for a variant from which kinship is estimated.

@@ -111,8 +111,13 @@ class SampleChecks:
 
     @property
     def suspect(self) -> np.ndarray:
-        """A mask of the samples that may be contaminated. It excludes inbred samples, whose relatives are real."""
-        return (self.check == HETEROZYGOUS) | (self.check == MANY_RELATIVES)
+        """A mask of the samples that may be contaminated."""
+        return may_be_contaminated(self.check)
+
+
+def may_be_contaminated(check: np.ndarray) -> np.ndarray:
+    """Return a mask of the values of `check` that suggest mixed DNA. Inbred samples' relatives are real."""
+    return (check == HETEROZYGOUS) | (check == MANY_RELATIVES)
 
 
 def _median_and_outlier_margin(values: np.ndarray, min_margin: float) -> tuple[float, float]:

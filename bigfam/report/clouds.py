@@ -36,6 +36,9 @@ LIGHT_GREY = "#BBBBBB"
 # markers at once, so a combination repeats only after 56 categories.
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 
+# The titles of the colourings by the three kinds of group that sample_facts.py describes.
+GIVEN_LABEL, ASSIGNED_GROUP, WITHIN_GROUP = GROUP_TITLES = ("given label", "assigned group", "--within group")
+
 # A plot with more points than this shows their density instead of single markers. Chosen by judgement: more markers
 # hide each other and are slow to draw.
 MAX_MARKERS = 20_000

@@ -142,9 +142,8 @@ def _choose_samples(model: Model, conflicts: np.ndarray, suspects: np.ndarray, i
     index, verdict, chosen = model["pedigree_sample"], model["pedigree_verdict"], suspects.tolist()
     for outcome in (CONTRADICTED, UNRECORDED, CONFIRMED):
         rows = conflicts if outcome == CONTRADICTED else np.flatnonzero(is_close & (verdict == outcome))
-        rows = rows[np.argsort(model["pedigree_observed"][rows] != PARENT, kind="stable")]
+        pairs = index[rows[np.argsort(model["pedigree_observed"][rows] != PARENT, kind="stable")]]
         for suspect in suspects[:_MAX_SAMPLES].tolist():
-            pairs = index[rows]
             chosen += pairs[:, ::-1][pairs == suspect][:_RELATIVES_OF_EACH_KIND].tolist()
     is_stated_parent = model["pedigree_stated"] == PARENT
     parents_and_children = index[is_stated_parent & np.isin(index, chosen).any(axis=1)]

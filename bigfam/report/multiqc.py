@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from bigfam.data.model import Model
-from bigfam.report.clouds import MARKERS, Colouring, Fact, Points
+from bigfam.report.clouds import ASSIGNED_GROUP, MARKERS, Colouring, Fact, Points
 
 # What each section's file adds to the prefix of --out. MultiQC finds them by their ending.
 SAMPLES, SCORES, PAIRS = SUFFIXES = (".samples_mqc.json", ".scores_mqc.json", ".pairs_mqc.json")
@@ -103,7 +103,7 @@ def _scores_section(model: Model, points: Points, samples: np.ndarray, scores: n
     if scores.shape[1] < 2:
         return None
     shown, note = _shown_samples(points, samples[~np.isnan(scores[:, 0])])
-    by_group = (each for each in points.colourings if "assigned group" in (each.title, each.tooltip_title))
+    by_group = (each for each in points.colourings if ASSIGNED_GROUP in (each.title, each.tooltip_title))
     colouring = next(by_group, points.colourings[0])
     coordinates = scores[np.searchsorted(samples, shown), :2].tolist()
     data = {

@@ -12,6 +12,7 @@ from bigfam.data.assignment import UNASSIGNED, Assignment, Labels
 from bigfam.data.cohort import Samples, text_array
 from bigfam.data.model import Model
 from bigfam.report.clouds import (
+    ASSIGNED_GROUP,
     BLACK,
     LIGHT_GREY,
     PALE_COLOURS,
@@ -54,6 +55,11 @@ class ProjectedSamples:
     groups: Assignment | None
     warnings: list[RunWarning]
 
+    @property
+    def is_scored(self) -> np.ndarray:
+        """A mask of the samples that had enough calls to be scored."""
+        return ~np.isnan(self.scores[:, 0])
+
 
 def _colour_reference_by_broad_group(labels: Labels, reference_rows: np.ndarray, n_new: int) -> Colouring:
     """Colour the reference's points palely by their broad groups, and the `n_new` points that follow them in black."""
@@ -78,7 +84,7 @@ def _facts(projection: ProjectedSamples, reference_labels: np.ndarray) -> list[F
     """Return the facts about the reference's shown samples, which have these labels, and then the new samples."""
     n_reference, n_new = len(reference_labels), len(projection.scores)
     new_facts = [
-        Fact("Flags", text_array(["none", "too few calls to score"])[np.isnan(projection.scores[:, 0]).astype(int)]),
+        Fact("Flags", text_array(["too few calls to score", "none"])[projection.is_scored.astype(int)]),
         *(group_facts(projection.groups) if projection.groups else []),
         Fact("Call rate at the model's variants", projection.call_rate, 3),
     ]
@@ -105,7 +111,7 @@ def projection_points(model: Model, labels: Labels | None, projection: Projected
         new_labels, new_order = projection.groups.group, [*group_order, *broad_only_names, UNASSIGNED]
     by_group = colour_by_label("group", np.r_[np.full(n_reference, ""), new_labels], "reference", new_order)
     colourings = [
-        replace(by_group, tooltip_title="assigned group") if projection.groups else by_group,
+        replace(by_group, tooltip_title=ASSIGNED_GROUP) if projection.groups else by_group,
         colour_by_call_rate(np.r_[np.ones(n_reference), projection.call_rate]),
     ]
     if labels and labels.broad_by_group:
@@ -114,6 +120,6 @@ def projection_points(model: Model, labels: Labels | None, projection: Projected
     return Points(
         [*model.sample_names[reference_rows], *projection.samples.names],
         colourings,
-        is_flagged=np.r_[np.zeros(n_reference, dtype=bool), np.isnan(projection.scores[:, 0])],
+        is_flagged=np.r_[np.zeros(n_reference, dtype=bool), ~projection.is_scored],
         facts=_facts(projection, reference_labels),
     )

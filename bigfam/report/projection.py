@@ -13,6 +13,7 @@ from bigfam.data.model import Model
 from bigfam.report import recommendation, wording
 from bigfam.report.clouds import (
     BLUE,
+    GIVEN_LABEL,
     Cloud,
     Points,
     colour_by_label,
@@ -22,7 +23,6 @@ from bigfam.report.clouds import (
 from bigfam.report.figures import Figure, Line
 from bigfam.report.html import write_html
 from bigfam.report.projected_samples import ProjectedSamples, projection_points, shown_reference_rows
-from bigfam.report.sample_facts import GIVEN_LABEL
 from bigfam.report.similarity import group_table, sample_texts
 
 # Every figure that this report can have. `--figures` puts these names into its file names.
@@ -81,7 +81,7 @@ def write_projection_page(
         input_name=projection.origin,
         summary=model.summary,
         n_samples=len(projection.scores),
-        n_scored=int(np.count_nonzero(~np.isnan(projection.scores[:, 0]))),
+        n_scored=int(projection.is_scored.sum()),
         n_matched=projection.n_matched,
         matched_by=projection.matched_by,
         build=projection.build,

@@ -9,11 +9,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from bigfam.data.assignment import Assignment
 from bigfam.data.model import Model
-from bigfam.identity.sample_checks import HETEROZYGOUS, MANY_RELATIVES
+from bigfam.identity.sample_checks import may_be_contaminated
 from bigfam.report.projected_samples import ProjectedSamples
 from bigfam.utils.warning_codes import IDENTITY_CODES, RunWarning, by_importance
 from bigfam.version import versions
@@ -56,7 +54,7 @@ def cohort_outcome(model: Model, groups: Assignment | None = None) -> Outcome:
         "pairs_by_degree": summary.pair_counts if were_sought else None,
         "families": summary.n_families if were_sought else None,
         "unrelated_samples": int(model["sample_unrelated"].sum()) if were_sought else None,
-        "contaminated_samples": int(np.isin(check, (HETEROZYGOUS, MANY_RELATIVES)).sum()) if was_checked else None,
+        "contaminated_samples": int(may_be_contaminated(check).sum()) if was_checked else None,
         "sex_mismatches": summary.sex.n_differing if summary.sex and not summary.sex.reason_not_inferred else None,
         "pedigree_pairs": summary.pedigree.pair_counts if summary.pedigree else None,
     }
@@ -69,7 +67,7 @@ def projection_outcome(model: Model, projected: ProjectedSamples) -> Outcome:
     """Return the outcome of `project`."""
     counts = {
         "kept_samples": len(projected.scores),
-        "scored_samples": int(np.count_nonzero(~np.isnan(projected.scores[:, 0]))),
+        "scored_samples": int(projected.is_scored.sum()),
         "model_variants": model.summary.n_variants,
         "matched_variants": projected.n_matched,
         "components": model.n_components,

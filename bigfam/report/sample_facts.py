@@ -23,6 +23,9 @@ from bigfam.data.relationships import DUPLICATE, FIRST, PARENT, SIBLINGS, UNKNOW
 from bigfam.identity.pedigree_check import CONFIRMED, CONTRADICTED
 from bigfam.identity.sample_checks import HETEROZYGOUS, INBRED, MANY_RELATIVES
 from bigfam.report.clouds import (
+    ASSIGNED_GROUP,
+    GIVEN_LABEL,
+    WITHIN_GROUP,
     Colouring,
     Fact,
     Links,
@@ -34,7 +37,6 @@ from bigfam.report.clouds import (
 )
 from bigfam.report.relatives_sections import sex_differs_from_stated
 
-GIVEN_LABEL, ASSIGNED_GROUP, WITHIN_GROUP = GROUP_TITLES = ("given label", "assigned group", "--within group")
 STATED_SEX = "stated sex"
 # The facts that have the same content as a colouring.
 _COLOURING_OF_FACT = {

@@ -19,6 +19,7 @@ from bigfam.data.model import Model
 from bigfam.data.pairs import DEGREE_BOUNDS
 from bigfam.data.summary import WithinGroupSummary
 from bigfam.report.clouds import (
+    GROUP_TITLES,
     MAX_MARKERS,
     Cloud,
     Points,
@@ -26,7 +27,7 @@ from bigfam.report.clouds import (
     score_axes,
 )
 from bigfam.report.figures import Figure, horizontal_line
-from bigfam.report.sample_facts import GROUP_TITLES, RELATIONSHIP_LABELS, STATED_SEX
+from bigfam.report.sample_facts import RELATIONSHIP_LABELS, STATED_SEX
 
 # Family members are drawn as outlines only up to this many groups. With more shapes, outlines are hard to tell apart.
 _MAX_GROUPS_WITH_HOLLOW_MARKERS = 5

@@ -1,11 +1,10 @@
 """The files about relatives that `bigfam relate` and `bigfam pca` both write. docs/outputs.md has their columns."""
 
-import numpy as np
 from scipy import sparse
 
 from bigfam.data.arrays import samples_from
 from bigfam.data.model import Model
-from bigfam.identity.sample_checks import HETEROZYGOUS, MANY_RELATIVES
+from bigfam.identity.sample_checks import may_be_contaminated
 from bigfam.io.outputs import Output, Outputs, is_same_place
 from bigfam.io.results.grm import GRM_SUFFIXES, write_grm
 from bigfam.io.results.inferred_fam import write_inferred_fam
@@ -60,7 +59,7 @@ def write_relatives_files(outputs: Outputs, model: Model, grm: Grm, matrix: spar
     write_checked_samples(outputs.staging_path(SAMPLES), model, model.is_new)
     if PAIRS in outputs.enabled:
         write_relatives(outputs.staging_path(PAIRS), model)
-    if (is_suspect := model.is_new & np.isin(model["sample_check"], (HETEROZYGOUS, MANY_RELATIVES))).any():
+    if (is_suspect := model.is_new & may_be_contaminated(model["sample_check"])).any():
         write_ids(outputs.staging_path(CONTAMINATED), samples.take(is_suspect))
     if "pedigree_sample" in model:
         write_pedigree(outputs.staging_path(PEDIGREE), model)
