@@ -16,12 +16,13 @@ from dataclasses import replace
 import numpy as np
 
 from bigfam.data.assignment import UNASSIGNED, Assignment
-from bigfam.data.cohort import FEMALE, MALE, text_array
+from bigfam.data.cohort import text_array
 from bigfam.data.model import LOW_CALL_RATE, OUTLIER, Model
 from bigfam.data.pairs import find_pairs
 from bigfam.data.relationships import DUPLICATE, FIRST, PARENT, SIBLINGS, UNKNOWN
 from bigfam.identity.pedigree_check import CONFIRMED, CONTRADICTED
 from bigfam.identity.sample_checks import HETEROZYGOUS, INBRED, MANY_RELATIVES
+from bigfam.identity.sex import sex_names
 from bigfam.report.clouds import (
     ASSIGNED_GROUP,
     GIVEN_LABEL,
@@ -73,10 +74,9 @@ def stated_sexes(model: Model) -> np.ndarray:
     """Return "male", "female" or "" for each sample, as the input states it."""
     if "sample_stated_sex" in model:
         return _without_na(model["sample_stated_sex"])
-    sexes = np.full(len(model.sample_names), "", dtype=object)
     if "sample_sex" in model:
-        sexes[model["sample_sex"] == MALE], sexes[model["sample_sex"] == FEMALE] = "male", "female"
-    return sexes
+        return _without_na(sex_names(model["sample_sex"]))
+    return np.full(len(model.sample_names), "", dtype=object)
 
 
 def _without_na(texts: np.ndarray) -> np.ndarray:
